@@ -1,0 +1,27 @@
+"""Messages through scanpy's logger, which is undocumented and so is touched only here."""
+
+from __future__ import annotations
+
+from datetime import datetime
+
+import scanpy as sc
+
+
+def info(message: str) -> datetime:
+    """Say something at verbosity 2, and return the time for `finished`."""
+    return sc.logging.info(message)
+
+
+def finished(start: datetime, added: str = "") -> None:
+    """Report the time since `start` and, from verbosity 3, the keys that were written."""
+    sc.logging.info("    finished", time=start, deep=f"added {added}" if added else None)
+
+
+def debug(message: str) -> None:
+    """Say something at verbosity 4."""
+    sc.logging.debug(message)
+
+
+def is_quiet() -> bool:
+    """Whether the user asked for errors only."""
+    return int(sc.settings.verbosity) == 0

@@ -1,0 +1,1 @@
+"""Tools that add to an AnnData."""
