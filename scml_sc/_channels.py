@@ -21,11 +21,12 @@ _SERVICE_ISOTOPE = re.compile(
 )
 _IRIDIUM = re.compile(r"ir19[13]|19[13]ir", re.IGNORECASE)
 _PULSE = r"(?:[ahw]|area|height|width|lin|log|int|peak|tof)"
+_PULSE_WORD = re.compile(f"{_PULSE}+")
 
 # "Words" decide wherever they stand in a name. "Names" must be all of it, with the separators taken out.
 _INSTRUMENT_WORD = re.compile(rf"(?:\d{{3}}|[uvbyr]|uv)?(?:fsc|ssc|bsc)\d?{_PULSE}*|scatter|time|timestamp|hdr")
 _INSTRUMENT_NAME = re.compile(
-    rf"(?:fs|ss)\d?{_PULSE}*|(?:forward|side)scatter.*|(?:event|cell|pulse)(?:length|width)|time(?:[lm]sw|sec|s|\d+)"
+    r"(?:fs|ss)\d?|(?:forward|side)scatter.*|(?:event|cell|pulse)(?:length|width)|time(?:[lm]sw|sec|s|\d+)"
     r"|cent(?:er|re)|offset|width|residual|amplitude|doublets?|background|bckg|tlsw|tmsw"
 )
 _STAIN_WORD = re.compile(
@@ -34,7 +35,7 @@ _STAIN_WORD = re.compile(
     r"|iridium\d*"
 )
 _STAIN_NAME = re.compile(
-    rf"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3){_PULSE}?|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{{1,2}}"
+    r"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3)|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{{1,2}}"
 )
 _RECORD_WORD = re.compile(
     r"(?:tsne|umap|visne|optsne|fitsne|bhsne|pacmap|trimap|phate|scml|embedsom|flowsom|phenograph|leiden|louvain|kmeans"
@@ -47,6 +48,7 @@ _RECORD_NAME = re.compile(
 )
 # Genes whose symbols are also cytometry channels, and the channel that they never come without.
 _GENE_UNLESS_BESIDE = {"dna2": "dna1", "bc1": "bc2"}
+_SCML_GENE = re.compile(r"(?:SCML|Scml)\d")  # our own axes are "scml1" and "scML1"
 # With this many isotopes named after their antibody, the unnamed ones are empty channels.
 _NAMED_PANEL_SIZE = 3
 
@@ -97,7 +99,8 @@ def _words(name: str) -> list[str]:
 
 
 def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> bool:
-    return bool(name.fullmatch("".join(words))) or any(map(word.fullmatch, words))
+    stem = words[:1] + [each for each in words[1:] if not _PULSE_WORD.fullmatch(each)]
+    return any(name.fullmatch("".join(each)) for each in (words, stem)) or any(map(word.fullmatch, words))
 
 
 def _is_technical(marker: str, detector: str) -> bool:
@@ -116,7 +119,13 @@ def _lone_genes(panel: list[tuple[str, str]]) -> np.ndarray:
     genes = {gene for gene, partner in _GENE_UNLESS_BESIDE.items() if partner not in symbols}
     if "dna" in symbols:
         genes.discard("dna2")
-    return np.array([marker.lower() in genes and not detector for marker, detector in panel], dtype=bool)
+    return np.array(
+        [
+            not detector and (marker.lower() in genes or bool(_SCML_GENE.fullmatch(marker)))
+            for marker, detector in panel
+        ],
+        dtype=bool,
+    )
 
 
 def _pulse_widths(names: list[str]) -> np.ndarray:

@@ -1,0 +1,246 @@
+"""FCS files as one AnnData."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _log
+from .._channels import has_isotope, is_marker
+from .._slots import listing
+from ._fcs_events import fits_float32, is_log_amplified, read_compensation, read_events, scaling_notes
+from ._fcs_layout import Layout, read_layout
+from ._names import unique_names
+
+_SUFFIXES = (".fcs", ".lmd")
+_MOST_DIFFERENCES_SHOWN = 10
+
+
+def read_fcs(
+    path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    *,
+    raw: bool = False,
+    compensate: bool = False,
+    dataset: int | None = None,
+    join: Literal["exact", "inner"] = "exact",
+    check_markers: bool = True,
+) -> AnnData:
+    """Read flow or mass cytometry events from FCS files.
+
+    Values are scaled as the FCS standard says: log-amplified channels are made linear, linear ones are divided by
+    their gain, and time is multiplied by its step. Nothing is clipped or transformed;
+    :func:`scml_sc.pp.arcsinh` is the usual next step.
+
+    Parameters
+    ----------
+    path_or_paths
+        A file, a folder (its ``.fcs`` and ``.lmd`` files, by name), or a list of either.
+    raw
+        Return the stored values, without scaling.
+    compensate
+        Undo spillover, with each file's own matrix (``$SPILLOVER`` or ``SPILL``).
+    dataset
+        Which data set to read from a file that holds several, counted from 0. By default the first, with a warning.
+    join
+        ``"exact"`` needs the same channels in every file, in any order. ``"inner"`` keeps those that all files have.
+    check_markers
+        Refuse files that give one channel different marker names. With `False`, the first name is used.
+
+    Returns
+    -------
+    Events by channels, in float32 unless the stored values need float64.
+
+    ``obs["sample"]``
+        The file's name without its suffix.
+    ``var["channel"]``, ``var["marker"]``
+        ``$PnN``, and ``$PnS`` or else ``$PnN``. `var_names` are the markers, with the channel added to repeated ones.
+    ``var["is_marker"]``
+        False for time, scatter, DNA, bead, viability and similar channels, which are then not embedded.
+    ``var["log_amplified"]``
+        Whether a file stored the channel on a logarithmic scale.
+    ``uns["fcs"]``
+        ``"technology"`` (``"mass"`` or ``"flow"``), ``"raw"``, ``"compensated"``, ``"samples"``, and ``"keywords"``:
+        their ``"names"``, and their ``"values"`` with one column for each sample.
+
+    Examples
+    --------
+    >>> import flowio, pathlib, tempfile, scml_sc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     with pathlib.Path(folder, "donor1.fcs").open("wb") as file:
+    ...         _ = flowio.create_fcs(file, [0, 7.5, 1, 90], ["Time", "Er170Di"], ["Time", "CD3"])
+    ...     adata = scml_sc.io.read_fcs(folder)
+    >>> adata.var[["channel", "is_marker"]]
+          channel  is_marker
+    Time     Time      False
+    CD3   Er170Di       True
+    """
+    _check_options(raw=raw, compensate=compensate, dataset=dataset, join=join)
+    paths = _list_files(path_or_paths)
+    started = _log.info(f"reading {len(paths)} FCS file(s)")
+    layouts, compensations = [], []
+    for path in paths:
+        with _naming(path):
+            layouts.append(read_layout(path, dataset))
+            compensations.append(read_compensation(layouts[-1]) if compensate else None)
+    samples = _sample_names(paths)
+    columns = _align_channels(layouts, samples, join)
+    var = _describe_channels(layouts, samples, columns, check_markers=check_markers)
+
+    counts = [layout.n_events for layout in layouts]
+    is_narrow = all(fits_float32(channel) for layout in layouts for channel in layout.channels)
+    X = np.empty((sum(counts), len(var)), np.float32 if is_narrow else np.float64)
+    parts = np.split(X, np.cumsum(counts)[:-1])
+    for layout, chosen, part, compensation in zip(layouts, columns, parts, compensations, strict=True):
+        read_events(layout, chosen, part, raw=raw, compensation=compensation)
+
+    sample = pd.Categorical.from_codes(np.repeat(np.arange(len(samples)), counts), samples)
+    obs = pd.DataFrame({"sample": sample}, index=pd.RangeIndex(len(X)).astype(str))
+    record = _record(layouts, samples) | {"raw": bool(raw), "compensated": bool(compensate)}
+    _warn_once(layouts, raw=raw)
+    _log.finished(started)
+    return AnnData(X, obs=obs, var=var, uns={"fcs": record})
+
+
+def _check_options(*, raw: bool, compensate: bool, dataset: object, join: str) -> None:
+    if raw and compensate:
+        raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
+    if dataset is not None and not (isinstance(dataset, Integral) and int(dataset) >= 0):
+        raise ValueError(f"`dataset` must be None or a whole number from 0, not {dataset!r}.")
+    if join not in ("exact", "inner"):
+        raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
+
+
+def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
+    files = []
+    for entry in [source] if isinstance(source, str | os.PathLike) else source:
+        path = Path(entry).expanduser()
+        if path.is_dir():
+            # macOS leaves a hidden "._name.fcs" beside each file on a memory stick.
+            found = [
+                each
+                for each in sorted(path.iterdir())
+                if each.suffix.lower() in _SUFFIXES and not each.name.startswith(".") and each.is_file()
+            ]
+            if not found:
+                raise FileNotFoundError(f"No .fcs or .lmd file directly in {path}. Pass the folder that holds them.")
+            files += found
+        elif path.exists():
+            files.append(path)
+        else:
+            raise FileNotFoundError(f"No file or folder {path}. Pass an FCS file, a folder of them, or a list.")
+    if not files:
+        raise ValueError("The list of FCS files is empty. Pass at least one file or folder.")
+    if repeated := [path for path, n in Counter(path.resolve() for path in files).items() if n > 1]:
+        raise ValueError(f"These files were given more than once: {listing(repeated)}. List each of them once.")
+    return files
+
+
+def _sample_names(paths: list[Path]) -> list[str]:
+    stems = [path.stem for path in paths]
+    # FCS 2.0 instruments number their files in the suffix: "tube.001", "tube.002".
+    in_one_folder = len({path.absolute().parent for path in paths}) == 1
+    return unique_names(stems, [path.suffix[1:] if in_one_folder else path.absolute().parent.name for path in paths])
+
+
+def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> list[list[int]]:
+    """Return, for each file, the positions of the shared channels in the first file's order."""
+    panels = [unique_names([channel.name for channel in layout.channels]) for layout in layouts]
+    shared = [name for name in panels[0] if all(name in panel for panel in panels)]
+    differences = []
+    for sample, panel in zip(samples, panels, strict=True):
+        lacks, adds = [name for name in panels[0] if name not in panel], [n for n in panel if n not in panels[0]]
+        parts = [f"{verb} {listing(names)}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
+        if parts:
+            differences.append(f"{sample!r} {'; it '.join(parts)}")
+    if not shared or (differences and join == "exact"):
+        remedy = f"Pass `join='inner'` to keep the {len(shared)} shared channel(s), or read" if shared else "Read"
+        raise ValueError(
+            f"The files have different channels. Compared with {samples[0]!r}:\n{_itemize(differences)}\n"
+            f"{remedy} each panel by itself."
+        )
+    return [[panel.index(name) for name in shared] for panel in panels]
+
+
+def _describe_channels(
+    layouts: list[Layout], samples: list[str], columns: list[list[int]], *, check_markers: bool
+) -> pd.DataFrame:
+    aligned = [[layout.channels[i] for i in chosen] for layout, chosen in zip(layouts, columns, strict=True)]
+    channels, markers, log_amplified, conflicts = [], [], [], []
+    for versions in zip(*aligned, strict=True):
+        name = versions[0].name
+        # A control that leaves the channel unnamed does not contradict the stained samples.
+        first_sample: dict[str, str] = {}
+        for sample, version in zip(samples, versions, strict=True):
+            if version.marker not in ("", name):
+                first_sample.setdefault(version.marker, sample)
+        if len(first_sample) > 1:
+            conflicts.append(f"{name!r} is " + ", ".join(f"{m!r} in {s!r}" for m, s in first_sample.items()))
+        channels.append(name)
+        markers.append(next(iter(first_sample), name))
+        log_amplified.append(any(map(is_log_amplified, versions)))
+    if conflicts and check_markers:
+        raise ValueError(
+            f"The files have different markers on the same channel:\n{_itemize(conflicts)}\n"
+            "Pass `check_markers=False` if only the spelling differs, or read each panel by itself."
+        )
+    flags = is_marker(markers, channels)
+    return pd.DataFrame(
+        {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": log_amplified},
+        index=unique_names(markers, channels),
+    )
+
+
+def _itemize(lines: list[str]) -> str:
+    rest = len(lines) - _MOST_DIFFERENCES_SHOWN
+    shown = lines[:_MOST_DIFFERENCES_SHOWN] + ([f"and {rest} more"] if rest > 0 else [])
+    return "\n".join(f"  {line}" for line in shown)
+
+
+def _record(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
+    # Keywords are values, not keys: they may hold "/", and each key would be a file of its own in a .zarr store.
+    names = sorted({name for layout in layouts for name in layout.keywords})
+    values = [[layout.keywords.get(name, "") for layout in layouts] for name in names]
+    return {
+        "tool": "scml_sc.io.read_fcs",
+        "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
+        "samples": np.array(samples, dtype=object),
+        "keywords": {"names": np.array(names, dtype=object), "values": np.array(values, dtype=object)},
+    }
+
+
+def _is_mass_cytometry(layout: Layout) -> bool:
+    if re.search("cytof|helios|dvs|fluidigm|hyperion", layout.keywords.get("cyt", ""), re.IGNORECASE):
+        return True
+    # Files rewritten by analysis software often lose $CYT.
+    tagged = sum(has_isotope(f"{channel.name} {channel.marker}") for channel in layout.channels)
+    lengths = any(re.fullmatch("(event|cell).?length", channel.name, re.IGNORECASE) for channel in layout.channels)
+    return lengths or 2 * tagged >= len(layout.channels)
+
+
+def _warn_once(layouts: list[Layout], *, raw: bool) -> None:
+    files = defaultdict(list)
+    for layout in layouts:
+        for note in layout.notes + ([] if raw else scaling_notes(layout)):
+            files[note].append(layout.path.name)
+    if files:
+        message = " ".join(f"In {listing(names)}, {note}." for note, names in files.items())
+        warnings.warn(message, UserWarning, stacklevel=3)

@@ -1,0 +1,249 @@
+"""Finding the keywords and the events of an FCS file, and checking them against each other before any event is read."""
+
+from __future__ import annotations
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+_HEADER_SIZE = 58
+_FLOAT_BITS = {"F": 32, "D": 64}
+
+
+class Span(NamedTuple):
+    """The first and the last byte of a segment, counted from the start of its data set."""
+
+    first: int
+    last: int
+
+    @property
+    def size(self) -> int:
+        """The number of bytes."""
+        return self.last - self.first + 1
+
+
+class Channel(NamedTuple):
+    """What the ``$Pn`` keywords say of one channel."""
+
+    name: str
+    marker: str
+    is_integer: bool
+    n_bytes: int
+    range: float
+    decades: float
+    log_zero: float
+    gain: float
+
+
+class _Segments(NamedTuple):
+    origin: int
+    text: Span
+    data: Span
+    keywords: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One data set of an FCS file. `notes` lists what its reader should be told."""
+
+    path: Path
+    keywords: dict[str, str]
+    channels: list[Channel]
+    big_endian: bool
+    n_events: int
+    data_start: int
+    notes: list[str]
+
+
+def read_layout(path: Path, dataset: int | None) -> Layout:
+    """Describe a data set whose events are all there, or raise a `ValueError` that says what is wrong."""
+    size = path.stat().st_size
+    notes: list[str] = []
+    with path.open("rb") as file:
+        segments = _choose_dataset(file, size, dataset, notes)
+    keywords = segments.keywords
+    if keywords.get("mode", "L").upper() != "L":
+        raise ValueError(f"it holds histograms ($MODE is {keywords['mode']!r}). Export it again in list mode.")
+    channels = [_channel(keywords, number) for number in range(1, int(keywords["par"]) + 1)]
+    if not channels:
+        raise ValueError("it has no channels ($PAR). Export it again.")
+    event_size = sum(channel.n_bytes for channel in channels)
+    n_events, start = _locate_events(segments, event_size, size - segments.origin, notes)
+    return Layout(path, keywords, channels, _is_big_endian(keywords), n_events, segments.origin + start, notes)
+
+
+def _choose_dataset(file: BinaryIO, size: int, dataset: int | None, notes: list[str]) -> _Segments:
+    found = [_read_segments(file, 0, size)]
+    while (dataset is None or len(found) <= dataset) and (step := _integer(found[-1].keywords.get("nextdata"))) > 0:
+        try:
+            found.append(_read_segments(file, found[-1].origin + step, size))
+        except ValueError:
+            notes.append("$NEXTDATA points to a further data set that is missing or damaged")
+            break
+    if dataset is None and len(found) > 1:
+        notes.append(f"there are {len(found)} data sets and the first was read; choose one with `dataset`")
+    if (dataset or 0) >= len(found):
+        raise ValueError(f"`dataset={dataset}` was asked for, but it holds {len(found)} data set(s), numbered from 0.")
+    return found[dataset or 0]
+
+
+def _read_segments(file: BinaryIO, origin: int, size: int) -> _Segments:
+    def read(span: Span) -> bytes:
+        file.seek(origin + span.first)
+        return file.read(span.size)
+
+    def is_inside(span: Span) -> bool:
+        # Writers that count one byte too many do so at the end of the file too.
+        return _HEADER_SIZE <= span.first < span.last <= size - origin
+
+    header = read(Span(0, _HEADER_SIZE - 1)) if origin < size else b""
+    if not re.match(rb"FCS\d\.\d", header):
+        raise ValueError("it does not begin like an FCS file. For CSV and TSV exports use `scml_sc.io.read_table`.")
+    offsets = [_integer(header[at : at + 8]) for at in range(10, 42, 8)]
+    text, data = Span(*offsets[:2]), Span(*offsets[2:])
+    if not is_inside(text):
+        raise ValueError(
+            f"its keywords should lie at bytes {text.first:,} to {text.last:,}, and the file has {size:,} bytes. "
+            "It is truncated or damaged: copy or export it again."
+        )
+    primary = _tidy_text(read(text))
+    keywords = _parse_keywords(primary)
+    extra = Span(_integer(keywords.get("beginstext")), _integer(keywords.get("endstext")))
+    # Vendors also keep archives and XML in the supplemental segment. Keywords begin with the delimiter.
+    if extra != text and is_inside(extra) and (supplement := _tidy_text(read(extra)))[0] == primary[0]:
+        with suppress(ValueError):
+            keywords = _parse_keywords(primary + supplement[1:]) | keywords
+    return _Segments(origin, text, data, keywords)
+
+
+def _integer(value: str | bytes | None) -> int:
+    """Read an offset. Writers leave unused ones blank."""
+    try:
+        return int(value or 0)
+    except ValueError:
+        return 0
+
+
+def _tidy_text(segment: bytes) -> str:
+    """Decode a TEXT segment and remove its empty values, which FlowIO would take for escaped delimiters."""
+    try:
+        text = segment.decode()
+    except UnicodeDecodeError:
+        text = segment.decode("latin-1")
+    delimiter, mark = text[0], re.escape(text[0])
+    text = delimiter + text[1:].replace("\0", "").rstrip(" ")
+    if not text.endswith(delimiter):
+        text += delimiter
+    text = re.sub(rf"(?<={mark})(?={mark}(?:\$|\Z))", " ", text)
+    return re.sub(rf"{mark}\$\w+{mark} *(?={mark})", "", text)
+
+
+def _parse_keywords(text: str) -> dict[str, str]:
+    """Have FlowIO parse a TEXT segment, into lower-case keywords without ``$``.
+
+    It is shown that segment alone: given the file, it stops at a wrong offset before it tells the keywords that
+    show the right one.
+    """
+    from flowio import FlowData
+
+    mark = text[0]
+    # FCS 2.0 may leave $TOT out. Of two equal keywords, the later one counts.
+    body = f"{mark}$TOT{mark}-1{text}$BEGINANALYSIS{mark}0{mark}$ENDANALYSIS{mark}0{mark}".encode()
+    offsets = (_HEADER_SIZE, _HEADER_SIZE + len(body) - 1, 0, 0, 0, 0)
+    header = "FCS2.0    " + "".join(f"{offset:8}" for offset in offsets)
+    try:
+        parsed = FlowData(BytesIO(header.encode() + body), only_text=True, nextdata_offset=0).text
+    except KeyError as error:
+        raise ValueError(f"the required keyword ${error.args[0].upper()} is missing. Export it again.") from error
+    except (ValueError, re.error) as error:
+        raise ValueError(f"one of its keywords is damaged ({error}). Export it again.") from error
+    keywords = {key.strip(): value.strip() for key, value in parsed.items()}
+    del keywords["beginanalysis"], keywords["endanalysis"]
+    if keywords["tot"] == "-1":
+        del keywords["tot"]
+    return keywords
+
+
+def _channel(keywords: dict[str, str], number: int) -> Channel:
+    prefix = f"p{number}"
+    kind = keywords.get(f"{prefix}datatype", keywords["datatype"]).upper()
+    if kind not in ("I", *_FLOAT_BITS):
+        raise ValueError(f"its values are stored as $DATATYPE {kind!r}. Export it as integers or floating point.")
+    if missing := [f"${prefix}{key}".upper() for key in "br" if prefix + key not in keywords]:
+        raise ValueError(f"$PAR announces {keywords['par']} channels, but {missing[0]} is missing. Export it again.")
+    bits = _integer(keywords[f"{prefix}b"])
+    if bits not in (range(8, 65, 8) if kind == "I" else [_FLOAT_BITS[kind]]):
+        raise ValueError(
+            f"$P{number}B is {keywords[f'{prefix}b']!r}, which is no whole number of bytes for $DATATYPE {kind!r}. "
+            "Export it again as FCS 3.1."
+        )
+    decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
+    top, gain = float(keywords[f"{prefix}r"]), float(keywords.get(f"{prefix}g", 1))
+    if kind == "I" and not 0 < top < math.inf:
+        raise ValueError(f"the range $P{number}R is {top}, so its integers cannot be decoded. Export it again.")
+    if not all(0 <= value < math.inf for value in (decades, log_zero, gain)):
+        raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
+    name, marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
+    # The standard has readers take "4,0" as "4,1". A gain of 0 stands for none.
+    return Channel(name, marker, kind == "I", bits // 8, top, decades, log_zero or 1.0, gain or 1.0)
+
+
+def _is_big_endian(keywords: dict[str, str]) -> bool:
+    order = [_integer(place) for place in keywords.get("byteord", "").split(",")]
+    rising = list(range(1, len(order) + 1))
+    if order not in (rising, rising[::-1]):
+        raise ValueError(f"its byte order $BYTEORD is {keywords.get('byteord', '')!r}. Export it again as FCS 3.1.")
+    return order != rising
+
+
+def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[str]) -> tuple[int, int]:
+    """Return the number of events and their first byte, from whichever offsets agree with ``$TOT``."""
+    keywords = segments.keywords
+    by_keyword = Span(_integer(keywords.get("begindata")), _integer(keywords.get("enddata")))
+    # The HEADER holds zeros where an offset needs more than eight digits.
+    stated = {name: span for name, span in (("HEADER", segments.data), ("TEXT", by_keyword)) if min(span) > 0}
+    room = max([0, *(span.size for span in stated.values())])
+    n_events = int(keywords.get("tot", room // event_size))
+    if n_events == 0 and room <= 1:
+        return 0, 0
+    needed = n_events * event_size
+
+    def fits(span: Span) -> bool:
+        clear_of_text = span.first >= segments.text.last or span.first + needed <= segments.text.first
+        in_file = _HEADER_SIZE <= span.first <= size - needed
+        return needed > 0 and -1 <= span.size - needed < event_size and clear_of_text and in_file
+
+    fitting = [span for span in stated.values() if fits(span)]
+    if not fitting:
+        raise ValueError(_describe_shortfall(stated, n_events, event_size, size))
+    best = {span.first for span in fitting if span.size == needed} or {span.first for span in fitting}
+    if len(best) > 1:
+        # Both have the right length. Writers put the events directly behind the keywords.
+        best &= {segments.text.last + 1}
+    if not best:
+        raise ValueError(
+            f"its HEADER puts the events at byte {segments.data.first:,} and its TEXT at {by_keyword.first:,}, "
+            "and nothing shows which offset is right. Export it again."
+        )
+    start = best.pop()
+    if wrong := [name for name, span in stated.items() if span != (start, start + needed - 1)]:
+        notes.append(f"the data offsets in {' and '.join(wrong)} are wrong; all events that $TOT announces were read")
+    return n_events, start
+
+
+def _describe_shortfall(stated: dict[str, Span], n_events: int, event_size: int, size: int) -> str:
+    claim = f"$TOT announces {n_events:,} events of {event_size} bytes"
+    if not stated:
+        return f"{claim}, but no offset says where they are. Export it again."
+    present = max(0, size - min(span.first for span in stated.values())) // event_size
+    if present < n_events:
+        return f"{claim}, but it holds at most {present:,}. It is truncated or $TOT is wrong: copy or export it again."
+    spans = " and ".join(
+        f"{max(0, span.size) // event_size:,} by {name} (bytes {span.first:,} to {span.last:,})"
+        for name, span in stated.items()
+    )
+    return f"{claim}, which its data offsets do not bear out: they enclose {spans}. Export it again."
