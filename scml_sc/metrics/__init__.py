@@ -1,1 +1,19 @@
-"""Scores."""
+"""Scores of embeddings and clusterings."""
+
+from ._agreement import Agreement, agreement, cluster_accuracy
+from ._classifiers import knn_accuracy, svm_accuracy
+from ._compare import compare
+from ._structure import congruence, neighbor_recall, odoc, rank_correlation
+
+__all__ = [
+    "Agreement",
+    "agreement",
+    "cluster_accuracy",
+    "compare",
+    "congruence",
+    "knn_accuracy",
+    "neighbor_recall",
+    "odoc",
+    "rank_correlation",
+    "svm_accuracy",
+]

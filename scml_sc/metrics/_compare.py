@@ -1,0 +1,208 @@
+"""Every score for several embeddings of the same cells."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _log
+from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, cdc, check_options
+from .._core.kmeans import kmeans
+from .._representation import choose_representation
+from .._slots import basis_key, coordinates, embedding_keys
+from . import _structure as structure
+from ._agreement import obs_categories, score_clusters
+from ._classifiers import KNN_NEIGHBORS, check_classes, knn_accuracy, svm_accuracy
+from ._inputs import Seed, as_seed, check_count
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from .._core.validation import Matrix
+
+_INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
+
+
+def compare(
+    adata: AnnData,
+    bases: str | Sequence[str],
+    *,
+    labels: str | None = None,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    n_pcs: int | None = None,
+    n_neighbors: int = structure.RECALL_NEIGHBORS,
+    cdc_k: int = DEFAULT_K,
+    cdc_ratio: float = DEFAULT_RATIO,
+    random_state: Seed = 0,
+) -> pd.DataFrame:
+    """Score several embeddings against one input and, if given, the cell types.
+
+    All embeddings are scored on the same sampled pairs, cells and splits, and each score equals that of the function of
+    the same name.
+
+    Parameters
+    ----------
+    adata
+        Annotated data matrix. It is not changed.
+    bases
+        Embeddings in `obsm`, with or without ``X_`` in front.
+    labels
+        Column of `obs` with the cell types. Cells with a missing label are left out of the scores that need one.
+    use_rep, layer, n_pcs
+        The input to score against, as in :func:`scml_sc.tl.scml`. By default it is the one recorded for the first scML
+        embedding in `bases`, or else the one that :func:`scml_sc.tl.scml` would choose.
+    n_neighbors
+        Number of neighbours for :func:`neighbor_recall`.
+    cdc_k, cdc_ratio
+        `k` and `ratio` of :func:`scml_sc.tl.cdc`.
+    random_state
+        Seed of the samples, the splits and K-means.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per basis, with ``congruence``, ``rank_correlation`` and ``neighbor_recall``. With `labels` there are also
+        ``knn_accuracy``, ``svm_accuracy``, ``kmeans_accuracy``, ``kmeans_ari``, ``kmeans_nmi``, ``cdc_accuracy``,
+        ``cdc_ari``, ``cdc_nmi``, ``cdc_n_clusters``, ``odoc`` (NaN for an embedding without landmarks) and
+        ``n_unlabelled``. A score that is undefined for one embedding is NaN, with a warning that says why.
+        ``attrs["input"]`` names the input.
+
+    Examples
+    --------
+    >>> import anndata, scml_sc
+    >>> from sklearn.datasets import make_blobs
+    >>> X, kind = make_blobs(300, n_features=5, centers=3, cluster_std=0.3, random_state=0)
+    >>> adata = anndata.AnnData(X, obs={"kind": kind}, obsm={"X_first": X[:, :2], "X_last": X[:, 3:]})
+    >>> table = scml_sc.metrics.compare(adata, ["first", "last"], labels="kind")
+    >>> table["knn_accuracy"].round(1).to_dict()
+    {'first': 1.0, 'last': 1.0}
+    """
+    embeddings = {basis: coordinates(adata, basis) for basis in as_names(bases, "bases")}
+    for basis, points in embeddings.items():
+        structure.check_spread(points, f"the embedding {basis!r}")
+    check_options(cdc_k, cdc_ratio)
+    check_count("n_neighbors", n_neighbors)
+    if n_neighbors >= adata.n_obs:
+        raise ValueError(f"`n_neighbors={n_neighbors}` needs more than the {adata.n_obs} cells here. Lower it.")
+    types = None if labels is None else obs_categories(adata, labels)
+    if types is not None:
+        check_classes(types, f"`adata.obs[{labels!r}]`", n_training=KNN_NEIGHBORS)
+    seed = as_seed(random_state)
+    chosen: dict[str, Any] = {"use_rep": use_rep, "layer": layer, "n_pcs": n_pcs}
+    if use_rep is None and layer is None:
+        recorded = _recorded_input(adata, list(embeddings))
+        chosen = recorded if n_pcs is None else _with_n_pcs(recorded, n_pcs)
+    representation = choose_representation(adata, **chosen)
+
+    start = _log.info(f"scoring {len(embeddings)} embedding(s) against {representation.source.slot}")
+    rows = _structure_scores(representation.matrix, embeddings, n_neighbors=n_neighbors, seed=seed)
+    if types is not None:
+        for basis, points in embeddings.items():
+            rows[basis] |= {
+                "knn_accuracy": knn_accuracy(points, types, random_state=seed),
+                "svm_accuracy": svm_accuracy(points, types, random_state=seed),
+                **clustering_scores(points, types, name=repr(basis), cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed),
+                "odoc": _landmark_offset(adata, basis, matrix=representation.matrix, types=types),
+                "n_unlabelled": int(types.isna().sum()),
+            }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("basis")
+    table.attrs["input"] = dict(representation.params)
+    _log.finished(start)
+    return table
+
+
+def as_names(names: str | Sequence[str], option: str) -> list[str]:
+    """Return one name or several as a list without repeats."""
+    listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"`{option}` must be a name or a non-empty list of names.")
+    return list(dict.fromkeys(listed))
+
+
+def stored_prefix(adata: AnnData, basis: str) -> str:
+    """Return the `uns` key, and prefix in `obs`, that `tl.scml` would have used for an embedding."""
+    return embedding_keys(basis_key(adata, basis))[1]
+
+
+def clustering_scores(
+    points: np.ndarray, types: pd.Categorical, *, name: str, cdc_k: int, cdc_ratio: float, seed: int, n_jobs: int = -1
+) -> dict[str, float]:
+    """Score K-means and CDC on an embedding; NaN, with a warning, for one that cannot cluster it."""
+    known = types.codes >= 0
+    scores = {f"{method}_{score}": np.nan for method in ("kmeans", "cdc") for score in ("accuracy", "ari", "nmi")}
+    scores["cdc_n_clusters"] = np.nan
+    for method in ("kmeans", "cdc"):
+        try:
+            if method == "kmeans":  # the number of types says nothing about the unlabelled cells
+                clusters = kmeans(points[known], len(types.categories), seed=seed)
+            else:  # without the unlabelled cells, CDC would see gaps that are not in the picture
+                clusters = cdc(points, k=cdc_k, ratio=cdc_ratio, n_jobs=n_jobs).clusters
+                scores["cdc_n_clusters"] = int(clusters.max()) + 1
+                clusters = clusters[known]
+        except ValueError as error:
+            warnings.warn(f"The {method} scores of {name} are NaN. {error}", UserWarning, stacklevel=3)
+            continue
+        result = score_clusters(types[known], pd.Categorical(clusters))
+        scores |= {f"{method}_accuracy": result.accuracy, f"{method}_ari": result.ari, f"{method}_nmi": result.nmi}
+    return scores
+
+
+def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
+    records = {basis: adata.uns.get(stored_prefix(adata, basis)) for basis in bases}
+    inputs = {
+        basis: {option: record["params"][option] for option in _INPUT_OPTIONS if option in record["params"]}
+        for basis, record in records.items()
+        if isinstance(record, Mapping) and str(record.get("tool")).startswith("scml_sc.") and "params" in record
+    }
+    first = next(iter(inputs.values()), {})
+    if any(other != first for other in inputs.values()):
+        warnings.warn(
+            f"The embeddings were made from different inputs ({inputs}), and all are scored against the first. "
+            "Pass `use_rep` or `layer` to choose.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return first
+
+
+def _with_n_pcs(recorded: dict[str, Any], n_pcs: int) -> dict[str, Any]:
+    """Cut recorded components to `n_pcs`; if variables were embedded, it asks for principal components instead."""
+    has_components = n_pcs and recorded.get("use_rep", "X") != "X"
+    return {"use_rep": recorded["use_rep"] if has_components else None, "n_pcs": n_pcs}
+
+
+def _structure_scores(
+    matrix: Matrix, embeddings: dict[str, np.ndarray], *, n_neighbors: int, seed: int
+) -> dict[str, dict[str, float]]:
+    distances = structure.pair_distances(matrix, "the input", seed=seed)
+    ranks = structure.centred_ranks(distances, "the input")
+    queries = structure.sample_cells(matrix.shape[0], structure.MAX_QUERIES, seed)
+    neighbors = structure.nearest_others(matrix, queries, n_neighbors)
+    rows = {}
+    for basis, points in embeddings.items():
+        name = f"the embedding {basis!r}"
+        drawn = structure.pair_distances(points, name, seed=seed)
+        rows[basis] = {
+            "congruence": structure.cosine(distances, drawn),
+            "rank_correlation": structure.cosine(ranks, structure.centred_ranks(drawn, name)),
+            "neighbor_recall": structure.shared_fraction(
+                neighbors, structure.nearest_others(points, queries, n_neighbors)
+            ),
+        }
+    return rows
+
+
+def _landmark_offset(adata: AnnData, basis: str, *, matrix: Matrix, types: pd.Categorical) -> float:
+    column = f"{stored_prefix(adata, basis)}_landmark"
+    if column not in adata.obs:
+        return np.nan
+    try:
+        return structure.odoc(matrix, types, adata.obs[column].isin([True]))
+    except ValueError as error:
+        warnings.warn(f"The odoc of {basis!r} is NaN. {error}", UserWarning, stacklevel=3)
+        return np.nan

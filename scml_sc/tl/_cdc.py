@@ -1,0 +1,100 @@
+"""CDC clustering of an embedding."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+
+from .. import _log
+from .._core import cdc as core
+from .._slots import basis_key, check_free, coordinates
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_TOOL = "scml_sc.tl.cdc"
+
+
+def cdc(
+    adata: AnnData,
+    *,
+    k: int = core.DEFAULT_K,
+    ratio: float = core.DEFAULT_RATIO,
+    basis: str = "scml",
+    n_jobs: int | None = -1,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Cluster an embedding by direction centrality (CDC).
+
+    A cell whose neighbours surround it is internal, and one whose neighbours lie to one side is on a boundary. Internal
+    cells are joined where no boundary lies between them, and boundary cells follow the nearest internal one. So CDC
+    finds the number of clusters itself, whatever their shapes and densities (Peng et al., Nat. Commun. 13, 5455, 2022).
+
+    Parameters
+    ----------
+    adata
+        Annotated data matrix.
+    k
+        Number of neighbours whose directions are compared.
+    ratio
+        Share of internal cells, strictly between 0 and 1. Lower it to split clusters that touch.
+    basis
+        An embedding in `obsm` with 2 to 5 dimensions, with or without ``X_`` in front.
+    n_jobs
+        Number of threads; -1 is all cores, and None follows ``scanpy.settings.n_jobs``. It does not affect the result.
+    key_added
+        Name to write under, in place of ``"cdc"``.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. Writes ``obs["cdc"]`` (categorical, numbered from ``"0"`` by falling size),
+        ``obs["cdc_boundary"]`` (bool) and ``uns["cdc"]["params"]``.
+
+    Examples
+    --------
+    >>> import anndata, scml_sc
+    >>> from sklearn.datasets import make_moons
+    >>> points, _ = make_moons((600, 400), noise=0.04, random_state=0)
+    >>> adata = anndata.AnnData(points, obsm={"X_moons": points})
+    >>> scml_sc.tl.cdc(adata, basis="moons", ratio=0.9)
+    >>> adata.obs["cdc"].value_counts().to_dict()
+    {'0': 600, '1': 400}
+    """
+    key = "cdc" if key_added is None else key_added
+    check_free(adata, key, _TOOL, columns=[key, f"{key}_boundary"])
+    points, n_jobs = coordinates(adata, basis), resolve_n_jobs(n_jobs)
+    start = _log.info("running CDC clustering")
+    result = core.cdc(points, k=k, ratio=ratio, n_jobs=n_jobs)
+
+    adata = copy_in_memory(adata) if copy else adata
+    adata.obs[key] = as_cluster_column(result.clusters)
+    adata.obs[f"{key}_boundary"] = result.is_boundary
+    adata.uns[key] = {"tool": _TOOL, "params": {"k": int(k), "ratio": float(ratio), "basis": basis_key(adata, basis)}}
+    _log.finished(start, f"{key!r} and '{key}_boundary' (adata.obs)")
+    return adata if copy else None
+
+
+def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
+    """Name clusters as scanpy does: strings, in numerical order."""
+    return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])
+
+
+def copy_in_memory(adata: AnnData) -> AnnData:
+    """Copy an AnnData, which a backed one allows only by loading it."""
+    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+
+
+def resolve_n_jobs(n_jobs: int | None) -> int:
+    """Check `n_jobs`, and put scanpy's setting in place of None."""
+    n_jobs = sc.settings.n_jobs if n_jobs is None else n_jobs
+    if not isinstance(n_jobs, Integral) or not n_jobs:
+        raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
+    return int(n_jobs)

@@ -1,0 +1,75 @@
+"""K-means clustering of an embedding."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .. import _log
+from .._core import kmeans as core
+from .._slots import basis_key, check_free, coordinates
+from ..metrics._inputs import Seed, as_seed
+from ._cdc import as_cluster_column, copy_in_memory
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_TOOL = "scml_sc.tl.kmeans"
+
+
+def kmeans(
+    adata: AnnData,
+    n_clusters: int,
+    *,
+    basis: str = "scml",
+    random_state: Seed = 0,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Cluster an embedding with scikit-learn's K-means.
+
+    The best of 10 starts is kept, each of at most 200 iterations. Above 50,000 cells the starts compete on a sample of
+    that size, and the winner then runs on all cells.
+
+    Parameters
+    ----------
+    adata
+        Annotated data matrix.
+    n_clusters
+        Number of clusters.
+    basis
+        An embedding in `obsm`, with or without ``X_`` in front.
+    random_state
+        Seed of the starts.
+    key_added
+        Name to write under, in place of ``"kmeans"``.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. Writes ``obs["kmeans"]`` (categorical, numbered from ``"0"`` by falling size)
+        and ``uns["kmeans"]["params"]``.
+
+    Examples
+    --------
+    >>> import anndata, scml_sc
+    >>> from sklearn.datasets import make_blobs
+    >>> points, _ = make_blobs([30, 70], centers=[[0, 0], [20, 0]], random_state=0)
+    >>> adata = anndata.AnnData(points, obsm={"X_blobs": points})
+    >>> scml_sc.tl.kmeans(adata, 2, basis="blobs")
+    >>> adata.obs["kmeans"].value_counts().to_dict()
+    {'0': 70, '1': 30}
+    """
+    key = "kmeans" if key_added is None else key_added
+    check_free(adata, key, _TOOL, columns=[key])
+    points, seed = coordinates(adata, basis), as_seed(random_state)
+    start = _log.info("running K-means clustering")
+    clusters = core.kmeans(points, n_clusters, seed=seed)
+
+    adata = copy_in_memory(adata) if copy else adata
+    adata.obs[key] = as_cluster_column(clusters)
+    params = {"n_clusters": int(n_clusters), "basis": basis_key(adata, basis), "random_state": seed}
+    adata.uns[key] = {"tool": _TOOL, "params": params}
+    _log.finished(start, f"{key!r} (adata.obs)")
+    return adata if copy else None
