@@ -1,1 +1,9 @@
-"""Plots."""
+"""Plots of embeddings, markers and scores."""
+
+from ._agreement import agreement
+from ._embedding import landmarks, scml
+from ._markers import RETINA_MARKERS, markers
+from ._sankey import sankey
+from ._sweep import sweep_k1
+
+__all__ = ["RETINA_MARKERS", "agreement", "landmarks", "markers", "sankey", "scml", "sweep_k1"]
