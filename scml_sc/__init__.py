@@ -1,6 +1,7 @@
 """Fast, faithful embeddings of single cells for Scanpy."""
 
 from . import datasets, io, metrics, pl, pp, tl
+from ._estimator import SCML
 
 __version__ = "0.1.0"
-__all__ = ["datasets", "io", "metrics", "pl", "pp", "tl"]
+__all__ = ["SCML", "datasets", "io", "metrics", "pl", "pp", "tl"]

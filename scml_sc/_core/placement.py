@@ -1,0 +1,101 @@
+"""Steps 8 and 9: the landmarks' scales, and constrained locally linear embedding (CLLE) of the other points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .index import Neighbors
+from .spaces import Space
+from .threads import Workers, kernel
+
+_RIDGE = 0.1**2  # the paper's delta squared
+# A pivot under this share of the trace is rounding error in float32 distances, whatever the units of the data.
+_SINGULAR_PIVOT = 1e-6
+_PAIRS_PER_CHUNK = 2**16
+
+
+def optimal_scales(space: Space, layout: Space, groups: np.ndarray, workers: Workers) -> np.ndarray:
+    """Return, for each group of landmarks, the factor that best maps their distances onto the layout's (eq. 16)."""
+    first, second = np.triu_indices(groups.shape[1], 1)
+    scales = np.zeros(len(groups))
+
+    def fit(start: int, stop: int) -> None:
+        left, right = groups[start:stop, first], groups[start:stop, second]
+        high, low = space.distances(left, right).astype(np.float64), layout.distances(left, right)
+        squares = np.square(high).sum(axis=1)
+        np.divide((high * low).sum(axis=1), squares, out=scales[start:stop], where=squares > 0)
+
+    workers.map(fit, len(groups), _PAIRS_PER_CHUNK / max(len(first), 1))
+    return scales
+
+
+def place(space: Space, layout: np.ndarray, nearest: Neighbors, radii: np.ndarray, workers: Workers) -> np.ndarray:
+    """Put each point at its radius from its first landmark, toward where its landmarks reconstruct it."""
+    first, second = np.triu_indices(nearest.indices.shape[1], 1)
+    placed = np.empty((len(radii), layout.shape[1]), np.float32)
+
+    def place_chunk(start: int, stop: int) -> None:
+        anchors = nearest.indices[start:stop]
+        between = space.distances(anchors[:, first], anchors[:, second])
+        weights = reconstruction_weights(nearest.distances[start:stop], between)
+        home = layout[anchors[:, 0]]
+        toward = np.einsum("pa,pad->pd", weights, layout[anchors] - home[:, None])
+        length = np.linalg.norm(toward, axis=1)
+        stretch = np.divide(radii[start:stop], length, out=np.zeros_like(length), where=length > 0)
+        placed[start:stop] = home + stretch[:, None] * toward
+
+    workers.map(place_chunk, len(radii), _PAIRS_PER_CHUNK / (len(first) + 8))
+    return placed
+
+
+def reconstruction_weights(to_anchors: np.ndarray, between: np.ndarray) -> np.ndarray:
+    """Return the weights, summing to 1, with which each point's anchors best reconstruct it (eq. 13).
+
+    The Gram matrix follows from the distances alone, so this serves sparse rows and any metric. `between` lists the
+    distances among the anchors in the order of `numpy.triu_indices`.
+    """
+    weights = np.empty(to_anchors.shape)
+    _solve_weights(np.ascontiguousarray(to_anchors), between, np.empty((to_anchors.shape[1],) * 2), weights)
+    return weights
+
+
+@kernel
+def _solve_weights(to_anchors: np.ndarray, between: np.ndarray, gram: np.ndarray, weights: np.ndarray) -> None:
+    size = to_anchors.shape[1]
+    for point in range(len(weights)):
+        trace = 0.0
+        for a in range(size):
+            trace += np.float64(to_anchors[point, a]) ** 2
+        regular = False
+        for ridge in (0.0, _RIDGE / size * trace):
+            pair = 0
+            for a in range(size):
+                square = np.float64(to_anchors[point, a]) ** 2
+                gram[a, a], weights[point, a] = square + ridge, 1
+                for b in range(a + 1, size):
+                    gram[a, b] = (
+                        square + np.float64(to_anchors[point, b]) ** 2 - np.float64(between[point, pair]) ** 2
+                    ) / 2
+                    pair += 1
+            for a in range(size):  # Gaussian elimination on the upper triangle
+                regular = gram[a, a] > _SINGULAR_PIVOT * trace
+                if not regular:
+                    break
+                for b in range(a + 1, size):
+                    factor = gram[a, b] / gram[a, a]
+                    weights[point, b] -= factor * weights[point, a]
+                    for c in range(b, size):
+                        gram[b, c] -= factor * gram[a, c]
+            if regular:
+                break
+        total = 0.0
+        for a in range(size - 1, -1, -1):
+            if regular:
+                for b in range(a + 1, size):
+                    weights[point, a] -= gram[a, b] * weights[point, b]
+                weights[point, a] /= gram[a, a]
+            else:  # all anchors coincide with the point, or the metric is far from Euclidean
+                weights[point, a] = 1
+            total += weights[point, a]
+        for a in range(size):
+            weights[point, a] /= total

@@ -1,0 +1,213 @@
+"""The options of a run: the flavors' values, the checks, and the limits on cost."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES
+from .validation import as_matrix
+
+STARTS = ("spectral", "pca", "mds")
+KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
+OWN_METRICS = ("euclidean", "cosine")
+FLAVORS: dict[str, dict[str, Any]] = {
+    "refined": {"k1": 15, "n_epochs": 50, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
+    "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
+}
+DEFAULT_COMPACTNESS = 0.5
+
+# Each limit is where a run would need many gigabytes, or much more than ten minutes on two cores.
+MOST_COMPONENTS = 200
+MOST_COORDINATES = 500_000_000
+MOST_EPOCHS = 100_000
+MOST_LIST_ENTRIES = 5_000_000_000
+MOST_LANDMARK_EDGES = 200_000_000
+MOST_SCALE_PAIRS = 20_000_000_000
+MOST_EXACT_LANDMARKS = 250_000
+MOST_EXACT_OPERATIONS = 10**14
+_LANDMARKS_PER_LIST = 5  # sampling keeps about this many times n / (k1 + 1) cells of single-cell data
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked options, with the flavor's values filled in. `SCML` documents them."""
+
+    n_components: int
+    flavor: str
+    compactness: float | None
+    k1: int
+    k2: int | None
+    aggregation: float
+    n_epochs: int
+    refine_epochs: int
+    init_pos: str | np.ndarray
+    minmax: bool
+    metric: str
+    knn_method: str
+    random_state: int
+    n_jobs: int
+
+    @property
+    def published(self) -> bool:
+        """Whether the stages follow the paper to the letter."""
+        return self.flavor == "paper"
+
+
+def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
+    """Check the options for an input of this shape, before any work."""
+    flavor = _choice("flavor", options["flavor"], FLAVORS)
+    options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
+    n_components = _whole("n_components", options["n_components"], 1, MOST_COMPONENTS)
+    refine_epochs = _whole("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
+    if not isinstance(options["minmax"], bool | np.bool_):
+        raise ValueError(f"`minmax` must be True, False or None, not {options['minmax']!r}.")
+    settings = Settings(
+        n_components=n_components,
+        flavor=flavor,
+        compactness=_compactness(options["compactness"], refine_epochs),
+        k1=_whole("k1", options["k1"], 0),
+        k2=None if options["k2"] is None else _whole("k2", options["k2"], 2),
+        aggregation=_number("aggregation", options["aggregation"], 100),
+        n_epochs=_whole("n_epochs", options["n_epochs"], 0, MOST_EPOCHS),
+        refine_epochs=refine_epochs,
+        init_pos=_start(options["init_pos"], (shape[0], n_components)),
+        minmax=bool(options["minmax"]),
+        metric=_metric(options["metric"]),
+        knn_method=_knn_method(options["knn_method"], options["metric"], flavor, shape[0]),
+        random_state=resolve_seed(options["random_state"]),
+        n_jobs=resolve_jobs(options["n_jobs"]),
+    )
+    if shape[0] < 2:
+        raise ValueError(f"Embedding needs at least 2 cells, but the input has {shape[0]} sample(s).")
+    _check_cost(settings, *shape)
+    return settings
+
+
+def resolve_seed(random_state: Any) -> int:
+    """Return a seed that fits an .h5ad and replays the run."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if not _is_whole(random_state) or random_state < 0:
+        raise ValueError(
+            f"`random_state` must be a whole number that is not negative, a NumPy generator or None, "
+            f"not {random_state!r}."
+        )
+    return int(random_state) if random_state < 2**63 else resolve_seed(np.random.default_rng(random_state))
+
+
+def resolve_jobs(n_jobs: Any) -> int:
+    """Return a valid number of threads; None is one, as in scikit-learn."""
+    if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
+    return int(n_jobs or 1)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if not _is_whole(value) or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"`{name}` must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def _number(name: str, value: Any, most: float) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= most:
+        raise ValueError(f"`{name}` must be a number from 0 to {most}, not {value!r}.")
+    return float(value)
+
+
+def _choice(name: str, value: Any, valid: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {value!r}.")
+    return str(value)
+
+
+def _compactness(value: Any, refine_epochs: int) -> float | None:
+    if value is None:
+        return DEFAULT_COMPACTNESS if refine_epochs else None
+    value = _number("compactness", value, 1)
+    if not refine_epochs:
+        raise ValueError(
+            "`compactness` acts on the last stage over all cells, which `flavor='paper'` and `refine_epochs=0` leave "
+            "out. Drop `compactness`, or set `refine_epochs`."
+        )
+    return value
+
+
+def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
+    if isinstance(value, str) or np.ndim(value) == 0:
+        return _choice("init_pos", value, STARTS)
+    start = as_matrix(np.asarray(value), "`init_pos`")
+    if start.shape != shape:
+        raise ValueError(f"`init_pos` must be cells by `n_components`, which is {shape}, but it is {start.shape}.")
+    return start
+
+
+def _metric(value: Any) -> str:
+    if isinstance(value, str) and value in OWN_METRICS:
+        return str(value)
+    from pynndescent.distances import named_distances
+
+    # Some need arguments of their own, such as a covariance matrix, which there is no way to pass.
+    needs_arguments = {"seuclidean", "standardised_euclidean", "wminkowski", "weighted_minkowski", "mahalanobis"}
+    needs_arguments |= {"kantorovich", "wasserstein", "sinkhorn"}
+    usable = [name for name in named_distances if name not in needs_arguments and not name.startswith("bit_")]
+    return _choice("metric", value, sorted(usable))
+
+
+def _knn_method(value: Any, metric: str, flavor: str, n_cells: int) -> str:
+    method = _choice("knn_method", value, KNN_METHODS)
+    if metric not in OWN_METRICS:
+        if method in ("exact", "approximate"):
+            raise ValueError(
+                f"`knn_method={method!r}` serves 'euclidean' and 'cosine' only. For `metric={metric!r}`, "
+                "pass 'auto' or 'pynndescent'."
+            )
+        return "pynndescent"
+    if method == "auto":
+        return "exact" if flavor == "paper" or n_cells <= MOST_POINTS_SCANNED else "approximate"
+    return method
+
+
+def _check_cost(settings: Settings, n_cells: int, n_features: int) -> None:
+    k1 = min(settings.k1, n_cells - 1)
+    n_landmarks = min(n_cells, _LANDMARKS_PER_LIST * n_cells // (k1 + 1) + 1)
+    k2 = min(settings.k2 or 0, n_landmarks)
+    scans_all = settings.knn_method == "exact" and n_features > MOST_TREE_FEATURES
+    searched_features = min(n_features, 100) if settings.published else n_features  # the paper searches in PCs
+    costs = [
+        ("cells times `n_components`", n_cells * settings.n_components, MOST_COORDINATES, "Lower `n_components`."),
+        ("cells times `k1`", n_cells * k1, MOST_LIST_ENTRIES, f"Lower `k1` to {MOST_LIST_ENTRIES // n_cells:,}."),
+        ("the expected landmarks times `k2`", n_landmarks * k2, MOST_LANDMARK_EDGES, "Lower `k2` or raise `k1`."),
+        (
+            "the expected number of landmarks, over all pairs of which `flavor='paper'` sums,",
+            n_landmarks if settings.published else 0,
+            MOST_EXACT_LANDMARKS,
+            "Raise `k1`, or use `flavor='refined'`.",
+        ),
+        (
+            "the expected landmarks times `k2` squared",
+            n_landmarks * k2**2 if settings.published else 0,
+            MOST_SCALE_PAIRS,
+            "Lower `k2`, or use `flavor='refined'`.",
+        ),
+        (
+            "cells squared times features, the cost of exact neighbours,",
+            n_cells**2 * searched_features if scans_all else 0,
+            MOST_EXACT_OPERATIONS,
+            "Pass `knn_method='approximate'`.",
+        ),
+    ]
+    for what, cost, limit, remedy in costs:
+        if cost > limit:
+            raise ValueError(f"Too large a request: {what} is {cost:,}, and the limit is {limit:,}. {remedy}")
