@@ -35,7 +35,7 @@ _STAIN_WORD = re.compile(
     r"|iridium\d*"
 )
 _STAIN_NAME = re.compile(
-    r"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3)|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{{1,2}}"
+    r"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3)|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{1,2}"
 )
 _RECORD_WORD = re.compile(
     r"(?:tsne|umap|visne|optsne|fitsne|bhsne|pacmap|trimap|phate|scml|embedsom|flowsom|phenograph|leiden|louvain|kmeans"

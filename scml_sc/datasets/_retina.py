@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import inspect
 from io import BytesIO
 from pathlib import PurePosixPath
 from typing import Literal
@@ -11,6 +12,7 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from .._slots import listing
 from ..io._names import unique_names
@@ -45,13 +47,11 @@ def heng_retina(genotype: Literal["WT", "NdpKO"] = "WT") -> AnnData:
     >>> adata = scml_sc.datasets.heng_retina("WT")  # doctest: +SKIP
     >>> scml_sc.pp.recipe_scrna(adata)  # doctest: +SKIP
     """
-    from scipy import io, sparse
-
     if (name := _GENOTYPES.get(str(genotype).lower())) is None:
         raise ValueError(f"`genotype` must be 'WT' or 'NdpKO', not {genotype!r}.")
     path = fetch(f"{name}.zip")
     with ZipFile(path) as archive:
-        counts = sparse.csr_matrix(io.mmread(_member(archive, "matrix.mtx")).T, dtype=np.float32)
+        counts = _read_counts(_member(archive, "matrix.mtx"))
         genes = _read_list(_member(archive, "genes.tsv", "features.tsv"))
         barcodes = _read_list(_member(archive, "barcodes.tsv"))[0]
         table = pd.read_csv(_member(archive, "labels.csv"), dtype=str)
@@ -80,6 +80,14 @@ def _member(archive: ZipFile, *names: str) -> BytesIO:
         f"{archive.filename} has no {' or '.join(names)}, only: {listing(archive.namelist())}. "
         "Please report this to scml_sc."
     )
+
+
+def _read_counts(file: BytesIO) -> sparse.csr_matrix:
+    from scipy.io import mmread
+
+    # New SciPy warns unless it is given this option, which old SciPy does not know.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
+    return sparse.csr_matrix(mmread(file, **options).T, dtype=np.float32)
 
 
 def _read_list(file: BytesIO) -> pd.DataFrame:

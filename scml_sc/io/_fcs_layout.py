@@ -129,7 +129,7 @@ def _integer(value: str | bytes | None) -> int:
 
 
 def _tidy_text(segment: bytes) -> str:
-    """Decode a TEXT segment and remove its empty values, which FlowIO would take for escaped delimiters."""
+    """Decode a TEXT segment and settle the runs of delimiters that FlowIO would all take for escaped ones."""
     try:
         text = segment.decode()
     except UnicodeDecodeError:
@@ -138,8 +138,12 @@ def _tidy_text(segment: bytes) -> str:
     text = delimiter + text[1:].replace("\0", "").rstrip(" ")
     if not text.endswith(delimiter):
         text += delimiter
+    # Close values that end in an escaped delimiter, mark empty values, and drop the empty standard keywords.
+    text = re.sub(rf"(?<!{mark})((?:{mark}{mark})+)(?={mark}(?!{mark}))", r"\1 ", text)
     text = re.sub(rf"(?<={mark})(?={mark}(?:\$|\Z))", " ", text)
-    return re.sub(rf"{mark}\$\w+{mark} *(?={mark})", "", text)
+    text = re.sub(rf"{mark}\$\w+{mark} *(?={mark})", "", text)
+    lacks_last_value = len(re.findall(rf"(?<!{mark}){mark}(?!{mark})", text)) % 2 == 0
+    return f"{text} {delimiter}" if lacks_last_value else text
 
 
 def _parse_keywords(text: str) -> dict[str, str]:
@@ -161,8 +165,9 @@ def _parse_keywords(text: str) -> dict[str, str]:
         raise ValueError(f"the required keyword ${error.args[0].upper()} is missing. Export it again.") from error
     except (ValueError, re.error) as error:
         raise ValueError(f"one of its keywords is damaged ({error}). Export it again.") from error
-    keywords = {key.strip(): value.strip() for key, value in parsed.items()}
-    del keywords["beginanalysis"], keywords["endanalysis"]
+    keywords = {
+        key.strip(): value.strip() for key, value in parsed.items() if key not in ("beginanalysis", "endanalysis")
+    }
     if keywords["tot"] == "-1":
         del keywords["tot"]
     return keywords

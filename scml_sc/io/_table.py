@@ -30,7 +30,7 @@ _ROW_NAME = re.compile(
     re.IGNORECASE,
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
-_FILLER_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|n", re.IGNORECASE)
+_FILLER_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|[nN]")
 _CELL_BARCODE = re.compile("[ACGT]{12}")
 # Fewer rows than these could count up, or merely rise, by chance.
 _FEWEST_COUNTED, _FEWEST_RISING = 5, 20
@@ -132,7 +132,7 @@ def _to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: lis
         if values is None and i not in named_for_obs:
             values = _convert(texts[i], table, i, decimal=decimal, is_marker=flags[i], notes=notes)
         if values is not None and not np.isnan(values).all():
-            if flags[i] and _counts_rows(values, name, is_first=not features and not annotations):
+            if flags[i] and _counts_rows(values, name, table.names, is_first=not features and not annotations):
                 annotations[i] = pd.Series(values.astype(np.int64))
             else:
                 features[i] = values
@@ -206,15 +206,16 @@ def _convert(
     return None
 
 
-def _counts_rows(values: np.ndarray, name: str, *, is_first: bool) -> bool:
+def _counts_rows(values: np.ndarray, name: str, names: list[str], *, is_first: bool) -> bool:
     """Whether a numeric column is a row number, whatever it is called."""
     n = len(values)
     # Row numbers that went through a matrix or an FCS file are written as "1.0".
     if values.dtype.kind == "f" and not (n >= _FEWEST_RISING and np.isfinite(values).all() and not (values % 1).any()):
         return False
     steps = np.diff(values)
+    is_filler = _FILLER_NAME.fullmatch(name) and not {"Y", "X2", "V2", "Column2", "Column 2"}.intersection(names)
     if is_first and (
-        (_FILLER_NAME.fullmatch(name) and len(np.unique(values)) == n)
+        (is_filler and len(np.unique(values)) == n)
         or (n >= _FEWEST_COUNTED and values[0] in (0, 1) and (steps == 1).all())
         or (n >= _FEWEST_RISING and (steps > 0).all())
     ):

@@ -98,8 +98,11 @@ def _find_delimiter(lines: list[str], n_sampled: int) -> str:
         fields = [field.strip() for row in rows for field in row]
         return sum(len(field) for field in fields if is_number(field))
 
-    # Splitting at spaces or commas also finds numbers inside labels and decimals, so a tie goes to the earlier one.
-    best = max(_DELIMITERS, key=numeric_characters)
+    # Splitting at spaces or commas also finds numbers inside labels and decimals, so a tie goes to the earlier one,
+    # and spaces do not compete with a delimiter that the header and every row have.
+    starts_with_words = any(map(str.isalpha, "".join(filled[:1])))
+    has_other = any(all(each in line for line in filled[:1] + sample) for each in _DELIMITERS.strip(" "))
+    best = max(_DELIMITERS.strip(" ") if starts_with_words and has_other else _DELIMITERS, key=numeric_characters)
     return best if numeric_characters(best) > 0 else ","
 
 
