@@ -1,1 +1,6 @@
 """Preprocessing."""
+
+from ._arcsinh import arcsinh
+from ._recipe import recipe_scrna
+
+__all__ = ["arcsinh", "recipe_scrna"]

@@ -1,0 +1,81 @@
+"""Quality control of a count matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ._sparse import row_blocks, row_sums
+
+# MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
+_MITOCHONDRIAL = r"(?:^|_)mt-"
+_SYMBOL_COLUMNS = ("gene_symbols", "gene_symbol", "gene_name", "gene_names", "feature_name", "symbol")
+FEWEST_CELLS = 3
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Masks of what passed, the measures of every cell under scanpy's names, and the number dropped per reason."""
+
+    cells: np.ndarray
+    genes: np.ndarray
+    measures: dict[str, np.ndarray]
+    mitochondrial: np.ndarray
+    dropped: dict[str, int]
+
+
+def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
+    """Take the user's `var["mt"]`, or else go by the gene symbols, in the index or a usual column."""
+    if "mt" in var and pd.api.types.is_bool_dtype(var["mt"]):
+        return var["mt"].to_numpy(dtype=bool, na_value=False)
+    found = np.zeros(len(var), bool)
+    for names in [var.index, *(var[column] for column in var if str(column).lower() in _SYMBOL_COLUMNS)]:
+        found |= pd.Series(np.asarray(names, dtype=str)).str.contains(_MITOCHONDRIAL, case=False).to_numpy(dtype=bool)
+    return found
+
+
+def control_quality(
+    counts: sparse.csr_array, mitochondrial: np.ndarray, *, min_genes: int, min_cells: int, max_pct_mito: float
+) -> Quality:
+    """Judge the cells, and then the genes by the cells that passed."""
+    n_cells, n_genes = counts.shape
+    totals = row_sums(counts, np.ones(n_genes, bool))
+    percent = 100 * (row_sums(counts, mitochondrial) / np.where(totals > 0, totals, 1))
+    detected = np.zeros(n_cells, np.int32)
+    cells_per_gene = np.zeros(n_genes, np.int64)
+    for rows, block in row_blocks(counts):
+        present = block if block.data.all() else block > 0
+        detected[rows] = lengths = np.diff(present.indptr)
+        passed = (lengths >= min_genes) & (percent[rows] <= max_pct_mito)
+        cells_per_gene += np.bincount(present.indices[np.repeat(passed, lengths)], minlength=n_genes)
+
+    few_genes = detected < min_genes
+    much_mito = ~few_genes & (percent > max_pct_mito)
+    cells, genes = ~(few_genes | much_mito), cells_per_gene >= min_cells
+    if cells.sum() < n_cells / 2:
+        raise ValueError(
+            f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
+            f"fewer than {min_genes} genes (the median is {np.median(detected):g} of {n_genes:,}) and "
+            f"{much_mito.sum():,} with over {max_pct_mito:g}% mitochondrial counts. For a small gene panel or an "
+            "unusual tissue, change `min_genes` or `max_pct_mito`, or pass `qc=False`. If these are unfiltered "
+            "droplets, remove the empty ones first."
+        )
+    if cells.sum() < FEWEST_CELLS or genes.sum() < 2:
+        raise ValueError(
+            f"At least {FEWEST_CELLS} cells and 2 genes are needed, but {cells.sum()} cell(s) and {genes.sum()} "
+            "gene(s) are left after quality control. Check the matrix, `min_genes` and `min_cells`."
+        )
+    return Quality(
+        cells=cells,
+        genes=genes,
+        measures={"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent},
+        mitochondrial=mitochondrial,
+        dropped={
+            "cells_min_genes": int(few_genes.sum()),
+            "cells_max_pct_mito": int(much_mito.sum()),
+            "genes_min_cells": int((~genes).sum()),
+        },
+    )

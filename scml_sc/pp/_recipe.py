@@ -1,0 +1,334 @@
+"""The preprocessing recipe for single-cell RNA counts."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+from scipy import sparse
+
+from .. import _log
+from .._slots import listing, obs_column, written_by
+from ._projection import Projection, fit_projection, log_normalize
+from ._quality import Quality, control_quality, mitochondrial_genes
+from ._sparse import as_csr, column_moments, row_blocks, row_sums, submatrix
+from ._values import (
+    RECIPE_KEY,
+    RECIPE_TOOL,
+    check_loaded,
+    check_number,
+    find_counts,
+    get_matrix,
+    layer_names,
+    slot_name,
+    warn,
+)
+from ._variable_genes import by_dispersion, by_vst, check_flavor
+
+RECIPE_FORMAT = 1
+_USUAL_MIN_GENES = 200
+
+
+def recipe_scrna(
+    adata: AnnData,
+    *,
+    n_top_genes: int = 2000,
+    n_pcs: int = 50,
+    layer: str | None = None,
+    qc: bool = True,
+    min_genes: int | Literal["auto"] | None = "auto",
+    min_cells: int | None = 3,
+    max_pct_mito: float | None = 25,
+    target_sum: float = 1e4,
+    hvg_flavor: Literal["seurat", "seurat_v3", "vst"] = "seurat",
+    batch_key: str | None = None,
+    max_value: float | None = 10,
+    force: bool = False,
+    copy: bool = False,
+) -> AnnData | None:
+    """Take raw counts to principal components.
+
+    The steps are quality control, normalisation, log1p, choice of highly variable genes, scaling and PCA. They give
+    what the scanpy functions of those names give, but the matrix is never made dense, and the result has the same
+    bits for any number of threads.
+
+    Parameters
+    ----------
+    adata
+        Cells by genes, in memory. Cells and genes that fail quality control are removed from it.
+    n_top_genes
+        Number of highly variable genes, or all that vary if there are fewer.
+    n_pcs
+        Number of principal components, or as many as a smaller matrix allows.
+    layer
+        Where the counts are: a layer, or ``"X"``. By default `X`, or with a warning ``layers["counts"]`` if `X` holds
+        something else, as it does after this function.
+    qc
+        False keeps every cell and gene, whatever the next three options say.
+    min_genes
+        Drop cells with fewer detected genes. ``"auto"`` is 200; if the matrix itself has no more genes than that, it
+        drops only empty cells, with a warning. None switches this filter off, as it does the next two.
+    min_cells
+        Drop genes that are detected in fewer of the kept cells.
+    max_pct_mito
+        Drop cells with a higher percentage of mitochondrial counts. The genes are those flagged in ``var["mt"]``, or
+        else those whose symbols start with ``MT-`` or ``mt-``.
+    target_sum
+        Counts per cell after normalisation.
+    hvg_flavor
+        ``"seurat"`` ranks genes by normalised dispersion. ``"vst"``, which scanpy calls ``"seurat_v3"``, is what the
+        authors of scML used; it needs the extra ``scml-sc[vst]``.
+    batch_key
+        Column of `obs`. Genes are ranked within each batch, and those variable in many batches are preferred.
+        This does not correct batch effects.
+    max_value
+        Cap on the size of the z-scores that enter the PCA, or None.
+    force
+        Take fractional values for counts, even if they look log-transformed.
+    copy
+        Return a processed copy and leave `adata` as it is.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. These fields are set:
+
+        - `X`: log-normalised values of all kept genes, as float32 CSR; ``layers["counts"]``: their counts.
+        - ``var["highly_variable"]`` and the statistics behind it.
+        - ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]``, as by :func:`scanpy.pp.pca`.
+        - ``obs["n_genes_by_counts"]``, ``obs["total_counts"]``, ``obs["pct_counts_mt"]`` and ``var["mt"]``,
+          unless they exist.
+        - ``uns["recipe_scrna"]``: the options used, the numbers dropped, and the transform for new cells.
+
+    Raises
+    ------
+    ValueError
+        If the values are not raw counts, or if quality control would drop most cells. `adata` is then unchanged.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, scml_sc
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(1.0, (300, 1000)))
+    >>> scml_sc.pp.recipe_scrna(adata, n_top_genes=500, n_pcs=20)
+    >>> adata.obsm["X_pca"].shape, int(adata.var["highly_variable"].sum())
+    ((300, 20), 500)
+    """
+    if min_genes == "auto":
+        min_genes = _default_min_genes(adata.n_vars) if qc else 0
+    options = _Options(
+        n_top_genes=n_top_genes,
+        n_pcs=n_pcs,
+        min_genes=min_genes if qc and min_genes is not None else 0,
+        min_cells=min_cells if qc and min_cells is not None else 0,
+        max_pct_mito=max_pct_mito if qc and max_pct_mito is not None else 100,
+        target_sum=target_sum,
+        hvg_flavor=hvg_flavor,
+        max_value=np.inf if max_value is None else max_value,
+    )
+    _check_destination(adata, layer)
+    layer, guess = find_counts(adata, layer, force=force)
+    batches = None if batch_key is None else _batch_codes(adata, batch_key)
+    counts = as_csr(get_matrix(adata, layer))
+    _check_counts_layer(adata, counts, layer)
+    warn(guess)
+
+    start = _log.info(f"preprocessing the counts in {slot_name(layer)}")
+    quality = _run_quality_control(counts, adata.var, options)
+    if copy or not (quality.cells.all() and quality.genes.all()):
+        counts = submatrix(counts, quality.cells, quality.genes)
+    result = _annotations(adata, quality)
+    _process(result, counts, None if batches is None else batches[quality.cells], options)
+    record = result.uns[RECIPE_KEY]
+    record["dropped"] = quality.dropped
+    record["params"] |= {"layer": layer} | ({} if batch_key is None else {"batch_key": batch_key})
+    _log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
+    if copy:
+        return result
+    adata._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
+    return None
+
+
+@dataclass(frozen=True)
+class _Options:
+    """The recipe's checked options. A filter that is off has a limit that nothing crosses."""
+
+    n_top_genes: int
+    n_pcs: int
+    min_genes: int
+    min_cells: int
+    max_pct_mito: float
+    target_sum: float
+    hvg_flavor: str
+    max_value: float
+
+    def __post_init__(self) -> None:
+        check_number("n_top_genes", self.n_top_genes, lowest=2, whole=True)
+        check_number("n_pcs", self.n_pcs, lowest=1, whole=True)
+        check_number("min_genes", self.min_genes, lowest=0, whole=True)
+        check_number("min_cells", self.min_cells, lowest=0, whole=True)
+        check_number("max_pct_mito", self.max_pct_mito, lowest=0, highest=100)
+        check_number("target_sum", self.target_sum, lowest=1, highest=1e12)
+        if self.max_value != np.inf:
+            check_number("max_value", self.max_value, lowest=0.1)
+        check_flavor(self.hvg_flavor)
+
+
+def _default_min_genes(n_genes: int) -> int:
+    if n_genes > _USUAL_MIN_GENES:
+        return _USUAL_MIN_GENES
+    warn(
+        f"With {n_genes} genes in all, the usual minimum of {_USUAL_MIN_GENES} genes a cell cannot apply, so only "
+        "empty cells are dropped for having too few. Pass `min_genes` to set a minimum that suits the panel.",
+        stacklevel=3,
+    )
+    return 1
+
+
+def _check_destination(adata: AnnData, layer: str | None) -> None:
+    check_loaded(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
+    if layer is None and adata.X is not None:
+        check_loaded(adata, "X")
+    if RECIPE_KEY in adata.uns and not written_by(adata, RECIPE_KEY, RECIPE_TOOL):
+        raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
+
+
+def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str) -> None:
+    """Refuse to replace a layer "counts" with other values."""
+    if layer == "counts" or "counts" not in layer_names(adata):
+        return
+    check_loaded(adata, "counts")
+    existing = as_csr(get_matrix(adata, "counts"))
+    if any((block != existing[rows]).nnz for rows, block in row_blocks(counts)):
+        raise ValueError(
+            f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
+            "Pass `layer='counts'` to start from it, or rename it."
+        )
+
+
+def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
+    codes, names = pd.factorize(obs_column(adata, batch_key))
+    if n_missing := int((codes < 0).sum()):
+        raise ValueError(f"`adata.obs[{batch_key!r}]` is missing for {n_missing} cell(s). Give them a batch.")
+    if (single := np.bincount(codes) == 1).any():
+        raise ValueError(
+            f"Genes cannot be ranked in a batch of one cell: {listing(names[single])} in `adata.obs[{batch_key!r}]`. "
+            "Merge or drop those batches, or name another `batch_key`."
+        )
+    return codes
+
+
+def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _Options) -> Quality:
+    quality = control_quality(
+        counts,
+        mitochondrial_genes(var),
+        min_genes=options.min_genes,
+        min_cells=options.min_cells,
+        max_pct_mito=options.max_pct_mito,
+    )
+    _log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
+    _log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
+    return quality
+
+
+def describe_dropped(dropped: dict[str, int], params: dict[str, Any]) -> str:
+    """Say what quality control removed."""
+    return (
+        f"dropped {dropped['cells_min_genes']:,} cell(s) with fewer than {params['min_genes']} genes, "
+        f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
+        f"and {dropped['genes_min_cells']:,} gene(s) seen in fewer than {params['min_cells']} cells"
+    )
+
+
+def _annotations(adata: AnnData, quality: Quality) -> AnnData:
+    """Copy what passed quality control, apart from the large matrices that are about to be replaced."""
+    kept = adata[quality.cells, quality.genes]
+    obs, var = kept.obs.copy(), kept.var.copy()
+    if not adata.var_names.is_unique:
+        warn("Repeated gene names were made unique, as by `adata.var_names_make_unique()`.", stacklevel=3)
+        var.index = make_index_unique(adata.var_names)[quality.genes]
+    for name, values in quality.measures.items():
+        if name not in obs:
+            obs[name] = values[quality.cells]
+    if "mt" not in var:
+        var["mt"] = quality.mitochondrial[quality.genes]
+    aligned = {
+        slot: {key: value.copy() for key, value in getattr(kept, slot).items()}
+        for slot in ("obsm", "varm", "obsp", "varp")
+    }
+    layers = {name: kept.layers[name].copy() for name in layer_names(adata) if name != "counts"}
+    result = AnnData(obs=obs, var=var, uns=deepcopy(dict(kept.uns)), layers=layers, **aligned)
+    if kept.raw is not None:
+        result.raw = kept.raw.to_adata()
+    return result
+
+
+def _process(result: AnnData, counts: sparse.csr_array, batches: np.ndarray | None, options: _Options) -> None:
+    """Run the steps after quality control, and write them into `result`."""
+    logged, table = _normalize_and_rank(counts, batches, options, names=result.var_names)
+    chosen = np.flatnonzero(table["highly_variable"])
+    variable = logged[:, chosen]
+    if not (varies := column_moments(variable)[1] > 0).all():
+        chosen, variable = chosen[varies], variable[:, np.flatnonzero(varies)]
+    if len(chosen) < 2:
+        raise ValueError("Fewer than 2 genes vary between the cells after normalisation, so there is nothing to embed.")
+    n_pcs = min(options.n_pcs, min(variable.shape) - 1)
+    _log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
+    projection, explained = fit_projection(variable, n_pcs, options.max_value)
+    result.obsm["X_pca"] = projection(variable)
+    del variable
+
+    for column in table.columns.drop("highly_variable"):
+        result.var[column] = table[column].to_numpy()
+    result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
+    result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
+    result.varm["PCs"][chosen] = projection.loadings
+    # With indices of its own, so that pruning one of the two matrices cannot corrupt the other.
+    result.X = sparse.csr_matrix((logged.data, logged.indices.copy(), logged.indptr.copy()), shape=logged.shape)
+    result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
+    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
+    result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
+    result.uns["pca"] = {"params": {"zero_center": True, "mask_var": "highly_variable"}, **explained}
+    result.uns[RECIPE_KEY] = {
+        "tool": RECIPE_TOOL,
+        "format": RECIPE_FORMAT,
+        "params": asdict(options) | {"n_pcs": n_pcs},
+        "layers": {"X": "log1p", "counts": "counts"},
+        "transform": _stored_transform(result.var_names, counts, chosen, projection),
+    }
+
+
+def _normalize_and_rank(
+    counts: sparse.csr_array, batches: np.ndarray | None, options: _Options, *, names: pd.Index
+) -> tuple[sparse.csr_array, pd.DataFrame]:
+    if batches is not None and np.bincount(batches)[batches].min() == 1:
+        raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
+    if not counts.data.any():
+        raise ValueError("Every count is zero, so there is nothing to embed.")
+    # vst copies the counts, so it runs before the second large matrix exists.
+    table = None if options.hvg_flavor == "seurat" else by_vst(counts, options.n_top_genes, batches)
+    logged = log_normalize(counts, row_sums(counts, np.ones(len(names), bool)), options.target_sum)
+    return logged, by_dispersion(logged, options.n_top_genes, batches, names=names) if table is None else table
+
+
+def _stored_transform(
+    names: pd.Index, counts: sparse.csr_array, chosen: np.ndarray, projection: Projection
+) -> dict[str, np.ndarray]:
+    """Describe the transform by gene name, apart from `var`, so that it outlives any subsetting of the genes."""
+    abundance = np.zeros(len(names))
+    for _, block in row_blocks(counts):
+        abundance += np.ones(block.shape[0]) @ block
+    genes = np.array(names.tolist(), dtype=object)
+    return {
+        "genes": genes,
+        "count_share": abundance / abundance.sum(),
+        "variable_genes": genes[chosen],
+        "mean": projection.mean,
+        "std": projection.std,
+        "center": projection.center,
+        "loadings": projection.loadings,
+    }

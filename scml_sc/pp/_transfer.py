@@ -1,0 +1,286 @@
+"""Putting new cells through a reference's preprocessing.
+
+A plan pairs the query's matrix, still unread, with a transform that takes any of its rows to the reference's space.
+The transform holds only arrays and numbers and treats each cell alone, so it can go to other processes::
+
+    plan = plan_counts(query, reference)
+    plan.compute()  # here and now
+    plan.matrix.rechunk({1: -1}).map_blocks(plan.transform, ...)  # a Dask array, lazily
+
+Neither AnnData is changed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata.utils import make_index_unique
+from scipy import sparse
+
+from .._slots import listing, written_by
+from ._arcsinh import applied_cofactors, marker_mask
+from ._projection import CountsToPCs, Projection
+from ._recipe import RECIPE_FORMAT
+from ._values import (
+    RECIPE_KEY,
+    RECIPE_TOOL,
+    Values,
+    find_counts,
+    get_matrix,
+    inspect,
+    layer_names,
+    load,
+    sample,
+    warn,
+)
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_LEAST_OVERLAP = 0.5
+_CELLS_PER_BLOCK = 4096
+_CELLS_CHECKED = 32
+
+
+@dataclass(frozen=True)
+class IntensitiesToMarkers:
+    """Takes any rows of a cytometry matrix to a reference's markers and scale.
+
+    Attributes
+    ----------
+    columns
+        The matrix's column for each marker.
+    undo, apply
+        For each marker, the cofactor of an arcsinh to undo, and of one to apply after that; NaN for none.
+    """
+
+    columns: np.ndarray
+    undo: np.ndarray
+    apply: np.ndarray
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns returned."""
+        return len(self.columns)
+
+    def __call__(self, block: Any) -> np.ndarray:
+        """Return float32 marker values for dense or sparse rows."""
+        values = _dense_columns(block, self.columns)
+        inspect(values, "The query")
+        undo, apply = ~np.isnan(self.undo), ~np.isnan(self.apply)
+        values[:, undo] = np.sinh(values[:, undo]) * self.undo[undo].astype(values.dtype)
+        values[:, apply] = np.arcsinh(values[:, apply] / self.apply[apply].astype(values.dtype))
+        return values.astype(np.float32, copy=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The query's matrix as it is stored (in memory, on disk or lazy), and the transform for its rows."""
+
+    matrix: Any
+    transform: CountsToPCs | IntensitiesToMarkers
+
+    def compute(self) -> np.ndarray:
+        """Transform every cell, reading a block of rows at a time."""
+        matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
+        result = np.empty((matrix.shape[0], self.transform.n_features), np.float32)
+        for start in range(0, len(result), _CELLS_PER_BLOCK):
+            rows = slice(start, min(start + _CELLS_PER_BLOCK, len(result)))
+            result[rows] = self.transform(load(matrix[rows]))
+        return result
+
+
+def has_recipe(reference: AnnData) -> bool:
+    """Whether the reference went through `pp.recipe_scrna`."""
+    return written_by(reference, RECIPE_KEY, RECIPE_TOOL)
+
+
+def counts_to_pcs(query: AnnData, reference: AnnData, **options: Any) -> np.ndarray:
+    """Return the query's cells in the reference's PCs. The options are those of `plan_counts`."""
+    return plan_counts(query, reference, **options).compute()
+
+
+def intensities_to_markers(query: AnnData, reference: AnnData, **options: Any) -> np.ndarray:
+    """Return the query's cells in the reference's markers. The options are those of `plan_markers`."""
+    return plan_markers(query, reference, **options).compute()
+
+
+def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None, force: bool = False) -> Plan:
+    """Plan the way from the query's raw counts to the reference's PCs.
+
+    Genes are matched by name, and those that the reference did not keep are ignored. A missing gene counts as if it
+    had the reference's mean, in the PCs and in a cell's total. `layer` and `force` are as in `pp.recipe_scrna`.
+    """
+    record = _recipe_record(reference)
+    _check_pcs_are_the_recipes(reference, record)
+    _check_gene_overlap(query, record["transform"])
+    layer, guess = find_counts(query, layer, force=force)
+    warn(guess, stacklevel=3)
+    return Plan(get_matrix(query, layer), _align_genes(query.var_names, record))
+
+
+def _recipe_record(reference: AnnData) -> Mapping[str, Any]:
+    if not has_recipe(reference):
+        raise ValueError(
+            "The reference did not go through `scml_sc.pp.recipe_scrna`, so counts cannot be put into its PCs. "
+            "Prepare it with that function, or give both data sets a shared representation in `obsm`."
+        )
+    record = reference.uns[RECIPE_KEY]
+    if record["format"] > RECIPE_FORMAT:
+        raise ValueError(
+            f"The reference's recipe has format {record['format']}, and this version of scml_sc reads up to "
+            f"format {RECIPE_FORMAT}. Upgrade scml_sc."
+        )
+    return record
+
+
+def _align_genes(names: pd.Index, record: Mapping[str, Any]) -> CountsToPCs:
+    stored, params = record["transform"], record["params"]
+    names = make_index_unique(names)
+    genes = pd.Index(list(stored["genes"]))
+    columns = names.get_indexer(list(stored["variable_genes"]))
+    present = columns >= 0
+    missing_share = float(stored["count_share"][~genes.isin(names)].sum())
+    projection = Projection(stored["mean"], stored["std"], stored["center"], stored["loadings"], params["max_value"])
+    return CountsToPCs(
+        counted=np.asarray(names.isin(genes)),
+        columns=columns[present],
+        target_sum=float(params["target_sum"]) * (1 - missing_share),
+        projection=projection.of_genes(present),
+    )
+
+
+def _check_pcs_are_the_recipes(reference: AnnData, record: Mapping[str, Any]) -> None:
+    """Replay a few cells, where the reference still has its counts: a later PCA or batch correction replaces X_pca."""
+    if "X_pca" not in reference.obsm or "counts" not in layer_names(reference) or reference.n_obs == 0:
+        return
+    if not pd.Index(list(record["transform"]["genes"])).isin(reference.var_names).all():
+        return
+    stored = np.asarray(reference.obsm["X_pca"])[:_CELLS_CHECKED]
+    replayed = _align_genes(reference.var_names, record)(load(reference.layers["counts"][: len(stored)]))
+    leading = replayed[:, : stored.shape[1]]
+    if leading.shape != stored.shape or not np.allclose(leading, stored, atol=1e-3 * np.abs(replayed).max()):
+        raise ValueError(
+            "The reference's `obsm['X_pca']` is no longer what `scml_sc.pp.recipe_scrna` made of its counts, as after "
+            "another PCA or a batch correction, so new counts would land in a different space. Run the recipe and the "
+            "embedding again, or give both data sets a shared representation in `obsm`."
+        )
+
+
+def _check_gene_overlap(query: AnnData, stored: Mapping[str, Any]) -> None:
+    names = make_index_unique(query.var_names)
+    genes, variable = pd.Index(list(stored["genes"])), pd.Index(list(stored["variable_genes"]))
+    missing, missing_variable = genes[~genes.isin(names)], variable[~variable.isin(names)]
+    if len(missing_variable) > (1 - _LEAST_OVERLAP) * len(variable):
+        raise ValueError(
+            f"The query has only {len(variable) - len(missing_variable):,} of the reference's {len(variable):,} "
+            f"highly variable genes, and at least {_LEAST_OVERLAP:.0%} are needed. The reference's genes are named "
+            f"like {listing(variable[:3])}, the query's like {listing(names[:3])}. {_naming_remedy(query, variable)}"
+        )
+    if len(missing):
+        warn(
+            f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
+            f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}.",
+            stacklevel=4,
+        )
+    repeated = query.var_names[query.var_names.duplicated()].unique()
+    if len(repeated := repeated[repeated.isin(genes)]):
+        warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.", stacklevel=4)
+
+
+def _naming_remedy(query: AnnData, variable: pd.Index) -> str:
+    for column in query.var:
+        if variable.isin(query.var[column].astype(str)).mean() >= _LEAST_OVERLAP:
+            return f"The query's `var[{column!r}]` has the reference's names: make it the `var_names`."
+    if variable.str.upper().isin(query.var_names.str.upper()).mean() >= _LEAST_OVERLAP:
+        return "The names differ in case, as those of mouse and human do. Rename the query's genes if they are alike."
+    return "Give both the same kind of `var_names`, symbols or Ensembl ids, from the same species."
+
+
+def plan_markers(
+    query: AnnData,
+    reference: AnnData,
+    *,
+    layer: str | None = None,
+    reference_layer: str | None = None,
+    markers: Sequence[str] | None = None,
+    transformed: bool | None = None,
+) -> Plan:
+    """Plan the way from the query's intensities to the reference's markers, on the reference's scale.
+
+    Parameters
+    ----------
+    query, reference
+        Cytometry data. The query must have every marker, in any order.
+    layer, reference_layer
+        Where the values are in each; `X` by default.
+    markers
+        The columns to return. By default the reference's ``var["is_marker"]``, or all its variables, in its order.
+    transformed
+        Whether a query with no record of `pp.arcsinh` is on the reference's scale already. By default this is judged
+        from its values. A query with a record is converted if its cofactors differ.
+    """
+    if markers is None:
+        names = reference.var_names[marker_mask(reference)] if "is_marker" in reference.var else reference.var_names
+    else:
+        names = pd.Index(list(markers))
+    in_reference = _marker_columns(reference, names, "reference")
+    columns = _marker_columns(query, names, "query")
+    matrix = get_matrix(query, layer)
+    have = applied_cofactors(query, layer)[columns]
+    want = applied_cofactors(reference, reference_layer)[in_reference]
+    nothing = np.full(len(names), np.nan)
+    as_it_is = Plan(matrix, IntensitiesToMarkers(columns, nothing, nothing))
+    is_recorded = not np.isnan(have).all()
+    if transformed and not is_recorded:
+        return as_it_is
+    values = _inspect_markers(matrix, columns, "The query")
+
+    if np.isnan(want).all() and _looks_transformed(reference, reference_layer, in_reference):
+        if not is_recorded and (transformed is False or not values.fit_arcsinh):
+            raise ValueError(
+                "The query holds raw intensities, while the reference looks transformed but has no record of its "
+                "cofactors. Run `scml_sc.pp.arcsinh` on the query with the cofactor that the reference had."
+            )
+        return as_it_is
+    if not is_recorded and transformed is None and values.look_arcsinh and not np.isnan(want).all():
+        warn(
+            f"The query looks transformed already (fractions of at most {values.highest:.3g}), so it is taken to have "
+            "the reference's cofactors. If it is raw, run `scml_sc.pp.arcsinh(..., force=True)` on it first.",
+            stacklevel=3,
+        )
+        return as_it_is
+    same = have == want
+    return Plan(matrix, IntensitiesToMarkers(columns, np.where(same, np.nan, have), np.where(same, np.nan, want)))
+
+
+def _marker_columns(adata: AnnData, names: pd.Index, role: str) -> np.ndarray:
+    repeated = adata.var_names[adata.var_names.duplicated()].unique()
+    if len(repeated := repeated[repeated.isin(names)]):
+        raise ValueError(f"The {role} has several variables named {listing(repeated)}. Give them distinct names.")
+    positions = {name: position for position, name in enumerate(adata.var_names)}
+    if missing := [name for name in names if name not in positions]:
+        others = adata.var_names[~adata.var_names.isin(names)]
+        raise ValueError(
+            f"The {role} lacks {len(missing)} of the {len(names)} markers: {listing(missing)}. Its other variables "
+            f"are: {listing(others)}. Rename those that match, or embed the reference on the shared markers."
+        )
+    return np.array([positions[name] for name in names], dtype=np.intp)
+
+
+def _dense_columns(block: Any, columns: np.ndarray) -> np.ndarray:
+    """Copy columns into a floating-point array."""
+    values = block.tocsr()[:, columns].toarray() if sparse.issparse(block) else np.asarray(block)[:, columns]
+    return np.ascontiguousarray(values, dtype=np.result_type(values.dtype, np.float32))
+
+
+def _inspect_markers(matrix: Any, columns: np.ndarray, name: str) -> Values:
+    return inspect(sample(matrix)[:, columns], name)
+
+
+def _looks_transformed(reference: AnnData, layer: str | None, columns: np.ndarray) -> bool:
+    return _inspect_markers(get_matrix(reference, layer), columns, "The reference").look_arcsinh

@@ -1,0 +1,189 @@
+"""Finding a matrix in an AnnData, and judging from its values what has been done to it."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from .._slots import listing, written_by
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+RECIPE_KEY = "recipe_scrna"
+RECIPE_TOOL = "scml_sc.pp.recipe_scrna"
+
+# log2 of a million counts is 19.9, and arcsinh of a 24-bit intensity over a cofactor of 5 is 15.7.
+_LARGEST_LOG = 20
+_LARGEST_ARCSINH = 16
+_VALUES_PER_BLOCK = 1 << 19
+_ROWS_OF_LAZY_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class Values:
+    """The range of some numbers, and whether all are whole."""
+
+    lowest: float
+    highest: float
+    whole: bool
+
+    @property
+    def are_counts(self) -> bool:
+        """Whether they are whole and not negative."""
+        return self.whole and self.lowest >= 0
+
+    @property
+    def look_logged(self) -> bool:
+        """Whether they are fractions in the range of logarithms."""
+        return not self.whole and self.highest <= _LARGEST_LOG
+
+    @property
+    def fit_arcsinh(self) -> bool:
+        """Whether they are in the range of arcsinh-transformed intensities."""
+        return max(self.highest, -self.lowest) <= _LARGEST_ARCSINH
+
+    @property
+    def look_arcsinh(self) -> bool:
+        """Whether they are fractions in that range."""
+        return not self.whole and self.fit_arcsinh
+
+
+def slot_name(layer: str | None) -> str:
+    """Name `X` or a layer in a message."""
+    return "`adata.X`" if layer in (None, "X") else f"`adata.layers[{layer!r}]`"
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    """Return the names of the layers, without the None under which newer anndata lists `X`."""
+    return [name for name in adata.layers if name is not None]
+
+
+def get_matrix(adata: AnnData, layer: str | None) -> Any:
+    """Return `X` (for None or ``"X"``) or a layer, as it is stored."""
+    if layer not in (None, "X") and layer not in layer_names(adata):
+        raise KeyError(f"No layer {layer!r} in `adata.layers`, which holds: {listing(layer_names(adata))}.")
+    matrix = adata.X if layer in (None, "X") else adata.layers[layer]
+    if matrix is None:
+        raise ValueError(f"`adata.X` is empty. Name one of the layers instead: {listing(layer_names(adata))}.")
+    if matrix.dtype.kind not in "fiub":
+        raise TypeError(f"{slot_name(layer)} holds {matrix.dtype} values. Convert it to real numbers first.")
+    return matrix
+
+
+def is_in_memory(matrix: Any) -> bool:
+    """Whether this is a NumPy or SciPy matrix, as against a Dask array or one on disk."""
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
+
+
+def load(matrix: Any) -> Any:
+    """Bring rows that were sliced from a Dask array into memory."""
+    return matrix.compute() if hasattr(matrix, "compute") else matrix
+
+
+def sample(matrix: Any) -> Any:
+    """Return a matrix that is in memory, or the first rows of one that is not."""
+    return matrix if is_in_memory(matrix) else load(matrix[:_ROWS_OF_LAZY_SAMPLE])
+
+
+def check_loaded(adata: AnnData, layer: str | None) -> None:
+    """Refuse data that are on disk, lazy or empty."""
+    if adata.isbacked or not is_in_memory(get_matrix(adata, layer)):
+        raise ValueError(
+            f"{slot_name(layer)} must be in memory, but `adata` is backed by a file or holds a lazy array. "
+            "Load it first with `adata = adata.to_memory()`."
+        )
+    if 0 in adata.shape:
+        raise ValueError(f"`adata` is empty: it has {adata.n_obs} cell(s) and {adata.n_vars} variable(s).")
+
+
+def inspect(matrix: Any, name: str) -> Values:
+    """Summarise a matrix in memory, and refuse NaN and infinity."""
+    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
+    if values.size == 0:
+        return Values(0.0, 0.0, whole=True)
+    lowest, highest = float(values.min()), float(values.max())
+    if not np.isfinite([lowest, highest]).all():
+        raise ValueError(
+            f"{name} has NaN or infinite values in {_count_nonfinite_rows(matrix)} cell(s). "
+            "Drop those cells or fill in the values."
+        )
+    blocks = np.array_split(values, values.size // _VALUES_PER_BLOCK + 1)
+    whole = values.dtype.kind != "f" or all(np.array_equal(block, np.rint(block)) for block in blocks)
+    return Values(lowest, highest, whole)
+
+
+def _count_nonfinite_rows(matrix: Any) -> int:
+    if not sparse.issparse(matrix):
+        return int((~np.isfinite(matrix)).any(axis=1).sum())
+    entries = matrix.tocoo()
+    return len(np.unique(entries.row[~np.isfinite(entries.data)]))
+
+
+def is_recorded_as_logged(adata: AnnData, layer: str | None) -> bool:
+    """Whether scanpy or the recipe has noted a logarithm of `X`. Scanpy keeps no such note for layers."""
+    return layer in (None, "X") and ("log1p" in adata.uns or written_by(adata, RECIPE_KEY, RECIPE_TOOL))
+
+
+def find_counts(adata: AnnData, layer: str | None, *, force: bool) -> tuple[str, str | None]:
+    """Return where the raw counts are, ``"X"`` or a layer, and the guess to report if one was needed."""
+    if layer is None and "counts" in layer_names(adata):
+        in_x = adata.X is not None and inspect(sample(get_matrix(adata, "X")), "`adata.X`").are_counts
+        if not in_x:
+            _check_counts(adata, "counts", force=force or written_by(adata, RECIPE_KEY, RECIPE_TOOL))
+            return "counts", (
+                "`adata.X` does not hold raw counts, so `adata.layers['counts']` is used. "
+                "Pass `layer='counts'` to confirm this, or name another layer."
+            )
+    layer = layer or "X"
+    return layer, _check_counts(adata, layer, force=force)
+
+
+def _check_counts(adata: AnnData, layer: str, *, force: bool) -> str | None:
+    """Refuse values that are not raw counts, and return a caution if they only may be."""
+    name = slot_name(layer)
+    values = inspect(sample(get_matrix(adata, layer)), name)
+    if values.lowest < 0:
+        raise ValueError(
+            f"{name} has negative values, so it holds scaled or corrected data, not raw counts. {_where_else(adata)}"
+        )
+    if values.whole or force:
+        return None
+    if values.look_logged or is_recorded_as_logged(adata, layer):
+        evidence = f"fractions of at most {values.highest:.3g}" if values.look_logged else "`adata.uns` says so"
+        raise ValueError(
+            f"{name} seems to be log-transformed already ({evidence}), but raw counts are needed. "
+            f"{_where_else(adata)} If these values are counts after all, pass `force=True`."
+        )
+    return (
+        f"{name} holds fractions of up to {values.highest:.3g}, which are taken to be counts that were never "
+        "log-transformed. Pass `force=True` to confirm this, or name the counts with `layer`."
+    )
+
+
+def _where_else(adata: AnnData) -> str:
+    if names := layer_names(adata):
+        return f"Name the counts with `layer`; the layers are: {listing(names)}."
+    if adata.raw is not None:
+        return "If `adata.raw` holds the counts, start from `adata.raw.to_adata()`."
+    return "Start again from the counts."
+
+
+def warn(message: str | None, *, stacklevel: int = 2) -> None:
+    """Warn if there is something to say. `stacklevel` counts from the caller."""
+    if message:
+        warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
+
+
+def check_number(name: str, value: object, *, lowest: float, highest: float = np.inf, whole: bool = False) -> None:
+    """Refuse an option that is not a finite number within its range."""
+    kind = numbers.Integral if whole else numbers.Real
+    number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else np.nan  # type: ignore[arg-type]
+    if not (np.isfinite(number) and lowest <= number <= highest):
+        limits = f"of at least {lowest:g}" if np.isinf(highest) else f"from {lowest:g} to {highest:g}"
+        raise ValueError(f"`{name}` must be a {'whole ' if whole else ''}number {limits}, not {value!r}.")

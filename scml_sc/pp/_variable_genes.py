@@ -1,0 +1,94 @@
+"""Highly variable genes, chosen as `scanpy.pp.highly_variable_genes` chooses them."""
+
+from __future__ import annotations
+
+import importlib.util
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+from ._sparse import column_moments
+
+FLAVORS = ("seurat", "seurat_v3", "vst")
+_MEAN_BINS = 20
+# scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
+_FEWEST_GENES_FOR_VST = 30
+
+
+def check_flavor(flavor: str) -> None:
+    """Refuse an unknown flavor, or one whose dependency is missing."""
+    if flavor not in FLAVORS:
+        raise ValueError(f"`hvg_flavor` must be one of {', '.join(map(repr, FLAVORS))}, not {flavor!r}.")
+    if flavor != "seurat" and importlib.util.find_spec("skmisc") is None:
+        raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
+
+
+def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None) -> pd.DataFrame:
+    """Rank genes by Seurat's variance-stabilising transformation. `batches` holds a code per cell."""
+    if n_top_genes >= counts.shape[1]:
+        return pd.DataFrame({"highly_variable": np.ones(counts.shape[1], bool)})
+    remedy = "Use `hvg_flavor='seurat'`" + ("." if batches is None else ", or merge the smallest batches.")
+    for rows in [None] if batches is None else (batches == code for code in np.unique(batches)):
+        if (column_moments(counts, rows=rows)[1] > 0).sum() < _FEWEST_GENES_FOR_VST:
+            raise ValueError(f"vst needs at least {_FEWEST_GENES_FOR_VST} genes that vary. {remedy}")
+    data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
+    if batches is not None:
+        data.obs["batch"] = pd.Categorical(batches)
+    try:
+        sc.pp.highly_variable_genes(
+            data,
+            flavor="seurat_v3",
+            n_top_genes=n_top_genes,
+            batch_key=None if batches is None else "batch",
+            check_values=False,
+        )
+    except ValueError as error:
+        raise ValueError(f"vst could not fit the genes' variance to their mean ({error}). {remedy}") from error
+    return data.var.reset_index(drop=True)
+
+
+def by_dispersion(
+    logged: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None, *, names: pd.Index
+) -> pd.DataFrame:
+    """Rank genes by their dispersion among genes of like mean: scanpy's ``"seurat"`` flavor.
+
+    Scanpy's function holds two more copies of the matrix, and its sums depend on the number of threads.
+    """
+    if batches is None:
+        table = _dispersions(*column_moments(logged, unlog=True), n_top_genes)
+    else:
+        table = _dispersions_by_batch(logged, n_top_genes, batches, names)
+    if n_top_genes >= len(table):
+        table["highly_variable"] = True
+    return table
+
+
+def _dispersions(mean: np.ndarray, variance: np.ndarray, n_top_genes: int) -> pd.DataFrame:
+    dispersion = np.log(np.divide(variance, mean, out=np.full(len(mean), np.nan), where=variance > 0))
+    table = pd.DataFrame({"means": np.log1p(mean), "dispersions": dispersion})
+    peers = table["dispersions"].groupby(pd.cut(table["means"], _MEAN_BINS), observed=True)
+    typical, spread = peers.transform("mean"), peers.transform("std")
+    score = ((table["dispersions"] - typical) / spread).mask(spread.isna() & (variance > 0), 1.0)  # alone in its bin
+    return table.assign(dispersions_norm=score, highly_variable=score >= score.nlargest(n_top_genes).min())
+
+
+def _dispersions_by_batch(
+    logged: sparse.csr_array, n_top_genes: int, batches: np.ndarray, names: pd.Index
+) -> pd.DataFrame:
+    """Prefer the genes that are variable in most batches, and among those the most dispersed."""
+    tables = []
+    for code in np.unique(batches):
+        mean, variance = column_moments(logged, rows=batches == code, unlog=True)
+        if (seen := np.flatnonzero(mean > 0)).size:
+            table = _dispersions(mean[seen], variance[seen], n_top_genes).astype(float).set_index(seen)
+            tables.append(table.reindex(range(len(names)), fill_value=0.0))
+    genes = pd.concat(tables).groupby(level=0)
+    table = genes[["means", "dispersions", "dispersions_norm"]].mean()
+    table["highly_variable_nbatches"] = genes["highly_variable"].sum().astype(int)
+    ranked = table.assign(name=names.to_numpy()).sort_values(
+        ["highly_variable_nbatches", "dispersions_norm", "name"], ascending=[False, False, True]
+    )
+    return table.assign(highly_variable=table.index.isin(ranked.index[:n_top_genes]))
