@@ -82,7 +82,7 @@ def arcsinh(
     source = layer or "X"
     target = source if key_added is None else key_added
     _check_destination(adata, source, target)
-    chosen = marker_mask(adata) if markers is None else _named_markers(adata, markers)
+    chosen = marker_mask(adata) if markers is None else named_markers(adata, markers)
     if not chosen.any():
         raise ValueError(f"No variable is a marker: {listing(adata.var_names)}. Name the markers with `markers`.")
     wanted = _cofactor_per_variable(cofactor, adata.var_names, chosen)
@@ -155,7 +155,8 @@ def _check_destination(adata: AnnData, source: str, target: str) -> None:
         raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`, or delete the layer.")
 
 
-def _named_markers(adata: AnnData, markers: Iterable[str] | Iterable[bool]) -> np.ndarray:
+def named_markers(adata: AnnData, markers: Iterable[str] | Iterable[bool]) -> np.ndarray:
+    """Return the mask for a list of names, or a checked mask."""
     given = [markers] if isinstance(markers, str) else list(markers)
     if given and all(isinstance(flag, bool | np.bool_) for flag in given):
         if len(given) != adata.n_vars:

@@ -225,13 +225,15 @@ def test_same_bits_for_any_number_of_threads(simulate_counts, tmp_path):
         "    adata = anndata.read_h5ad(sys.argv[1])\n"
         "    scml_sc.pp.recipe_scrna(adata, n_top_genes=500, hvg_flavor=flavor)\n"
         "    print(hashlib.sha256(adata.obsm['X_pca'].tobytes()).hexdigest())\n"
+        "scml_sc.tl.scml(adata)\n"
+        "print(hashlib.sha256(adata.obsm['X_scml'].tobytes()).hexdigest())\n"
     )
     digests = []
     for n_threads in "12":
         limits = {f"{name}_NUM_THREADS": n_threads for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
         command = [sys.executable, "-c", script, tmp_path / "counts.h5ad"]
         digests.append(subprocess.check_output(command, env=os.environ | limits, text=True).split())
-    assert len(set(digests[0])) == 2
+    assert len(set(digests[0])) == 3
     assert digests[0] == digests[1]
 
 

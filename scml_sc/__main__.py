@@ -1,0 +1,8 @@
+"""``python -m scml_sc``, the same as ``scml-sc``."""
+
+import sys
+
+from ._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

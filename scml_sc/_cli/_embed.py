@@ -1,0 +1,83 @@
+"""``scml-sc embed``: from files to an embedding."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import tl
+from .._core.settings import FLAVORS, KNN_METHODS
+from .._slots import embedding_keys
+from . import _inputs, _outputs, _preprocessing
+from ._console import say
+from ._options import given, natural
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+# Each is an option of `tl.scml`, under the same name.
+_METHOD_FLAGS: dict[str, dict[str, Any]] = {
+    "--flavor": {"choices": list(FLAVORS), "help": "refined (the default), or the published method"},
+    "--n-components": {"type": natural, "metavar": "N", "help": "dimensions of the embedding (default: 2)"},
+    "--compactness": {"type": float, "metavar": "X", "help": "from 0 (fine detail) to 1 (tight clusters)"},
+    "--k1": {"type": natural, "metavar": "N", "help": "neighbours that a landmark covers; more gives fewer landmarks"},
+    "--k2": {"type": natural, "metavar": "N", "help": "neighbours among landmarks"},
+    "--aggregation": {"type": float, "metavar": "X", "help": "how strongly shared neighbours draw landmarks together"},
+    "--n-epochs": {"type": natural, "metavar": "N", "help": "epochs of the landmarks' layout"},
+    "--refine-epochs": {"type": natural, "metavar": "N", "help": "epochs of the last stage, over all cells"},
+    "--init-pos": {"metavar": "START", "help": "mds, spectral, pca or a key of obsm"},
+    "--minmax": {"action": argparse.BooleanOptionalAction, "help": "scale each feature to the range from 0 to 1"},
+    "--metric": {"metavar": "NAME", "help": "euclidean (the default), cosine, or another that pynndescent knows"},
+    "--knn-method": {"choices": KNN_METHODS, "help": "how neighbours are found (default: auto)"},
+    "--random-state": {"type": natural, "metavar": "SEED", "help": "default: 0"},
+    "--n-jobs": {"type": int, "metavar": "N", "help": "threads (default: all cores)"},
+    "--key-added": {"metavar": "KEY", "help": "write obsm[KEY] instead of obsm['X_scml']"},
+}
+
+
+def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    """Add the command and its flags."""
+    parser = subparsers.add_parser(
+        "embed",
+        help="preprocess and embed a data set",
+        usage="%(prog)s INPUT [INPUT ...] -o OUT.h5ad [--plot OUT.png] [options]",
+        description="Read a data set, preprocess it as it needs, embed it, and write it with obsm['X_scml'].",
+    )
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=_inputs.FORMATS)
+    _outputs.add_options(parser)
+    method = parser.add_argument_group("embedding (see scml_sc.tl.scml)")
+    method.add_argument("--use-rep", metavar="KEY", help="embed X, or this key of obsm")
+    method.add_argument("--n-pcs", type=natural, metavar="N", help="principal components to compute or use")
+    for flag, declaration in _METHOD_FLAGS.items():
+        method.add_argument(flag, **declaration)
+    _preprocessing.add_options(parser)
+    _inputs.add_options(parser)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Check what can be checked, then read, preprocess, embed and write."""
+    source = _inputs.recognize(args.inputs, args)
+    outputs = _outputs.Outputs.from_args(args)
+    embedding_keys(args.key_added)
+    if outputs.plot is not None and args.n_components == 1:
+        raise ValueError("--plot needs at least 2 dimensions. Leave it out, or raise --n-components.")
+    adata = _inputs.read(source, args)
+    representation = _preprocessing.prepare(adata, source.kind, args)
+    outputs.check_colors(adata, key=args.key_added, layer=representation.get("layer"))
+    embed(adata, **representation, **given(args, (flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)))
+    outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+
+
+def embed(adata: AnnData, **options: Any) -> None:
+    """Run `tl.scml` and report it."""
+    start = time.perf_counter()
+    tl.scml(adata, **options)
+    obsm_key, key = embedding_keys(options.get("key_added"))
+    say(
+        f"Embedded {adata.n_obs:,} cells ({adata.obs[f'{key}_landmark'].sum():,} landmarks) "
+        f"into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s."
+    )
