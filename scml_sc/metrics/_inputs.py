@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .. import _log
+from .._core.settings import resolve_seed
 from .._core.validation import Matrix, as_matrix
 
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -18,16 +19,7 @@ _SEED_LIMIT = 2**32
 
 def as_seed(random_state: Seed) -> int:
     """Return an integer seed that NumPy, scikit-learn and an .h5ad all accept."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(_SEED_LIMIT, dtype=np.int64))
-    if isinstance(random_state, Integral) and 0 <= int(random_state) < _SEED_LIMIT:
-        return int(random_state)
-    try:
-        return int(np.random.default_rng(random_state).integers(_SEED_LIMIT))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`random_state` must be a non-negative integer, a NumPy generator or None, not {random_state!r}."
-        ) from None
+    return resolve_seed(random_state) % _SEED_LIMIT
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:

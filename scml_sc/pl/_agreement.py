@@ -84,7 +84,7 @@ def agreement(
     needed = len(headings) * (text_width(panel, headings, fontsize) + _PADDING_INCHES)
     if ax is None:
         panel.figure.figure.set_figwidth(needed)
-    width, height = panel.bbox.size / panel.figure.dpi
+    width, height = panel.bbox.width / panel.figure.dpi, panel.bbox.height / panel.figure.dpi
     fontsize = min(fontsize, fontsize * width / needed, 72 * height / len(types) / 1.2)
 
     image = panel.imshow(accuracies, cmap=colormap, vmin=0, vmax=1, aspect="auto", interpolation="nearest")

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
 from .._slots import basis_key, embedding_keys, listing, obs_column
-from ._data import category_colors, dot_size, ordered_categories, plane, read_variables
+from ._data import category_colors, dot_size, ordered_categories, plane, read_variables, stored_colors
 from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, in_rows, scanpy_plots
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 # Matplotlib leaves labels that start with "_" out of legends, so they are shielded until the legend is made.
 _SHIELD = "\N{ZERO WIDTH SPACE}"
 _SCANPY_COLUMNS = 4
+_LONGEST_LEGEND = 102  # scanpy has no more colours
 _LABEL_PADDING_POINTS = 1
 
 
@@ -90,12 +93,7 @@ def scml(
         found = read_variables(adata, variables, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols, remedy=remedy)
         for key, (_, values) in found.items():
             stand_in.obs[key] = values
-    if kwargs.get("size") is None and "s" not in kwargs:
-        kwargs["size"] = dot_size(adata.n_obs)
-    if (groups := kwargs.get("groups")) is not None:
-        kwargs["groups"] = [_shielded(group) for group in ([groups] if isinstance(groups, str) else groups)]
-    if isinstance(kwargs.get("palette"), dict):
-        kwargs["palette"] = {_shielded(label): shade for label, shade in kwargs["palette"].items()}
+    _complete_options(kwargs, stand_in)
 
     drawn = scanpy_plots().embedding(stand_in, name, color=keys, ax=ax, show=False, **kwargs)
     panels = list(drawn) if isinstance(drawn, list) else [drawn]
@@ -104,7 +102,9 @@ def scml(
     if ax is None and kwargs.get("wspace") is None and "hspace" not in kwargs:
         arrange(in_rows(panels, kwargs.get("ncols", _SCANPY_COLUMNS)))
     if not adata.is_view:  # writing to a view would copy its matrix
-        adata.uns.update({f"{key}_colors": stand_in.uns[f"{key}_colors"] for key in _colored(stand_in, keys)})
+        for key in _categorical_columns(stand_in):
+            if kwargs.get("palette") is not None or not stored_colors(adata, key):
+                adata.uns[f"{key}_colors"] = stand_in.uns[f"{key}_colors"]
     return finish(panels, show=show, return_fig=return_fig)
 
 
@@ -160,10 +160,13 @@ def landmarks(
     if not isinstance(color, str | None) or {"components", "dimensions", "projection"} & set(kwargs):
         raise ValueError("`pl.landmarks` draws one panel of the first two dimensions, with at most one `color`.")
     kwargs.setdefault("title", f"{chosen.sum():,} landmarks of {len(chosen):,} cells ({chosen.mean():.1%})")
+    kwargs.setdefault("alpha", 1 if color is None else 0.4)
+    if landmark_size is None:
+        landmark_size = max(dot_size(adata.n_obs) / 3, dot_size(max(chosen.sum(), 1)) / 10)
     panel: Any = scml(adata, color=color, basis=basis, ax=ax, show=False, **kwargs)
     panel.scatter(
         *points[chosen, :2].T,
-        s=dot_size(adata.n_obs) / 3 if landmark_size is None else landmark_size,
+        s=landmark_size,
         color=landmark_color,
         linewidths=0,
         rasterized=chosen.sum() > MOST_VECTOR_POINTS,
@@ -199,8 +202,25 @@ def _stand_in(adata: AnnData, basis: str, keys: list[str | None], options: dict[
     return stand_in
 
 
-def _colored(stand_in: AnnData, keys: list[str | None]) -> list[str]:
-    return [key for key in keys if key is not None and f"{key}_colors" in stand_in.uns]
+def _complete_options(options: dict[str, Any], stand_in: AnnData) -> None:
+    """Add our defaults to the options for scanpy, and name categories as the stand-in does."""
+    if options.get("size") is None and "s" not in options:
+        options["size"] = dot_size(stand_in.n_obs)
+    if (groups := options.get("groups")) is not None:
+        options["groups"] = [_shielded(group) for group in ([groups] if isinstance(groups, str) else groups)]
+    if isinstance(options.get("palette"), dict):
+        options["palette"] = {_shielded(label): shade for label, shade in options["palette"].items()}
+    for key in _categorical_columns(stand_in):
+        if len(stand_in.obs[key].cat.categories) > _LONGEST_LEGEND and "legend_loc" not in options:
+            options["legend_loc"] = "none"
+            message = (
+                f"{key!r} has over {_LONGEST_LEGEND} categories, so no legend is drawn. Pass `legend_loc` for one."
+            )
+            warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def _categorical_columns(stand_in: AnnData) -> list[str]:
+    return list(stand_in.obs.select_dtypes("category"))
 
 
 def _shielded(label: object) -> str:
@@ -223,14 +243,21 @@ def _polish(panel: Axes, name: str, *, rasterize: bool) -> None:
 
 
 def _separate_labels(panel: Axes) -> None:
-    """Move each label on the data up or down to the nearest place that no earlier label covers."""
-    placed: list[Bbox] = []
+    """Move each label on the data into the frame, then up or down to the nearest free place, with a line back."""
+    frame, placed = panel.bbox, list[Bbox]()
     for text in panel.texts:
-        if not np.isfinite(text.get_position()).all():
+        home = text.get_position()
+        if not np.isfinite(home).all():
             continue
         box = text.get_window_extent().padded(_LABEL_PADDING_POINTS * panel.figure.dpi / 72)
+        across = max(frame.x0 - box.x0, 0) + min(frame.x1 - box.x1, 0)
         shifts = [0.0, *(other.y1 - box.y0 + 1 for other in placed), *(other.y0 - box.y1 - 1 for other in placed)]
-        shift = next(each for each in sorted(shifts, key=abs) if not box.translated(0, each).count_overlaps(placed))
-        x, y = panel.transData.transform(text.get_position())
-        text.set_position(tuple(panel.transData.inverted().transform((x, y + shift))))
-        placed.append(box.translated(0, shift))
+        shifts.sort(key=lambda up: (box.y0 + up < frame.y0 or box.y1 + up > frame.y1, abs(up)))
+        up = next(each for each in shifts if not box.translated(across, each).count_overlaps(placed))
+        placed.append(box.translated(across, up))
+        x, y = panel.transData.transform(home)
+        to_data = panel.transData.inverted()
+        text.set_position(tuple(to_data.transform((x + across, y + up))))
+        if abs(up) > box.height / 2:
+            edge = to_data.transform((x, placed[-1].y0 if up > 0 else placed[-1].y1))
+            panel.add_artist(Line2D([home[0], edge[0]], [home[1], edge[1]], color="0.3", linewidth=0.5))

@@ -17,7 +17,7 @@ Drawn = Figure | Axes | list[Axes] | None
 
 MOST_VECTOR_POINTS = 1_000
 _MARGIN_INCHES = 0.08
-_BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PC"}
+_BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PCA"}
 
 
 def scanpy_plots() -> Any:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
@@ -106,7 +106,7 @@ def markers(
     check_count("ncols", ncols)
     if missing not in ("raise", "warn"):
         raise ValueError(f"`missing` must be 'raise' or 'warn', not {missing!r}.")
-    wanted, colormap = _with_headings(markers), colormaps.get_cmap(cmap).with_extremes(bad="lightgray")
+    wanted, colormap = _with_headings(markers), plt.get_cmap(cmap).with_extremes(bad="lightgray")
     found = read_variables(
         adata,
         [name for _, name in wanted],

@@ -176,15 +176,15 @@ def _draw(panel: Axes, columns: list[_Column], tables: list[pd.DataFrame], *, fo
 def _bars(panel: Axes, column: _Column, x: float, width: float, alpha: float = 1) -> None:
     for top, (name, size) in zip(column.tops, column.sizes.items(), strict=True):
         color = column.colors.get(name, _CLUSTER_GREY)
-        # The outline keeps a bar of a few cells visible.
-        panel.add_artist(Rectangle((x, top), width, size, color=color, alpha=alpha, linewidth=0.3, zorder=2))
+        outline = 0.3 if alpha == 1 else 0  # keeps a bar of a few cells visible, but must not strike a name through
+        panel.add_artist(Rectangle((x, top), width, size, color=color, alpha=alpha, linewidth=outline, zorder=2))
 
 
 def _ribbons(panel: Axes, table: pd.DataFrame, ends: tuple[_Column, _Column], x: tuple[float, float]) -> None:
     counts, (types, clustering) = table.to_numpy(), ends
     starts = types.tops[:, None] + np.cumsum(counts, axis=1) - counts
     stops = clustering.tops + np.cumsum(counts, axis=0) - counts
-    along = [x[0], np.mean(x), np.mean(x), x[1]]
+    along = np.array([x[0], sum(x) / 2, sum(x) / 2, x[1]])
     for row, column in sorted(zip(*np.nonzero(counts), strict=True), key=lambda pair: -counts[pair]):
         upper = np.column_stack([along, np.repeat([starts[row, column], stops[row, column]], 2)])
         outline = Path(np.vstack([upper, upper[::-1] + np.array([0, counts[row, column]]), upper[:1]]), _RIBBON_CODES)

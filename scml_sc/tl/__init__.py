@@ -2,5 +2,7 @@
 
 from ._cdc import cdc
 from ._kmeans import kmeans
+from ._scml import scml
+from ._sweep import sweep_k1
 
-__all__ = ["cdc", "kmeans"]
+__all__ = ["cdc", "kmeans", "scml", "sweep_k1"]

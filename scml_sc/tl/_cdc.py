@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ import scanpy as sc
 
 from .. import _log
 from .._core import cdc as core
+from .._core.settings import resolve_jobs
 from .._slots import basis_key, check_free, coordinates
 
 if TYPE_CHECKING:
@@ -94,7 +94,4 @@ def copy_in_memory(adata: AnnData) -> AnnData:
 
 def resolve_n_jobs(n_jobs: int | None) -> int:
     """Check `n_jobs`, and put scanpy's setting in place of None."""
-    n_jobs = sc.settings.n_jobs if n_jobs is None else n_jobs
-    if not isinstance(n_jobs, Integral) or not n_jobs:
-        raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
-    return int(n_jobs)
+    return resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)
