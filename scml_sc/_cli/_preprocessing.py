@@ -13,7 +13,7 @@ from .._representation import MOST_PANEL_VARIABLES
 from .._slots import listing
 from ..pp._arcsinh import applied_cofactors, marker_mask, named_markers
 from ..pp._recipe import describe_dropped
-from ..pp._values import RECIPE_KEY, get_matrix, inspect, is_recorded_as_logged, layer_names, sample, slot_name
+from ..pp._values import RECIPE_KEY, Values, get_matrix, inspect, is_recorded_as_logged, layer_names, sample, slot_name
 from ..pp._variable_genes import FLAVORS
 from ._console import say
 from ._options import given, natural, refuse
@@ -105,7 +105,7 @@ def _choose(adata: AnnData, kind: Kind, args: argparse.Namespace) -> tuple[str, 
     if not args.assume_raw and not np.isnan(applied_cofactors(adata, args.layer)).all():
         return "none", "the values are recorded as arcsinh-transformed"
     is_panel = kind == "FCS" or adata.n_vars <= MOST_PANEL_VARIABLES or "fcs" in adata.uns
-    values = inspect(matrix[:, np.flatnonzero(marker_mask(adata))] if is_panel else matrix, slot_name(args.layer))
+    values = _marker_values(adata, args.layer) if is_panel else inspect(matrix, slot_name(args.layer))
     if values.are_counts and (not is_panel or kind.startswith("10x") or sparse.issparse(matrix)):
         return "scrna", "the values are counts"
     if not is_panel and args.layer is None and "counts" in layer_names(adata):
@@ -121,6 +121,10 @@ def _choose(adata: AnnData, kind: Kind, args: argparse.Namespace) -> tuple[str, 
     if values.look_arcsinh and not args.assume_raw:
         return "none", f"the markers reach only {values.highest:.3g}, so they look transformed"
     return "arcsinh", f"the markers reach {values.highest:,.0f}, so they look like raw intensities"
+
+
+def _marker_values(adata: AnnData, layer: str | None) -> Values:
+    return inspect(sample(get_matrix(adata, layer))[:, np.flatnonzero(marker_mask(adata))], slot_name(layer))
 
 
 def _refuse_unused(args: argparse.Namespace, method: str, reason: str) -> None:
@@ -142,7 +146,7 @@ def _report_recipe(adata: AnnData) -> None:
 
 
 def _run_arcsinh(adata: AnnData, args: argparse.Namespace) -> None:
-    cofactors = _usual_cofactors(adata) if args.cofactor is None else np.full(adata.n_vars, args.cofactor)
+    cofactors = _usual_cofactors(adata, args.layer) if args.cofactor is None else np.full(adata.n_vars, args.cofactor)
     used = np.unique(cofactors[marker_mask(adata)])
     cofactor = float(used[0]) if len(used) == 1 else cofactors
     pp.arcsinh(adata, cofactor=cofactor, layer=args.layer, force=bool(args.assume_raw))
@@ -150,11 +154,13 @@ def _run_arcsinh(adata: AnnData, args: argparse.Namespace) -> None:
     say(f"  Cofactor {' and '.join(f'{value:g}' for value in used)}.{hint}")
 
 
-def _usual_cofactors(adata: AnnData) -> np.ndarray:
+def _usual_cofactors(adata: AnnData, layer: str | None) -> np.ndarray:
     """Linear fluorescence has noise of a hundred units or more; ion counts and log amplifiers resolve single ones."""
     if "fcs" in adata.uns:
         is_flow = adata.uns["fcs"].get("technology") == "flow"
     else:
         is_flow = bool(adata.var_names.str.contains(r"^(?:FSC|SSC)(?![a-z])", case=False).any())
+    # Some instruments' whole scale ends near 1,000, where a cofactor of 150 would transform next to nothing.
+    is_flow = is_flow and _marker_values(adata, layer).highest > 10 * _FLOW_COFACTOR
     is_linear = ~np.asarray(adata.var.get("log_amplified", np.zeros(adata.n_vars)), dtype=bool)
     return np.where(is_flow & is_linear, _FLOW_COFACTOR, _MASS_COFACTOR)

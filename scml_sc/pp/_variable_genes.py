@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import inspect
 
 import numpy as np
 import pandas as pd
@@ -35,19 +36,24 @@ def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | Non
         if (column_moments(counts, rows=rows)[1] > 0).sum() < _FEWEST_GENES_FOR_VST:
             raise ValueError(f"vst needs at least {_FEWEST_GENES_FOR_VST} genes that vary. {remedy}")
     data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
+    by_batch = {}
     if batches is not None:
         data.obs["batch"] = pd.Categorical(batches)
+        by_batch = _batch_argument("batch")
     try:
-        sc.pp.highly_variable_genes(
-            data,
-            flavor="seurat_v3",
-            n_top_genes=n_top_genes,
-            batch_key=None if batches is None else "batch",
-            check_values=False,
-        )
+        sc.pp.highly_variable_genes(data, flavor="seurat_v3", n_top_genes=n_top_genes, check_values=False, **by_batch)
     except ValueError as error:
         raise ValueError(f"vst could not fit the genes' variance to their mean ({error}). {remedy}") from error
     return data.var.reset_index(drop=True)
+
+
+def _batch_argument(column: str) -> dict[str, object]:
+    """Name a column of `obs` as this scanpy expects: 1.13 deprecates `batch_key`."""
+    if "batch" not in inspect.signature(sc.pp.highly_variable_genes).parameters:
+        return {"batch_key": column}
+    from anndata.acc import A
+
+    return {"batch": A.obs[column]}
 
 
 def by_dispersion(

@@ -135,7 +135,12 @@ def test_fcs_files_are_joined_and_transformed(table, embed, inputs):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("bd_fortessa_fcs3_float", "Cofactor 150."), ("cytof_helios_pbmc_20k_arcsinh", "Preprocessing: none")],
+    [
+        ("bd_fortessa_fcs3_float", "Cofactor 150."),
+        ("miltenyi_macsquant_fcs2_float", "Cofactor 5."),
+        ("cytek_xp5_int24", "Cofactor 5."),
+        ("cytof_helios_pbmc_20k_arcsinh", "Preprocessing: none"),
+    ],
 )
 def test_real_fcs_files_get_the_fitting_transform(cli, name, expected):
     path = real_data.path(f"cytof/fcs/{name}.fcs")

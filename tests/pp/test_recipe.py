@@ -17,7 +17,9 @@ from scipy import sparse
 import scml_sc
 from scml_sc.pp import recipe_scrna
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_recipe", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning:.*test_recipe", "error::RuntimeWarning", "ignore:The argument batch_key::.*test_recipe"
+)
 SMALL = {"n_top_genes": 200, "n_pcs": 10}
 
 

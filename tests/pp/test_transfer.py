@@ -97,7 +97,9 @@ def test_missing_abundant_genes_do_not_inflate_the_others(query, reference):
     full = counts_to_pcs(query, reference)
     with pytest.warns(UserWarning, match="0 of them are highly variable"):
         partial = counts_to_pcs(query[:, kept], reference)
-    assert np.linalg.norm(partial - full) < 0.03 * np.linalg.norm(full)
+    query.X = query.X.multiply(np.isin(np.arange(600), kept)).tocsr()
+    zero_filled = counts_to_pcs(query, reference)
+    assert np.linalg.norm(partial - full) < 0.5 * np.linalg.norm(zero_filled - full)
 
 
 def test_poor_overlap_is_refused_with_the_remedy(query, reference):
