@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._core.settings import Settings, resolve_settings
+from ._blocks import Columns, Rows, check_shape
+from ._core.settings import Settings, resolve_jobs
 from ._core.validation import as_matrix
-from ._progress import ProgressBar
+from ._fitting import check_options, choose_sample_size, fit_all, fit_sample, map_rows
+from ._representation import is_dask
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -52,6 +54,10 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     knn_method
         ``"exact"``, ``"approximate"`` or ``"pynndescent"``. ``"auto"`` is exact for the paper and for up to 4,000
         rows, else approximate, and pynndescent for other metrics than the first two.
+    sample_size
+        Embed a sample of this many rows, chosen so that it keeps rare populations, and map the others onto it block by
+        block. By default 250,000 are sampled from a Dask array of over a million, and any other input is
+        embedded whole. Blocks of a Dask array run on the active `dask.distributed` client, if there is one.
     random_state
         A seed or NumPy generator, or `None` for a fresh seed.
     n_jobs
@@ -70,8 +76,10 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     --------
     >>> from sklearn.datasets import load_digits
     >>> from scml_sc import SCML
-    >>> SCML().fit_transform(load_digits().data).shape
-    (1797, 2)
+    >>> digits = load_digits().data
+    >>> model = SCML().fit(digits[:1500])
+    >>> model.embedding_.shape, model.transform(digits[1500:]).shape
+    ((1500, 2), (297, 2))
     """
 
     def __init__(
@@ -89,6 +97,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         minmax: bool | None = None,
         metric: str = "euclidean",
         knn_method: Literal["auto", "exact", "approximate", "pynndescent"] = "auto",
+        sample_size: int | None = None,
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         n_jobs: int | None = -1,
     ) -> None:
@@ -104,19 +113,23 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.minmax = minmax
         self.metric = metric
         self.knn_method = knn_method
+        self.sample_size = sample_size
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: object = None) -> Self:
-        """Embed the rows of `X`, a dense or sparse matrix. `y` is ignored."""
-        from ._core.pipeline import embed
-
-        matrix = self._validate(X, reset=True)
-        settings = resolve_settings(matrix.shape, **self.get_params())
-        with ProgressBar() as progress:
-            result = embed(matrix, settings, progress)
-        self.embedding_, self.landmarks_ = result.coordinates, result.landmarks
-        self.params_ = storable_params(result.settings)
+        """Embed the rows of `X`, a dense, sparse or Dask matrix, and keep a copy for `transform`. `y` is ignored."""
+        rows = self._validate(X, reset=True)
+        n_sampled = choose_sample_size(self.sample_size, len(rows), lazy=is_dask(X))
+        settings = check_options(rows.matrix.shape, n_sampled, self.get_params())
+        if n_sampled < len(rows):
+            fit = fit_sample(rows, settings, n_sampled)
+            self._reference = fit.reference
+        else:
+            fit = fit_all(rows.load(settings.n_jobs) if is_dask(X) else rows.matrix, settings)
+            self._reference = replace(fit.reference, matrix=fit.reference.matrix.copy())
+        self.embedding_, self.landmarks_ = fit.coordinates, fit.landmarks
+        self.params_ = storable_params(fit.settings, n_sampled if self.sample_size or fit.sample is not None else None)
         self._n_features_out = settings.n_components
         return self
 
@@ -124,8 +137,25 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Embed the rows of `X` and return their coordinates. `y` is ignored."""
         return self.fit(X).embedding_.copy()
 
-    def _validate(self, X: Any, *, reset: bool) -> Any:
-        return as_matrix(validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False), "`X`")
+    def transform(self, X: Any) -> np.ndarray:
+        """Place the rows of `X` on the embedding, each from its nearest fitted rows alone.
+
+        A fitted row lands on its own place. A Dask array is mapped block by block, and the result is in memory.
+        """
+        check_is_fitted(self, "embedding_")
+        rows, n_jobs = self._validate(X, reset=False), resolve_jobs(self.n_jobs)
+        return map_rows(rows, self._reference, n_jobs)
+
+    def _validate(self, X: Any, *, reset: bool) -> Rows:
+        if not is_dask(X):
+            X = as_matrix(validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False), "`X`")
+            return Rows(X, Columns("`X`"))
+        if not hasattr(X, "chunks"):
+            raise TypeError("`X` is a Dask collection but not an array. Pass `X.to_dask_array(lengths=True)`.")
+        check_shape(X, "`X`")
+        if not X.shape[0]:
+            raise ValueError("`X` is empty: it has no rows. Check how it was subset or filtered.")
+        return Rows(validate_data(self, X, reset=reset, skip_check_array=True), Columns("`X`"))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -134,9 +164,10 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
-def storable_params(settings: Settings) -> dict[str, Any]:
+def storable_params(settings: Settings, sample_size: int | None = None) -> dict[str, Any]:
     """Return the settings that decide the result, as strings and numbers."""
     params = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name != "n_jobs"}
     if not isinstance(settings.init_pos, str):
         params["init_pos"] = "array"
+    params["sample_size"] = sample_size
     return {name: value for name, value in params.items() if value is not None}

@@ -1,8 +1,9 @@
 """Tools that add to an AnnData."""
 
 from ._cdc import cdc
+from ._ingest import ingest
 from ._kmeans import kmeans
 from ._scml import scml
 from ._sweep import sweep_k1
 
-__all__ = ["cdc", "kmeans", "scml", "sweep_k1"]
+__all__ = ["cdc", "ingest", "kmeans", "scml", "sweep_k1"]

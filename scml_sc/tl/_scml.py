@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import scanpy as sc
 
 from .. import _log
-from .._core.settings import STARTS, resolve_settings
+from .._blocks import Columns, Rows, check_shape
+from .._core.settings import STARTS, Settings
 from .._estimator import storable_params
-from .._progress import ProgressBar
-from .._representation import Source, find_source, load_representation, warn_if_unprepared
-from .._slots import check_free, coordinates, embedding_keys, listing
+from .._fitting import Fit, check_options, choose_sample_size, fit_all, fit_sample
+from .._format import check_writable, write_embedding
+from .._representation import (
+    MOST_PANEL_VARIABLES,
+    Source,
+    find_source,
+    is_dask,
+    is_lazy,
+    load_representation,
+    warn_if_unprepared,
+)
+from .._slots import coordinates, embedding_keys, listing
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from numpy.typing import ArrayLike
 
-TOOL = "scml_sc.tl.scml"
+_CELLS_INSPECTED = 2_000
 
 
 def scml(
@@ -40,6 +51,7 @@ def scml(
     minmax: bool | None = None,
     metric: str = "euclidean",
     knn_method: Literal["auto", "exact", "approximate", "pynndescent"] = "auto",
+    sample_size: int | None = None,
     random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     n_jobs: int | None = -1,
     key_added: str | None = None,
@@ -88,6 +100,10 @@ def scml(
     knn_method
         ``"exact"``, ``"approximate"`` or ``"pynndescent"``. ``"auto"`` is exact for the paper and for up to 4,000
         cells, else approximate, and pynndescent for other metrics than the first two.
+    sample_size
+        Embed a sample of this many cells, chosen so that it keeps rare populations, and map the others onto it block by
+        block. By default 250,000 are sampled from a Dask array or backed matrix of over a million, and any other
+        input is embedded whole. A Dask array's blocks run on the active `dask.distributed` client, if there is one.
     random_state
         A seed or NumPy generator, or `None` for a fresh seed.
     n_jobs
@@ -108,6 +124,10 @@ def scml(
         Whether a cell is a landmark.
     ``uns["scml"]["params"]``
         The values really used, which replay the run.
+    ``obs["scml_checksum"]`` and the rest of ``uns["scml"]``
+        What :func:`scml_sc.tl.ingest` needs to use these cells as a reference.
+    ``obs["scml_sampled"]``
+        Whether a cell was in the sample, if one was drawn.
 
     Examples
     --------
@@ -118,67 +138,80 @@ def scml(
     >>> adata.obsm["X_scml"].shape
     (700, 2)
     """
-    from .._core.pipeline import embed
-
     obsm_key, key = embedding_keys(key_added)
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
-    _check_outputs(adata, source, obsm_key, key, copy=copy)
-    settings = resolve_settings(
-        (adata.n_obs, source.missing_pcs or source.n_columns),
-        n_components=n_components,
-        flavor=flavor,
-        compactness=compactness,
-        k1=k1,
-        k2=k2,
-        aggregation=aggregation,
-        n_epochs=n_epochs,
-        refine_epochs=refine_epochs,
-        init_pos=_find_start(adata, init_pos),
-        minmax=minmax,
-        metric=metric,
-        knn_method=knn_method,
-        random_state=random_state,
-        n_jobs=sc.settings.n_jobs if n_jobs is None else n_jobs,
-    )
+    check_shape(source.values, source.slot)
+    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=is_lazy(source.values))
+    if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
+        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+    check_not_backed(adata, copy=copy)
+    check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
+    options = {
+        "n_components": n_components,
+        "flavor": flavor,
+        "compactness": compactness,
+        "k1": k1,
+        "k2": k2,
+        "aggregation": aggregation,
+        "n_epochs": n_epochs,
+        "refine_epochs": refine_epochs,
+        "init_pos": _find_start(adata, init_pos),
+        "minmax": minmax,
+        "metric": metric,
+        "knn_method": knn_method,
+        "random_state": random_state,
+        "n_jobs": sc.settings.n_jobs if n_jobs is None else n_jobs,
+    }
+    settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
     began = _log.info(f"computing scML from {source.slot}")
-    representation = load_representation(source)
-    warn_if_unprepared(source)
+    matrix, inspected = _read(source, n_sampled, settings.n_jobs)
+    warn_if_unprepared(inspected)
     if source.missing_pcs:
         message = (
             f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
             "and stored in `adata.obsm['X_pca']`. To choose how, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
         )
         warnings.warn(message, UserWarning, stacklevel=2)
-    with ProgressBar() as progress:
-        result = embed(representation.matrix, settings, progress)
+    fit = _fit(source, matrix, settings, n_sampled)
 
-    params = source.params | storable_params(result.settings)
+    params = source.params | storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
     if isinstance(init_pos, str) and init_pos not in STARTS:
         params["init_pos"] = init_pos
-    is_landmark = np.zeros(adata.n_obs, bool)
-    is_landmark[result.landmarks] = True
     adata = adata.copy() if copy else adata
-    adata.obsm[obsm_key] = result.coordinates  # first: this turns a view into an AnnData of its own
     if source.missing_pcs:
-        adata.obsm["X_pca"], params["use_rep"] = representation.matrix, "X_pca"
-    adata.obs[f"{key}_landmark"] = is_landmark
-    adata.uns[key] = {"tool": TOOL, "params": params}
+        adata.obsm["X_pca"], params["use_rep"] = matrix, "X_pca"
+    write_embedding(adata, key_added, fit, params=params, features=None if source.missing_pcs else source.names)
     _log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
 
 
-def _check_outputs(adata: AnnData, source: Source, obsm_key: str, key: str, *, copy: bool) -> None:
-    if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
-        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+def check_not_backed(adata: AnnData, *, copy: bool) -> None:
+    """Refuse what anndata would refuse only after the work is done."""
     if adata.isbacked and (copy or adata.is_view):
         raise ValueError(
             "A backed AnnData can be neither copied nor changed through a view. Embed it whole and in place, "
             "or load it first with `adata = adata.to_memory()`."
         )
-    column = f"{key}_landmark"
-    # `anndata.concat` drops `uns` but keeps the flags and the coordinates, which then vouch for each other.
-    ours = column in adata.obs and adata.obs[column].dtype == bool and obsm_key in adata.obsm
-    check_free(adata, key, TOOL, columns=[] if ours else [column])
+
+
+def _rows(source: Source) -> Rows:
+    return Rows(source.values, Columns(source.slot, source.columns))
+
+
+def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
+    """Return the input in memory, or None if it is to be streamed, and a source whose values are cheap to inspect."""
+    is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
+    if is_lazy(source.values) and not is_wide and not source.missing_pcs:
+        if n_sampled < source.values.shape[0]:
+            return None, replace(source, values=source.values[:_CELLS_INSPECTED])
+        if is_dask(source.values):  # by block, so that an error can name one
+            source = replace(source, values=_rows(source).load(n_jobs), columns=slice(None))
+    return load_representation(source).matrix, source
+
+
+def _fit(source: Source, matrix: Any, settings: Settings, n_sampled: int) -> Fit:
+    rows = _rows(source) if matrix is None else Rows(matrix, Columns(source.slot))
+    return fit_sample(rows, settings, n_sampled) if n_sampled < len(rows) else fit_all(matrix, settings)
 
 
 def _find_start(adata: AnnData, init_pos: Any) -> Any:

@@ -1,0 +1,202 @@
+"""Mapping new cells onto an embedded reference."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _log
+from .._blocks import Columns, Rows
+from .._format import StoredReference, open_reference, remove_record
+from .._representation import is_lazy
+from .._slots import check_free, embedding_keys, listing, written_by
+from ._cdc import resolve_n_jobs
+from ._query import find_query
+from ._scml import check_not_backed
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from scipy import sparse
+
+    from .._core.mapping import Mapper
+    from .._core.threads import Workers
+    from .._core.validation import Matrix
+
+TOOL = "scml_sc.tl.ingest"
+
+
+def ingest(
+    adata: AnnData,
+    adata_ref: AnnData,
+    *,
+    obs: str | Iterable[str] | None = None,
+    basis: str = "scml",
+    use_rep: str | None = None,
+    layer: str | None = None,
+    force: bool = False,
+    n_jobs: int | None = -1,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Place new cells on a reference's embedding, and carry its labels over.
+
+    A cell's results depend on the reference and on that cell alone. What is read from the query follows from what the
+    reference was embedded from:
+
+    - the PCs of :func:`scml_sc.pp.recipe_scrna`: raw counts, which go through the reference's recipe, with the genes
+      matched by name;
+    - `X` or a layer: the same variables, which get the cofactors of the reference's :func:`scml_sc.pp.arcsinh`;
+    - any other entry of `obsm`: the entry with the same key, which must lie in the same space.
+
+    A Dask array is mapped block by block, on the active `dask.distributed` client if there is one. No batch effect is
+    corrected.
+
+    Parameters
+    ----------
+    adata
+        The new cells.
+    adata_ref
+        Cells embedded by :func:`scml_sc.tl.scml`, perhaps saved, subset or shuffled since. It is not changed.
+    obs
+        Columns of ``adata_ref.obs`` with labels to carry over.
+    basis
+        The reference's embedding: the `key_added` that it was made with.
+    use_rep
+        ``"X"`` or a key of ``adata.obsm`` that is in the reference's space already, and is taken as it is.
+    layer
+        The layer of `adata` with the counts or intensities, if they are not in `X`.
+    force
+        Take the query's values for raw counts or intensities even if they look transformed.
+    n_jobs
+        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
+    key_added
+        Write ``obsm[key_added]``, ``obs[key_added + "_novelty"]`` and ``uns[key_added + "_ingest"]``, and so keep an
+        embedding that `adata` has of its own. The default is `basis`. It also goes in front of a label's two columns
+        if their names are taken.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    A copy of `adata` if `copy` is set, else `None`. It gains:
+
+    ``obsm["X_scml"]``
+        The float32 coordinates, in the reference's picture.
+    ``obs["scml_novelty"]``
+        The distance to the nearest reference cells, in units of their distance to their own neighbours. It is about 1
+        for a cell like the reference's, and higher for one that is unlike any.
+    ``obs[label + "_predicted"]``, ``obs[label + "_confidence"]``
+        The label with the most weight among the 15 nearest reference cells, and its share of the weight. A cell of a
+        type that the reference lacks can get a confident label too: look at its novelty.
+    ``uns["scml_ingest"]``
+        The options, and the names of these columns.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import scml_sc
+    >>> cells = sc.datasets.pbmc68k_reduced()
+    >>> reference, query = cells[:600].copy(), cells[600:].copy()
+    >>> scml_sc.tl.scml(reference)
+    >>> scml_sc.tl.ingest(query, reference, obs="bulk_labels")
+    >>> query.obsm["X_scml"].shape
+    (100, 2)
+    >>> query.obs.columns[-3:].tolist()
+    ['scml_novelty', 'bulk_labels_predicted', 'bulk_labels_confidence']
+    """
+    stored = open_reference(adata_ref, basis)
+    obsm_key, key = embedding_keys(basis if key_added is None else key_added)
+    if not adata.n_obs:
+        raise ValueError("The query is empty: it has no cells to map. Check how it was subset or filtered.")
+    check_not_backed(adata, copy=copy)
+    n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
+    columns = _name_columns(adata, key, labels, may_prefix=key != "scml")
+    rows = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force)
+    if obsm_key in (use_rep, stored.params.get("use_rep")):
+        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+
+    began = _log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
+    if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
+        rows = Rows(rows.load(n_jobs), Columns("The query"))
+    mapper = stored.load(n_jobs).mapper(n_jobs)
+    ballots = [mapper.ballots(values.codes) for values in labels.values()]
+    coordinates, novelty, *votes = rows.map(partial(_annotate, mapper, ballots), n_jobs)
+    for place, values in enumerate(labels.values()):
+        votes[2 * place] = pd.Categorical.from_codes(votes[2 * place], dtype=values.dtype)
+
+    adata = adata.copy() if copy else adata
+    adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
+    if adata is not adata_ref or key != stored.key:
+        remove_record(adata, key)
+    for name, column in zip(columns, [novelty, *votes], strict=True):
+        adata.obs[name] = column
+    for label, predicted in zip(labels, columns[1::2], strict=True):
+        _copy_colors(adata_ref, label, adata, predicted)
+    _write_record(adata, key, columns, {"basis": basis, "use_rep": use_rep, "layer": layer})
+    _log.finished(began, f"{obsm_key!r} (adata.obsm), {listing(columns)} (adata.obs)")
+    return adata if copy else None
+
+
+def _annotate(
+    mapper: Mapper, ballots: Sequence[sparse.csr_array], block: Matrix, start: int, workers: Workers
+) -> list[Any]:
+    return mapper.annotate(block, ballots, workers)
+
+
+def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, pd.Categorical]:
+    """Return each label of the cells that new ones are placed from."""
+    table, labels = stored.adata.obs, {}
+    for name in [] if obs is None else [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
+        if name not in table:
+            raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {listing(table.columns)}.")
+        column = table[name]
+        if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
+            raise ValueError(
+                f"`adata_ref.obs[{name!r}]` holds measurements, and only labels can be carried over. "
+                "Bin it first, for example with `pandas.cut`."
+            )
+        labels[name] = pd.Categorical(column)[stored.cells()]
+        if labels[name].isna().all():
+            raise ValueError(f"No reference cell has a label in `adata_ref.obs[{name!r}]`. Name another column.")
+    return labels
+
+
+def _own_columns(adata: AnnData, key: str) -> list[str]:
+    record_key = f"{key}_ingest"
+    return list(adata.uns[record_key]["columns"]) if written_by(adata, record_key, TOOL) else []
+
+
+def _name_columns(adata: AnnData, key: str, labels: Iterable[str], *, may_prefix: bool) -> list[str]:
+    """Name the novelty and then each label's two columns, and refuse to overwrite any that are not this key's."""
+    check_free(adata, f"{key}_ingest", TOOL)
+    taken = set(adata.obs.columns).difference(_own_columns(adata, key))
+    columns = [f"{key}_novelty"]
+    for label in labels:
+        pair = [f"{label}_predicted", f"{label}_confidence"]
+        columns += [f"{key}_{name}" for name in pair] if may_prefix and taken.intersection(pair) else pair
+    if clashes := [name for name in columns if name in taken]:
+        raise ValueError(
+            f"{listing(clashes)} in `adata.obs` would be overwritten, but did not come from `{TOOL}` under this key. "
+            "Pass another `key_added`, or delete or rename what is there."
+        )
+    return columns
+
+
+def _copy_colors(reference: AnnData, label: str, adata: AnnData, column: str) -> None:
+    """Let a label have the same colour in the plots of both."""
+    colors = reference.uns.get(f"{label}_colors", ())
+    if len(colors) == len(adata.obs[column].cat.categories):
+        adata.uns[f"{column}_colors"] = np.array(colors)
+
+
+def _write_record(adata: AnnData, key: str, columns: list[str], params: dict[str, str | None]) -> None:
+    earlier = [name for name in _own_columns(adata, key) if name in adata.obs and name not in columns]
+    adata.uns[f"{key}_ingest"] = {
+        "tool": TOOL,
+        "params": {name: value for name, value in params.items() if value is not None},
+        "columns": np.array(earlier + columns, dtype=object),
+    }
