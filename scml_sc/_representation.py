@@ -190,16 +190,16 @@ def warn_if_unprepared(source: Source) -> None:
     squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
     variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
     top = int(variances.argmax())
-    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_SHARE * variances.sum() > 0:
-        message = (
-            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
-            "will decide the picture. If it is not a marker, set `adata.var['is_marker']` to False for it."
-        )
-    elif sample.max() > _LARGEST_TRANSFORMED_VALUE and variances.max() > _LARGEST_TRANSFORMED_VALUE:
-        message = (
+    faults = []
+    if sample.max() > _LARGEST_TRANSFORMED_VALUE and np.sum(variances > _LARGEST_TRANSFORMED_VALUE) > 1:
+        faults.append(
             f"{source.slot} reaches {sample.max():,.0f} and looks untransformed. Run `scml_sc.pp.arcsinh` on "
             "cytometry values or `scml_sc.pp.recipe_scrna` on counts first."
         )
-    else:
-        return
-    warnings.warn(message, UserWarning, stacklevel=3)
+    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_SHARE * variances.sum() > 0:
+        faults.append(
+            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
+            "will decide the picture. If it is not a marker, set `adata.var['is_marker']` to False for it."
+        )
+    if faults:
+        warnings.warn(" ".join(faults), UserWarning, stacklevel=3)

@@ -8,9 +8,9 @@ from scipy import sparse
 from .index import Neighbors
 from .landmarks import Landmarks
 from .spaces import Space
-from .threads import Workers
+from .threads import Workers, kernel
 
-_ENTRIES_PER_BLOCK = 2**17
+_CANDIDATES_PER_CHUNK = 2**18
 
 
 def default_k2(n_landmarks: int) -> int:
@@ -28,31 +28,76 @@ def aggregate(space: Space, plain: Neighbors, landmarks: Landmarks, gamma: float
     Distances only shrink, so the new nearest are among the `plain` nearest and the landmarks with an overlap.
     """
     n_landmarks, k2 = plain.indices.shape
-    shape = (n_landmarks, len(landmarks.popularity))
-    weighted = as_graph(landmarks.lists, landmarks.popularity[landmarks.lists].astype(np.float64), shape[1])
-    holders = as_graph(landmarks.lists, np.ones(landmarks.lists.shape), shape[1]).T.tocsr()
-    totals = weighted.sum(axis=1)
-    indices, distances = np.empty_like(plain.indices), np.empty_like(plain.distances)
+    lists, popularity = landmarks.lists, landmarks.popularity
+    holders = as_graph(lists, np.ones(lists.shape, np.bool_), len(popularity)).T.tocsr()
+    holder_ends, holder_rows = holders.indptr.astype(np.int64), holders.indices.astype(np.int32, copy=False)
+    most_candidates = np.minimum(np.diff(holder_ends)[lists].sum(axis=1) + k2, n_landmarks)
+    totals = popularity[lists].sum(axis=1, dtype=np.int64)
+    indices, distances = np.empty_like(plain.indices), np.full_like(plain.distances, np.inf)
 
     def shorten(start: int, stop: int) -> None:
-        shared = weighted[start:stop] @ holders
-        # A half marks the plain neighbours without changing the whole part, which is the shared popularity.
-        shared = shared + as_graph(plain.indices[start:stop], np.full((stop - start, k2), 0.5), n_landmarks)
-        rows = np.repeat(np.arange(start, stop), np.diff(shared.indptr))
-        factors = (1 - np.floor(shared.data) / totals[rows]).clip(0) ** gamma
-        shortened = (factors * space.distances(rows, shared.indices)).astype(np.float32)
-        shortened[rows == shared.indices] = -1  # the landmark itself stays first among zeros
-        nearest = _smallest_in_rows(shortened, rows - start, shared.indptr, k2)
-        indices[start:stop], distances[start:stop] = shared.indices[nearest], shortened[nearest].clip(0)
+        rows, others, shared = np.zeros((3, most_candidates[start:stop].sum()), np.int32)
+        slots = np.zeros(n_landmarks, np.int32)
+        found = _overlaps(
+            lists, popularity, holder_ends, holder_rows, plain.indices, start, stop, slots, rows, others, shared
+        )
+        rows, others, shared = rows[:found], others[:found], shared[:found]
+        factors = (1 - shared / totals[rows]).astype(np.float32) ** np.float32(gamma)
+        _keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
-    workers.map(shorten, n_landmarks, _ENTRIES_PER_BLOCK // (k2 + landmarks.lists.shape[1]))
+    workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / most_candidates.mean())
+    # Only a search that repeats a neighbour, for want of enough, leaves a list short.
+    short = np.isinf(distances)
+    indices[short], distances[short] = plain.indices[short], plain.distances[short]
     return Neighbors(indices, distances)
 
 
-def _smallest_in_rows(values: np.ndarray, rows: np.ndarray, indptr: np.ndarray, k: int) -> np.ndarray:
-    """Return the positions of each row's k smallest float32 values, of which at most one is negative."""
-    order = np.argsort(rows.astype(np.int64) << 32 | np.where(values < 0, 0, values.view(np.int32) + 1))
-    return order[np.minimum(indptr[:-1, None] + np.arange(k), indptr[1:, None] - 1)]
+@kernel
+def _overlaps(
+    lists: np.ndarray,
+    popularity: np.ndarray,
+    holder_ends: np.ndarray,
+    holder_rows: np.ndarray,
+    plain: np.ndarray,
+    start: int,
+    stop: int,
+    slots: np.ndarray,
+    rows: np.ndarray,
+    others: np.ndarray,
+    shared: np.ndarray,
+) -> int:
+    """List each landmark's candidates once, with the popularity that their lists share (SNN), and return the count."""
+    found = 0
+    for row in range(start, stop):
+        first = found  # `slots` holds one more than a candidate's place, so older rows' entries are at most this
+        for place in range(plain.shape[1]):
+            other = np.uint32(plain[row, place])
+            if slots[other] <= first:
+                rows[found], others[found], slots[other] = row, other, found + 1
+                found += 1
+        for place in range(lists.shape[1]):
+            point = np.uint32(lists[row, place])
+            for holder in range(holder_ends[point], holder_ends[point + 1]):
+                other = np.uint32(holder_rows[holder])
+                if slots[other] <= first:
+                    rows[found], others[found], slots[other] = row, other, found + 1
+                    found += 1
+                shared[slots[other] - 1] += popularity[point]
+    return found
+
+
+@kernel
+def _keep_nearest(
+    rows: np.ndarray, others: np.ndarray, lengths: np.ndarray, indices: np.ndarray, distances: np.ndarray
+) -> None:
+    """Insert candidates into sorted lists. Of equals the first stays first, and that is the landmark itself."""
+    for candidate in range(len(rows)):
+        row, length, place = np.uint32(rows[candidate]), lengths[candidate], indices.shape[1] - 1
+        if length < distances[row, place]:
+            while place and length < distances[row, place - 1]:
+                indices[row, place], distances[row, place] = indices[row, place - 1], distances[row, place - 1]
+                place -= 1
+            indices[row, place], distances[row, place] = others[candidate], length
 
 
 def gaussian_affinities(neighbors: Neighbors) -> sparse.csr_array:

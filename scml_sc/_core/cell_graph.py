@@ -12,12 +12,11 @@ from .threads import Workers, kernel
 N_NEIGHBORS = 15
 # A neighbour's distance is divided by this power of its own neighbourhood's size. Hubs, which are near to everything
 # in many dimensions, then no longer draw the cells of other populations.
-_HUB_CORRECTION = 0.5
-_SHARPNESS = 1.0
+_HUB_CORRECTION = 0.75
 # Power of the number of shared neighbours in an edge's weight: an edge that no other backs up is probably noise.
-_SHARING_POWER = 1.5
+_SHARING_POWER = 1.0
 # Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
-_DEGREE_CORRECTION = 0.25
+_DEGREE_CORRECTION = 0.4
 _CELLS_PER_CHUNK = 8_192
 
 
@@ -36,7 +35,7 @@ def cell_graph(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
         excess = np.square(distances[start:stop, 1:] * corrections[indices[start:stop, 1:]], dtype=np.float64)
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
-        block = np.exp(-_SHARPNESS * excess, dtype=np.float32) * sharing[shared - 1]
+        block = np.exp(-excess, dtype=np.float32) * sharing[shared - 1]
         weights[start:stop] = block / block.sum(axis=1, keepdims=True)
 
     workers.map(weigh, n_cells, _CELLS_PER_CHUNK)

@@ -27,8 +27,10 @@ _NEAREST_ANCHORS = 4
 _SMOOTHING_STEPS = 3
 _ANCHORS_PULLED = 128  # in one update; they take turns
 _EPOCHS_PER_UPDATE = 5
-_BLUR = 0.5  # the width over which the pull is smoothed, in radii of the picture
+_BLUR = 1.3  # the scale of the bell that smooths the pull, in radii of the picture; a narrower one tears
 _EMPTY_WEIGHT = 0.05  # lets the pull fade out where there is no anchor
+_FRAME = 2.25  # in radii of the picture: islands beyond it are drawn in, or they would shrink the rest
+_DISTANCES_SORTED = 2_048
 _POINTS_PER_CHUNK = 8_192
 
 
@@ -94,13 +96,17 @@ class GlobalPull(Force):
         anchors = layout[self._stand_ins]
         n_pulled = min(_ANCHORS_PULLED, len(anchors))
         pulled = (update * n_pulled + np.arange(n_pulled)) % len(anchors)
-        ranks, distances = self._ranks[pulled], cdist(anchors[pulled], anchors)
-        scale = self._spread * np.vdot(distances, distances) / (np.vdot(distances, ranks) or 1)
+        # A pair's target is the distance that has its rank in the picture. That reorders populations, but neither
+        # closes the gaps between them nor swells them.
+        distances = cdist(anchors[pulled], anchors).ravel()
+        by_rank = np.sort(distances[:: len(distances) // _DISTANCES_SORTED | 1]).astype(np.float32)
+        targets = by_rank[(self._ranks[pulled] * np.float32(len(by_rank) - 1) + np.float32(0.5)).astype(np.intp)]
+        targets *= np.float32(self._spread * (distances @ distances) / (distances @ targets.ravel() or 1))
         pulls = np.empty((n_pulled, layout.shape[1]), np.float32)
-        _stress_pull(np.ascontiguousarray(anchors.T), pulled, np.float32(scale) * ranks, pulls)
-        sharpness = np.float32(1 / (_BLUR**2 * anchors.var(axis=0).sum() + 1e-12))
+        _stress_pull(np.ascontiguousarray(anchors.T), pulled, targets, pulls)
         sources = np.ascontiguousarray(anchors[pulled].T), np.ascontiguousarray(pulls.T)
-        return chunked(partial(_smooth, layout, *sources, sharpness, self._pull), len(layout), _POINTS_PER_CHUNK)
+        frame = anchors.mean(axis=0), np.float32(np.sqrt(anchors.var(axis=0).sum()) + 1e-6)
+        return chunked(partial(_smooth, layout, *sources, *frame, self._pull), len(layout), _POINTS_PER_CHUNK)
 
     def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
         """Add the smoothed pull."""
@@ -133,19 +139,27 @@ def _smooth(
     layout: np.ndarray,
     sources: np.ndarray,
     pulls: np.ndarray,
-    sharpness: np.float32,
+    center: np.ndarray,
+    radius: np.float32,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Give each point the mean pull of the sources around it, under a bell that is cheaper than a Gaussian."""
+    """Give each point the mean pull of the sources around it, under a bell that is cheaper than a Gaussian.
+
+    A point outside the frame is also pulled back to it.
+    """
+    sharpness = np.float32((_BLUR * radius) ** -2)
     n_dims, n_sources = sources.shape
     weights = np.zeros(n_sources, np.float32)
     for point in range(start, stop):
+        remoteness = np.float32(1e-12)
         for dim in range(n_dims):
             own = layout[point, dim]
+            remoteness += (own - center[dim]) * (own - center[dim])
             for j in range(n_sources):
                 weights[j] += (own - sources[dim, j]) * (own - sources[dim, j])
+        inside = np.float32(_FRAME) * radius / np.sqrt(remoteness)
         weight_sum = np.float32(_EMPTY_WEIGHT)
         for j in range(n_sources):
             bell = np.float32(1) / (np.float32(1) + sharpness * weights[j])
@@ -156,5 +170,7 @@ def _smooth(
             for j in range(n_sources):
                 total += weights[j] * pulls[dim, j]
             out[point, dim] = total / weight_sum
+            if inside < 1:
+                out[point, dim] -= (1 - inside) * (layout[point, dim] - center[dim])
         for j in range(n_sources):
             weights[j] = 0

@@ -217,7 +217,7 @@ def _scan(
                 tile = (visitors[visit], visitors[visit + 1], visitors[visit + 2], visitors[visit + 3])
                 wanted = -1 if stop - visit >= TILE_QUERIES else (1 << ((stop - visit) * LANES)) - 1
                 for panel in range(strip_start, min(strip_start + strip, first_panel[bucket + 1])):
-                    hits = distance_tile(queries, tile, panels, panel, limits, squares) & wanted
+                    hits = distance_tile(queries, panels, limits, squares, tile, panel) & wanted
                     while hits:
                         hit = np.uint64(lowest_bit(hits))
                         hits &= hits - 1

@@ -11,6 +11,7 @@ from scipy import sparse
 from . import initialization
 from .affinities import aggregate, default_k2, gaussian_affinities, without_diagonal
 from .cell_graph import N_NEIGHBORS, cell_graph
+from .forces import LANDMARK_FORCES, cell_forces
 from .global_map import GlobalMap
 from .index import Neighbors
 from .landmarks import Landmarks, sample_by_searching, sample_from_lists
@@ -20,15 +21,15 @@ from .placement import optimal_scales, place
 from .preparation import Scaling, first_twins, lexicographic_order
 from .progress import Observer
 from .projection import fit_projection
-from .refinement import LANDMARK_FORCES, cell_forces, descend
+from .refinement import descend
 from .settings import Settings
 from .spaces import DenseSpace, Space, make_space, wide_projection
 from .threads import Workers
 from .validation import Matrix
 
 # The shares of true neighbours that approximate searches aim for. The landmarks only sketch the picture.
-_CELL_RECALL = 0.93
-_LANDMARK_RECALL = 0.8
+CELL_RECALL = 0.93
+_LANDMARK_RECALL = 0.7
 _MOST_K1_HELD = 64  # longer lists are not held for every cell
 # Beyond this many cells and features, the paper searches in the components that hold this share of the variance.
 _PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
@@ -128,7 +129,7 @@ class _Run:
                 landmarks = sample_from_lists(neighbors.indices[:, : k1 + 1])
             else:
                 searched = self._searched()
-                search = searched.search(k1 + 1, _CELL_RECALL, self._rng("landmarks"), self.workers)
+                search = searched.search(k1 + 1, CELL_RECALL, self._rng("landmarks"), self.workers)
                 landmarks = sample_by_searching(searched.points, search)
             if len(landmarks.rows) >= min(self.settings.n_components + 2, n_cells):
                 self.settings = replace(self.settings, k1=k1)
@@ -139,7 +140,7 @@ class _Run:
         if k == 1:
             return Neighbors(np.arange(len(self.cells), dtype=np.int32)[:, None], np.zeros((len(self.cells), 1)))
         searched = self._searched()
-        search = searched.search(k, _CELL_RECALL, self._rng("neighbours"), self.workers)
+        search = searched.search(k, CELL_RECALL, self._rng("neighbours"), self.workers)
         if not self.settings.published and (order := search.arrange()) is not None:
             self._reorder(order)  # near cells are then near in memory, in every later stage
             searched = self.cells
@@ -243,7 +244,7 @@ class _Run:
         layout = descend(
             initialization.with_radius(layout, _START_RADIUS if self.settings.published else radius, rng),
             graph,
-            cell_forces(self.settings.compactness),
+            cell_forces(self.settings.compactness, len(layout)),
             global_map=global_map,
             stand_ins=global_map.anchors,
             epochs=self.observer.epochs(n_epochs),

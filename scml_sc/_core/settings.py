@@ -16,7 +16,7 @@ STARTS = ("spectral", "pca", "mds")
 KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
 OWN_METRICS = ("euclidean", "cosine")
 FLAVORS: dict[str, dict[str, Any]] = {
-    "refined": {"k1": 15, "n_epochs": 50, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
+    "refined": {"k1": 15, "k2": 12, "n_epochs": 30, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
 }
 DEFAULT_COMPACTNESS = 0.5

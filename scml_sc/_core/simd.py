@@ -1,12 +1,15 @@
-"""Instructions that Numba cannot be talked into emitting.
+"""The two hottest loops, in LLVM's portable vector type, because Numba cannot be talked into vectorising them.
 
-A distance tile is the inner loop of every search. Written out in LLVM's portable vector type it keeps its sums in
-registers, so it runs at the pace of a BLAS product. Unlike that product it subtracts before it squares, so nothing
-cancels, and a pair's distance does not depend on which other rows are in the batch.
+A distance tile is the inner loop of every search. It keeps its sums in registers, so it runs at the pace of a BLAS
+product. Unlike that product it subtracts before it squares, so nothing cancels, and a pair's distance does not depend on
+which other rows are in the batch. The springs of a point in the plane take 0.4 of the time of the plain loop.
+
+Numba's cache does not notice changes to this file: after one, delete ``__pycache__``.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
@@ -14,80 +17,163 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-#: Points in a panel. A panel holds them feature by feature, as an array of features by LANES.
+#: Values in a vector. A panel holds this many points feature by feature, as an array of features by LANES.
 LANES = 16
 #: Queries in a tile. Four sums in flight hide the latency of a multiply-add.
 TILE_QUERIES = 4
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_VECTOR, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT32, LANES)
+_FUSE = ["contract"]
+_APPROXIMATE = ["contract", "arcp", "afn", "reassoc", "nsz"]
 
 
 def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    single = builder.insert_element(_VECTOR(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(_INT32, LANES)(None))
+    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(single, single, _INDICES(None))
 
 
 def _vector_at(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.gep(data, [builder.mul(index, _INT64(LANES))]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+
+
+@dataclass(frozen=True)
+class _Lanes:
+    """A vector of floats whose operators emit instructions, so that the loops below read as formulas."""
+
+    builder: ir.IRBuilder
+    value: ir.Value
+
+    def __add__(self, other: _Lanes) -> _Lanes:
+        return _Lanes(self.builder, self.builder.fadd(self.value, other.value, flags=_FUSE))
+
+    def __sub__(self, other: _Lanes) -> _Lanes:
+        return _Lanes(self.builder, self.builder.fsub(self.value, other.value, flags=_FUSE))
+
+    def __mul__(self, other: _Lanes) -> _Lanes:
+        return _Lanes(self.builder, self.builder.fmul(self.value, other.value, flags=_FUSE))
+
+    def _call(self, name: str, result: ir.Type, *first: ir.Value) -> ir.Value:
+        signature = ir.FunctionType(result, [*(value.type for value in first), _VECTOR])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{LANES}f32")
+        return self.builder.call(function, [*first, self.value], fastmath=_APPROXIMATE)
+
+    def inverse_root(self) -> _Lanes:
+        root = self._call("sqrt", _VECTOR)
+        return _Lanes(self.builder, self.builder.fdiv(_VECTOR([1.0] * LANES), root, flags=_APPROXIMATE))
+
+    def total(self) -> ir.Value:
+        return self._call("vector.reduce.fadd", _FLOAT, _FLOAT(0))
+
+
+class _Sum:
+    """A running sum of vectors, which the optimiser keeps in a register."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self._builder, self._slot = builder, cgutils.alloca_once_value(builder, _VECTOR(None))
+
+    def add(self, term: _Lanes) -> None:
+        self._builder.store((self.read() + term).value, self._slot)
+
+    def read(self) -> _Lanes:
+        return _Lanes(self._builder, self._builder.load(self._slot))
+
+
+def _are_plain(dtype: types.Type, *arrays: types.Array) -> bool:
+    return all(array.layout == "C" and array.dtype == dtype for array in arrays)
 
 
 @intrinsic
-def distance_tile(_: Any, queries: Any, rows: Any, panels: Any, panel: Any, limits: Any, out: Any) -> Any:
+def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows: Any, panel: Any) -> Any:
     """Write squared distances from ``queries[rows]`` to ``panels[panel]`` into `out`, query by query.
 
     Returns a bit for each entry of `out`, set where it is at most its query's entry in `limits`. `rows` is a tuple of
-    TILE_QUERIES integers. All arrays are float32 and C-contiguous.
+    TILE_QUERIES integers.
     """
-    if any(array.layout != "C" or array.dtype != types.float32 for array in (queries, panels, limits, out)):
-        return None
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         queries, panels, limits, out = (
-            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 4, 5)
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in range(4)
         )
-        n_features = builder.extract_value(queries.shape, 1)
-        rows = cgutils.unpack_tuple(builder, args[1])
+        rows, n_features = cgutils.unpack_tuple(builder, args[4]), builder.extract_value(queries.shape, 1)
         starts = [builder.gep(queries.data, [builder.mul(row, n_features)]) for row in rows]
-        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in rows]
-        first = builder.mul(args[3], n_features)
+        sums, first = [_Sum(builder) for _ in rows], builder.mul(args[5], n_features)
         with cgutils.for_range(builder, n_features) as feature:
-            points = builder.load(_vector_at(builder, panels.data, builder.add(first, feature.index)), align=4)
+            offset = builder.mul(builder.add(first, feature.index), _INT64(LANES))
+            points = _Lanes(builder, builder.load(_vector_at(builder, panels.data, offset), align=4))
             for start, total in zip(starts, sums, strict=True):
-                gap = builder.fsub(points, _broadcast(builder, builder.load(builder.gep(start, [feature.index]))))
-                square = builder.fmul(gap, gap, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+                gap = points - _Lanes(builder, _broadcast(builder, builder.load(builder.gep(start, [feature.index]))))
+                total.add(gap * gap)
         hits = _INT64(0)
         for place, (row, total) in enumerate(zip(rows, sums, strict=True)):
-            squares = builder.load(total)
-            builder.store(squares, _vector_at(builder, out.data, _INT64(place)), align=4)
+            squares, offset = total.read().value, _INT64(place * LANES)
+            builder.store(squares, _vector_at(builder, out.data, offset), align=4)
             limit = _broadcast(builder, builder.load(builder.gep(limits.data, [row])))
             near = builder.bitcast(builder.fcmp_ordered("<=", squares, limit), ir.IntType(LANES))
-            hits = builder.or_(hits, builder.shl(builder.zext(near, _INT64), _INT64(place * LANES)))
+            hits = builder.or_(hits, builder.shl(builder.zext(near, _INT64), offset))
         return hits
 
-    return types.int64(queries, types.UniTuple(types.int64, TILE_QUERIES), panels, types.int64, limits, out), generate
+    if not _are_plain(types.float32, queries, panels, limits, out):
+        return None
+    return types.int64(queries, panels, limits, out, types.UniTuple(types.int64, TILE_QUERIES), types.int64), generate
+
+
+@intrinsic
+def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, last: Any, constants: Any) -> Any:
+    """Return the pull along x and y, and the stiffness, of the edges from `first` to `last`.
+
+    `constants` is ``(x, y, sharpness, tail)``; `attraction` has the formula. The graph needs at least LANES edges.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        layout, indices, weights = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
+        x, y, sharpness, tail = (
+            _Lanes(builder, _broadcast(builder, c)) for c in cgutils.unpack_tuple(builder, args[5])
+        )
+        positions = builder.bitcast(layout.data, _INT64.as_pointer())  # one load fetches both coordinates
+        latest, sums = builder.sub(indices.nitems, _INT64(LANES)), [_Sum(builder) for _ in range(3)]
+        with cgutils.for_range_slice(builder, args[3], args[4], _INT64(LANES)) as (edge, _):
+            window = builder.select(builder.icmp_signed("<", edge, latest), edge, latest)  # never read past the end
+            pairs = ir.VectorType(_INT64, LANES)(ir.Undefined)
+            for lane in range(LANES):
+                other = builder.load(builder.gep(indices.data, [builder.add(window, _INT64(lane))]))
+                position = builder.load(builder.gep(positions, [builder.zext(other, _INT64)]), align=4)
+                pairs = builder.insert_element(pairs, position, _INT32(lane))
+            pairs = builder.bitcast(pairs, ir.VectorType(_FLOAT, 2 * LANES))
+            dx, dy = (
+                _Lanes(builder, builder.shuffle_vector(pairs, pairs, _INDICES(list(range(dim, 2 * LANES, 2))))) - own
+                for dim, own in enumerate((x, y))
+            )
+            weight = _Lanes(builder, builder.load(_vector_at(builder, weights.data, window), align=4))
+            root = ((dx * dx + dy * dy) * sharpness + _Lanes(builder, _VECTOR([1.0] * LANES))).inverse_root()
+            spring = root * ((weight - tail) * root + tail)
+            # As unsigned numbers, the lanes before `edge` are as far out of range as those from `last` on.
+            shift, count = (_broadcast(builder, builder.trunc(builder.sub(e, edge), _INT32)) for e in (window, args[4]))
+            inside = builder.icmp_unsigned("<", builder.add(_INDICES(list(range(LANES))), shift), count)
+            spring = _Lanes(builder, builder.select(inside, spring.value, _VECTOR(None)))
+            for total, term in zip(sums, (spring * dx, spring * dy, spring), strict=True):
+                total.add(term)
+        return context.make_tuple(builder, signature.return_type, [total.read().total() for total in sums])
+
+    if not (_are_plain(types.float32, layout, weights) and _are_plain(types.int32, indices)):
+        return None
+    arguments = layout, indices, weights, types.int64, types.int64, types.UniTuple(types.float32, 4)
+    return types.UniTuple(types.float32, 3)(*arguments), generate
 
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     """Return the position of the lowest set bit of a non-zero integer."""
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        return builder.cttz(args[0], ir.IntType(1)(1))
-
-    return types.int64(types.int64), generate
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
 @intrinsic
 def bits_of(_: Any, value: Any) -> Any:
     """Reinterpret a float32 as an int32. Floats that are not negative keep their order."""
-    return types.int32(types.float32), lambda context, builder, signature, args: builder.bitcast(args[0], _INT32)
+    return types.int32(types.float32), lambda _, builder, __, args: builder.bitcast(args[0], _INT32)
 
 
 @intrinsic
 def float_of(_: Any, bits: Any) -> Any:
     """Reinterpret an int32 as a float32."""
-    return types.float32(types.int32), lambda context, builder, signature, args: builder.bitcast(
-        args[0], ir.FloatType()
-    )
+    return types.float32(types.int32), lambda _, builder, __, args: builder.bitcast(args[0], _FLOAT)

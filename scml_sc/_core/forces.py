@@ -1,0 +1,68 @@
+"""The balance of forces in the refined flavor. Lengths are in widths of the logarithmic kernel.
+
+The values were chosen on the real data sets of docs/benchmarks.md, all together. Repulsion is strong up close, which
+sorts neighbourhoods, and weak from afar, because repulsion at long range buys recall by tearing continua.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .repulsion import Strength
+
+
+@dataclass(frozen=True)
+class Forces:
+    """What `refinement.descend` needs to know."""
+
+    #: The push of all other points together, as a factor on the logarithmic kernel.
+    repulsion: Strength
+    #: The length beyond which an edge's pull falls off.
+    core: float
+    #: The pull that is left on a long edge, against its peak.
+    tail: float
+    #: The share of the way to the global map that is added to each step.
+    steering: float
+    #: By how much the global map is larger than the picture, summed over the epochs. It draws populations apart.
+    spread: float
+    #: The share of the epochs over which repulsion rises from nothing, so that populations gather before they swell.
+    ramp: float
+
+
+#: Weak repulsion and firm steering: the landmarks are to find their populations, and these their places.
+LANDMARK_FORCES = Forces(Strength(5.0, 5.0), core=1.0, tail=0.0, steering=0.03, spread=0.0, ramp=0.0)
+
+# Each holds the values at compactness 0, 0.5 and 1, between which they are interpolated geometrically.
+_NEAR = (300.0, 100.0, 25.0)
+_FAR = (25.0, 10.0, 4.0)
+_CORE = (0.7, 0.9, 1.0)
+_TAIL = (0.12, 0.32, 0.25)
+_STEERING = (0.015, 0.018, 0.018)
+_SPREAD = (4.0, 7.0, 9.0)
+_REACH = 0.65
+_RAMP = 0.5
+
+# The values above hold for this many cells. With more, more edges cross each neck and each gap, so the tail that
+# holds a neck would fill the gaps with stray cells; and edges are shorter, so the same push would swell populations.
+_TYPICAL_CELLS = 10_000
+_TAIL_EXPONENT, _NEAR_EXPONENT = -0.25, -0.12
+_FEWEST_CELLS, _MOST_CELLS = 2_000, 1_000_000  # the range over which that was seen to hold
+
+
+def cell_forces(compactness: float, n_cells: int) -> Forces:
+    """Return the forces of the last stage."""
+
+    def at_compactness(values: tuple[float, float, float]) -> float:
+        return float(np.exp(np.interp(compactness, (0, 0.5, 1), np.log(values))))
+
+    size = min(max(n_cells, _FEWEST_CELLS), _MOST_CELLS) / _TYPICAL_CELLS
+    return Forces(
+        Strength(at_compactness(_NEAR) * size**_NEAR_EXPONENT, at_compactness(_FAR), _REACH),
+        core=at_compactness(_CORE),
+        tail=at_compactness(_TAIL) * size**_TAIL_EXPONENT,
+        steering=at_compactness(_STEERING),
+        spread=at_compactness(_SPREAD),
+        ramp=_RAMP,
+    )
