@@ -60,7 +60,7 @@ class Rows:
 
         With `fixed_ranges` it gets ranges that follow from the matrix's shape alone, whatever its chunks are.
         """
-        size = int(np.clip(_VALUES_PER_RANGE // self.matrix.shape[1], _FEWEST_ROWS, _MOST_ROWS))
+        size = rows_per_range(self.matrix.shape[1])
         if not is_dask(self.matrix):
             matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
             with Workers(n_jobs) as workers:
@@ -78,9 +78,8 @@ class Rows:
 
         blocks = self.matrix.rechunk({1: -1}).to_delayed()[:, 0]
         # As a node of the graph, the job and its reference reach each worker once, and survive the loss of any.
-        job, prepare = (
-            delayed(_Parcel(item), name=f"scml-{uuid4().hex}", traverse=False) for item in (job, self.prepare)
-        )
+        shared_job = delayed(_Parcel(job), name=f"scml-job-{uuid4().hex}", traverse=False)
+        prepare = delayed(_Parcel(self.prepare), name=f"scml-prepare-{uuid4().hex}", traverse=False)
         tasks = []
         for start, stop in ranges:
             numbers = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
@@ -90,7 +89,7 @@ class Rows:
                 for number, first, last in spans
                 if last > first
             ]
-            tasks.append(delayed(_run_job)(job, pieces, start))
+            tasks.append(delayed(_run_job)(shared_job, pieces, start))
         return tasks
 
 
@@ -99,6 +98,11 @@ class _Parcel:
 
     def __init__(self, content: Any) -> None:
         self.content = content
+
+
+def rows_per_range(n_columns: int) -> int:
+    """Return the most rows that one task works on."""
+    return int(np.clip(_VALUES_PER_RANGE // n_columns, _FEWEST_ROWS, _MOST_ROWS))
 
 
 def check_shape(matrix: Any, name: str) -> None:
@@ -146,10 +150,10 @@ def _run_job(job: _Parcel, pieces: list[Matrix], start: int) -> Sequence[Matrix]
         return job.content(_join(pieces), start, workers)
 
 
-def _compute(tasks: list[Any], n_jobs: int) -> Sequence[Any]:
+def _compute(tasks: list[Any], n_jobs: int) -> list[Any]:
     import dask
 
     n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # only local schedulers heed it
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # the reference, which is meant to be there
-        return dask.compute(*tasks, num_workers=n_threads)
+        return list(dask.compute(*tasks, num_workers=n_threads))

@@ -39,6 +39,8 @@ def check_writable(adata: AnnData, key_added: str | None, *, sampled: bool) -> N
     # `anndata.concat` drops `uns` but keeps the flags and the coordinates, which then vouch for each other.
     ours = columns[0] in adata.obs and adata.obs[columns[0]].dtype == bool and obsm_key in adata.obsm
     check_free(adata, key, TOOL, columns=[] if ours else columns)
+    if sampled and columns[-1] in adata.obs and written_by(adata, key, TOOL) and not _was_sampled(adata, key):
+        raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`, or rename it.")
 
 
 def write_embedding(

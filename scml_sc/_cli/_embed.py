@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import argparse
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import tl
 from .._core.settings import FLAVORS, KNN_METHODS
 from .._slots import embedding_keys
-from . import _inputs, _outputs, _preprocessing
+from . import _cluster, _inputs, _lazy, _outputs, _preprocessing
 from ._console import say
-from ._options import given, natural
+from ._options import given, natural, refuse
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -53,6 +54,9 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
     for flag, declaration in _METHOD_FLAGS.items():
         method.add_argument(flag, **declaration)
     _preprocessing.add_options(parser)
+    _cluster.add_options(parser).add_argument(
+        "--sample-size", type=natural, metavar="N", help="embed N cells and map the others (default: 250000)"
+    )
     _inputs.add_options(parser)
     parser.set_defaults(run=run)
     return parser
@@ -62,14 +66,30 @@ def run(args: argparse.Namespace) -> None:
     """Check what can be checked, then read, preprocess, embed and write."""
     source = _inputs.recognize(args.inputs, args)
     outputs = _outputs.Outputs.from_args(args)
-    embedding_keys(args.key_added)
+    key = embedding_keys(args.key_added)[1]
     if outputs.plot is not None and args.n_components == 1:
         raise ValueError("--plot needs at least 2 dimensions. Leave it out, or raise --n-components.")
-    adata = _inputs.read(source, args)
-    representation = _preprocessing.prepare(adata, source.kind, args)
-    outputs.check_colors(adata, key=args.key_added, layer=representation.get("layer"))
-    embed(adata, **representation, **given(args, (flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)))
+    adata, representation, streamed = _read_and_prepare(source, args)
+    added = [f"{key}_landmark", *[f"{key}_sampled"] * (args.sample_size is not None)]
+    outputs.check_colors(adata, added, layer=representation.get("layer"))
+    options = given(args, ["sample_size", *(flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)])
+    with _cluster.connected(args) if streamed else nullcontext():
+        embed(adata, **representation, **options)
     outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+
+
+def _read_and_prepare(source: _inputs.Input, args: argparse.Namespace) -> tuple[AnnData, dict[str, Any], bool]:
+    """Return the cells, the arguments with which `tl.scml` finds their representation, and whether that is lazy."""
+    if _lazy.is_streamed(source, args, asked=args.sample_size is not None):
+        adata = _lazy.read(source)
+        if (representation := _preprocessing.prepare_lazily(adata, source.kind, args)) is not None:
+            return adata, representation, True
+        reason = "the input has many variables and no principal components, and those are computed in memory."
+        refuse(args, _cluster.FLAGS, f"{reason} Compute them first, or name a representation with --use-rep.")
+        say(f"Not streaming: {reason}")
+        del adata
+    adata = _inputs.read(source, args)
+    return adata, _preprocessing.prepare(adata, source.kind, args), False
 
 
 def embed(adata: AnnData, **options: Any) -> None:
@@ -81,3 +101,5 @@ def embed(adata: AnnData, **options: Any) -> None:
         f"Embedded {adata.n_obs:,} cells ({adata.obs[f'{key}_landmark'].sum():,} landmarks) "
         f"into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s."
     )
+    if n_sampled := adata.uns[key]["input"].get("n_sampled"):
+        say(f"  A sample of {n_sampled:,} was embedded, and the others were mapped onto it.")

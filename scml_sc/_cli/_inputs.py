@@ -65,6 +65,12 @@ def recognize(paths: Sequence[Path], args: argparse.Namespace) -> Input:
     return Input(kind, tuple(path for _, path in found))
 
 
+def recognize_one(path: Path) -> Input:
+    """Tell the kind of a file that no flags apply to."""
+    kind, found = _recognize_one(path.expanduser())
+    return Input(kind, (found,))
+
+
 def _recognize_one(path: Path) -> tuple[Kind, Path]:
     if not path.exists():
         raise FileNotFoundError(f"No file or folder {path}.")

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .. import __version__
-from . import _console, _demo, _embed
+from . import _console, _demo, _embed, _ingest
 
-_COMMANDS = (_embed, _demo)
+_COMMANDS = (_embed, _ingest, _demo)
 _SIGNAL_STATUS = 128
 
 

@@ -65,9 +65,9 @@ class Outputs:
             with _draft_of(path):
                 pass
 
-    def check_colors(self, adata: AnnData, *, key: str | None = None, layer: str | None = None) -> None:
-        """Find a misspelt colour before the embedding is computed."""
-        known = {*adata.obs.columns, f"{embedding_keys(key)[1]}_landmark"}
+    def check_colors(self, adata: AnnData, added: Sequence[str], *, layer: str | None = None) -> None:
+        """Find a misspelt colour before the embedding is computed. `added` names the columns that it will add."""
+        known = {*adata.obs.columns, *added}
         if variables := [name for name in self.color or () if name not in known]:
             remedy = f"--color also takes a column of obs: {listing(adata.obs.columns)}."
             read_variables(adata, variables, layer=layer, use_raw=None, gene_symbols=None, remedy=remedy)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
 from .. import pp
@@ -19,8 +21,6 @@ from ._console import say
 from ._options import given, natural, refuse
 
 if TYPE_CHECKING:
-    from anndata import AnnData
-
     from ._inputs import Kind
 
 _RECIPE_OPTIONS = ("n_top_genes", "hvg_flavor", "batch_key", "qc", "min_genes", "min_cells", "max_pct_mito")
@@ -83,6 +83,38 @@ def prepare(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict[str, A
         if args.use_rep is None and _uses_stored_pcs(adata, args):
             source["use_rep"] = "X"  # those PCs are of the untransformed values
     return source
+
+
+def prepare_lazily(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict[str, Any] | None:
+    """Do as `prepare` does, to Dask arrays. Return None, with nothing done, if the input must be in memory for it."""
+    method = _choose(adata, kind, args)[0] if args.preprocess == "auto" else args.preprocess
+    is_stored = args.use_rep not in (None, "X") or _uses_stored_pcs(adata, args)
+    if method == "scrna" or (not is_stored and (args.n_pcs or marker_mask(adata).sum() > MOST_PANEL_VARIABLES)):
+        return None
+    if method == "none":
+        return prepare(adata, kind, args)
+    # The first cells decide the cofactors and make the records, and every block then gets the same transform.
+    matrix, before = get_matrix(adata, args.layer), applied_cofactors(adata, args.layer)
+    first = sample(matrix)
+    obsm = {key: np.zeros((first.shape[0], 1)) for key in adata.obsm}  # only their names count
+    head = AnnData(first, var=adata.var, uns=adata.uns, obsm=obsm, layers={args.layer: first} if args.layer else None)
+    source = prepare(head, kind, args)
+    cofactors = np.where(np.isnan(before) | bool(args.assume_raw), applied_cofactors(head, args.layer), np.nan)
+    transformed = matrix.rechunk({1: -1}).map_blocks(partial(_arcsinh, cofactors), meta=_arcsinh(cofactors, first[:0]))
+    adata.var, adata.uns = head.var, head.uns
+    if args.layer is None:
+        adata.X = transformed
+    else:
+        adata.layers[args.layer] = transformed
+    return source
+
+
+def _arcsinh(cofactors: np.ndarray, block: Any) -> np.ndarray:
+    """Transform the columns that have a cofactor. Bad values pass, for the embedding to name their block."""
+    values = (block.toarray() if sparse.issparse(block) else block).astype(np.result_type(block.dtype, np.float32))
+    chosen = ~np.isnan(cofactors)
+    values[:, chosen] = np.arcsinh(values[:, chosen] / cofactors[chosen].astype(values.dtype))
+    return values
 
 
 def _uses_stored_pcs(adata: AnnData, args: argparse.Namespace) -> bool:

@@ -160,7 +160,7 @@ def _check_pcs_are_the_recipes(reference: AnnData, record: Mapping[str, Any]) ->
         return
     if not pd.Index(list(record["transform"]["genes"])).isin(reference.var_names).all():
         return
-    stored = np.asarray(reference.obsm["X_pca"])[:_CELLS_CHECKED]
+    stored = np.asarray(reference.obsm["X_pca"][:_CELLS_CHECKED])
     replayed = _align_genes(reference.var_names, record)(load(reference.layers["counts"][: len(stored)]))
     leading = replayed[:, : stored.shape[1]]
     if leading.shape != stored.shape or not np.allclose(leading, stored, atol=1e-3 * np.abs(replayed).max()):

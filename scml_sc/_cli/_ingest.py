@@ -1,0 +1,84 @@
+"""``scml-sc ingest``: new cells onto a reference."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import tl
+from .._format import open_reference
+from .._slots import embedding_keys
+from . import _cluster, _inputs, _lazy, _outputs
+from ._console import say
+from ._options import given
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    """Add the command and its flags."""
+    parser = subparsers.add_parser(
+        "ingest",
+        help="map new cells onto a reference",
+        usage="%(prog)s QUERY [QUERY ...] --reference REF -o OUT.h5ad [--obs COLUMN ...] [options]",
+        description="Put new cells through a reference's preprocessing, place them on its embedding, and write them "
+        "with obsm['X_scml'], obs['scml_novelty'] and the labels that were asked for.",
+    )
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="QUERY", help=_inputs.FORMATS)
+    group = parser.add_argument_group("mapping (see scml_sc.tl.ingest)")
+    group.add_argument("--reference", type=Path, required=True, metavar="REF", help="an embedded .h5ad or .zarr")
+    group.add_argument("--obs", nargs="+", action="extend", metavar="COLUMN", help="its labels to carry over")
+    group.add_argument("--basis", default="scml", metavar="KEY", help="the --key-added that it was embedded with")
+    group.add_argument("--use-rep", metavar="KEY", help="X, or a key of obsm, that is in its space already")
+    group.add_argument("--layer", metavar="NAME", help="take the query's values from this layer instead of X")
+    group.add_argument("--assume-raw", action="store_true", help="transform the values even if they look transformed")
+    group.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+    group.add_argument("--key-added", metavar="KEY", help="write obsm[KEY], and keep the query's own embedding")
+    _outputs.add_options(parser)
+    _cluster.add_options(parser)
+    _inputs.add_options(parser)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Check what can be checked, then read, map and write."""
+    source = _inputs.recognize(args.inputs, args)
+    outputs = _outputs.Outputs.from_args(args)
+    obsm_key, key = embedding_keys(args.key_added or args.basis)
+    streamed = _lazy.is_streamed(source, args)
+    reference = _read_reference(args, outputs)
+    adata = _lazy.read(source) if streamed else _inputs.read(source, args)
+    added = [f"{label}_{suffix}" for label in args.obs or () for suffix in ("predicted", "confidence")]
+    added += [f"{key}_{name}" for name in [*added, "novelty"]]
+    outputs.check_colors(adata, added, layer=args.layer)
+    options = given(args, ("obs", "basis", "use_rep", "layer", "n_jobs", "key_added"))
+    with _cluster.connected(args) if streamed else nullcontext():
+        start = time.perf_counter()
+        tl.ingest(adata, reference, force=args.assume_raw, **options)
+    say(
+        f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
+        f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
+    )
+    outputs.write(adata, key=key, layer=args.layer)
+
+
+def _read_reference(args: argparse.Namespace, outputs: _outputs.Outputs) -> AnnData:
+    source = _inputs.recognize_one(args.reference)
+    if source.kind not in ("h5ad", "zarr"):
+        raise ValueError(
+            f"The reference must be an embedded .h5ad or .zarr. Run `scml-sc embed {args.reference}` first."
+        )
+    if source.paths[0].resolve() == outputs.data.resolve():
+        raise ValueError(f"The output would replace the reference, {args.reference}. Name another file.")
+    reference = _lazy.read(source) if _lazy.is_large(source) else _inputs.read(source, args)
+    stored = open_reference(reference, args.basis)
+    if outputs.plot is not None and reference.obsm[stored.obsm_key].shape[1] < 2:
+        raise ValueError("--plot needs at least 2 dimensions, and the reference has 1. Leave it out.")
+    return reference

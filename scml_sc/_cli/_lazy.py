@@ -1,0 +1,95 @@
+"""Opening an .h5ad or .zarr with its tables in memory and its matrices as Dask arrays."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import anndata
+import h5py
+
+from .._blocks import rows_per_range
+from .._fitting import MOST_CELLS_LOADED
+from . import _cluster
+from ._console import explain, say
+from ._inputs import Input
+from ._options import given, refuse
+
+_KINDS = ("h5ad", "zarr")
+_TABLES = ("obs", "var", "uns", "varm", "varp")
+_MATRICES = ("obsm", "layers", "obsp")
+
+
+def is_streamed(source: Input, args: argparse.Namespace, *, asked: bool = False) -> bool:
+    """Whether to stream the input: if flags ask for it, or if it is large and Dask is there."""
+    _cluster.check_options(args)
+    if source.kind not in _KINDS:
+        refuse(args, _cluster.FLAGS, "only an .h5ad or a .zarr can be streamed.")
+        return False
+    return bool(given(args, _cluster.FLAGS)) or (asked and _cluster.has_dask()) or is_large(source)
+
+
+def is_large(source: Input) -> bool:
+    """Whether an .h5ad or .zarr has too many cells to load, given that there is another way."""
+    try:
+        with _opened(source) as store:
+            index = store["obs"][store["obs"].attrs["_index"]]
+            n_cells = (index if hasattr(index, "shape") else index["values"]).shape[0]
+    except (OSError, KeyError, ValueError, ImportError):  # an old layout, or damage that the plain reader will report
+        return False
+    if n_cells > MOST_CELLS_LOADED and not _cluster.has_dask():
+        say(f"Loading all of {source.paths[0]}. To stream it instead, `pip install 'scml-sc[dask]'`.")
+        return False
+    return n_cells > MOST_CELLS_LOADED
+
+
+def read(source: Input) -> anndata.AnnData:
+    """Open the input, leaving every matrix with a row per cell in the file."""
+    path = source.paths[0]
+    try:
+        with _opened(source) as store:
+            parts = {name: anndata.io.read_elem(store[name]) for name in _TABLES if name in store}
+            for name in _MATRICES:
+                parts[name] = {key: _lazily(store[name][key]) for key in store.get(name, ())}
+            if "raw" in store and "X" in getattr(store["raw"], "keys", tuple)():
+                raw = store["raw"]
+                tables = {name: anndata.io.read_elem(raw[name]) for name in ("var", "varm") if name in raw}
+                parts["raw"] = {"X": _lazily(raw["X"]), **tables}
+            adata = anndata.AnnData(_lazily(store["X"]) if "X" in store else None, **parts)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can make these libraries raise anything
+        raise ValueError(f"Cannot read {path} as {source.kind}: {explain(error)}") from error
+    if adata.n_obs == 0:
+        raise ValueError(f"{path} holds no cells.")
+    say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({source.kind}).")
+    return adata
+
+
+@contextmanager
+def _opened(source: Input) -> Iterator[Any]:
+    path = source.paths[0].resolve()  # workers may have another working directory
+    if source.kind == "h5ad":
+        with h5py.File(path, "r") as file:
+            yield file
+    else:
+        import zarr
+
+        yield zarr.open_group(str(path), mode="r")
+
+
+def _lazily(element: Any) -> Any:
+    """Return a matrix as a Dask array of whole rows where its layout allows, and anything else in memory."""
+    encoding = element.attrs.get("encoding-type")
+    shape = tuple(element.shape if encoding == "array" else element.attrs.get("shape", ()))
+    if len(shape) != 2 or 0 in shape:
+        return anndata.io.read_elem(element)
+    # anndata 0.12 renamed it
+    read_lazily = getattr(anndata.experimental, "read_elem_lazy", None) or anndata.experimental.read_elem_as_dask
+    if encoding == "csc_matrix":
+        return read_lazily(element)
+    stored_rows = (getattr(element, "chunks", None) or (1,))[0]  # whole stored chunks, or each is unpacked many times
+    rows = -(-rows_per_range(shape[1]) // stored_rows) * stored_rows
+    return read_lazily(element, chunks=(min(rows, shape[0]), shape[1]))
