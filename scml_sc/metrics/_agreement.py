@@ -22,7 +22,7 @@ _LARGEST_TABLE = 50_000_000
 class Agreement:
     """What :func:`agreement` returns."""
 
-    #: ACC: the share of labelled cells that lie in the cluster matched to their type.
+    #: The share of labelled cells that lie in the cluster matched to their type (ACC).
     accuracy: float
     #: Adjusted Rand index.
     ari: float
@@ -32,7 +32,7 @@ class Agreement:
     n_cells: int
     #: The number of cells left out for want of a label.
     n_unlabelled: int
-    #: A row per cell type: ``n_cells``, the matched ``cluster`` (missing if there is none), ``accuracy`` (the share of
+    #: Each cell type's ``n_cells``, matched ``cluster`` (missing if there is none), ``accuracy`` (the share of
     #: the type that lies in that cluster), ``precision`` (the share of that cluster that has the type) and ``f1``.
     per_type: pd.DataFrame = field(repr=False)
     #: Counts of cells, with types down and clusters across.
