@@ -16,7 +16,7 @@ _HUB_CORRECTION = 0.75
 # Power of the number of shared neighbours in an edge's weight: an edge that no other backs up is probably noise.
 _SHARING_POWER = 1.0
 # Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
-_DEGREE_CORRECTION = 0.4
+_DEGREE_CORRECTION = 0.35
 _CELLS_PER_CHUNK = 8_192
 
 

@@ -32,22 +32,23 @@ class Forces:
 
 
 #: Weak repulsion and firm steering: the landmarks are to find their populations, and these their places.
-LANDMARK_FORCES = Forces(Strength(5.0, 5.0), core=1.0, tail=0.0, steering=0.03, spread=0.0, ramp=0.0)
+LANDMARK_FORCES = Forces(Strength(9.0, 9.0), core=1.0, tail=0.0, steering=0.03, spread=0.0, ramp=0.0)
 
 # Each holds the values at compactness 0, 0.5 and 1, between which they are interpolated geometrically.
-_NEAR = (300.0, 100.0, 25.0)
-_FAR = (25.0, 10.0, 4.0)
-_CORE = (0.7, 0.9, 1.0)
-_TAIL = (0.12, 0.32, 0.25)
+_NEAR = (420.0, 100.0, 30.0)
+_FAR = (22.0, 6.7, 3.0)
+_CORE = (0.75, 0.88, 1.0)
+_TAIL = (0.2, 0.5, 0.45)
 _STEERING = (0.015, 0.018, 0.018)
-_SPREAD = (4.0, 7.0, 9.0)
-_REACH = 0.65
+_SPREAD = (4.0, 7.5, 7.5)
+_REACH = 0.5
 _RAMP = 0.5
 
 # The values above hold for this many cells. With more, more edges cross each neck and each gap, so the tail that
-# holds a neck would fill the gaps with stray cells; and edges are shorter, so the same push would swell populations.
+# holds a neck would fill the gaps with stray cells; the spread, which pulls against it, weakens with it. Edges are also
+# shorter, so the same push would swell populations.
 _TYPICAL_CELLS = 10_000
-_TAIL_EXPONENT, _NEAR_EXPONENT = -0.25, -0.12
+_TAIL_EXPONENT, _NEAR_EXPONENT = -0.25, -0.07
 _FEWEST_CELLS, _MOST_CELLS = 2_000, 1_000_000  # the range over which that was seen to hold
 
 
@@ -63,6 +64,6 @@ def cell_forces(compactness: float, n_cells: int) -> Forces:
         core=at_compactness(_CORE),
         tail=at_compactness(_TAIL) * size**_TAIL_EXPONENT,
         steering=at_compactness(_STEERING),
-        spread=at_compactness(_SPREAD),
+        spread=at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
         ramp=_RAMP,
     )

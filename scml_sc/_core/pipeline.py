@@ -92,7 +92,7 @@ class _Run:
         return np.random.default_rng([self.settings.random_state, *purpose.encode()])
 
     def _prepare(self, matrix: Matrix) -> np.ndarray:
-        """Step 1. Return each input row's first equal."""
+        """Scale and drop duplicates (step 1), and return each input row's first equal."""
         self._begin("preparing")
         settings = self.settings
         points = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric).apply(matrix, self.workers)
@@ -116,7 +116,7 @@ class _Run:
         self.cells, self.rows = self.cells.take(order), self.rows[order]
 
     def _sample(self) -> tuple[Landmarks, sparse.csr_array | None]:
-        """Steps 2 and 3. Return the landmarks, and the graph over all cells if there is a last stage."""
+        """Find neighbours and landmarks (steps 2 and 3), and the graph over all cells if there is a last stage."""
         n_cells = len(self.cells)
         k1 = min(self.settings.k1, n_cells - 1)
         width = max(k1 if k1 <= _MOST_K1_HELD else 0, N_NEIGHBORS if self.settings.refine_epochs else 0)
@@ -158,7 +158,7 @@ class _Run:
         return DenseSpace(scores, self.settings.knn_method)
 
     def _relate(self, space: Space, landmarks: Landmarks) -> tuple[sparse.csr_array, Neighbors]:
-        """Steps 4 and 5. Return the landmarks' affinities, and every cell's nearest landmarks."""
+        """Return the landmarks' affinities (steps 4 and 5), and every cell's nearest landmarks."""
         rng = self._begin("affinities")
         k2 = min(self.settings.k2 or default_k2(len(space)), len(space))
         self.settings = replace(self.settings, k2=k2)
@@ -176,7 +176,7 @@ class _Run:
     def _start(
         self, space: Space, landmarks: Landmarks, affinities: sparse.csr_array, global_map: GlobalMap
     ) -> np.ndarray:
-        """Step 6."""
+        """Return the landmarks' starting layout (step 6)."""
         start, n_components, rng = self.settings.init_pos, self.settings.n_components, self._rng("starting layout")
         if isinstance(start, np.ndarray):
             layout = start[self.rows[landmarks.rows]]
@@ -202,7 +202,7 @@ class _Run:
     def _lay_out(
         self, layout: np.ndarray, affinities: sparse.csr_array, global_map: GlobalMap, stand_ins: np.ndarray
     ) -> np.ndarray:
-        """Step 7."""
+        """Lay the landmarks out (step 7)."""
         rng, n_epochs = self._begin("layout"), self.settings.n_epochs
         graph, epochs = without_diagonal(affinities), self.observer.epochs(n_epochs)
         if self.settings.published:
@@ -220,7 +220,7 @@ class _Run:
         )
 
     def _place(self, space: Space, landmarks: Landmarks, layout: np.ndarray, nearest: Neighbors) -> np.ndarray:
-        """Steps 8 and 9."""
+        """Place the other cells around the landmarks (steps 8 and 9)."""
         if len(space) == len(self.cells):
             return layout
         rng = self._begin("placement")
@@ -241,7 +241,7 @@ class _Run:
         rng, n_epochs = self._begin("refinement"), self.settings.refine_epochs
         assert self.settings.compactness is not None
         radius = float(np.sqrt(layout.var(axis=0, dtype=np.float64).sum()))
-        layout = descend(
+        return descend(
             initialization.with_radius(layout, _START_RADIUS if self.settings.published else radius, rng),
             graph,
             cell_forces(self.settings.compactness, len(layout)),
@@ -252,4 +252,3 @@ class _Run:
             rng=rng,
             workers=self.workers,
         )
-        return layout

@@ -25,7 +25,7 @@ _LONGEST_STEP = 1.0  # along each axis; the forces change over about this length
 _COOLING_SHARE = 0.1  # of the epochs, over which the steps shrink to nothing and the points settle
 # The tail holds continua together while populations move apart. Then it is loosened, over this span of the epochs,
 # which lets neighbourhoods sort themselves and cells that hang between populations choose one.
-_LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.3
+_LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.15
 _POINTS_PER_CHUNK = 4_096
 _MOST_CHUNKS = 64
 

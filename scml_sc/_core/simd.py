@@ -1,8 +1,8 @@
 """The two hottest loops, in LLVM's portable vector type, because Numba cannot be talked into vectorising them.
 
 A distance tile is the inner loop of every search. It keeps its sums in registers, so it runs at the pace of a BLAS
-product. Unlike that product it subtracts before it squares, so nothing cancels, and a pair's distance does not depend on
-which other rows are in the batch. The springs of a point in the plane take 0.4 of the time of the plain loop.
+product. Unlike that product it subtracts before it squares, so nothing cancels, and a pair's distance does not depend
+on which other rows are in the batch. The springs of a point in the plane take 0.4 of the time of the plain loop.
 
 Numba's cache does not notice changes to this file: after one, delete ``__pycache__``.
 """
