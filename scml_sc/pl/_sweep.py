@@ -86,13 +86,13 @@ def sweep_k1(
 
 
 def _curves(panel: Axes, table: pd.DataFrame, curves: dict[str, str], reference: pd.DataFrame) -> None:
-    names = []
+    names, swept = [], "scML, paper" if table.attrs.get("flavor") == "paper" else "scml"
     for place, (column, method) in enumerate(curves.items()):
         panel.plot(table.index, table[column], marker="os"[place], markersize=4, color=f"C{place}")
         levels = reference[column].dropna() if column in reference else pd.Series()
         for level, dashes in zip(levels, cycle(["--", ":", "-."])):
             panel.axhline(level, linestyle=dashes, linewidth=1, color=f"C{place}")
-        names += [f"{method} on {basis_name(str(basis))}".removeprefix(" on ") for basis in ("scml", *levels.index)]
+        names += [f"{method} on {basis_name(str(basis))}".removeprefix(" on ") for basis in (swept, *levels.index)]
     panel.ticklabel_format(axis="y", useOffset=False)
     if len(names) > 1:
         placeholders = ["-"] * len(names)  # matplotlib would drop a name that starts with "_"

@@ -109,7 +109,7 @@ def sweep_k1(
             rows[value]["n_unlabelled"] = int(types.isna().sum())
         _log.info(f"    k1={value}: {len(model.landmarks_):,} landmarks, {seconds:.2f} s")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("k1")
-    table.attrs["input"] = dict(representation.params)
+    table.attrs = {"input": dict(representation.params), "flavor": model.flavor}
     _log.finished(start)
     return table
 

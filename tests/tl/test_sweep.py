@@ -27,6 +27,11 @@ def test_rows_equal_embedding_and_scoring_by_hand(adata, options):
             assert row[column] == pytest.approx(scores.loc["scml", column])
 
 
+def test_the_plot_names_the_flavor_that_was_swept(adata):
+    panels = scml_sc.pl.sweep_k1(scml_sc.tl.sweep_k1(adata, 5, labels="type", flavor="paper"), show=False)
+    assert panels[3].get_legend().get_texts()[0].get_text() == "K-means on scML, paper"
+
+
 def test_the_users_embedding_is_left_alone(adata):
     adata.obsm["X_scml"] = np.ones((500, 2))
     view = adata[:300]
