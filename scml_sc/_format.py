@@ -6,7 +6,6 @@ keep opening: raise `FORMAT` for any change that an older release would misread,
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -18,6 +17,7 @@ import pandas as pd
 from ._blocks import Columns, Rows, check_shape
 from ._core.mapping import Reference, checksums
 from ._core.validation import Matrix, as_matrix
+from ._core.warn import warn
 from ._slots import check_free, embedding_keys, listing, written_by
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ class StoredReference:
                     f"{len(stored):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "
                     "reference again, or put its old values back."
                 )
-                warnings.warn(message, UserWarning, stacklevel=3)
+                warn(message)
         bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
         return Reference(matrix, layout, str(self.params["metric"]), str(self.params["knn_method"]), bounds)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ._core.validation import as_matrix
+from ._core.warn import warn
 from ._slots import listing
 
 if TYPE_CHECKING:
@@ -202,4 +202,4 @@ def warn_if_unprepared(source: Source) -> None:
             "will decide the picture. If it is not a marker, set `adata.var['is_marker']` to False for it."
         )
     if faults:
-        warnings.warn(" ".join(faults), UserWarning, stacklevel=3)
+        warn(" ".join(faults))

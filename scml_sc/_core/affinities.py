@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from .index import Neighbors
+from .index import Neighbors, keep_nearest
 from .landmarks import Landmarks
 from .spaces import Space
 from .threads import Workers, kernel
@@ -43,7 +43,7 @@ def aggregate(space: Space, plain: Neighbors, landmarks: Landmarks, gamma: float
         )
         rows, others, shared = rows[:found], others[:found], shared[:found]
         factors = (1 - shared / totals[rows]).astype(np.float32) ** np.float32(gamma)
-        _keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
+        keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
     workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / most_candidates.mean())
     # Only a search that repeats a neighbour, for want of enough, leaves a list short.
@@ -84,20 +84,6 @@ def _overlaps(
                     found += 1
                 shared[slots[other] - 1] += popularity[point]
     return found
-
-
-@kernel
-def _keep_nearest(
-    rows: np.ndarray, others: np.ndarray, lengths: np.ndarray, indices: np.ndarray, distances: np.ndarray
-) -> None:
-    """Insert candidates into sorted lists. Of equals the first stays first, and that is the landmark itself."""
-    for candidate in range(len(rows)):
-        row, length, place = np.uint32(rows[candidate]), lengths[candidate], indices.shape[1] - 1
-        if length < distances[row, place]:
-            while place and length < distances[row, place - 1]:
-                indices[row, place], distances[row, place] = indices[row, place - 1], distances[row, place - 1]
-                place -= 1
-            indices[row, place], distances[row, place] = others[candidate], length
 
 
 def gaussian_affinities(neighbors: Neighbors) -> sparse.csr_array:

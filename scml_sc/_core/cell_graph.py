@@ -27,11 +27,12 @@ def cell_graph(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
     sizes = distances[:, 1:].mean(axis=1)
     corrections = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15)) ** -np.float32(_HUB_CORRECTION)
     weights = np.empty((n_cells, width - 1), np.float32)
+    returns = np.zeros((n_cells, width - 1), np.uint8)
     sharing = (np.arange(1, width + 1) ** _SHARING_POWER).astype(np.float32)
 
     def weigh(start: int, stop: int) -> None:
         shared = np.empty((stop - start, width - 1), np.int32)
-        _count_shared(indices, start, np.zeros(n_cells, np.uint8), shared)
+        _compare_lists(indices, start, np.zeros(n_cells, np.uint8), shared, returns)
         excess = np.square(distances[start:stop, 1:] * corrections[indices[start:stop, 1:]], dtype=np.float64)
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
@@ -39,13 +40,13 @@ def cell_graph(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
         weights[start:stop] = block / block.sum(axis=1, keepdims=True)
 
     workers.map(weigh, n_cells, _CELLS_PER_CHUNK)
-    return _symmetrize(indices, weights)
+    return _symmetrize(indices, weights, returns)
 
 
-def _symmetrize(indices: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray) -> sparse.csr_array:
     n_cells = len(indices)
     degrees, counts = np.zeros(n_cells, np.float32), np.zeros(n_cells + 1, np.int64)
-    _merge_mutual(indices, weights, degrees, counts[1:])
+    _merge_mutual(indices, weights, returns, degrees, counts[1:])
     indptr = np.cumsum(counts)
     columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
     _fill_edges(indices, weights, degrees ** -np.float32(_DEGREE_CORRECTION), indptr[:-1].copy(), columns, values)
@@ -54,36 +55,36 @@ def _symmetrize(indices: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
 
 
 @kernel
-def _count_shared(indices: np.ndarray, start: int, marks: np.ndarray, shared: np.ndarray) -> None:
-    """Count the cells that each list has in common with each of its members' lists."""
+def _compare_lists(indices: np.ndarray, start: int, marks: np.ndarray, shared: np.ndarray, returns: np.ndarray) -> None:
+    """For each neighbour, count the cells that both list, and note where it lists the cell in return, if it does."""
     width = indices.shape[1]
     for offset in range(len(shared)):
         cell = start + offset
         for place in range(width):
             marks[np.uint32(indices[cell, place])] = 1
         for place in range(1, width):
-            other, count = np.uint32(indices[cell, place]), 0
+            other, count, back = np.uint32(indices[cell, place]), 0, 0
             for theirs in range(width):
                 count += marks[np.uint32(indices[other, theirs])]
-            shared[offset, place - 1] = count
+                back = max(back, theirs * (indices[other, theirs] == cell))
+            shared[offset, place - 1], returns[cell, place - 1] = count, back
         for place in range(width):
             marks[np.uint32(indices[cell, place])] = 0
 
 
 @kernel
-def _merge_mutual(indices: np.ndarray, weights: np.ndarray, degrees: np.ndarray, counts: np.ndarray) -> None:
+def _merge_mutual(
+    indices: np.ndarray, weights: np.ndarray, returns: np.ndarray, degrees: np.ndarray, counts: np.ndarray
+) -> None:
     """Where two cells list each other, move the later one's weight to the earlier one's entry, and leave -1."""
     for cell in range(len(indices)):
-        for place in range(1, indices.shape[1]):
-            other, weight, back = np.uint32(indices[cell, place]), weights[cell, place - 1], 0
+        for place in range(weights.shape[1]):
+            other, weight = np.uint32(indices[cell, place + 1]), weights[cell, place]
             degrees[cell] += weight
             degrees[other] += weight
-            if other < cell:
-                for theirs in range(1, indices.shape[1]):
-                    back = theirs if indices[other, theirs] == cell else back
-            if back:
-                weights[other, back - 1] += weight
-                weights[cell, place - 1] = -1
+            if returns[cell, place] and other < cell:
+                weights[other, returns[cell, place] - 1] += weight
+                weights[cell, place] = -1
             else:
                 counts[cell] += 1
                 counts[other] += 1

@@ -31,7 +31,7 @@ _BLUR = 1.2  # the scale of the bell that smooths the pull, in radii of the pict
 _EMPTY_WEIGHT = 0.05  # lets the pull fade out where there is no anchor
 _FRAME = 2.25  # in radii of the picture: islands beyond it are drawn in, or they would shrink the rest
 _DISTANCES_SORTED = 2_048
-_POINTS_PER_CHUNK = 8_192
+_POINTS_PER_CHUNK = 16_384
 
 
 @dataclass(frozen=True)

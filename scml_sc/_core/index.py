@@ -7,19 +7,21 @@ the search is exact. A query's answer depends on the index and on that query alo
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .simd import LANES, TILE_QUERIES, bits_of, distance_tile, float_of, lowest_bit
 from .threads import Workers, kernel, subroutine
 
-BUCKET_SIZE = 128
+# Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
+_SMALLEST_BUCKET, _BUCKET_EXPONENT = 128, 0.375
 # Up to this many centres, scanning them all is quicker than an index of their own.
 _MOST_CENTERS_SCANNED = 1_024
-_CENTER_PROBES = 6
-_LLOYD_ITERATIONS = 3
+_CENTERS_PER_BUCKET, _CENTER_PROBES = 32, 8
+_LLOYD_ITERATIONS = 2  # more buy no recall
 _TRAINING_POINTS_PER_BUCKET = 24
+_POINTS_LEFT_UNORDERED, _POWER_ITERATIONS = 16, 4
 _QUERIES_PER_CHUNK = 2_048  # their lists stay in the second-level cache
 _OPERATIONS_PER_CHUNK = 4e9  # about a tenth of a second
 _KEYS_PER_CHUNK = 2**21
@@ -109,9 +111,11 @@ def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None)
     return Index(panels, rows, first_panel, centers)
 
 
-def partition(points: np.ndarray, rng: np.random.Generator, workers: Workers) -> tuple[np.ndarray, Index]:
+def partition(
+    points: np.ndarray, rng: np.random.Generator, workers: Workers, bucket_size: int | None = None
+) -> tuple[np.ndarray, Index]:
     """Return each point's bucket and the index of the buckets' centres. Near buckets get near numbers."""
-    n_buckets = max(len(points) // BUCKET_SIZE, 1)
+    n_buckets = max(len(points) // (bucket_size or max(_SMALLEST_BUCKET, int(len(points) ** _BUCKET_EXPONENT))), 1)
     sample = points[rng.choice(len(points), min(len(points), n_buckets * _TRAINING_POINTS_PER_BUCKET), replace=False)]
     centers = sample[:n_buckets]
     for _ in range(_LLOYD_ITERATIONS):
@@ -127,15 +131,35 @@ def partition(points: np.ndarray, rng: np.random.Generator, workers: Workers) ->
 def _center_index(centers: np.ndarray, rng: np.random.Generator, workers: Workers) -> Index:
     if len(centers) <= _MOST_CENTERS_SCANNED:
         return exact_index(centers)
-    return bucket_index(centers, *partition(centers, rng, workers)).probing(_CENTER_PROBES)
+    return bucket_index(centers, *partition(centers, rng, workers, _CENTERS_PER_BUCKET)).probing(_CENTER_PROBES)
 
 
 def _tree_order(points: np.ndarray) -> np.ndarray:
-    """Order points by halving them, again and again, along their widest feature."""
-    if len(points) <= LANES:
+    """Order points by cutting them in two, again and again, across their principal axis."""
+    if len(points) <= _POINTS_LEFT_UNORDERED:
         return np.arange(len(points))
-    halves = np.array_split(np.argsort(points[:, points.var(axis=0, dtype=np.float64).argmax()], kind="stable"), 2)
-    return np.concatenate([half[_tree_order(points[half])] for half in halves])
+    centered = points - points.mean(axis=0, dtype=np.float64)
+    along = centered[:, 0] + centered[:, -1]
+    for _ in range(_POWER_ITERATIONS):
+        along = centered @ (along / (np.abs(along).max() or 1) @ centered)
+    order = np.argsort(along, kind="stable")
+    # Cutting at the mean tends to fall between populations. The bounds keep the recursion shallow.
+    cut = np.clip(np.count_nonzero(along < 0), len(order) // 8 + 1, len(order) * 7 // 8)
+    return np.concatenate([half[_tree_order(points[half])] for half in (order[:cut], order[cut:])])
+
+
+@kernel
+def keep_nearest(
+    rows: np.ndarray, others: np.ndarray, lengths: np.ndarray, indices: np.ndarray, distances: np.ndarray
+) -> None:
+    """Insert each candidate into its row's sorted list, which starts out infinite. Of equals the first stays first."""
+    for candidate in range(len(rows)):
+        row, length, place = np.uint32(rows[candidate]), lengths[candidate], indices.shape[1] - 1
+        if length < distances[row, place]:
+            while place and length < distances[row, place - 1]:
+                indices[row, place], distances[row, place] = indices[row, place - 1], distances[row, place - 1]
+                place -= 1
+            indices[row, place], distances[row, place] = others[candidate], length
 
 
 @kernel
@@ -173,10 +197,8 @@ def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
             split += np.uint64(key < pivot)
         keys[query, high] = keys[query, split]
         keys[query, split] = pivot
-        if np.int64(split) >= k - 1:
-            high = np.int64(split) - 1
-        if np.int64(split) <= k - 1:
-            low = np.int64(split) + 1
+        rank: Any = np.int64(split)
+        low, high = rank + 1 if rank <= k - 1 else low, rank - 1 if rank >= k - 1 else high
 
 
 @kernel
@@ -221,11 +243,11 @@ def _scan(
                     while hits:
                         hit = np.uint64(lowest_bit(hits))
                         hits &= hits - 1
-                        query = np.uint64(visitors[np.uint64(visit) + hit // np.uint64(LANES)])
+                        owner = np.uint64(visitors[np.uint64(visit) + hit // np.uint64(LANES)])
                         row = rows[np.uint64(panel * LANES) + hit % np.uint64(LANES)]
-                        keys[query, np.uint64(filled[query])] = np.int64(bits_of(squares[hit])) << 32 | row
-                        filled[query] += 1
-                        if filled[query] == 2 * k:
-                            _keep_smallest(keys, query, k)
-                            filled[query] = k
-                            limits[query] = float_of(np.int32(keys[query, k - 1] >> 32))
+                        keys[owner, np.uint64(filled[owner])] = np.int64(bits_of(squares[hit])) << 32 | row
+                        filled[owner] += 1
+                        if filled[owner] == 2 * k:
+                            _keep_smallest(keys, owner, k)
+                            filled[owner] = k
+                            limits[owner] = float_of(np.int32(keys[owner, k - 1] >> 32))

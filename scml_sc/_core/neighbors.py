@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from .index import BUCKET_SIZE, Index, Neighbors, bucket_index, even_chunk, exact_index, partition
+from .index import Index, Neighbors, bucket_index, even_chunk, exact_index, partition
 from .threads import Workers
 from .validation import Matrix
 
@@ -76,12 +76,12 @@ def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.
     trials = points[rng.choice(len(points), min(_TRIAL_QUERIES, len(points)), replace=False)]
     everything = Index(index.panels, index.rows, index.first_panel[[0, -1]])
     homes = buckets[everything.search(trials, min(k + 1, len(points)), workers).indices[:, 1:]]
-    most = min((_MOST_CANDIDATES + 8 * k) // BUCKET_SIZE, index.n_buckets)
+    most = min((_MOST_CANDIDATES + 8 * k) * index.n_buckets // len(points) + 1, index.n_buckets)
     probed = centers.search(trials, most, workers).indices
     turns = np.full((len(trials), index.n_buckets), most, np.int32)
     np.put_along_axis(turns, probed, np.arange(1, most + 1), axis=1)
     needed = np.quantile(np.take_along_axis(turns, homes, axis=1), recall, method="higher") if homes.size else 1
-    return index.probing(max(needed, _FEWEST_PROBES))
+    return index.probing(max(int(needed), _FEWEST_PROBES))
 
 
 class IndexSearch(Search):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from .index import Neighbors
 from .landmarks import Landmarks, sample_by_searching, sample_from_lists
 from .layout import minimize_divergence
 from .neighbors import Search
-from .placement import optimal_scales, place
+from .placement import nearby_landmarks, optimal_scales, place
 from .preparation import Scaling, first_twins, lexicographic_order
 from .progress import Observer
 from .projection import fit_projection
@@ -26,10 +25,11 @@ from .settings import Settings
 from .spaces import DenseSpace, Space, make_space, wide_projection
 from .threads import Workers
 from .validation import Matrix
+from .warn import warn
 
 # The shares of true neighbours that approximate searches aim for. The landmarks only sketch the picture.
-CELL_RECALL = 0.93
-_LANDMARK_RECALL = 0.7
+CELL_RECALL = 0.925
+_LANDMARK_RECALL = 0.6
 _MOST_K1_HELD = 64  # longer lists are not held for every cell
 # Beyond this many cells and features, the paper searches in the components that hold this share of the variance.
 _PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
@@ -164,14 +164,18 @@ class _Run:
         self.settings = replace(self.settings, k2=k2)
         search = space.search(k2, _LANDMARK_RECALL, rng, self.workers)
         neighbors = search.around(space.points, slice(None))
+        nearest = self._nearest_landmarks(search, landmarks, neighbors)
         if self.settings.k1:
             neighbors = aggregate(space, neighbors, landmarks, self.settings.aggregation, self.workers)
-        return gaussian_affinities(neighbors), self._nearest_landmarks(search, landmarks)
+        return gaussian_affinities(neighbors), nearest
 
-    def _nearest_landmarks(self, search: Search, landmarks: Landmarks) -> Neighbors:
+    def _nearest_landmarks(self, search: Search, landmarks: Landmarks, neighbors: Neighbors) -> Neighbors:
         if len(landmarks.rows) == len(self.cells):
             return Neighbors(landmarks.rows[:, None], np.zeros((len(self.cells), 1), np.float32))
-        return search.narrowed(self.settings.n_components + 1)(self.cells.points)
+        k = self.settings.n_components + 1
+        if self.settings.knn_method == "exact":
+            return search.narrowed(k)(self.cells.points)
+        return nearby_landmarks(self.cells, landmarks, neighbors.indices, k, self.workers)
 
     def _start(
         self, space: Space, landmarks: Landmarks, affinities: sparse.csr_array, global_map: GlobalMap
@@ -185,7 +189,7 @@ class _Run:
                 layout = initialization.spectral_start(affinities, n_components, rng)
             except initialization.SpectralError as reason:
                 message = f"Starting from PCA, because {reason}. Pass `init_pos='pca'` to do so without this warning."
-                warnings.warn(message, UserWarning, stacklevel=6)
+                warn(message)
                 self.settings = replace(self.settings, init_pos="pca")
                 return self._start(space, landmarks, affinities, global_map)
         elif start == "pca":

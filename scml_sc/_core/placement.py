@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .index import Neighbors
+from .index import Neighbors, keep_nearest
+from .landmarks import Landmarks
 from .spaces import Space
 from .threads import Workers, kernel
 
@@ -12,6 +13,26 @@ _RIDGE = 0.1**2  # the paper's delta squared
 # A pivot under this share of the trace is rounding error in float32 distances, whatever the units of the data.
 _SINGULAR_PIVOT = 1e-6
 _PAIRS_PER_CHUNK = 2**16
+
+
+def nearby_landmarks(cells: Space, landmarks: Landmarks, among: np.ndarray, k: int, workers: Workers) -> Neighbors:
+    """Return each cell's k nearest of the landmarks that are listed, in `among`, for a landmark that covers it.
+
+    That spares a search, and misses the true nearest only for others that are almost as near.
+    """
+    covering = np.empty(len(cells), np.int32)
+    for place in range(landmarks.lists.shape[1] - 1, -1, -1):  # the landmark that lists a cell earliest wins
+        covering[landmarks.lists[:, place]] = np.arange(len(landmarks.rows))
+    shape = len(cells), min(k, among.shape[1])
+    nearest = Neighbors(np.zeros(shape, np.int32), np.full(shape, np.inf, np.float32))
+
+    def choose(start: int, stop: int) -> None:
+        rows = np.repeat(np.arange(start, stop, dtype=np.int32), among.shape[1])
+        candidates = among[covering[start:stop]].ravel()
+        keep_nearest(rows, candidates, cells.distances(rows, landmarks.rows[candidates]), *nearest)
+
+    workers.map(choose, len(cells), _PAIRS_PER_CHUNK / among.shape[1])
+    return nearest
 
 
 def optimal_scales(space: Space, layout: Space, groups: np.ndarray, workers: Workers) -> np.ndarray:

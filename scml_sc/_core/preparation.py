@@ -105,6 +105,8 @@ def first_twins(points: Matrix, workers: Workers) -> np.ndarray:
     unsettled, candidates = twins.copy(), points
     while len(unsettled):  # a second round is needed only if different rows had the same hash
         hashes = _hash_rows(candidates, rng, workers)
+        if np.diff(np.sort(hashes)).all():  # the usual case, found several times faster than the groups
+            break
         _, first, group = np.unique(hashes, return_index=True, return_inverse=True)
         later = np.flatnonzero(first[group] != np.arange(len(group)))
         rows, earlier = unsettled[later], unsettled[first[group[later]]]

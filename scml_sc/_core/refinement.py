@@ -26,7 +26,7 @@ _COOLING_SHARE = 0.1  # of the epochs, over which the steps shrink to nothing an
 # The tail holds continua together while populations move apart. Then it is loosened, over this span of the epochs,
 # which lets neighbourhoods sort themselves and cells that hang between populations choose one.
 _LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.15
-_POINTS_PER_CHUNK = 4_096
+_COORDINATES_PER_CHUNK = 32_768  # handing a smaller chunk to another thread takes as long as doing it
 _MOST_CHUNKS = 64
 
 
@@ -49,7 +49,7 @@ def descend(
     attraction = Attraction(graph, layout.shape[1], forces.core)
     repulsion = make_repulsion(layout.shape, forces.repulsion, rng)
     pull = GlobalPull(global_map, stand_ins, layout.shape, 1 + forces.spread / max(n_epochs, 100))
-    chunk = max(_POINTS_PER_CHUNK, n_points // _MOST_CHUNKS)
+    chunk = max(_COORDINATES_PER_CHUNK // layout.shape[1], n_points // _MOST_CHUNKS)
 
     def step(start: int, stop: int) -> None:
         repulsion.add(layout, start, stop, warmth / n_points, force)

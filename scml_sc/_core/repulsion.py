@@ -178,7 +178,7 @@ def _sum_pairs(
                 closeness, fading = one / (one + _log(one + square)), one + square * sharpness
                 total += closeness
                 weights[j] = closeness * closeness * (far * fading + extra) / (fading * (one + square))
-            kernel_sum += total
+            kernel_sum += float(total)
             for dim in range(n_dims):
                 own, total = columns[dim, i], np.float32(0)
                 for j in range(size):

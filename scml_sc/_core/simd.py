@@ -13,9 +13,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+# Callers leave out an intrinsic's first argument, which no annotation can say.
+intrinsic: Any = extending.intrinsic
 
 #: Values in a vector. A panel holds this many points feature by feature, as an array of features by LANES.
 LANES = 16

@@ -40,8 +40,8 @@ class Space(ABC):
         out = np.empty(left.shape, np.float32)
 
         def measure(start: int, stop: int) -> None:
-            pairs = (np.array(rows[start:stop], np.int32, order="C").ravel() for rows in (left, right))
-            self._measure(*pairs, out[start:stop].reshape(-1))
+            first, second = (np.array(rows[start:stop], np.int32, order="C").ravel() for rows in (left, right))
+            self._measure(first, second, out[start:stop].reshape(-1))
 
         if workers is None or not out.size:
             measure(0, len(out))

@@ -34,7 +34,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call. It allocates nothing, so it is spared reference counting."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def available_cores() -> int:
@@ -127,12 +128,12 @@ class Workers:
                 helper.result()
         return results
 
-    def map(self, function: Callable[[int, int], T], n_items: int, chunk: int) -> list[T]:
+    def map(self, function: Callable[[int, int], T], n_items: int, chunk: float) -> list[T]:
         """Call ``function(start, stop)`` on consecutive ranges of at most `chunk` items."""
         return self.run(chunked(function, n_items, chunk))
 
 
-def chunked(function: Callable[[int, int], T], n_items: int, chunk: int) -> list[Callable[[], T]]:
+def chunked(function: Callable[[int, int], T], n_items: int, chunk: float) -> list[Callable[[], T]]:
     """Cut ``function(start, stop)`` into tasks for `Workers.run`."""
     chunk = max(int(chunk), 1)
     return [partial(function, start, min(start + chunk, n_items)) for start in range(0, n_items, chunk)]

@@ -6,13 +6,13 @@ import hashlib
 import json
 import os
 import tempfile
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import scanpy as sc
 
 from .. import _log
+from .._core.warn import warn
 
 
 class Source(NamedTuple):
@@ -68,7 +68,7 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
                 continue
             partial.replace(path)
             if is_present:
-                warnings.warn(f"{path} had the wrong checksum and was downloaded again.", UserWarning, stacklevel=3)
+                warn(f"{path} had the wrong checksum and was downloaded again.")
             return path
     damaged = f"{path} has the wrong checksum, so it is damaged or another file. " if is_present else ""
     raise OSError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,6 +17,7 @@ from anndata import AnnData
 
 from .. import _log
 from .._channels import has_isotope, is_marker
+from .._core.warn import warn
 from .._slots import listing
 from ._fcs_events import fits_float32, is_log_amplified, read_compensation, read_events, scaling_notes
 from ._fcs_layout import Layout, read_layout
@@ -243,4 +243,4 @@ def _warn_once(layouts: list[Layout], *, raw: bool) -> None:
             files[note].append(layout.path.name)
     if files:
         message = " ".join(f"In {listing(names)}, {note}." for note, names in files.items())
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)

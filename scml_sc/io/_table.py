@@ -18,6 +18,7 @@ from anndata import AnnData
 
 from .. import _log
 from .._channels import is_marker
+from .._core.warn import warn
 from .._slots import listing
 from ._names import unique_names
 from ._table_layout import SEPARATOR, Table, find_table, sample_size
@@ -102,7 +103,7 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
     if notes:
-        warnings.warn(f"{path}: {' '.join(notes)}", UserWarning, stacklevel=2)
+        warn(f"{path}: {' '.join(notes)}")
     _log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
     _log.finished(started)
     return adata

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from .. import _log
 from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, cdc, check_options
 from .._core.kmeans import kmeans
+from .._core.warn import warn
 from .._representation import choose_representation
 from .._slots import basis_key, coordinates, embedding_keys
 from . import _structure as structure
@@ -145,7 +145,7 @@ def clustering_scores(
                 scores["cdc_n_clusters"] = int(clusters.max()) + 1
                 clusters = clusters[known]
         except ValueError as error:
-            warnings.warn(f"The {method} scores of {name} are NaN. {error}", UserWarning, stacklevel=3)
+            warn(f"The {method} scores of {name} are NaN. {error}")
             continue
         result = score_clusters(types[known], pd.Categorical(clusters))
         scores |= {f"{method}_accuracy": result.accuracy, f"{method}_ari": result.ari, f"{method}_nmi": result.nmi}
@@ -161,11 +161,9 @@ def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     }
     first = next(iter(inputs.values()), {})
     if any(other != first for other in inputs.values()):
-        warnings.warn(
+        warn(
             f"The embeddings were made from different inputs ({inputs}), and all are scored against the first. "
-            "Pass `use_rep` or `layer` to choose.",
-            UserWarning,
-            stacklevel=3,
+            "Pass `use_rep` or `layer` to choose."
         )
     return first
 
@@ -204,5 +202,5 @@ def _landmark_offset(adata: AnnData, basis: str, *, matrix: Matrix, types: pd.Ca
     try:
         return structure.odoc(matrix, types, adata.obs[column].isin([True]))
     except ValueError as error:
-        warnings.warn(f"The odoc of {basis!r} is NaN. {error}", UserWarning, stacklevel=3)
+        warn(f"The odoc of {basis!r} is NaN. {error}")
         return np.nan

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ import pandas as pd
 from matplotlib.colors import is_color_like, to_hex
 from scipy import sparse
 
+from .._core.warn import warn
 from .._representation import is_dask
 from .._slots import coordinates, listing, obs_column
 from ._figure import scanpy_plots
@@ -90,7 +90,7 @@ def read_variables(
         if not (skip_missing and found):
             hint = "" if gene_symbols else " If the variables are named by IDs, pass `gene_symbols`."
             raise KeyError(f"{message}{hint} {remedy}".rstrip())
-        warnings.warn(f"{message} The others are drawn.", UserWarning, stacklevel=3)
+        warn(f"{message} The others are drawn.")
     values = _read_columns(adata, np.array([place for _, place in found.values()]), layer=layer, use_raw=use_raw)
     return {name: (spelling, values[:, column]) for column, (name, (spelling, _)) in enumerate(found.items())}
 

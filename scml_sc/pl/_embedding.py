@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from anndata import AnnData
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
+from .._core.warn import warn
 from .._slots import basis_key, embedding_keys, listing, obs_column
 from ._data import category_colors, dot_size, ordered_categories, plane, read_variables, stored_colors
 from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, in_rows, scanpy_plots
@@ -216,7 +216,7 @@ def _complete_options(options: dict[str, Any], stand_in: AnnData) -> None:
             message = (
                 f"{key!r} has over {_LONGEST_LEGEND} categories, so no legend is drawn. Pass `legend_loc` for one."
             )
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warn(message)
 
 
 def _categorical_columns(stand_in: AnnData) -> list[str]:

@@ -11,9 +11,10 @@ from scipy import sparse
 
 from .. import _log
 from .._channels import is_marker
+from .._core.warn import warn
 from .._slots import check_key, listing, written_by
 from ._sparse import as_csr
-from ._values import check_loaded, get_matrix, inspect, is_recorded_as_logged, layer_names, slot_name, warn
+from ._values import check_loaded, get_matrix, inspect, is_recorded_as_logged, layer_names, slot_name
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -207,8 +208,7 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
         )
     warn(
         f"{again.sum()} marker(s) are transformed already and stay as they are. "
-        f"Now transforming: {listing(adata.var_names[chosen & ~again])}.",
-        stacklevel=3,
+        f"Now transforming: {listing(adata.var_names[chosen & ~again])}."
     )
 
 

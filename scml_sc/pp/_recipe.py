@@ -13,6 +13,7 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from .. import _log
+from .._core.warn import warn
 from .._slots import listing, obs_column, written_by
 from ._projection import Projection, fit_projection, log_normalize
 from ._quality import Quality, control_quality, mitochondrial_genes
@@ -26,7 +27,6 @@ from ._values import (
     get_matrix,
     layer_names,
     slot_name,
-    warn,
 )
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
@@ -135,7 +135,8 @@ def recipe_scrna(
     batches = None if batch_key is None else _batch_codes(adata, batch_key)
     counts = as_csr(get_matrix(adata, layer))
     _check_counts_layer(adata, counts, layer)
-    warn(guess)
+    if guess:
+        warn(guess)
 
     start = _log.info(f"preprocessing the counts in {slot_name(layer)}")
     quality = _run_quality_control(counts, adata.var, options)
@@ -183,8 +184,7 @@ def _default_min_genes(n_genes: int) -> int:
         return _USUAL_MIN_GENES
     warn(
         f"With {n_genes} genes in all, the usual minimum of {_USUAL_MIN_GENES} genes a cell cannot apply, so only "
-        "empty cells are dropped for having too few. Pass `min_genes` to set a minimum that suits the panel.",
-        stacklevel=3,
+        "empty cells are dropped for having too few. Pass `min_genes` to set a minimum that suits the panel."
     )
     return 1
 
@@ -249,7 +249,7 @@ def _annotations(adata: AnnData, quality: Quality) -> AnnData:
     kept = adata[quality.cells, quality.genes]
     obs, var = kept.obs.copy(), kept.var.copy()
     if not adata.var_names.is_unique:
-        warn("Repeated gene names were made unique, as by `adata.var_names_make_unique()`.", stacklevel=3)
+        warn("Repeated gene names were made unique, as by `adata.var_names_make_unique()`.")
         var.index = make_index_unique(adata.var_names)[quality.genes]
     for name, values in quality.measures.items():
         if name not in obs:

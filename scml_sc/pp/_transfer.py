@@ -21,6 +21,7 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
+from .._core.warn import warn
 from .._slots import listing, written_by
 from ._arcsinh import applied_cofactors, marker_mask
 from ._projection import CountsToPCs, Projection
@@ -35,7 +36,6 @@ from ._values import (
     layer_names,
     load,
     sample,
-    warn,
 )
 
 if TYPE_CHECKING:
@@ -119,7 +119,8 @@ def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None,
     _check_pcs_are_the_recipes(reference, record)
     _check_gene_overlap(query, record["transform"])
     layer, guess = find_counts(query, layer, force=force)
-    warn(guess, stacklevel=3)
+    if guess:
+        warn(guess)
     return Plan(get_matrix(query, layer), _align_genes(query.var_names, record))
 
 
@@ -184,12 +185,11 @@ def _check_gene_overlap(query: AnnData, stored: Mapping[str, Any]) -> None:
     if len(missing):
         warn(
             f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
-            f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}.",
-            stacklevel=4,
+            f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}."
         )
     repeated = query.var_names[query.var_names.duplicated()].unique()
     if len(repeated := repeated[repeated.isin(genes)]):
-        warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.", stacklevel=4)
+        warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.")
 
 
 def _naming_remedy(query: AnnData, variable: pd.Index) -> str:
@@ -250,8 +250,7 @@ def plan_markers(
     if not is_recorded and transformed is None and values.look_arcsinh and not np.isnan(want).all():
         warn(
             f"The query looks transformed already (fractions of at most {values.highest:.3g}), so it is taken to have "
-            "the reference's cofactors. If it is raw, run `scml_sc.pp.arcsinh(..., force=True)` on it first.",
-            stacklevel=3,
+            "the reference's cofactors. If it is raw, run `scml_sc.pp.arcsinh(..., force=True)` on it first."
         )
         return as_it_is
     same = have == want

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -172,12 +171,6 @@ def _where_else(adata: AnnData) -> str:
     if adata.raw is not None:
         return "If `adata.raw` holds the counts, start from `adata.raw.to_adata()`."
     return "Start again from the counts."
-
-
-def warn(message: str | None, *, stacklevel: int = 2) -> None:
-    """Warn if there is something to say. `stacklevel` counts from the caller."""
-    if message:
-        warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
 
 
 def check_number(name: str, value: object, *, lowest: float, highest: float = np.inf, whole: bool = False) -> None:

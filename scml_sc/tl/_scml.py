@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +11,7 @@ import scanpy as sc
 from .. import _log
 from .._blocks import Columns, Rows, check_shape
 from .._core.settings import STARTS, Settings
+from .._core.warn import warn
 from .._estimator import storable_params
 from .._fitting import Fit, check_options, choose_sample_size, fit_all, fit_sample
 from .._format import check_writable, write_embedding
@@ -171,7 +171,7 @@ def scml(
             f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
             "and stored in `adata.obsm['X_pca']`. To choose how, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
         )
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warn(message)
     fit = _fit(source, matrix, settings, n_sampled)
 
     params = source.params | storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
