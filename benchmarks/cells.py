@@ -1,0 +1,68 @@
+"""The cells that the benchmarks embed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+import anndata
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.mixture import GaussianMixture
+
+from scml_sc._representation import choose_representation
+
+HELP = "FILE.h5ad, FILE.h5ad:N for N cells simulated from a mixture fitted to it, or simulated:N"
+_RAW_CYTOMETRY = 100  # no arcsinh value is this large
+_CELLS_PER_COMPONENT = 500
+
+
+class Cells(NamedTuple):
+    """A named matrix with its labels, which may be missing."""
+
+    name: str
+    matrix: np.ndarray
+    labels: pd.Categorical
+
+
+def load(spec: str, label_column: str = "label") -> Cells:
+    """Read or simulate what `HELP` describes."""
+    source, _, count = spec.rpartition(":") if spec.rpartition(":")[2].isdigit() else (spec, "", "")
+    if source == "simulated":
+        return Cells(spec, *_simulate(int(count or 30_000)))
+    adata = anndata.read_h5ad(source)
+    latent = next(iter(adata.obsm)) if not adata.n_vars else None
+    representation = choose_representation(adata, use_rep=latent)
+    matrix = representation.matrix.toarray() if sparse.issparse(representation.matrix) else representation.matrix
+    if representation.params.get("use_rep") == "X" and matrix.max() > _RAW_CYTOMETRY:
+        matrix = np.arcsinh(matrix / 5)
+    matrix = np.ascontiguousarray(matrix, np.float32)
+    labels = pd.Categorical(adata.obs.get(label_column, [None] * adata.n_obs))
+    if count:
+        return Cells(f"{Path(source).stem}:{count}", *_imitate(matrix, labels, int(count)))
+    return Cells(Path(source).stem, matrix, labels)
+
+
+def _simulate(n_cells: int, n_types: int = 16, n_features: int = 32) -> tuple[np.ndarray, pd.Categorical]:
+    """Draw cell types of very unequal size, each stretched along a few directions of its own."""
+    rng = np.random.default_rng(0)
+    shares = 0.7 ** np.arange(n_types)
+    types = rng.choice(n_types, n_cells, p=shares / shares.sum())
+    matrix = 0.3 * rng.standard_normal((n_cells, n_features), dtype=np.float32)
+    for members in (np.flatnonzero(types == code) for code in range(n_types)):
+        axes = rng.normal(size=(8, n_features)) * 0.4 * 0.8 ** np.arange(8)[:, None]
+        matrix[members] += rng.normal(size=n_features) + rng.normal(size=(len(members), 8)) @ axes
+    return matrix, pd.Categorical(types)
+
+
+def _imitate(matrix: np.ndarray, labels: pd.Categorical, n_cells: int) -> tuple[np.ndarray, pd.Categorical]:
+    rng = np.random.default_rng(0)
+    codes = rng.choice(labels.codes, n_cells)
+    drawn = np.empty((n_cells, matrix.shape[1]), np.float32)
+    for code in np.unique(codes):
+        real = rng.permutation(matrix[labels.codes == code])[: 10 * _CELLS_PER_COMPONENT].astype(np.float64)
+        mixture = GaussianMixture(len(real) // _CELLS_PER_COMPONENT + 1, reg_covar=1e-3, max_iter=500, random_state=0)
+        mixture.fit(np.tile(real, (2, 1)) if len(real) == 1 else real)
+        drawn[codes == code] = rng.permutation(mixture.sample(np.sum(codes == code))[0])
+    return drawn, pd.Categorical.from_codes(codes, labels.categories)
