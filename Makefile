@@ -1,0 +1,58 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST_ARGS ?=
+
+.PHONY: demo test test-lowest test-install lint docs data tutorials benchmark clean
+
+demo: $(VENV)/.base
+	$(BIN)/scml-sc demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+# The same tests with every dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/.lowest
+	$(VENV)-lowest/bin/python -m pytest $(PYTEST_ARGS)
+
+# Installs a wheel and the last commit into empty environments, and runs the demo and the README's example there.
+test-install: $(VENV)/.dev
+	$(BIN)/python .ci/check_install.py
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
+
+data: $(VENV)/.base
+	$(BIN)/python -m scml_sc.datasets data
+
+tutorials: data $(VENV)/.tutorials
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb
+
+benchmark: $(VENV)/.base
+	$(BIN)/python benchmarks/compare.py simulated:30000
+
+clean:
+	rm -rf $(VENV) $(VENV)-lowest docs/_build docs/generated scml_demo.h5ad scml_demo.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.dev $(VENV)/.tutorials: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(VENV)-lowest/.lowest: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lowest_versions.py > $(@D)/lowest.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/lowest.txt --editable ".[test]"
+	touch $@
