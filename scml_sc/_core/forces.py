@@ -1,7 +1,8 @@
 """The balance of forces in the refined flavor. Lengths are in widths of the logarithmic kernel.
 
-The values were chosen on the real data sets of docs/benchmarks.md, all together. Repulsion is strong up close, which
-sorts neighbourhoods, and weak from afar, because repulsion at long range buys recall by tearing continua.
+The values were chosen on the real data sets of docs/benchmarks.md, all together, and on samples of them.
+Repulsion is strong up close, which sorts neighbourhoods, and weak from afar, because repulsion at long range buys
+recall by tearing continua.
 """
 
 from __future__ import annotations
@@ -50,6 +51,8 @@ _RAMP = 0.5
 _TYPICAL_CELLS = 10_000
 _TAIL_EXPONENT, _NEAR_EXPONENT = -0.25, -0.07
 _FEWEST_CELLS, _MOST_CELLS = 2_000, 1_000_000  # the range over which that was seen to hold
+# Below that range a cell's neighbours reach into other populations, and the full tail and push would merge them.
+_SMALL_EXPONENT, _SMALLEST_SHARE = 0.5, 0.6
 
 
 def cell_forces(compactness: float, n_cells: int) -> Forces:
@@ -59,11 +62,12 @@ def cell_forces(compactness: float, n_cells: int) -> Forces:
         return float(np.exp(np.interp(compactness, (0, 0.5, 1), np.log(values))))
 
     size = min(max(n_cells, _FEWEST_CELLS), _MOST_CELLS) / _TYPICAL_CELLS
+    share = float(np.clip((n_cells / _FEWEST_CELLS) ** _SMALL_EXPONENT, _SMALLEST_SHARE, 1))
     return Forces(
-        Strength(at_compactness(_NEAR) * size**_NEAR_EXPONENT, at_compactness(_FAR), _REACH),
+        Strength(share * at_compactness(_NEAR) * size**_NEAR_EXPONENT, at_compactness(_FAR), _REACH),
         core=at_compactness(_CORE),
-        tail=at_compactness(_TAIL) * size**_TAIL_EXPONENT,
+        tail=share * at_compactness(_TAIL) * size**_TAIL_EXPONENT,
         steering=at_compactness(_STEERING),
-        spread=at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
+        spread=share**0.5 * at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
         ramp=_RAMP,
     )
