@@ -1,0 +1,88 @@
+"""Floors for the pictures of real cells, so that no speed-up costs quality unnoticed.
+
+Each floor lies between what the defaults reach and what umap-learn 0.6.1 does, or just under both where they tie. Scores
+are means over three seeds, since another processor gives other pictures.
+"""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import real_data
+from scipy import ndimage
+from simulated import knn_accuracy, neighbor_lists, rank_correlation, recall, some_rows
+
+from scml_sc import SCML
+
+
+@cache
+def cells(name):
+    adata = real_data.read(name)
+    x = next((adata.obsm[key] for key in ("X_pca", "X_scvi") if key in adata.obsm), adata.X)
+    return np.asarray(x), adata.obs["label"].cat.codes.to_numpy()
+
+
+def torn(x, y):
+    """The share of true neighbours that lie on another island, where an island is a patch of a coarse raster."""
+    pixels = ((y - y.min(axis=0)) * 64 / np.ptp(np.percentile(y, [1, 99], axis=0), axis=0).max()).astype(int)
+    raster = np.zeros(pixels.max(axis=0) + 1)
+    raster[tuple(pixels.T)] = 1
+    islands, rows = ndimage.label(raster, np.ones((3, 3)))[0][tuple(pixels.T)], some_rows(x, 2000)
+    return np.mean(islands[neighbor_lists(x, rows)] != islands[rows, None])
+
+
+def scores(name, n_seeds=3, **options):
+    x, labels = cells(name)
+    rows = []
+    for seed in range(n_seeds):
+        y = SCML(random_state=seed, **options).fit_transform(x)
+        accuracy = knn_accuracy(y[labels >= 0], labels[labels >= 0])
+        rows.append([recall(x, y), rank_correlation(x, y), accuracy, torn(x, y[:, :2])])
+    return dict(zip(["recall", "rank", "knn", "torn"], np.mean(rows, axis=0), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "least_recall", "least_rank", "least_knn", "most_torn"),
+    [
+        ("pbmc3k", 0.175, 0.67, 0.865, 0.03),
+        ("paul15", 0.275, 0.67, 0.575, 0.03),
+        ("kang", 0.145, 0.65, 0.948, 0.025),
+        ("retina", 0.41, 0.70, 0.945, 0.03),
+        ("samusik", 0.24, 0.83, 0.948, 0.03),
+        ("levine", 0.135, 0.83, 0.979, 0.01),
+    ],
+)
+def test_the_default_keeps_its_quality(name, least_recall, least_rank, least_knn, most_torn):
+    found = scores(name)
+    assert found["recall"] >= least_recall
+    assert found["rank"] >= least_rank
+    assert found["knn"] >= least_knn
+    assert found["torn"] <= most_torn
+
+
+def test_the_last_stage_does_the_work():
+    assert scores("kang", 1, refine_epochs=0)["recall"] < 0.145
+
+
+def test_compactness_trades_detail_for_tight_clusters():
+    x, labels = cells("kang")
+    pictures = [SCML(compactness=compactness).fit_transform(x) for compactness in (0, 0.5, 1)]
+    recalls = [recall(x, y) for y in pictures]
+    widths = [np.median([y[labels == label].std(axis=0).min() for label in set(labels)]) / y.std() for y in pictures]
+    assert recalls == sorted(recalls, reverse=True)
+    assert widths == sorted(widths, reverse=True)
+    assert recalls[0] >= 0.215  # 0.9 of openTSNE's
+
+
+@pytest.mark.parametrize("n_components", [3, 10])
+def test_more_dimensions_keep_more(n_components):
+    found = scores("levine", 1, n_components=n_components)
+    assert found["knn"] >= 0.981
+    assert found["recall"] >= 0.17
+
+
+def test_a_long_descent_neither_explodes_nor_decays():
+    x = cells("pbmc3k")[0]
+    usual, long = (SCML(refine_epochs=n_epochs).fit_transform(x) for n_epochs in (100, 1500))
+    assert np.ptp(long) < 3 * np.ptp(usual)
+    assert recall(x, long) > recall(x, usual) - 0.02
