@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -120,6 +119,8 @@ class Mapper:
         self._picture_search = self._picture.search(min(_REACH_NEIGHBORS + 1, k), _RECALL, rng, loan)
         self._support_range = _support_range(layout, self._picture_search)
         loan.lender = None
+        # Each point's mean distance to its nearest others; NaN until a query comes near it.
+        self._spacing = np.full(len(self._space), np.nan)
 
     def place(self, matrix: Matrix, workers: Workers) -> np.ndarray:
         """Return the coordinates of the rows."""
@@ -177,11 +178,6 @@ class Mapper:
             self._spacing[missing] = others.sum(axis=1, dtype=np.float64) / max(others.shape[1], 1)
         usual = np.maximum(self._spacing[indices].mean(axis=1), _TINY)
         return np.minimum(distances.mean(axis=1, dtype=np.float64) / usual, 1 / _TINY).astype(np.float32)
-
-    @cached_property
-    def _spacing(self) -> np.ndarray:
-        """Each point's mean distance to its nearest others; NaN until a query comes near it."""
-        return np.full(len(self._space), np.nan)
 
 
 def _fit_scaling(matrix: Matrix, reference: Reference) -> Scaling:
