@@ -38,11 +38,11 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Neighbours that a landmark covers: 15, or 20 for the paper. A larger value gives fewer landmarks, and 0 makes
         every row one. It is lowered if it would leave too few.
     k2
-        Neighbours among landmarks. By default it grows with their number, from 9 to about 35.
+        Neighbours among landmarks: 12. For the paper it grows with their number (its eq. 18), from 9 to about 35.
     aggregation
         How strongly shared neighbours shorten the distances between landmarks (the paper's gamma); 0 is not at all.
     n_epochs
-        Epochs of the landmarks' layout: 50.
+        Epochs of the landmarks' layout: 30, or 50 for the paper.
     refine_epochs
         Epochs of the last stage: 100, or 0 for the paper, which leaves it out.
     init_pos
@@ -70,7 +70,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     landmarks_ : numpy.ndarray
         The indices of the rows that are landmarks.
     params_ : dict
-        The values really used, which replay the run. A start that was an array is recorded as ``"array"``.
+        The values really used, which replay the run unless `init_pos` was an array: that is recorded as ``"array"``.
 
     Examples
     --------

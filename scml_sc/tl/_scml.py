@@ -83,11 +83,11 @@ def scml(
         Neighbours that a landmark covers: 15, or 20 for the paper. A larger value gives fewer landmarks, and 0 makes
         every cell one. It is lowered if it would leave too few.
     k2
-        Neighbours among landmarks. By default it grows with their number, from 9 to about 35.
+        Neighbours among landmarks: 12. For the paper it grows with their number (its eq. 18), from 9 to about 35.
     aggregation
         How strongly shared neighbours shorten the distances between landmarks (the paper's gamma); 0 is not at all.
     n_epochs
-        Epochs of the landmarks' layout: 50.
+        Epochs of the landmarks' layout: 30, or 50 for the paper.
     refine_epochs
         Epochs of the last stage: 100, or 0 for the paper, which leaves it out.
     init_pos
@@ -123,7 +123,7 @@ def scml(
     ``obs["scml_landmark"]``
         Whether a cell is a landmark.
     ``uns["scml"]["params"]``
-        The values really used, which replay the run.
+        The values really used, which replay the run unless `init_pos` was an array: that is recorded as ``"array"``.
     ``obs["scml_checksum"]`` and the rest of ``uns["scml"]``
         What :func:`scml_sc.tl.ingest` needs to use these cells as a reference.
     ``obs["scml_sampled"]``
@@ -169,7 +169,8 @@ def scml(
     if source.missing_pcs:
         message = (
             f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
-            "and stored in `adata.obsm['X_pca']`. To choose how, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
+            "and stored in `adata.obsm['X_pca']`. Later calls will embed these too, unless you delete them or pass "
+            "`use_rep='X'`. To choose how they are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
         )
         warn(message)
     fit = _fit(source, matrix, settings, n_sampled)
