@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 #: Up to this many variables, `X` is taken for a cytometry panel and embedded as it is.
 MOST_PANEL_VARIABLES = 100
 DEFAULT_N_PCS = 50
-_PCA_KEYS = ("X_pca", "pca")
+PCA_KEYS = ("X_pca", "pca")
 # Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
 _LARGEST_TRANSFORMED_VALUE = 100
 _DOMINANT_VARIANCE_SHARE = 0.95
@@ -120,7 +120,7 @@ def find_source(
         return _variables(adata, layer)
     if use_rep is not None:
         return _components(adata, use_rep, n_pcs)
-    for key in _PCA_KEYS:
+    for key in PCA_KEYS:
         if key in adata.obsm:
             return _components(adata, key, n_pcs)
     source = _variables(adata, None)
@@ -153,7 +153,7 @@ def _variables(adata: AnnData, layer: str | None) -> Source:
     values = adata.X if layer is None else adata.layers[layer]
     if values is None or not adata.n_vars:
         raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {listing(adata.obsm)}.")
-    columns = _flagged(adata, "is_marker")
+    columns = flagged(adata, "is_marker")
     if not len(columns):
         raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
     if layer is None:
@@ -161,17 +161,18 @@ def _variables(adata: AnnData, layer: str | None) -> Source:
     return Source(f"`adata.layers[{layer!r}]`", {"layer": layer}, values, columns, adata.var_names[columns])
 
 
-def _flagged(adata: AnnData, column: str) -> np.ndarray:
+def flagged(adata: AnnData, column: str) -> np.ndarray:
+    """Return the variables that a boolean column of `var` flags, or all if there is no such column."""
     if column not in adata.var:
         return np.arange(adata.n_vars)
     flags = adata.var[column]
-    if not flags.isin([True, False]).all():
+    if flags.isna().any() or not flags.isin([True, False]).all():
         raise ValueError(f"`adata.var[{column!r}]` must be True or False for every variable. Mend or delete it.")
     return np.flatnonzero(flags.to_numpy(dtype=bool))
 
 
 def _missing_components(adata: AnnData, source: Source, n_pcs: int | None) -> Source:
-    columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], _flagged(adata, "highly_variable"))
+    columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], flagged(adata, "highly_variable"))
     if not len(columns):
         raise ValueError("`adata.var['highly_variable']` leaves no variable for PCA. Mend or delete it.")
     most = max(min(adata.n_obs - 1, len(columns)), 1)

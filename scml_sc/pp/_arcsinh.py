@@ -12,6 +12,7 @@ from scipy import sparse
 from .. import _log
 from .._channels import is_marker
 from .._core.warn import warn
+from .._representation import PCA_KEYS, flagged
 from .._slots import check_key, listing, written_by
 from ._sparse import as_csr
 from ._values import check_loaded, get_matrix, inspect, is_recorded_as_logged, layer_names, slot_name
@@ -100,6 +101,8 @@ def arcsinh(
             f"{values.highest:.3g}. If so, they have now been transformed twice: load them again and leave this step "
             "out. If they are raw intensities, pass `force=True` to confirm it."
         )
+    if target == "X":
+        _warn_of_stale_pcs(adata)
 
     start = _log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
     _log.info(f"    not markers: {listing(adata.var_names[~chosen])}")
@@ -119,10 +122,7 @@ def marker_mask(adata: AnnData) -> np.ndarray:
     """Return `var["is_marker"]`, or else what the channels' names suggest."""
     if "is_marker" not in adata.var:
         return np.asarray(is_marker(adata.var_names, adata.var.get("channel")), dtype=bool)
-    flags = adata.var["is_marker"]
-    if flags.isna().any() or not flags.isin([True, False]).all():
-        raise ValueError("`adata.var['is_marker']` must be True or False for every variable.")
-    return flags.to_numpy(dtype=bool)
+    return np.isin(np.arange(adata.n_vars), flagged(adata, "is_marker"))
 
 
 def applied_cofactors(adata: AnnData, layer: str | None) -> np.ndarray:
@@ -210,6 +210,14 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
         f"{again.sum()} marker(s) are transformed already and stay as they are. "
         f"Now transforming: {listing(adata.var_names[chosen & ~again])}."
     )
+
+
+def _warn_of_stale_pcs(adata: AnnData) -> None:
+    if stale := [key for key in PCA_KEYS if key in adata.obsm]:
+        warn(
+            f"The principal components in `adata.obsm[{stale[0]!r}]` predate this transform, and `scml_sc.tl.scml` "
+            "embeds them by default. Delete them, run `sc.pp.pca` again, or embed with `use_rep='X'`."
+        )
 
 
 def _transform(matrix: Any, cofactors: np.ndarray) -> Any:

@@ -88,7 +88,7 @@ class CountsToPCs:
     counted
         Mask of the matrix's columns that add to a cell's total.
     columns
-        The matrix's column for each gene of `projection`.
+        The matrix's column for each gene of `projection`, or -1 for a gene that has no counts.
     """
 
     counted: np.ndarray
@@ -96,16 +96,14 @@ class CountsToPCs:
     target_sum: float
     projection: Projection
 
-    @property
-    def n_features(self) -> int:
-        """The number of columns returned."""
-        return self.projection.loadings.shape[1]
-
     def __call__(self, block: Any) -> np.ndarray:
         """Return float32 PCs for dense or sparse rows."""
         counts = as_csr(block)
         if inspect(counts, "The query").lowest < 0:
             raise ValueError("The query has negative values, so it does not hold raw counts.")
-        variable = counts[:, self.columns]
+        genes = np.flatnonzero(self.columns >= 0)
+        variable = counts[:, self.columns[genes]]
         variable.sort_indices()  # the order of summation must not follow the query's order of genes
+        shape = (counts.shape[0], len(self.columns))
+        variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
         return self.projection(log_normalize(variable, row_sums(counts, self.counted), self.target_sum))

@@ -146,12 +146,19 @@ def recipe_scrna(
     _process(result, counts, None if batches is None else batches[quality.cells], options)
     record = result.uns[RECIPE_KEY]
     record["dropped"] = quality.dropped
+    if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
+        record["rare_genes"] = np.array(rare, dtype=object)
     record["params"] |= {"layer": layer} | ({} if batch_key is None else {"batch_key": batch_key})
     _log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
     if copy:
         return result
     adata._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
     return None
+
+
+def rare_genes(adata: AnnData) -> list[str]:
+    """Return the genes that the recipe dropped from `adata` for being seen in too few cells."""
+    return list(adata.uns[RECIPE_KEY].get("rare_genes", ())) if written_by(adata, RECIPE_KEY, RECIPE_TOOL) else []
 
 
 @dataclass(frozen=True)
@@ -299,6 +306,7 @@ def _process(result: AnnData, counts: sparse.csr_array, batches: np.ndarray | No
         "params": asdict(options) | {"n_pcs": n_pcs},
         "layers": {"X": "log1p", "counts": "counts"},
         "transform": _stored_transform(result.var_names, counts, chosen, projection),
+        "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
     }
 
 

@@ -1,12 +1,7 @@
 """Putting new cells through a reference's preprocessing.
 
 A plan pairs the query's matrix, still unread, with a transform that takes any of its rows to the reference's space.
-The transform holds only arrays and numbers and treats each cell alone, so it can go to other processes::
-
-    plan = plan_counts(query, reference)
-    plan.compute()  # here and now
-    plan.matrix.rechunk({1: -1}).map_blocks(plan.transform, ...)  # a Dask array, lazily
-
+The transform holds only arrays and numbers and treats each cell alone, so it can go to other processes.
 Neither AnnData is changed.
 """
 
@@ -23,10 +18,11 @@ from scipy import sparse
 
 from .._core.warn import warn
 from .._slots import listing, written_by
-from ._arcsinh import applied_cofactors, marker_mask
+from ._arcsinh import applied_cofactors
 from ._projection import CountsToPCs, Projection
-from ._recipe import RECIPE_FORMAT
+from ._recipe import RECIPE_FORMAT, rare_genes
 from ._values import (
+    LARGEST_ARCSINH,
     RECIPE_KEY,
     RECIPE_TOOL,
     Values,
@@ -42,8 +38,8 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _LEAST_OVERLAP = 0.5
-_CELLS_PER_BLOCK = 4096
 _CELLS_CHECKED = 32
+_OUTLYING_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,11 +58,6 @@ class IntensitiesToMarkers:
     undo: np.ndarray
     apply: np.ndarray
 
-    @property
-    def n_features(self) -> int:
-        """The number of columns returned."""
-        return len(self.columns)
-
     def __call__(self, block: Any) -> np.ndarray:
         """Return float32 marker values for dense or sparse rows."""
         values = _dense_columns(block, self.columns)
@@ -84,36 +75,18 @@ class Plan:
     matrix: Any
     transform: CountsToPCs | IntensitiesToMarkers
 
-    def compute(self) -> np.ndarray:
-        """Transform every cell, reading a block of rows at a time."""
-        matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
-        result = np.empty((matrix.shape[0], self.transform.n_features), np.float32)
-        for start in range(0, len(result), _CELLS_PER_BLOCK):
-            rows = slice(start, min(start + _CELLS_PER_BLOCK, len(result)))
-            result[rows] = self.transform(load(matrix[rows]))
-        return result
-
 
 def has_recipe(reference: AnnData) -> bool:
     """Whether the reference went through `pp.recipe_scrna`."""
     return written_by(reference, RECIPE_KEY, RECIPE_TOOL)
 
 
-def counts_to_pcs(query: AnnData, reference: AnnData, **options: Any) -> np.ndarray:
-    """Return the query's cells in the reference's PCs. The options are those of `plan_counts`."""
-    return plan_counts(query, reference, **options).compute()
-
-
-def intensities_to_markers(query: AnnData, reference: AnnData, **options: Any) -> np.ndarray:
-    """Return the query's cells in the reference's markers. The options are those of `plan_markers`."""
-    return plan_markers(query, reference, **options).compute()
-
-
 def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None, force: bool = False) -> Plan:
     """Plan the way from the query's raw counts to the reference's PCs.
 
     Genes are matched by name, and those that the reference did not keep are ignored. A missing gene counts as if it
-    had the reference's mean, in the PCs and in a cell's total. `layer` and `force` are as in `pp.recipe_scrna`.
+    had the reference's mean, in the PCs and in a cell's total, but as zero if the query's own recipe dropped it as
+    rare. `layer` and `force` are as in `pp.recipe_scrna`.
     """
     record = _recipe_record(reference)
     _check_pcs_are_the_recipes(reference, record)
@@ -121,7 +94,7 @@ def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None,
     layer, guess = find_counts(query, layer, force=force)
     if guess:
         warn(guess)
-    return Plan(get_matrix(query, layer), _align_genes(query.var_names, record))
+    return Plan(get_matrix(query, layer), _align_genes(query.var_names, record, zeros=rare_genes(query)))
 
 
 def _recipe_record(reference: AnnData) -> Mapping[str, Any]:
@@ -139,13 +112,13 @@ def _recipe_record(reference: AnnData) -> Mapping[str, Any]:
     return record
 
 
-def _align_genes(names: pd.Index, record: Mapping[str, Any]) -> CountsToPCs:
+def _align_genes(names: pd.Index, record: Mapping[str, Any], *, zeros: Sequence[str] = ()) -> CountsToPCs:
     stored, params = record["transform"], record["params"]
     names = make_index_unique(names)
     genes = pd.Index(list(stored["genes"]))
     columns = names.get_indexer(list(stored["variable_genes"]))
-    present = columns >= 0
-    missing_share = float(stored["count_share"][~genes.isin(names)].sum())
+    present = (columns >= 0) | pd.Index(list(stored["variable_genes"])).isin(zeros)
+    missing_share = float(stored["count_share"][~(genes.isin(names) | genes.isin(zeros))].sum())
     projection = Projection(stored["mean"], stored["std"], stored["center"], stored["loadings"], params["max_value"])
     return CountsToPCs(
         counted=np.asarray(names.isin(genes)),
@@ -156,15 +129,8 @@ def _align_genes(names: pd.Index, record: Mapping[str, Any]) -> CountsToPCs:
 
 
 def _check_pcs_are_the_recipes(reference: AnnData, record: Mapping[str, Any]) -> None:
-    """Replay a few cells, where the reference still has its counts: a later PCA or batch correction replaces X_pca."""
-    if "X_pca" not in reference.obsm or "counts" not in layer_names(reference) or reference.n_obs == 0:
-        return
-    if not pd.Index(list(record["transform"]["genes"])).isin(reference.var_names).all():
-        return
-    stored = np.asarray(reference.obsm["X_pca"][:_CELLS_CHECKED])
-    replayed = _align_genes(reference.var_names, record)(load(reference.layers["counts"][: len(stored)]))
-    leading = replayed[:, : stored.shape[1]]
-    if leading.shape != stored.shape or not np.allclose(leading, stored, atol=1e-3 * np.abs(replayed).max()):
+    """Refuse a reference whose X_pca a later PCA or batch correction has replaced."""
+    if "X_pca" in reference.obsm and reference.n_obs and not _has_recipes_pcs(reference, record):
         raise ValueError(
             "The reference's `obsm['X_pca']` is no longer what `scml_sc.pp.recipe_scrna` made of its counts, as after "
             "another PCA or a batch correction, so new counts would land in a different space. Run the recipe and the "
@@ -172,8 +138,19 @@ def _check_pcs_are_the_recipes(reference: AnnData, record: Mapping[str, Any]) ->
         )
 
 
+def _has_recipes_pcs(reference: AnnData, record: Mapping[str, Any]) -> bool:
+    """Replay a few cells or, if their counts are gone, look their scores up among those that the recipe gave."""
+    stored = np.asarray(reference.obsm["X_pca"][:_CELLS_CHECKED])
+    has_genes = pd.Index(list(record["transform"]["genes"])).isin(reference.var_names).all()
+    if not (has_genes and "counts" in layer_names(reference)):
+        return "first_pc" not in record or bool(np.isin(stored[:, 0].astype(np.float32), record["first_pc"]).all())
+    replayed = _align_genes(reference.var_names, record)(load(reference.layers["counts"][: len(stored)]))
+    leading = replayed[:, : stored.shape[1]]
+    return leading.shape == stored.shape and np.allclose(leading, stored, atol=1e-3 * np.abs(replayed).max())
+
+
 def _check_gene_overlap(query: AnnData, stored: Mapping[str, Any]) -> None:
-    names = make_index_unique(query.var_names)
+    names = pd.Index([*make_index_unique(query.var_names), *rare_genes(query)])
     genes, variable = pd.Index(list(stored["genes"])), pd.Index(list(stored["variable_genes"]))
     missing, missing_variable = genes[~genes.isin(names)], variable[~variable.isin(names)]
     if len(missing_variable) > (1 - _LEAST_OVERLAP) * len(variable):
@@ -204,11 +181,11 @@ def _naming_remedy(query: AnnData, variable: pd.Index) -> str:
 def plan_markers(
     query: AnnData,
     reference: AnnData,
+    markers: Sequence[str],
     *,
     layer: str | None = None,
     reference_layer: str | None = None,
-    markers: Sequence[str] | None = None,
-    transformed: bool | None = None,
+    force: bool = False,
 ) -> Plan:
     """Plan the way from the query's intensities to the reference's markers, on the reference's scale.
 
@@ -216,18 +193,15 @@ def plan_markers(
     ----------
     query, reference
         Cytometry data. The query must have every marker, in any order.
+    markers
+        The columns to return.
     layer, reference_layer
         Where the values are in each; `X` by default.
-    markers
-        The columns to return. By default the reference's ``var["is_marker"]``, or all its variables, in its order.
-    transformed
-        Whether a query with no record of `pp.arcsinh` is on the reference's scale already. By default this is judged
-        from its values. A query with a record is converted if its cofactors differ.
+    force
+        Take a query with no record of `pp.arcsinh` for raw, instead of judging from its values. A query with a record
+        is converted if its cofactors differ.
     """
-    if markers is None:
-        names = reference.var_names[marker_mask(reference)] if "is_marker" in reference.var else reference.var_names
-    else:
-        names = pd.Index(list(markers))
+    names = pd.Index(list(markers))
     in_reference = _marker_columns(reference, names, "reference")
     columns = _marker_columns(query, names, "query")
     matrix = get_matrix(query, layer)
@@ -236,18 +210,16 @@ def plan_markers(
     nothing = np.full(len(names), np.nan)
     as_it_is = Plan(matrix, IntensitiesToMarkers(columns, nothing, nothing))
     is_recorded = not np.isnan(have).all()
-    if transformed and not is_recorded:
-        return as_it_is
     values = _inspect_markers(matrix, columns, "The query")
 
-    if np.isnan(want).all() and _looks_transformed(reference, reference_layer, in_reference):
-        if not is_recorded and (transformed is False or not values.fit_arcsinh):
+    if np.isnan(want).all() and _looks_transformed(reference, reference_layer, in_reference, outliers=is_recorded):
+        if not is_recorded and (force or not values.fit_arcsinh):
             raise ValueError(
                 "The query holds raw intensities, while the reference looks transformed but has no record of its "
                 "cofactors. Run `scml_sc.pp.arcsinh` on the query with the cofactor that the reference had."
             )
         return as_it_is
-    if not is_recorded and transformed is None and values.look_arcsinh and not np.isnan(want).all():
+    if not is_recorded and not force and values.look_arcsinh and not np.isnan(want).all():
         warn(
             f"The query looks transformed already (fractions of at most {values.highest:.3g}), so it is taken to have "
             "the reference's cofactors. If it is raw, run `scml_sc.pp.arcsinh(..., force=True)` on it first."
@@ -281,5 +253,10 @@ def _inspect_markers(matrix: Any, columns: np.ndarray, name: str) -> Values:
     return inspect(sample(matrix)[:, columns], name)
 
 
-def _looks_transformed(reference: AnnData, layer: str | None, columns: np.ndarray) -> bool:
-    return _inspect_markers(get_matrix(reference, layer), columns, "The reference").look_arcsinh
+def _looks_transformed(reference: AnnData, layer: str | None, columns: np.ndarray, *, outliers: bool) -> bool:
+    """Whether the markers are in the range of arcsinh; with `outliers`, all but a few, as z-scores are."""
+    matrix = sample(get_matrix(reference, layer))[:, columns]
+    values = inspect(matrix, "The reference")
+    if values.whole or values.fit_arcsinh or not outliers:
+        return values.look_arcsinh
+    return bool((abs(matrix) > LARGEST_ARCSINH).sum() <= _OUTLYING_SHARE * (matrix != 0).sum())

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from .._core.validation import as_matrix
+from .._representation import is_lazy
 from .._slots import listing, written_by
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ RECIPE_TOOL = "scml_sc.pp.recipe_scrna"
 
 # log2 of a million counts is 19.9, and arcsinh of a 24-bit intensity over a cofactor of 5 is 15.7.
 _LARGEST_LOG = 20
-_LARGEST_ARCSINH = 16
+LARGEST_ARCSINH = 16
 _VALUES_PER_BLOCK = 1 << 19
 _ROWS_OF_LAZY_SAMPLE = 1000
 
@@ -45,7 +47,7 @@ class Values:
     @property
     def fit_arcsinh(self) -> bool:
         """Whether they are in the range of arcsinh-transformed intensities."""
-        return max(self.highest, -self.lowest) <= _LARGEST_ARCSINH
+        return max(self.highest, -self.lowest) <= LARGEST_ARCSINH
 
     @property
     def look_arcsinh(self) -> bool:
@@ -75,11 +77,6 @@ def get_matrix(adata: AnnData, layer: str | None) -> Any:
     return matrix
 
 
-def is_in_memory(matrix: Any) -> bool:
-    """Whether this is a NumPy or SciPy matrix, as against a Dask array or one on disk."""
-    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
-
-
 def load(matrix: Any) -> Any:
     """Bring rows that were sliced from a Dask array into memory."""
     return matrix.compute() if hasattr(matrix, "compute") else matrix
@@ -87,12 +84,12 @@ def load(matrix: Any) -> Any:
 
 def sample(matrix: Any) -> Any:
     """Return a matrix that is in memory, or the first rows of one that is not."""
-    return matrix if is_in_memory(matrix) else load(matrix[:_ROWS_OF_LAZY_SAMPLE])
+    return load(matrix[:_ROWS_OF_LAZY_SAMPLE]) if is_lazy(matrix) else matrix
 
 
 def check_loaded(adata: AnnData, layer: str | None) -> None:
     """Refuse data that are on disk, lazy or empty."""
-    if adata.isbacked or not is_in_memory(get_matrix(adata, layer)):
+    if adata.isbacked or is_lazy(get_matrix(adata, layer)):
         raise ValueError(
             f"{slot_name(layer)} must be in memory, but `adata` is backed by a file or holds a lazy array. "
             "Load it first with `adata = adata.to_memory()`."
@@ -108,20 +105,10 @@ def inspect(matrix: Any, name: str) -> Values:
         return Values(0.0, 0.0, whole=True)
     lowest, highest = float(values.min()), float(values.max())
     if not np.isfinite([lowest, highest]).all():
-        raise ValueError(
-            f"{name} has NaN or infinite values in {_count_nonfinite_rows(matrix)} cell(s). "
-            "Drop those cells or fill in the values."
-        )
+        as_matrix(matrix, name)  # raises, with the number of such cells
     blocks = np.array_split(values, values.size // _VALUES_PER_BLOCK + 1)
     whole = values.dtype.kind != "f" or all(np.array_equal(block, np.rint(block)) for block in blocks)
     return Values(lowest, highest, whole)
-
-
-def _count_nonfinite_rows(matrix: Any) -> int:
-    if not sparse.issparse(matrix):
-        return int((~np.isfinite(matrix)).any(axis=1).sum())
-    entries = matrix.tocoo()
-    return len(np.unique(entries.row[~np.isfinite(entries.data)]))
 
 
 def is_recorded_as_logged(adata: AnnData, layer: str | None) -> bool:

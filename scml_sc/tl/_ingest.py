@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import _log
 from .._blocks import Columns, Rows
+from .._core.warn import warn
 from .._format import StoredReference, open_reference, remove_record
 from .._representation import is_lazy
 from .._slots import check_free, embedding_keys, listing, written_by
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from .._core.validation import Matrix
 
 TOOL = "scml_sc.tl.ingest"
+_SUSPECT_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
 
 
 def ingest(
@@ -125,6 +127,7 @@ def ingest(
     mapper = stored.load(n_jobs).mapper(n_jobs)
     ballots = [mapper.ballots(values.codes) for values in labels.values()]
     coordinates, novelty, *votes = rows.map(partial(_annotate, mapper, ballots), n_jobs)
+    _warn_if_foreign(novelty)
     for place, values in enumerate(labels.values()):
         votes[2 * place] = pd.Categorical.from_codes(votes[2 * place], dtype=values.dtype)
 
@@ -145,6 +148,15 @@ def _annotate(
     mapper: Mapper, ballots: Sequence[sparse.csr_array], block: Matrix, start: int, workers: Workers
 ) -> list[Any]:
     return mapper.annotate(block, ballots, workers)
+
+
+def _warn_if_foreign(novelty: np.ndarray) -> None:
+    if (median := np.median(novelty)) > _SUSPECT_NOVELTY:
+        warn(
+            f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its places "
+            "and labels mean little. Check that both were preprocessed alike; if they were, the query has a strong "
+            "batch effect or cell types that the reference lacks."
+        )
 
 
 def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, pd.Categorical]:

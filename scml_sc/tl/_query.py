@@ -8,22 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._blocks import Columns, Rows, check_shape
 from .._format import StoredReference, named_columns
-from .._representation import MOST_PANEL_VARIABLES
+from .._representation import MOST_PANEL_VARIABLES, PCA_KEYS
 from .._slots import listing
 from ..pp._arcsinh import applied_cofactors
 from ..pp._transfer import has_recipe, plan_counts, plan_markers
-from ..pp._values import get_matrix, inspect, layer_names, sample, slot_name
+from ..pp._values import Values, get_matrix, inspect, layer_names, sample, slot_name
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_PCA_KEYS = ("X_pca", "pca")
 _LEAST_RAW_INTENSITY = 100  # raw intensities reach far beyond this, and transformed ones stay far below
 _CENTERED = 1e-4  # a mean of under this many standard deviations is no accident
 _FEWEST_CELLS_JUDGED = 10
+_VALUES_JUDGED = 2**21
+_NEARLY_STANDARD = 0.1  # capping and sampling move the mean and spread of z-scores by less
 
 
 def find_query(
@@ -48,7 +50,7 @@ def find_query(
             "PCs of a reference that went through `scml_sc.pp.recipe_scrna`."
         )
     rows = _as_it_is(adata, reference, key)
-    if key in _PCA_KEYS and _has_own_pca(adata, reference.adata, key):
+    if key in PCA_KEYS and _has_own_pca(adata, reference.adata, key):
         raise ValueError(
             f"The query's `obsm[{key!r}]` comes from a PCA of its own, so its axes are not the reference's. Prepare "
             "the reference with `scml_sc.pp.recipe_scrna` and map raw counts, or run one PCA on both data sets. If "
@@ -104,34 +106,65 @@ def _from_variables(adata: AnnData, reference: StoredReference, layer: str | Non
         layer = reference_layer
     matrix, columns = get_matrix(adata, layer), named_columns(adata, features, "query")
     unchanged = Rows(matrix, Columns(slot_name(layer), columns))
-    if np.isnan(applied_cofactors(reference.adata, reference_layer)).all():
+    _check_read_alike(adata, reference.adata)
+    has_cofactors = not np.isnan(applied_cofactors(adata, layer)).all()
+    wants_cofactors = not np.isnan(applied_cofactors(reference.adata, reference_layer)).all()
+    if (has_cofactors or wants_cofactors) and _is_scaled(reference.adata, reference.rows()):
+        if force or not ("std" in adata.var or _is_scaled(adata, unchanged)):
+            raise ValueError(
+                "The reference's markers were scaled, as by `sc.pp.scale`, and only arcsinh can be repeated on new "
+                "cells. Embed the reference without scaling, or transform and scale the query with the reference's "
+                "cofactors, means and standard deviations, and pass `use_rep='X'`."
+            )
+        return unchanged
+    if not (has_cofactors or wants_cofactors):
         # With no cofactors to apply, all that can be done is to refuse values that are plainly on another scale.
-        has_cofactors = not np.isnan(applied_cofactors(adata, layer)).all()
-        values = inspect(Columns(slot_name(layer), columns)(sample(matrix)), slot_name(layer))
-        if not (has_cofactors or force) and not values.whole and values.highest < _LEAST_RAW_INTENSITY:
+        values = inspect(unchanged.prepare(sample(matrix)), slot_name(layer))
+        if not force and not values.whole and values.highest < _LEAST_RAW_INTENSITY:
             return unchanged
-        if len(features) > MOST_PANEL_VARIABLES and not has_cofactors:
-            _check_not_counts(reference, are_counts=values.are_counts)
+        _check_not_counts(reference, values)
+        if len(features) > MOST_PANEL_VARIABLES:
             return unchanged
-    plan = plan_markers(
-        adata,
-        reference.adata,
-        layer=layer,
-        reference_layer=reference_layer,
-        markers=features,
-        transformed=False if force else None,
-    )
+    plan = plan_markers(adata, reference.adata, features, layer=layer, reference_layer=reference_layer, force=force)
     changes = not (np.isnan(plan.transform.undo) & np.isnan(plan.transform.apply)).all()  # type: ignore[union-attr]
     return Rows(plan.matrix, plan.transform) if changes else unchanged
 
 
-def _check_not_counts(reference: StoredReference, *, are_counts: bool) -> None:
+def _check_read_alike(adata: AnnData, reference: AnnData) -> None:
+    ours, theirs = (data.uns.get("fcs") for data in (adata, reference))
+    if not (isinstance(ours, Mapping) and isinstance(theirs, Mapping)):
+        return
+    for key, option in (("raw", "raw"), ("compensated", "compensate")):
+        if key in ours and key in theirs and bool(ours[key]) != bool(theirs[key]):
+            raise ValueError(
+                f"The reference was read with `{option}={bool(theirs[key])}` and the query with "
+                f"`{option}={bool(ours[key])}`, so their values differ in meaning. Read both alike. If the query was "
+                f"brought into line in another way, set its `uns['fcs'][{key!r}]` to {bool(theirs[key])}."
+            )
+
+
+def _is_scaled(adata: AnnData, rows: Rows) -> bool:
+    """Whether the columns that vary have a spread of 1, and are either centred or recorded by `sc.pp.scale`."""
+    matrix = sample(rows.matrix)
+    values = rows.prepare(matrix[:: matrix.shape[0] * matrix.shape[1] // _VALUES_JUDGED + 1])
+    values = values.toarray() if sparse.issparse(values) else values
+    values = values[:, values.max(axis=0) > values.min(axis=0)].astype(np.float64)
+    if not values.size or np.median(np.abs(values.std(axis=0) - 1)) > _NEARLY_STANDARD:
+        return False
+    return "std" in adata.var or bool((np.abs(values.mean(axis=0)) <= _NEARLY_STANDARD).all())
+
+
+def _check_not_counts(reference: StoredReference, query: Values) -> None:
+    if not query.are_counts or query.highest == 0:
+        return
     rows = reference.rows()
-    if are_counts and not inspect(rows.prepare(sample(rows.matrix)), "The reference").whole:
+    known = inspect(rows.prepare(sample(rows.matrix)), "The reference")
+    may_be_raw = reference.n_features <= MOST_PANEL_VARIABLES and known.highest >= _LEAST_RAW_INTENSITY
+    if not (known.whole or may_be_raw):
         raise ValueError(
-            "The query holds raw counts, but the reference was embedded from processed values of its genes. Process "
-            "the query in the same way, or embed the reference from the PCs of `scml_sc.pp.recipe_scrna`. To take the "
-            "query's values as they are, pass `use_rep='X'`."
+            "The query holds raw counts, but the reference was embedded from processed values. Process the query in "
+            "the same way, or prepare the reference with `scml_sc.pp.recipe_scrna` (and embed its PCs) or "
+            "`scml_sc.pp.arcsinh`. To take the query's values as they are, pass `use_rep='X'`."
         )
 
 

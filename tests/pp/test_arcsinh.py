@@ -161,3 +161,10 @@ def test_wrong_options(panel, options, error, match):
     with pytest.raises(error, match=match):
         arcsinh(panel, **options)
     assert_equal(panel, before)
+
+
+def test_stale_principal_components_are_pointed_out(panel):
+    panel.obsm["X_pca"] = panel.X[:, :2].copy()
+    arcsinh(panel, key_added="asinh")
+    with pytest.warns(UserWarning, match=r"obsm\['X_pca'\]` predate"):
+        arcsinh(panel)

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import anndata
 import dask.array as da
@@ -8,8 +9,9 @@ import scanpy as sc
 from equality import assert_equal
 from scipy import sparse
 
+from scml_sc._blocks import Rows
 from scml_sc.pp import arcsinh, recipe_scrna
-from scml_sc.pp._transfer import counts_to_pcs, intensities_to_markers, plan_counts, plan_markers
+from scml_sc.pp._transfer import plan_counts, plan_markers
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_transfer", "error::RuntimeWarning")
 MARKERS = ["CD3", "CD16/32", "CD19"]
@@ -28,6 +30,18 @@ def query(counts):
 @pytest.fixture
 def cytometry_reference(panel):
     return arcsinh(panel, cofactor=[1, 50, 150], copy=True)
+
+
+def compute(plan):
+    return Rows(plan.matrix, plan.transform).load(1)
+
+
+def counts_to_pcs(query, reference):
+    return compute(plan_counts(query, reference))
+
+
+def intensities_to_markers(query, reference, markers=MARKERS, **options):
+    return compute(plan_markers(query, reference, markers, **options))
 
 
 def shuffled(n):
@@ -142,21 +156,23 @@ def test_unfit_references_and_queries_are_refused(query, reference):
 @pytest.mark.parametrize("kind", ["counts", "markers"])
 def test_lazy_and_backed_rows_take_the_same_transform(kind, query, reference, panel, cytometry_reference, tmp_path):
     plan, query, reference = (
-        (plan_counts, query, reference) if kind == "counts" else (plan_markers, panel, cytometry_reference)
+        (plan_counts, query, reference)
+        if kind == "counts"
+        else (partial(plan_markers, markers=MARKERS), panel, cytometry_reference)
     )
-    expected = plan(query, reference).compute()
+    expected = compute(plan(query, reference))
     query.write_h5ad(tmp_path / "query.h5ad")
     backed = anndata.read_h5ad(tmp_path / "query.h5ad", backed="r")
-    np.testing.assert_array_equal(plan(backed, reference).compute(), expected)
+    np.testing.assert_array_equal(compute(plan(backed, reference)), expected)
     backed.file.close()
 
     query.X = da.from_array(query.X, chunks=(17, -1), asarray=False)
     lazy = plan(query, reference)
     transform = pickle.loads(pickle.dumps(lazy.transform))
-    chunks = (lazy.matrix.chunks[0], (transform.n_features,))
+    chunks = (lazy.matrix.chunks[0], (expected.shape[1],))
     mapped = lazy.matrix.map_blocks(transform, chunks=chunks, meta=np.empty((0, 0), np.float32))
     np.testing.assert_array_equal(mapped.compute(), expected)
-    np.testing.assert_array_equal(lazy.compute(), expected)
+    np.testing.assert_array_equal(compute(lazy), expected)
     assert transform(np.empty((0, query.n_vars))).shape == (0, expected.shape[1])
     with pytest.raises(ValueError, match="NaN or infinite values in 2 cell"):
         transform(np.full((2, query.n_vars), np.nan))
@@ -178,7 +194,7 @@ def test_markers_arrive_transformed_once(panel, cytometry_reference, reopen, pre
     before = query.copy(), reference.copy()
     expected = np.arcsinh(panel[:, MARKERS].X / np.array([1, 50, 150]))
     np.testing.assert_allclose(intensities_to_markers(query, reference), expected, rtol=1e-5)
-    np.testing.assert_allclose(intensities_to_markers(query[3], reference[::-2, ::-1]), expected[3:4, ::-1], rtol=1e-5)
+    np.testing.assert_allclose(intensities_to_markers(query[3], reference[::-2, ::-1]), expected[3:4], rtol=1e-5)
     assert_equal(query, before[0])
     assert_equal(reference, before[1])
 
@@ -197,8 +213,7 @@ def test_values_transformed_elsewhere(panel, cytometry_reference):
     unrecorded = anndata.AnnData(values, var=panel.var.loc[MARKERS])
     with pytest.warns(UserWarning, match="looks transformed already"):
         np.testing.assert_array_equal(intensities_to_markers(unrecorded, cytometry_reference), values)
-    np.testing.assert_array_equal(intensities_to_markers(unrecorded, cytometry_reference, transformed=True), values)
-    again = intensities_to_markers(unrecorded, cytometry_reference, transformed=False)
+    again = intensities_to_markers(unrecorded, cytometry_reference, force=True)
     np.testing.assert_allclose(again, np.arcsinh(values / np.array([1, 50, 150])), rtol=1e-5)
     for query in (unrecorded, cytometry_reference):
         np.testing.assert_array_equal(intensities_to_markers(query, unrecorded), values)
@@ -210,3 +225,33 @@ def test_a_missing_marker_is_named(panel, cytometry_reference):
     panel.var_names = panel.var_names.str.replace("CD19", "CD19_PE")
     with pytest.raises(ValueError, match=r"lacks 1 of the 3 markers: 'CD19'.*'CD19_PE'"):
         intensities_to_markers(panel, cytometry_reference)
+
+
+@pytest.mark.parametrize("lost", ["genes", "counts"])
+@pytest.mark.parametrize("change", ["pca", "correction"])
+def test_replaced_pcs_are_noticed_without_the_counts(query, reference, lost, change):
+    if lost == "genes":
+        reference = reference[:, reference.var["highly_variable"]].copy()
+    else:
+        del reference.layers["counts"]
+    assert counts_to_pcs(query, reference).shape == (100, 10)
+    reference.obsm["X_pca"] = sc.pp.pca(reference.X, n_comps=10) if change == "pca" else reference.obsm["X_pca"] + 0.5
+    with pytest.raises(ValueError, match="no longer what"):
+        counts_to_pcs(query, reference)
+
+
+def test_genes_that_the_querys_recipe_dropped_count_as_zero(query, reference, reopen):
+    query.X = sparse.csr_matrix(query.X.toarray() * (np.arange(600) % 5 > 0))
+    processed = query.copy()
+    for _ in range(2):
+        recipe_scrna(processed, n_pcs=5, min_cells=1, layer="counts" if "counts" in processed.layers else None)
+    assert processed.n_vars == 480
+    found = compute(plan_counts(reopen(processed), reference, layer="counts"))
+    np.testing.assert_array_equal(found, counts_to_pcs(query, reference))
+
+
+def test_an_outlier_does_not_make_a_reference_look_raw(cytometry_reference):
+    values = cytometry_reference[:, MARKERS].X.copy()
+    reference = anndata.AnnData(values.copy(), var=cytometry_reference.var.loc[MARKERS, []])
+    reference.X[0, 0] = 17
+    np.testing.assert_array_equal(intensities_to_markers(cytometry_reference, reference), values)

@@ -340,3 +340,53 @@ def test_bad_input_changes_nothing(latent, change, options, message):
     with pytest.raises((ValueError, KeyError), match=message):
         ingest(query, reference, **options)
     assert_equal(query, before)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_value": 1.5}, {"zero_center": False}])
+def test_a_reference_that_was_scaled_after_arcsinh(panel, options):
+    reference, raw = split(panel)
+    scml_sc.pp.arcsinh(reference)
+    sc.pp.scale(reference, **options)
+    scml(reference)
+    for query in (raw, scml_sc.pp.arcsinh(raw, copy=True)):
+        with pytest.raises(ValueError, match="markers were scaled"):
+            ingest(query, reference)
+    assert accuracy(mapped(reference[:5], reference)) == 1
+
+
+def test_a_query_on_another_scale_is_pointed_out(latent):
+    reference, query = latent
+    query.obsm["X_scvi"] *= 10
+    with pytest.warns(UserWarning, match="median novelty is"):
+        ingest(query, reference)
+
+
+@pytest.mark.parametrize(("key", "option"), [("raw", "raw"), ("compensated", "compensate")])
+def test_files_must_have_been_read_alike(panel, key, option):
+    panel.uns["fcs"] = {"raw": False, "compensated": False}
+    reference, query = split(panel)
+    scml_sc.pp.arcsinh(reference)
+    scml(reference)
+    assert accuracy(mapped(query, reference)) == 1
+    reference.uns["fcs"] = {**panel.uns["fcs"], key: True}
+    with pytest.raises(ValueError, match=f"reference was read with `{option}=True`"):
+        ingest(query, reference)
+
+
+def test_counts_are_refused_on_a_small_log_normalised_panel(counts):
+    reference, query, _ = counts
+    genes = np.flatnonzero(query.X.toarray().max(axis=0) < 16)[:80]
+    reference = reference[:, genes].copy()
+    scml(reference, use_rep="X")
+    with pytest.raises(ValueError, match="holds raw counts"):
+        ingest(query, reference)
+
+
+def test_novelty_is_the_same_on_any_number_of_threads(latent):
+    reference, _ = latent
+    x, labels = blobs(20_000, gap=1.5)
+    query = labelled(labels, obsm={"X_scvi": x})
+    with warnings.catch_warnings(action="ignore"):
+        one, many = (mapped(query, reference, n_jobs=n_jobs).obs["scml_novelty"] for n_jobs in (1, 4))
+    assert np.isfinite(many).all()
+    np.testing.assert_array_equal(one, many)

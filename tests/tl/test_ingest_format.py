@@ -77,8 +77,9 @@ def test_a_reference_may_be_shuffled_or_subset(options):
     np.testing.assert_array_equal(picture(ingest(query, shuffled, copy=True)), expected)
     subset = reference[labels[:4_800] < 2]
     np.testing.assert_allclose(picture(ingest(subset, subset, copy=True)), picture(subset), atol=1e-4, rtol=0)
-    shifts = np.linalg.norm(picture(ingest(query, subset, copy=True)) - expected, axis=1)
-    assert np.median(shifts[labels[4_800:] < 2]) < 0.02 * np.ptp(expected)
+    known = labels[4_800:] < 2
+    shifts = np.linalg.norm(picture(ingest(query[known], subset, copy=True)) - expected[known], axis=1)
+    assert np.median(shifts) < 0.02 * np.ptp(expected)
 
 
 @pytest.mark.parametrize(
