@@ -12,7 +12,7 @@ from .. import _log
 from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, cdc, check_options
 from .._core.kmeans import kmeans
 from .._core.warn import warn
-from .._representation import choose_representation
+from .._representation import choose_representation, warn_if_unprepared
 from .._slots import basis_key, coordinates, embedding_keys
 from . import _structure as structure
 from ._agreement import obs_categories, score_clusters
@@ -68,8 +68,8 @@ def compare(
     pandas.DataFrame
         A row per basis, with ``congruence``, ``rank_correlation`` and ``neighbor_recall``. With `labels` there are also
         ``knn_accuracy``, ``svm_accuracy``, ``kmeans_accuracy``, ``kmeans_ari``, ``kmeans_nmi``, ``cdc_accuracy``,
-        ``cdc_ari``, ``cdc_nmi``, ``cdc_n_clusters``, ``odoc`` (NaN for an embedding without landmarks) and
-        ``n_unlabelled``. A score that is undefined for one embedding is NaN, with a warning that says why.
+        ``cdc_ari``, ``cdc_nmi``, ``cdc_n_clusters``, ``odoc`` (NaN unless every type has a landmark) and
+        ``n_unlabelled``. Any other score that is undefined for one embedding is NaN, with a warning that says why.
         ``attrs["input"]`` names the input.
 
     Examples
@@ -98,6 +98,7 @@ def compare(
         recorded = _recorded_input(adata, list(embeddings))
         chosen = recorded if n_pcs is None else _with_n_pcs(recorded, n_pcs)
     representation = choose_representation(adata, **chosen)
+    warn_if_unprepared(representation.source)
 
     start = _log.info(f"scoring {len(embeddings)} embedding(s) against {representation.source.slot}")
     rows = _structure_scores(representation.matrix, embeddings, n_neighbors=n_neighbors, seed=seed)
@@ -199,8 +200,7 @@ def _landmark_offset(adata: AnnData, basis: str, *, matrix: Matrix, types: pd.Ca
     column = f"{stored_prefix(adata, basis)}_landmark"
     if column not in adata.obs:
         return np.nan
-    try:
-        return structure.odoc(matrix, types, adata.obs[column].isin([True]))
-    except ValueError as error:
-        warn(f"The odoc of {basis!r} is NaN. {error}")
+    is_landmark = adata.obs[column].isin([True]).to_numpy()
+    if structure.labels_without_landmark(types, is_landmark):
         return np.nan
+    return structure.odoc(matrix, types, is_landmark)

@@ -13,6 +13,7 @@ from numba.core import event
 from .. import _log
 from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, check_options
 from .._core.settings import resolve_seed, resolve_settings
+from .._core.warn import warn
 from .._estimator import SCML
 from .._representation import find_source, load_representation, warn_if_unprepared
 from ..metrics._agreement import obs_categories
@@ -99,6 +100,8 @@ def sweep_k1(
     for value in values:
         model, name = models.pop(value), f"the embedding with k1={value}"
         seconds = _timed_fit(model, representation.matrix)
+        if (used := model.params_["k1"]) != value:
+            warn(f"`k1={value}` is too large for these cells, so its row shows k1={used}. Try smaller values.")
         congruence = cosine(distances, pair_distances(model.embedding_, name, seed=seed))
         rows[value] = {"n_landmarks": len(model.landmarks_), "seconds": seconds, "congruence": congruence}
         if types is not None:

@@ -102,3 +102,15 @@ def test_bad_input(adata, bases, options, error, message):
     adata.obsm["collapsed"] = np.zeros((400, 2))
     with pytest.raises(error, match=message):
         metrics.compare(adata, bases, **options)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_type_without_a_landmark_makes_odoc_nan_quietly(adata):
+    adata.obs["X_good_landmark"] = adata.obs["type"] != "D"
+    assert np.isnan(metrics.compare(adata, "good", labels="type").loc["good", "odoc"])
+
+
+def test_an_untransformed_input_is_pointed_out(adata):
+    adata.X = adata.X * 1000
+    with pytest.warns(UserWarning, match="looks untransformed"):
+        metrics.compare(adata, "good", use_rep="X")

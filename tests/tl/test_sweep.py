@@ -73,3 +73,9 @@ def test_bad_input_is_refused_before_any_fit(adata, monkeypatch, k1, options, er
     monkeypatch.setattr(scml_sc.SCML, "fit", lambda *_: pytest.fail("fitted"))
     with pytest.raises(error, match=message):
         scml_sc.tl.sweep_k1(adata, k1, **options)
+
+
+def test_a_lowered_k1_is_pointed_out(adata):
+    used = scml_sc.SCML(k1=400).fit(adata.obsm["X_pca"]).params_["k1"]
+    with pytest.warns(UserWarning, match=f"`k1=400` is too large.* k1={used}\\."):
+        scml_sc.tl.sweep_k1(adata, 400)
