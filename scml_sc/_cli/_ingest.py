@@ -57,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
     adata = _lazy.read(source) if streamed else _inputs.read(source, args)
     added = [f"{label}_{suffix}" for label in args.obs or () for suffix in ("predicted", "confidence")]
     added += [f"{key}_{name}" for name in [*added, "novelty"]]
-    outputs.check_colors(adata, added, layer=args.layer)
+    drawn_layer = None if args.layer == "X" else args.layer
+    outputs.check_colors(adata, added, layer=drawn_layer)
     options = given(args, ("obs", "basis", "use_rep", "layer", "n_jobs", "key_added"))
     with _cluster.connected(args) if streamed else nullcontext():
         start = time.perf_counter()
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
-    outputs.write(adata, key=key, layer=args.layer)
+    outputs.write(adata, key=key, layer=drawn_layer)
 
 
 def _read_reference(args: argparse.Namespace, outputs: _outputs.Outputs) -> AnnData:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -16,12 +17,12 @@ import scanpy as sc
 
 from .. import io
 from .._slots import listing
+from ..io._fcs import FCS_SUFFIXES
 from ._console import explain, say
 from ._options import given, natural, refuse
 
 Kind = Literal["h5ad", "zarr", "10x folder", "10x h5", "FCS", "table"]
 
-_FCS_SUFFIXES = (".fcs", ".lmd")
 _TABLE_NAME = re.compile(r"\.(csv|tsv|txt|tab)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _MATRIX_NAME = re.compile(r"matrix\.mtx(\.gz)?$")
 _CELL_RANGER_RESULTS = ("filtered_feature_bc_matrix.h5", "filtered_feature_bc_matrix")
@@ -81,7 +82,7 @@ def _recognize_one(path: Path) -> tuple[Kind, Path]:
             return "zarr", path
         if any(map(_MATRIX_NAME.search, names)):
             return "10x folder", path
-        if any(name.lower().endswith(_FCS_SUFFIXES) for name in names):
+        if any(name.lower().endswith(FCS_SUFFIXES) for name in names):
             return "FCS", path
         for name in _CELL_RANGER_RESULTS:
             if name in names:
@@ -89,7 +90,7 @@ def _recognize_one(path: Path) -> tuple[Kind, Path]:
         raise ValueError(f"The folder {path} is no .zarr, and has neither a matrix.mtx nor FCS files directly in it.")
     if suffix in (".h5ad", ".h5"):
         return ("h5ad" if suffix == ".h5ad" else "10x h5"), path
-    if suffix in _FCS_SUFFIXES:
+    if suffix in FCS_SUFFIXES:
         return "FCS", path
     if _TABLE_NAME.search(path.name):
         return "table", path
@@ -107,17 +108,24 @@ def read(source: Input, args: argparse.Namespace) -> anndata.AnnData:
         adata = io.read_table(path, **given(args, _TABLE_OPTIONS))
     else:
         readers = {"h5ad": anndata.read_h5ad, "zarr": _read_zarr, "10x folder": _read_10x_mtx, "10x h5": _read_10x_h5}
-        try:
+        with explaining_failure(source):
             adata = readers[source.kind](path)
-        except MemoryError:
-            raise
-        except Exception as error:  # a damaged file can make these libraries raise anything
-            raise ValueError(f"Cannot read {path} as {source.kind}: {explain(error)}") from error
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
     name = path if len(source.paths) == 1 else f"{len(source.paths)} inputs"
     say(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {name} ({source.kind}).")
     return adata
+
+
+@contextmanager
+def explaining_failure(source: Input) -> Iterator[None]:
+    """Turn whatever a reader raises into an error that names the file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can make these libraries raise anything
+        raise ValueError(f"Cannot read {source.paths[0]} as {source.kind}: {explain(error)}") from error
 
 
 def _read_zarr(path: Path) -> anndata.AnnData:
@@ -131,7 +139,7 @@ def _read_10x_h5(path: Path) -> anndata.AnnData:
         is_anndata = "obs" in file and "var" in file
     if is_anndata:
         return anndata.read_h5ad(path)
-    adata = sc.read_10x_h5(path)
+    adata = getattr(sc, "io", sc).read_10x_h5(path)  # scanpy 1.13 moved it
     adata.var_names_make_unique()
     return adata
 
@@ -151,7 +159,7 @@ def _read_10x_mtx(path: Path) -> anndata.AnnData:
         raise ValueError(f"there is no {' or '.join(f'{prefix}{stem}.tsv' for stem in stems)} beside the matrix.")
 
     features, barcodes = table("features", "genes"), table("barcodes")
-    counts = sc.read_mtx(matrices[0]).X
+    counts = anndata.io.read_mtx(matrices[0]).X
     if counts.shape != (len(features), len(barcodes)):
         raise ValueError(
             f"the matrix is {counts.shape[0]:,} by {counts.shape[1]:,}, "

@@ -13,8 +13,8 @@ import h5py
 from .._blocks import rows_per_range
 from .._fitting import MOST_CELLS_LOADED
 from . import _cluster
-from ._console import explain, say
-from ._inputs import Input
+from ._console import say
+from ._inputs import Input, explaining_failure
 from ._options import given, refuse
 
 _KINDS = ("h5ad", "zarr")
@@ -48,20 +48,15 @@ def is_large(source: Input) -> bool:
 def read(source: Input) -> anndata.AnnData:
     """Open the input, leaving every matrix with a row per cell in the file."""
     path = source.paths[0]
-    try:
-        with _opened(source) as store:
-            parts = {name: anndata.io.read_elem(store[name]) for name in _TABLES if name in store}
-            for name in _MATRICES:
-                parts[name] = {key: _lazily(store[name][key]) for key in store.get(name, ())}
-            if "raw" in store and "X" in getattr(store["raw"], "keys", tuple)():
-                raw = store["raw"]
-                tables = {name: anndata.io.read_elem(raw[name]) for name in ("var", "varm") if name in raw}
-                parts["raw"] = {"X": _lazily(raw["X"]), **tables}
-            adata = anndata.AnnData(_lazily(store["X"]) if "X" in store else None, **parts)
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged file can make these libraries raise anything
-        raise ValueError(f"Cannot read {path} as {source.kind}: {explain(error)}") from error
+    with explaining_failure(source), _opened(source) as store:
+        parts = {name: anndata.io.read_elem(store[name]) for name in _TABLES if name in store}
+        for name in _MATRICES:
+            parts[name] = {key: _lazily(store[name][key]) for key in store.get(name, ())}
+        if "raw" in store and "X" in getattr(store["raw"], "keys", tuple)():
+            raw = store["raw"]
+            tables = {name: anndata.io.read_elem(raw[name]) for name in ("var", "varm") if name in raw}
+            parts["raw"] = {"X": _lazily(raw["X"]), **tables}
+        adata = anndata.AnnData(_lazily(store["X"]) if "X" in store else None, **parts)
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
     say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({source.kind}).")

@@ -11,7 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .. import pp
-from .._representation import MOST_PANEL_VARIABLES
+from .._representation import MOST_PANEL_VARIABLES, PCA_KEYS
 from .._slots import listing
 from ..pp._arcsinh import applied_cofactors, marker_mask, named_markers
 from ..pp._recipe import describe_dropped
@@ -68,6 +68,8 @@ def prepare(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict[str, A
     hint = " Choose another with --preprocess." if args.preprocess == "auto" else ""
     say(f"Preprocessing: {method} ({reason}).{hint}")
     source = given(args, ("use_rep", "n_pcs", "layer"))
+    if args.layer == "X" and args.use_rep in (None, "X"):
+        source["use_rep"] = source.pop("layer")
     if method == "scrna":
         pp.recipe_scrna(adata, force=bool(args.assume_raw), **given(args, ("layer", "n_pcs", *_RECIPE_OPTIONS)))
         _report_recipe(adata)
@@ -97,12 +99,13 @@ def prepare_lazily(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict
     matrix, before = get_matrix(adata, args.layer), applied_cofactors(adata, args.layer)
     first = sample(matrix)
     obsm = {key: np.zeros((first.shape[0], 1)) for key in adata.obsm}  # only their names count
-    head = AnnData(first, var=adata.var, uns=adata.uns, obsm=obsm, layers={args.layer: first} if args.layer else None)
+    in_x = args.layer in (None, "X")
+    head = AnnData(first, var=adata.var, uns=adata.uns, obsm=obsm, layers=None if in_x else {args.layer: first})
     source = prepare(head, kind, args)
     cofactors = np.where(np.isnan(before) | bool(args.assume_raw), applied_cofactors(head, args.layer), np.nan)
     transformed = matrix.rechunk({1: -1}).map_blocks(partial(_arcsinh, cofactors), meta=_arcsinh(cofactors, first[:0]))
     adata.var, adata.uns = head.var, head.uns
-    if args.layer is None:
+    if in_x:
         adata.X = transformed
     else:
         adata.layers[args.layer] = transformed
@@ -119,7 +122,7 @@ def _arcsinh(cofactors: np.ndarray, block: Any) -> np.ndarray:
 
 def _uses_stored_pcs(adata: AnnData, args: argparse.Namespace) -> bool:
     names_the_values = args.use_rep == "X" or args.layer is not None or args.n_pcs == 0
-    return not names_the_values and ("X_pca" in adata.obsm or "pca" in adata.obsm)
+    return not names_the_values and any(key in adata.obsm for key in PCA_KEYS)
 
 
 def _choose(adata: AnnData, kind: Kind, args: argparse.Namespace) -> tuple[str, str]:

@@ -23,7 +23,7 @@ from ._fcs_events import fits_float32, is_log_amplified, read_compensation, read
 from ._fcs_layout import Layout, read_layout
 from ._names import unique_names
 
-_SUFFIXES = (".fcs", ".lmd")
+FCS_SUFFIXES = (".fcs", ".lmd")
 _MOST_DIFFERENCES_SHOWN = 10
 
 
@@ -138,7 +138,7 @@ def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]
             found = [
                 each
                 for each in sorted(path.iterdir())
-                if each.suffix.lower() in _SUFFIXES and not each.name.startswith(".") and each.is_file()
+                if each.suffix.lower() in FCS_SUFFIXES and not each.name.startswith(".") and each.is_file()
             ]
             if not found:
                 raise FileNotFoundError(f"No .fcs or .lmd file directly in {path}. Pass the folder that holds them.")

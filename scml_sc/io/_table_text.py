@@ -19,7 +19,7 @@ _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
 _OTHER_FORMATS = {
     b"PK\x03\x04": "an Excel workbook or a ZIP archive. Save the sheet as CSV, or unpack the archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x89HDF": "an HDF5 file. Use `anndata.read_h5ad` or `scanpy.read_10x_h5`",
+    b"\x89HDF": "an HDF5 file. Use `anndata.read_h5ad` or scanpy's `read_10x_h5`",
     rb"FCS\d\.\d    ": "an FCS file. Use `scml_sc.io.read_fcs`",
 }
 # UTF-32 comes first, since its little-endian mark begins like UTF-16's.

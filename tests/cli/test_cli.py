@@ -318,3 +318,7 @@ def test_usage(arguments, status):
     with pytest.raises(SystemExit) as stop:
         main(arguments.split())
     assert stop.value.code == status
+
+
+def test_the_layer_x_is_x(embed, table):
+    np.testing.assert_array_equal(embed("cells.csv --layer X")[0].obsm["X_scml"], embed("cells.csv")[0].obsm["X_scml"])
