@@ -135,6 +135,11 @@ def _to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: lis
         if values is not None and not np.isnan(values).all():
             if flags[i] and _counts_rows(values, name, table.names, is_first=not features and not annotations):
                 annotations[i] = pd.Series(values.astype(np.int64))
+                if np.ptp(values) >= len(values) and not _FILLER_NAME.fullmatch(name):
+                    notes.append(
+                        f"Column {name!r} holds rising whole numbers, so it was taken for row numbers and put in "
+                        "`obs`. If it is a marker, put another column first."
+                    )
             else:
                 features[i] = values
         elif values is None and (name or texts[i].ne("").any()):

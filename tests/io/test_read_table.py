@@ -154,7 +154,7 @@ def test_row_names_never_become_features(read, content, names):
     assert adata.obs.shape[1] == 1
 
 
-@pytest.mark.parametrize("numbers", [np.arange(1, 7), np.arange(30) * 7, np.arange(30.0), np.arange(30)[::-1]])
+@pytest.mark.parametrize("numbers", [np.arange(1, 7), np.arange(30.0), np.arange(30)[::-1]])
 def test_row_numbers_under_any_name(read, numbers):
     adata = read(pd.DataFrame({"Zeile": numbers, "CD3": 0.5, "Time": np.arange(len(numbers))}).to_csv(index=False))
     assert list(adata.var_names) == ["CD3", "Time"]
@@ -241,3 +241,9 @@ def test_bad_options(read, option):
 def test_missing_file(tmp_path):
     with pytest.raises(FileNotFoundError, match="No file"):
         read_table(tmp_path)
+
+
+def test_a_first_column_that_merely_rises_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="'Zeile' holds rising whole numbers"):
+        adata = read(pd.DataFrame({"Zeile": np.arange(30) * 7, "CD3": 0.5}).to_csv(index=False))
+    assert list(adata.obs["Zeile"]) == list(np.arange(30) * 7)
