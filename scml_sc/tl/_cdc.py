@@ -70,6 +70,7 @@ def cdc(
     """
     key = "cdc" if key_added is None else key_added
     check_free(adata, key, _TOOL, columns=[key, f"{key}_boundary"])
+    check_not_backed_view(adata, copy=copy)
     points, n_jobs = coordinates(adata, basis), resolve_n_jobs(n_jobs)
     start = _log.info("running CDC clustering")
     result = core.cdc(points, k=k, ratio=ratio, n_jobs=n_jobs)
@@ -85,6 +86,15 @@ def cdc(
 def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
     """Name clusters as scanpy does: strings, in numerical order."""
     return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])
+
+
+def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
+    """Refuse to write to a view of a file, which anndata would refuse only after the work is done."""
+    if adata.isbacked and adata.is_view and not copy:
+        raise ValueError(
+            "A backed AnnData cannot be changed through a view. Pass `copy=True`, "
+            "or load it first with `adata = adata.to_memory()`."
+        )
 
 
 def copy_in_memory(adata: AnnData) -> AnnData:

@@ -8,7 +8,7 @@ from .. import _log
 from .._core import kmeans as core
 from .._slots import basis_key, check_free, coordinates
 from ..metrics._inputs import Seed, as_seed
-from ._cdc import as_cluster_column, copy_in_memory
+from ._cdc import as_cluster_column, check_not_backed_view, copy_in_memory
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -63,6 +63,7 @@ def kmeans(
     """
     key = "kmeans" if key_added is None else key_added
     check_free(adata, key, _TOOL, columns=[key])
+    check_not_backed_view(adata, copy=copy)
     points, seed = coordinates(adata, basis), as_seed(random_state)
     start = _log.info("running K-means clustering")
     clusters = core.kmeans(points, n_clusters, seed=seed)

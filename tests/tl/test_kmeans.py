@@ -61,3 +61,13 @@ def test_the_users_column_is_kept():
     with pytest.raises(ValueError, match="key_added"):
         scml_sc.tl.kmeans(adata, 2)
     assert (adata.obs["kmeans"] == "mine").all()
+
+
+@pytest.mark.parametrize(("tool", "options"), [("kmeans", {"n_clusters": 3}), ("cdc", {})])
+def test_a_view_of_a_backed_file_is_clustered_only_as_a_copy(tool, options, tmp_path):
+    points = np.random.default_rng(0).normal(size=(200, 2))
+    anndata.AnnData(points, obsm={"X_scml": points}).write_h5ad(tmp_path / "cells.h5ad")
+    view, cluster = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:100], getattr(scml_sc.tl, tool)
+    with pytest.raises(ValueError, match="through a view"):
+        cluster(view, **options)
+    assert len(cluster(view, **options, copy=True).obs[tool]) == 100
