@@ -1,7 +1,7 @@
 """Floors for the pictures of real cells, so that no speed-up costs quality unnoticed.
 
-Each floor lies between what the defaults reach and what umap-learn 0.6.1 does, or just under both where they tie. Scores
-are means over three seeds, since another processor gives other pictures.
+Each floor lies between what the defaults reach and what umap-learn 0.6.1 does, or just under both where they tie.
+Scores are means over three seeds, since another processor gives other pictures.
 """
 
 from functools import cache

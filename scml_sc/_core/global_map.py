@@ -82,8 +82,10 @@ class GlobalMap:
 class GlobalPull(Force):
     """Draws the picture toward the map's distances, with `stand_ins` as the points that stand for its anchors."""
 
-    def __init__(self, global_map: GlobalMap, stand_ins: np.ndarray, shape: tuple[int, ...], spread: float) -> None:
-        self._ranks, self._stand_ins, self._spread = global_map.ranks, stand_ins, spread
+    def __init__(self, global_map: GlobalMap, stand_ins: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._ranks, self._stand_ins = global_map.ranks, stand_ins
+        #: The map's size against the picture's.
+        self.size = 1.0
         self._pull = np.zeros(shape, np.float32)
         self._epoch = -1
 
@@ -101,7 +103,7 @@ class GlobalPull(Force):
         distances = cdist(anchors[pulled], anchors).ravel()
         by_rank = np.sort(distances[:: len(distances) // _DISTANCES_SORTED | 1]).astype(np.float32)
         targets = by_rank[(self._ranks[pulled] * np.float32(len(by_rank) - 1) + np.float32(0.5)).astype(np.intp)]
-        targets *= np.float32(self._spread * (distances @ distances) / (distances @ targets.ravel() or 1))
+        targets *= np.float32(self.size * (distances @ distances) / (distances @ targets.ravel() or 1))
         pulls = np.empty((n_pulled, layout.shape[1]), np.float32)
         _stress_pull(np.ascontiguousarray(anchors.T), pulled, targets, pulls)
         sources = np.ascontiguousarray(anchors[pulled].T), np.ascontiguousarray(pulls.T)

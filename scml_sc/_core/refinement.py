@@ -23,9 +23,12 @@ _MOMENTUM = 0.88  # more tears continua, less leaves populations unsorted
 _DAMPING = 0.2
 _LONGEST_STEP = 1.0  # along each axis; the forces change over about this length
 _COOLING_SHARE = 0.1  # of the epochs, over which the steps shrink to nothing and the points settle
-# The tail holds continua together while populations move apart. Then it is loosened, over this span of the epochs,
+# The tail holds continua together while the populations find their places. Then it is loosened, over this span of the epochs,
 # which lets neighbourhoods sort themselves and cells that hang between populations choose one.
 _LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.15
+# Populations are drawn apart in this last share of the epochs. A late stretch thins a neck; a long one snaps it.
+_SPREADING_SHARE = 0.35
+_FEWEST_EPOCHS_SPREAD = 100  # a shorter descent spreads less, not faster
 _COORDINATES_PER_CHUNK = 32_768  # handing a smaller chunk to another thread takes as long as doing it
 _MOST_CHUNKS = 64
 
@@ -48,7 +51,8 @@ def descend(
     stiffness, least = np.empty(n_points, np.float32), np.float32(_DAMPING) * graph.sum(axis=1) + np.float32(1e-6)
     attraction = Attraction(graph, layout.shape[1], forces.core)
     repulsion = make_repulsion(layout.shape, forces.repulsion, rng)
-    pull = GlobalPull(global_map, stand_ins, layout.shape, 1 + forces.spread / max(n_epochs, 100))
+    pull = GlobalPull(global_map, stand_ins, layout.shape)
+    spread = forces.spread / (_SPREADING_SHARE * max(n_epochs, _FEWEST_EPOCHS_SPREAD))
     chunk = max(_COORDINATES_PER_CHUNK // layout.shape[1], n_points // _MOST_CHUNKS)
 
     def step(start: int, stop: int) -> None:
@@ -60,6 +64,7 @@ def descend(
     for epoch in epochs:
         warmth = min((epoch + 1) / (forces.ramp * n_epochs + 1), 1)
         rate = np.float32(min((n_epochs - epoch) / (_COOLING_SHARE * n_epochs), 1))
+        pull.size = 1 + spread if epoch >= (1 - _SPREADING_SHARE) * n_epochs else 1
         tail = np.interp(epoch / n_epochs, _LOOSENING_SPAN, (1, _LAST_TAIL_SHARE)) * forces.tail
         attract = attraction.bind(layout, tail, force, stiffness)
         workers.run(repulsion.prepare(layout) + pull.prepare(layout) + chunked(attract, n_points, chunk))
