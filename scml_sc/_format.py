@@ -165,7 +165,7 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
     if isinstance(version, Integral) and int(version) > FORMAT:
         raise ValueError(
             f"The reference is stored in format {version}, which is newer than this version of scml_sc: it reads up to "
-            f"format {FORMAT}. Upgrade with `pip install --upgrade scml-sc`."
+            f"format {FORMAT}. Upgrade scml_sc to read it."
         )
     if not written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
         others = [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]

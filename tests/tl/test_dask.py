@@ -178,6 +178,7 @@ def client():
         yield client
 
 
+@pytest.mark.filterwarnings("ignore:ignoring keyword argument")  # older Dask, opening a store with zarr 2
 def test_on_a_cluster_that_loses_a_worker(atlas, client, tmp_path):
     adata, _ = atlas
     x, tester = adata.obsm["X_pca"], os.getpid()
