@@ -17,7 +17,8 @@ import scml_sc
 from scml_sc import SCML
 from scml_sc.tl import ingest, scml
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Older Dask passes zarr 2 a keyword that it ignores, with a warning.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:ignoring keyword argument")
 CHUNKS = [(7, 10), (100, 3), (-1, -1), ((1, 0, 250, 49), (10,))]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -178,7 +179,6 @@ def client():
         yield client
 
 
-@pytest.mark.filterwarnings("ignore:ignoring keyword argument")  # older Dask, opening a store with zarr 2
 def test_on_a_cluster_that_loses_a_worker(atlas, client, tmp_path):
     adata, _ = atlas
     x, tester = adata.obsm["X_pca"], os.getpid()
