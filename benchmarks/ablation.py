@@ -63,7 +63,8 @@ Variant = tuple[Callable[[], AbstractContextManager[Any]], dict[str, Any]]
 PAPER_STAGES: dict[str, Variant] = {
     "no aggregation": (nullcontext, {"aggregation": 0}),
     "unconstrained LLE": (unconstrained_lle, {}),
-    "random landmarks": (random_landmarks, {}),
+    # Random landmarks leave cells uncovered, and only the exact search finds landmarks for those.
+    "random landmarks": (random_landmarks, {"knn_method": "exact"}),
 }
 VARIANTS: dict[str, Variant] = {
     "default": (nullcontext, {}),

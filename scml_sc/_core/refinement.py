@@ -23,8 +23,8 @@ _MOMENTUM = 0.88  # more tears continua, less leaves populations unsorted
 _DAMPING = 0.2
 _LONGEST_STEP = 1.0  # along each axis; the forces change over about this length
 _COOLING_SHARE = 0.1  # of the epochs, over which the steps shrink to nothing and the points settle
-# The tail holds continua together while the populations find their places. Then it is loosened, over this span of the epochs,
-# which lets neighbourhoods sort themselves and cells that hang between populations choose one.
+# The tail holds continua together while the populations find their places. Then it is loosened, over this span of the
+# epochs, which lets neighbourhoods sort themselves and cells that hang between populations choose one.
 _LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.15
 # Populations are drawn apart in this last share of the epochs. A late stretch thins a neck; a long one snaps it.
 _SPREADING_SHARE = 0.35
