@@ -80,7 +80,7 @@ def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.
     probed = centers.search(trials, most, workers).indices
     turns = np.full((len(trials), index.n_buckets), most, np.int32)
     np.put_along_axis(turns, probed, np.arange(1, most + 1), axis=1)
-    needed = np.quantile(np.take_along_axis(turns, homes, axis=1), recall, method="higher") if homes.size else 1
+    needed = np.quantile(np.take_along_axis(turns, homes, axis=1), recall, method="higher")
     return index.probing(max(int(needed), _FEWEST_PROBES))
 
 
@@ -167,8 +167,8 @@ class DescentSearch(Search):
         import numba
         from pynndescent import NNDescent
 
-        self.k, self._n_points = k, points.shape[0]
-        links = min(int(np.clip(k, self._FEWEST_LINKS, self._MOST_LINKS)), self._n_points)
+        self.k = k
+        links = min(int(np.clip(k, self._FEWEST_LINKS, self._MOST_LINKS)), points.shape[0])
         n_jobs = min(n_threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")  # the gaps are filled below

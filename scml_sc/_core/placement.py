@@ -18,7 +18,7 @@ _PAIRS_PER_CHUNK = 2**16
 def nearby_landmarks(cells: Space, landmarks: Landmarks, among: np.ndarray, k: int, workers: Workers) -> Neighbors:
     """Return each cell's k nearest of the landmarks that are listed, in `among`, for a landmark that covers it.
 
-    That spares a search, and misses the true nearest only for others that are almost as near.
+    That spares a search, but may miss the true nearest. Every cell must be in some landmark's list.
     """
     covering = np.empty(len(cells), np.int32)
     for place in range(landmarks.lists.shape[1] - 1, -1, -1):  # the landmark that lists a cell earliest wins
