@@ -18,3 +18,9 @@ repos:
         language: system
         files: ^scml_sc/
         pass_filenames: false
+      - id: import-linter
+        name: import-linter
+        entry: env PYTHONPATH=.ci .venv/bin/lint-imports --no-cache
+        language: system
+        files: ^scml_sc/
+        pass_filenames: false

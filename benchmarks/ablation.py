@@ -21,9 +21,10 @@ import pandas as pd
 from scores import markdown, score
 
 from scml_sc import SCML
-from scml_sc._core import pipeline
-from scml_sc._core.landmarks import Landmarks, sample_from_lists
-from scml_sc._core.placement import reconstruction_weights
+from scml_sc._core.descent import epochs
+from scml_sc._core.landmark import placement, sampling
+from scml_sc._core.landmark.placement import reconstruction_weights
+from scml_sc._core.landmark.sampling import Landmarks, sample_from_lists
 
 
 def unconstrained_lle() -> AbstractContextManager[Any]:
@@ -35,7 +36,7 @@ def unconstrained_lle() -> AbstractContextManager[Any]:
         weights = reconstruction_weights(nearest.distances, between)
         return np.einsum("pa,pad->pd", weights, layout[nearest.indices]).astype(np.float32)
 
-    return patch.object(pipeline, "place", place)
+    return patch.object(placement, "place", place)
 
 
 def random_landmarks() -> AbstractContextManager[Any]:
@@ -46,15 +47,15 @@ def random_landmarks() -> AbstractContextManager[Any]:
         rows = np.sort(np.random.default_rng(0).choice(len(lists), len(sampled.rows), replace=False))
         return Landmarks(rows, lists[rows], sampled.popularity)
 
-    return patch.object(pipeline, "sample_from_lists", sample)
+    return patch.object(sampling, "sample_from_lists", sample)
 
 
 def no_steering() -> AbstractContextManager[Any]:
     """Switch the global map's pull off."""
-    cell_forces = pipeline.cell_forces
+    cell_forces = epochs.cell_forces
     return patch.multiple(
-        pipeline,
-        LANDMARK_FORCES=replace(pipeline.LANDMARK_FORCES, steering=0),
+        epochs,
+        LANDMARK_FORCES=replace(epochs.LANDMARK_FORCES, steering=0),
         cell_forces=lambda *arguments: replace(cell_forces(*arguments), steering=0),
     )
 

@@ -21,10 +21,8 @@ from typing import Any
 import numpy as np
 
 from scml_sc import SCML
-from scml_sc._core.pipeline import embed
-from scml_sc._core.progress import Observer
-from scml_sc._core.settings import resolve_settings
-from scml_sc._core.threads import available_cores
+from scml_sc._core import embed, resolve_settings
+from scml_sc._core.runtime import Observer, available_cores
 
 #: Each peer's module.
 PEERS = {"umap": "umap", "tsne": "openTSNE", "pacmap": "pacmap", "manifolds": "manifolds_rs", "sude": "sude"}

@@ -18,9 +18,8 @@ from matplotlib.figure import Figure
 from scores import markdown
 from sklearn.neighbors import NearestNeighbors
 
-from scml_sc._core.pipeline import CELL_RECALL
-from scml_sc._core.spaces import DenseSpace
-from scml_sc._core.threads import Workers
+from scml_sc._core.runtime import Workers
+from scml_sc._core.search import CELL_RECALL, DenseSpace
 
 
 def search_recall(x: np.ndarray) -> float:

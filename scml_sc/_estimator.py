@@ -2,64 +2,46 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._blocks import Columns, Rows, check_shape
-from ._core.settings import Settings, resolve_jobs
-from ._core.validation import as_matrix
-from ._fitting import check_options, choose_sample_size, fit_all, fit_sample, map_rows
-from ._representation import is_dask
+from ._annotated.embedding import (
+    Columns,
+    Rows,
+    check_options,
+    check_shape,
+    choose_sample_size,
+    fit_all,
+    fit_sample,
+    map_rows,
+    storable_params,
+    with_option_text,
+)
+from ._annotated.lookup import is_dask
+from ._core.mapping import Reference
+from ._core.runtime import as_matrix, resolve_jobs
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from sklearn.utils import Tags
 
+_PICKLE_FORMAT = 2
 
+
+@with_option_text
 class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Scalable manifold learning (scML) of the rows of a matrix.
 
     Samples landmarks, lays them out and places the other rows around them. For AnnData, use :func:`scml_sc.tl.scml`.
-    An option that is `None` takes the flavor's value.
+    Each row counts as a cell. An option that is `None` takes the flavor's value.
 
     Parameters
     ----------
-    n_components
-        Dimensions of the embedding.
-    flavor
-        ``"refined"`` adds a global map and a last stage over all rows to the published method, ``"paper"``.
-    compactness
-        From 0, for the finest local detail, to 1, for the tightest clusters. The default is 0.5.
-    k1
-        Neighbours that a landmark covers: 15, or 20 for the paper. A larger value gives fewer landmarks, and 0 makes
-        every row one. It is lowered if it would leave too few.
-    k2
-        Neighbours among landmarks: 12. For the paper it grows with their number (its eq. 18), from 9 to about 35.
-    aggregation
-        How strongly shared neighbours shorten the distances between landmarks (the paper's gamma); 0 is not at all.
-    n_epochs
-        Epochs of the landmarks' layout: 30, or 50 for the paper.
-    refine_epochs
-        Epochs of the last stage: 100, or 0 for the paper, which leaves it out.
-    init_pos
-        ``"mds"`` (the default), ``"spectral"`` (the paper's), ``"pca"``, or an array of rows by `n_components`.
-    minmax
-        Whether to scale each feature to the range from 0 to 1 first, as the paper does.
-    metric
-        ``"euclidean"``, ``"cosine"``, or the name of another of pynndescent's metrics.
-    knn_method
-        ``"exact"``, ``"approximate"`` or ``"pynndescent"``. ``"auto"`` is exact for the paper and for up to 4,000
-        rows, else approximate, and pynndescent for other metrics than the first two.
-    sample_size
-        Embed a sample of this many rows, chosen so that it keeps rare populations, and map the others onto it block by
-        block. By default 250,000 are sampled from a Dask array of over a million, and any other input is
-        embedded whole. Blocks of a Dask array run on the active `dask.distributed` client, if there is one.
-    random_state
-        A seed or NumPy generator, or `None` for a fresh seed.
+    {options}
     n_jobs
         Threads; -1 is all cores and `None` is one. The result does not depend on it, except with pynndescent.
 
@@ -81,6 +63,8 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     >>> model.embedding_.shape, model.transform(digits[1500:]).shape
     ((1500, 2), (297, 2))
     """
+
+    __module__ = "scml_sc"  # the name that pickles give, so that they outlive any move of this file
 
     def __init__(
         self,
@@ -157,17 +141,26 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError("`X` is empty: it has no rows. Check how it was subset or filtered.")
         return Rows(validate_data(self, X, reset=reset, skip_check_array=True), Columns("`X`"))
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**super().__getstate__(), "_format": _PICKLE_FORMAT}
+        if "_reference" in state:
+            state["_reference"] = self._reference.to_plain()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format", 1)  # format 1 has no number, and holds the `Reference` itself
+        if version > _PICKLE_FORMAT:
+            raise ValueError(
+                f"This `SCML` was pickled in format {version}, which is newer than this version of scml_sc: it reads "
+                f"up to format {_PICKLE_FORMAT}. Upgrade scml_sc to read it."
+            )
+        if version > 1 and "_reference" in state:
+            state["_reference"] = Reference.from_plain(state["_reference"])
+        super().__setstate__(state)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
-
-
-def storable_params(settings: Settings, sample_size: int | None = None) -> dict[str, Any]:
-    """Return the settings that decide the result, as strings and numbers."""
-    params = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name != "n_jobs"}
-    if not isinstance(settings.init_pos, str):
-        params["init_pos"] = "array"
-    params["sample_size"] = sample_size
-    return {name: value for name, value in params.items() if value is not None}

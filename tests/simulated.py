@@ -2,6 +2,7 @@
 
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 from sklearn.model_selection import ShuffleSplit, cross_val_score
@@ -44,3 +45,8 @@ def recall(x, y):
 def rank_correlation(x, y):
     rows = some_rows(x, 800)
     return spearmanr(pdist(x[rows]), pdist(y[rows])).statistic
+
+
+def random_graph(n_points, density):
+    upper = sparse.triu(sparse.random_array((n_points, n_points), density=density, random_state=0), 1)
+    return sparse.csr_array(upper + upper.T, dtype=np.float32)

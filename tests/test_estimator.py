@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from scml_sc import SCML
+from scml_sc._annotated.embedding import fitting
 
 
 @parametrize_with_checks([SCML(), SCML(flavor="paper")])
@@ -156,3 +157,10 @@ def test_held_out_cells_land_among_their_kind(name, floor):
     model = SCML().fit(x[kept])
     classifier = KNeighborsClassifier(5).fit(model.embedding_, labels[kept])
     assert classifier.score(model.transform(x[held]), labels[held]) >= floor
+
+
+@pytest.mark.parametrize("sample_size", [None, 100])
+def test_no_checksums_are_computed_for_a_model_that_stores_none(sample_size, calls):
+    summed = calls(fitting, "row_checksums")
+    SCML(sample_size=sample_size).fit(blobs(200)[0])
+    assert summed == []

@@ -10,8 +10,7 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-from .._core.settings import resolve_jobs
-from .._core.threads import Workers
+from .._core.runtime import Workers, resolve_jobs
 from ._console import say
 from ._options import given, natural, refuse
 

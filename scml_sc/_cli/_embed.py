@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import tl
-from .._core.settings import FLAVORS, KNN_METHODS
-from .._slots import embedding_keys
+from .._annotated.lookup import embedding_keys
+from .._core import FLAVORS, KNN_METHODS
 from . import _cluster, _inputs, _lazy, _outputs, _preprocessing
 from ._console import say
 from ._options import given, natural, refuse

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import tl
-from .._format import open_reference
-from .._slots import embedding_keys
+from .._annotated.embedding import open_reference
+from .._annotated.lookup import embedding_keys
 from . import _cluster, _inputs, _lazy, _outputs
 from ._console import say
 from ._options import given

@@ -16,8 +16,8 @@ import pandas as pd
 import scanpy as sc
 
 from .. import io
-from .._slots import listing
-from ..io._fcs import FCS_SUFFIXES
+from .._annotated import FCS_SUFFIXES
+from .._annotated.lookup import listing
 from ._console import explain, say
 from ._options import given, natural, refuse
 

@@ -10,8 +10,7 @@ from typing import Any
 import anndata
 import h5py
 
-from .._blocks import rows_per_range
-from .._fitting import MOST_CELLS_LOADED
+from .._annotated.embedding import MOST_CELLS_LOADED, rows_per_range
 from . import _cluster
 from ._console import say
 from ._inputs import Input, explaining_failure

@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import pl
-from .._slots import embedding_keys, listing
-from ..pl._data import read_variables
+from .._annotated.lookup import embedding_keys, listing, read_variables
 from ._console import say
 from ._options import refuse
 

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
 from .. import pp
-from .._representation import MOST_PANEL_VARIABLES, PCA_KEYS
-from .._slots import listing
-from ..pp._arcsinh import applied_cofactors, marker_mask, named_markers
-from ..pp._recipe import describe_dropped
-from ..pp._values import RECIPE_KEY, Values, get_matrix, inspect, is_recorded_as_logged, layer_names, sample, slot_name
-from ..pp._variable_genes import FLAVORS
+from .._annotated.assays import (
+    HVG_FLAVORS,
+    RECIPE_KEY,
+    Values,
+    applied_cofactors,
+    arcsinh_columns,
+    describe_dropped,
+    inspect_values,
+    is_recorded_as_logged,
+    marker_mask,
+    named_markers,
+)
+from .._annotated.lookup import MOST_PANEL_VARIABLES, PCA_KEYS, first_rows, get_matrix, layer_names, listing, slot_name
 from ._console import say
+from ._inputs import Kind
 from ._options import given, natural, refuse
-
-if TYPE_CHECKING:
-    from ._inputs import Kind
 
 _RECIPE_OPTIONS = ("n_top_genes", "hvg_flavor", "batch_key", "qc", "min_genes", "min_cells", "max_pct_mito")
 _MASS_COFACTOR = 5.0
@@ -49,7 +54,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     panel.add_argument("--markers", nargs="+", metavar="NAME", help="default: all but time, scatter, DNA and the like")
     counts = parser.add_argument_group("counts (scrna)")
     counts.add_argument("--n-top-genes", type=natural, metavar="N", help="highly variable genes (default: 2000)")
-    counts.add_argument("--hvg-flavor", choices=FLAVORS, help="how they are chosen (default: seurat)")
+    counts.add_argument("--hvg-flavor", choices=HVG_FLAVORS, help="how they are chosen (default: seurat)")
     counts.add_argument("--batch-key", metavar="COLUMN", help="choose them within these batches")
     counts.add_argument("--min-genes", type=natural, metavar="N", help="drop cells with fewer genes (default: 200)")
     counts.add_argument("--min-cells", type=natural, metavar="N", help="drop genes in fewer cells (default: 3)")
@@ -97,7 +102,7 @@ def prepare_lazily(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict
         return prepare(adata, kind, args)
     # The first cells decide the cofactors and make the records, and every block then gets the same transform.
     matrix, before = get_matrix(adata, args.layer), applied_cofactors(adata, args.layer)
-    first = sample(matrix)
+    first = first_rows(matrix)
     obsm = {key: np.zeros((first.shape[0], 1)) for key in adata.obsm}  # only their names count
     in_x = args.layer in (None, "X")
     head = AnnData(first, var=adata.var, uns=adata.uns, obsm=obsm, layers=None if in_x else {args.layer: first})
@@ -114,10 +119,7 @@ def prepare_lazily(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict
 
 def _arcsinh(cofactors: np.ndarray, block: Any) -> np.ndarray:
     """Transform the columns that have a cofactor. Bad values pass, for the embedding to name their block."""
-    values = (block.toarray() if sparse.issparse(block) else block).astype(np.result_type(block.dtype, np.float32))
-    chosen = ~np.isnan(cofactors)
-    values[:, chosen] = np.arcsinh(values[:, chosen] / cofactors[chosen].astype(values.dtype))
-    return values
+    return arcsinh_columns(block.toarray() if sparse.issparse(block) else block, cofactors)
 
 
 def _uses_stored_pcs(adata: AnnData, args: argparse.Namespace) -> bool:
@@ -136,11 +138,11 @@ def _choose(adata: AnnData, kind: Kind, args: argparse.Namespace) -> tuple[str, 
             f"The input has no values in X. Pass --use-rep with one of: {listing(adata.obsm)}; "
             f"or --layer with one of: {listing(layer_names(adata))}."
         )
-    matrix = sample(get_matrix(adata, args.layer))
+    matrix = first_rows(get_matrix(adata, args.layer))
     if not args.assume_raw and not np.isnan(applied_cofactors(adata, args.layer)).all():
         return "none", "the values are recorded as arcsinh-transformed"
     is_panel = kind == "FCS" or adata.n_vars <= MOST_PANEL_VARIABLES or "fcs" in adata.uns
-    values = _marker_values(adata, args.layer) if is_panel else inspect(matrix, slot_name(args.layer))
+    values = _marker_values(adata, args.layer) if is_panel else inspect_values(matrix, slot_name(args.layer))
     if values.are_counts and (not is_panel or kind.startswith("10x") or sparse.issparse(matrix)):
         return "scrna", "the values are counts"
     if not is_panel and args.layer is None and "counts" in layer_names(adata):
@@ -159,7 +161,7 @@ def _choose(adata: AnnData, kind: Kind, args: argparse.Namespace) -> tuple[str, 
 
 
 def _marker_values(adata: AnnData, layer: str | None) -> Values:
-    return inspect(sample(get_matrix(adata, layer))[:, np.flatnonzero(marker_mask(adata))], slot_name(layer))
+    return inspect_values(first_rows(get_matrix(adata, layer))[:, np.flatnonzero(marker_mask(adata))], slot_name(layer))
 
 
 def _refuse_unused(args: argparse.Namespace, method: str, reason: str) -> None:

@@ -1,20 +1,18 @@
-"""The options of a run: the flavors' values, the checks, and the limits on cost."""
+"""The options of a run: the flavors' values, the checks, and the limits on cost. And what a run returns."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES
-from .validation import as_matrix
+from .runtime import as_matrix, real_number, resolve_jobs, resolve_seed, whole_number
+from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
 KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
-OWN_METRICS = ("euclidean", "cosine")
 FLAVORS: dict[str, dict[str, Any]] = {
     "refined": {"k1": 15, "k2": 12, "n_epochs": 30, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
@@ -52,28 +50,34 @@ class Settings:
     random_state: int
     n_jobs: int
 
-    @property
-    def published(self) -> bool:
-        """Whether the stages follow the paper to the letter."""
-        return self.flavor == "paper"
+
+@dataclass(frozen=True)
+class Embedding:
+    """The outcome of a run."""
+
+    coordinates: np.ndarray
+    #: Rows of the input, rising.
+    landmarks: np.ndarray
+    #: The settings really used, which replay the run.
+    settings: Settings
 
 
 def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     """Check the options for an input of this shape, before any work."""
     flavor = _choice("flavor", options["flavor"], FLAVORS)
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
-    n_components = _whole("n_components", options["n_components"], 1, MOST_COMPONENTS)
-    refine_epochs = _whole("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
+    n_components = whole_number("n_components", options["n_components"], 1, MOST_COMPONENTS)
+    refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
     if not isinstance(options["minmax"], bool | np.bool_):
         raise ValueError(f"`minmax` must be True, False or None, not {options['minmax']!r}.")
     settings = Settings(
         n_components=n_components,
         flavor=flavor,
         compactness=_compactness(options["compactness"], refine_epochs),
-        k1=_whole("k1", options["k1"], 0),
-        k2=None if options["k2"] is None else _whole("k2", options["k2"], 2),
-        aggregation=_number("aggregation", options["aggregation"], 100),
-        n_epochs=_whole("n_epochs", options["n_epochs"], 0, MOST_EPOCHS),
+        k1=whole_number("k1", options["k1"], 0),
+        k2=None if options["k2"] is None else whole_number("k2", options["k2"], 2),
+        aggregation=real_number("aggregation", options["aggregation"], 0, 100),
+        n_epochs=whole_number("n_epochs", options["n_epochs"], 0, MOST_EPOCHS),
         refine_epochs=refine_epochs,
         init_pos=_start(options["init_pos"], (shape[0], n_components)),
         minmax=bool(options["minmax"]),
@@ -88,44 +92,6 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     return settings
 
 
-def resolve_seed(random_state: Any) -> int:
-    """Return a seed that fits an .h5ad and replays the run."""
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**63))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
-    if not _is_whole(random_state) or random_state < 0:
-        raise ValueError(
-            f"`random_state` must be a whole number that is not negative, a NumPy generator or None, "
-            f"not {random_state!r}."
-        )
-    return int(random_state) if random_state < 2**63 else resolve_seed(np.random.default_rng(random_state))
-
-
-def resolve_jobs(n_jobs: Any) -> int:
-    """Return a valid number of threads; None is one, as in scikit-learn."""
-    if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
-        raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
-    return int(n_jobs or 1)
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def _whole(name: str, value: Any, least: int, most: int | None = None) -> int:
-    if not _is_whole(value) or value < least or (most is not None and value > most):
-        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
-        raise ValueError(f"`{name}` must be a whole number {allowed}, not {value!r}.")
-    return int(value)
-
-
-def _number(name: str, value: Any, most: float) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= most:
-        raise ValueError(f"`{name}` must be a number from 0 to {most}, not {value!r}.")
-    return float(value)
-
-
 def _choice(name: str, value: Any, valid: Collection[str]) -> str:
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {value!r}.")
@@ -135,7 +101,7 @@ def _choice(name: str, value: Any, valid: Collection[str]) -> str:
 def _compactness(value: Any, refine_epochs: int) -> float | None:
     if value is None:
         return DEFAULT_COMPACTNESS if refine_epochs else None
-    value = _number("compactness", value, 1)
+    value = real_number("compactness", value, 0, 1)
     if not refine_epochs:
         raise ValueError(
             "`compactness` acts on the last stage over all cells, which `flavor='paper'` and `refine_epochs=0` leave "
@@ -180,24 +146,24 @@ def _knn_method(value: Any, metric: str, flavor: str, n_cells: int) -> str:
 
 
 def _check_cost(settings: Settings, n_cells: int, n_features: int) -> None:
-    k1 = min(settings.k1, n_cells - 1)
+    k1, published = min(settings.k1, n_cells - 1), settings.flavor == "paper"
     n_landmarks = min(n_cells, _LANDMARKS_PER_LIST * n_cells // (k1 + 1) + 1)
     k2 = min(settings.k2 or 0, n_landmarks)
     scans_all = settings.knn_method == "exact" and n_features > MOST_TREE_FEATURES
-    searched_features = min(n_features, 100) if settings.published else n_features  # the paper searches in PCs
+    searched_features = min(n_features, 100) if published else n_features  # the paper searches in PCs
     costs = [
         ("cells times `n_components`", n_cells * settings.n_components, MOST_COORDINATES, "Lower `n_components`."),
         ("cells times `k1`", n_cells * k1, MOST_LIST_ENTRIES, f"Lower `k1` to {MOST_LIST_ENTRIES // n_cells:,}."),
         ("the expected landmarks times `k2`", n_landmarks * k2, MOST_LANDMARK_EDGES, "Lower `k2` or raise `k1`."),
         (
             "the expected number of landmarks, over all pairs of which `flavor='paper'` sums,",
-            n_landmarks if settings.published else 0,
+            n_landmarks if published else 0,
             MOST_EXACT_LANDMARKS,
             "Raise `k1`, or use `flavor='refined'`.",
         ),
         (
             "the expected landmarks times `k2` squared",
-            n_landmarks * k2**2 if settings.published else 0,
+            n_landmarks * k2**2 if published else 0,
             MOST_SCALE_PAIRS,
             "Lower `k2`, or use `flavor='refined'`.",
         ),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import scanpy as sc
 
-from .. import _log
-from .._core.warn import warn
+from .._annotated import log
+from .._core.runtime import warn
 
 
 class Source(NamedTuple):
@@ -81,10 +81,8 @@ def _download(url: str, target: Path, blob_id: str) -> str | None:
     """Download a file, and say what went wrong if anything did."""
     import pooch
 
-    _log.info(f"downloading {url}")
-    downloader = pooch.HTTPDownloader(
-        progressbar=not _log.is_quiet(), chunk_size=_CHUNK_BYTES, timeout=_TIMEOUT_SECONDS
-    )
+    log.info(f"downloading {url}")
+    downloader = pooch.HTTPDownloader(progressbar=not log.is_quiet(), chunk_size=_CHUNK_BYTES, timeout=_TIMEOUT_SECONDS)
     try:
         downloader(url, str(target), None)
     except OSError as error:  # also the base of the errors of `requests`

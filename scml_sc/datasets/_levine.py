@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _log
+from .._annotated import log
 from ..io import read_fcs
 from ._download import LEVINE_FILE, fetch
 
@@ -77,7 +77,7 @@ def levine32(*, drop_duplicates: bool = False) -> AnnData:
     obs.insert(0, "label", _name_codes(values[:, _LABEL], _POPULATIONS))
     obs.insert(1, "individual", _name_codes(values[:, _INDIVIDUAL], ["H1", "H2"]))
     obs.insert(2, "is_duplicate", _find_copies(values[:, _MARKERS], obs))
-    _log.info(f"{obs['is_duplicate'].sum()} of {len(obs)} rows repeat another row; see `drop_duplicates`")
+    log.info(f"{obs['is_duplicate'].sum()} of {len(obs)} rows repeat another row; see `drop_duplicates`")
 
     keep = ~obs["is_duplicate"].to_numpy() if drop_duplicates else np.ones(len(obs), dtype=bool)
     var = events.var.iloc[_MARKERS].set_axis(channels[_MARKERS]).assign(marker=channels[_MARKERS])

@@ -14,8 +14,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._slots import listing
-from ..io._names import unique_names
+from .._annotated.lookup import listing, unique_names
 from ._download import fetch
 
 _GENOTYPES = {"wt": "WT", "ndpko": "NdpKO"}

@@ -7,7 +7,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,15 +14,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _log
-from .._channels import has_isotope, is_marker
-from .._core.warn import warn
-from .._slots import listing
+from .._annotated import FCS_SUFFIXES, log
+from .._annotated.assays import has_isotope, is_marker
+from .._annotated.lookup import listing, unique_names
+from .._core.runtime import warn, whole_number
 from ._fcs_events import fits_float32, is_log_amplified, read_compensation, read_events, scaling_notes
 from ._fcs_layout import Layout, read_layout
-from ._names import unique_names
 
-FCS_SUFFIXES = (".fcs", ".lmd")
 _MOST_DIFFERENCES_SHOWN = 10
 
 
@@ -87,7 +84,7 @@ def read_fcs(
     """
     _check_options(raw=raw, compensate=compensate, dataset=dataset, join=join)
     paths = _list_files(path_or_paths)
-    started = _log.info(f"reading {len(paths)} FCS file(s)")
+    started = log.info(f"reading {len(paths)} FCS file(s)")
     layouts, compensations = [], []
     for path in paths:
         with _naming(path):
@@ -108,15 +105,15 @@ def read_fcs(
     obs = pd.DataFrame({"sample": sample}, index=pd.RangeIndex(len(X)).astype(str))
     record = _record(layouts, samples) | {"raw": bool(raw), "compensated": bool(compensate)}
     _warn_once(layouts, raw=raw)
-    _log.finished(started)
+    log.finished(started)
     return AnnData(X, obs=obs, var=var, uns={"fcs": record})
 
 
 def _check_options(*, raw: bool, compensate: bool, dataset: object, join: str) -> None:
     if raw and compensate:
         raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
-    if dataset is not None and not (isinstance(dataset, Integral) and int(dataset) >= 0):
-        raise ValueError(f"`dataset` must be None or a whole number from 0, not {dataset!r}.")
+    if not isinstance(dataset, bool | None):
+        whole_number("dataset", dataset, 0)
     if join not in ("exact", "inner"):
         raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._slots import listing
+from .._annotated.lookup import listing
 from ._fcs_layout import Channel, Layout
 
 _BLOCK_VALUES = 2**18

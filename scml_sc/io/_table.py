@@ -8,7 +8,6 @@ import re
 import warnings
 from collections.abc import Iterable
 from io import BytesIO
-from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,11 +15,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _log
-from .._channels import is_marker
-from .._core.warn import warn
-from .._slots import listing
-from ._names import unique_names
+from .._annotated import log
+from .._annotated.assays import is_marker
+from .._annotated.lookup import listing, unique_names
+from .._core.runtime import warn, whole_number
 from ._table_layout import SEPARATOR, Table, find_table, sample_size
 from ._table_numbers import MISSING, find_decimal, parse_number, resembles_number
 from ._table_text import read_lines
@@ -94,7 +92,7 @@ def read_table(
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
-    started = _log.info(f"reading {path}")
+    started = log.info(f"reading {path}")
     wanted = [obs_columns] if isinstance(obs_columns, str) else [str(name) for name in obs_columns]
     notes: list[str] = []
     try:
@@ -104,8 +102,8 @@ def read_table(
         raise ValueError(f"Cannot read {path}: {error}") from error
     if notes:
         warn(f"{path}: {' '.join(notes)}")
-    _log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
-    _log.finished(started)
+    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
+    log.finished(started)
     return adata
 
 
@@ -114,8 +112,8 @@ def _check_options(delimiter: object, decimal: object, header_line: object) -> N
         raise ValueError(f"`delimiter` must be one character, such as ',' or '\\t', not {delimiter!r}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    if header_line is not None and not (isinstance(header_line, Integral) and int(header_line) >= 0):
-        raise ValueError(f"`header_line` must be a line number from 1, or 0 for no header, not {header_line!r}.")
+    if not isinstance(header_line, bool | None):  # False is no header, and True the first line
+        whole_number("header_line", header_line, 0)
 
 
 def _to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: list[str]) -> AnnData:

@@ -8,14 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._slots import obs_column
-from ._inputs import as_categories, labelled_rows
+from .._annotated.scoring import as_categories, count_cells, obs_categories
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from numpy.typing import ArrayLike
-
-_LARGEST_TABLE = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +97,6 @@ def agreement(adata: AnnData, labels: str, clusters: str) -> Agreement:
     return result
 
 
-def obs_categories(adata: AnnData, column: str) -> pd.Categorical:
-    """Return a column of `obs` as labels."""
-    if not isinstance(column, str):
-        raise TypeError(f"Expected the name of one column of `adata.obs`, not a {type(column).__name__}.")
-    return as_categories(obs_column(adata, column), f"`adata.obs[{column!r}]`")
-
-
 def score_clusters(labels: pd.Categorical, clusters: pd.Categorical) -> Agreement:
     """Compute every score of `agreement`."""
     from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
@@ -138,24 +128,6 @@ def score_clusters(labels: pd.Categorical, clusters: pd.Categorical) -> Agreemen
         per_type=per_type,
         contingency=table,
     )
-
-
-def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFrame:
-    """Count the labelled cells of each label (down) in each cluster that has any (across)."""
-    rows = labelled_rows(labels)
-    clusters = clusters[rows].remove_unused_categories()
-    if n_missing := int((clusters.codes < 0).sum()):
-        raise ValueError(
-            f"{n_missing:,} labelled cell(s) have no cluster. Keep only the clustered cells, or give the others a "
-            "cluster of their own."
-        )
-    shape = len(labels.categories), len(clusters.categories)
-    if shape[0] * shape[1] > _LARGEST_TABLE:
-        raise ValueError(
-            f"{shape[0]:,} labels and {shape[1]:,} clusters are too many to match. Is one a column of barcodes?"
-        )
-    counts = np.bincount(np.ravel_multi_index((labels.codes[rows], clusters.codes), shape), minlength=np.prod(shape))
-    return pd.DataFrame(counts.reshape(shape), index=labels.categories.copy(), columns=clusters.categories.copy())
 
 
 def best_matching(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

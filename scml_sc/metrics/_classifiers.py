@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._inputs import Seed, as_categories, as_dense, as_seed, check_count, labelled_rows
+from .._annotated.scoring import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows
+from .._core.runtime import Seed, as_seed, whole_number
+from ._inputs import as_dense
 
 if TYPE_CHECKING:
-    import pandas as pd
     from numpy.typing import ArrayLike
 
 KNN_NEIGHBORS = 5
 _N_SPLITS = 5
-_CELLS_PER_TRAINING_CELL = 4
 _MOST_TEST_CELLS = 20_000
 _MOST_SVM_TRAINING_CELLS = 5_000  # training is quadratic
 _SVM_RADIUS = 5.0  # about that of a UMAP
@@ -53,7 +53,7 @@ def knn_accuracy(Y: ArrayLike, labels: ArrayLike, *, k: int = KNN_NEIGHBORS, ran
     """
     from sklearn.neighbors import KNeighborsClassifier
 
-    check_count("k", k)
+    whole_number("k", k)
     points, codes = _labelled_points(Y, labels, n_training=k)
     return _mean_accuracy(KNeighborsClassifier(k), points, codes, most_training=len(points), seed=as_seed(random_state))
 
@@ -93,20 +93,6 @@ def svm_accuracy(Y: ArrayLike, labels: ArrayLike, *, random_state: Seed = 0) -> 
     return _mean_accuracy(SVC(kernel="linear"), points, codes, most_training=_MOST_SVM_TRAINING_CELLS, seed=seed)
 
 
-def check_classes(labels: pd.Categorical, name: str, *, n_training: int) -> None:
-    """Refuse labels from which a classifier that needs `n_training` cells cannot learn."""
-    if len(labels.categories) < 2:
-        raise ValueError(
-            f"{name} has only one label, {str(labels.categories[0])!r}, so there is nothing to separate. "
-            "Pass labels with at least two cell types."
-        )
-    if (n_labelled := int((labels.codes >= 0).sum())) < _CELLS_PER_TRAINING_CELL * n_training:
-        raise ValueError(
-            f"{name} labels {n_labelled} cells, but a quarter of them must make {n_training} for training. "
-            f"Pass at least {_CELLS_PER_TRAINING_CELL * n_training} labelled cells."
-        )
-
-
 def _labelled_points(Y: ArrayLike, labels: ArrayLike, *, n_training: int) -> tuple[np.ndarray, np.ndarray]:
     points = as_dense(Y, "`Y`")
     categories = as_categories(labels, "`labels`", len(points))
@@ -128,7 +114,7 @@ def _at_standard_scale(points: np.ndarray) -> np.ndarray:
 
 def _mean_accuracy(classifier: Any, points: np.ndarray, codes: np.ndarray, *, most_training: int, seed: int) -> float:
     rng = np.random.default_rng(seed)
-    n_training = min(len(points) // _CELLS_PER_TRAINING_CELL, most_training)
+    n_training = min(len(points) // CELLS_PER_TRAINING_CELL, most_training)
     accuracies = []
     for _ in range(_N_SPLITS):
         training, test = np.split(rng.permutation(len(points))[: n_training + _MOST_TEST_CELLS], [n_training])

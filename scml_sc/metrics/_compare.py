@@ -8,21 +8,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .. import _log
-from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, cdc, check_options
-from .._core.kmeans import kmeans
-from .._core.warn import warn
-from .._representation import choose_representation, warn_if_unprepared
-from .._slots import basis_key, coordinates, embedding_keys
+from .._annotated import log
+from .._annotated.lookup import (
+    as_names,
+    basis_key,
+    choose_representation,
+    coordinates,
+    embedding_keys,
+    warn_if_unprepared,
+)
+from .._annotated.scoring import (
+    check_classes,
+    check_spread,
+    cluster_labelled_cells,
+    cosine,
+    obs_categories,
+    pair_distances,
+)
+from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
+from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
 from . import _structure as structure
-from ._agreement import obs_categories, score_clusters
-from ._classifiers import KNN_NEIGHBORS, check_classes, knn_accuracy, svm_accuracy
-from ._inputs import Seed, as_seed, check_count
+from ._agreement import score_clusters
+from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from .._core.validation import Matrix
 
 _INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
 
@@ -84,9 +95,9 @@ def compare(
     """
     embeddings = {basis: coordinates(adata, basis) for basis in as_names(bases, "bases")}
     for basis, points in embeddings.items():
-        structure.check_spread(points, f"the embedding {basis!r}")
-    check_options(cdc_k, cdc_ratio)
-    check_count("n_neighbors", n_neighbors)
+        check_spread(points, f"the embedding {basis!r}")
+    check_cdc_options(cdc_k, cdc_ratio, prefix="cdc_")
+    whole_number("n_neighbors", n_neighbors)
     if n_neighbors >= adata.n_obs:
         raise ValueError(f"`n_neighbors={n_neighbors}` needs more than the {adata.n_obs} cells here. Lower it.")
     types = None if labels is None else obs_categories(adata, labels)
@@ -100,29 +111,24 @@ def compare(
     representation = choose_representation(adata, **chosen)
     warn_if_unprepared(representation.source)
 
-    start = _log.info(f"scoring {len(embeddings)} embedding(s) against {representation.source.slot}")
+    start = log.info(f"scoring {len(embeddings)} embedding(s) against {representation.source.slot}")
     rows = _structure_scores(representation.matrix, embeddings, n_neighbors=n_neighbors, seed=seed)
     if types is not None:
         for basis, points in embeddings.items():
+            clusterings = cluster_labelled_cells(
+                points, types, name=repr(basis), cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed
+            )
             rows[basis] |= {
                 "knn_accuracy": knn_accuracy(points, types, random_state=seed),
                 "svm_accuracy": svm_accuracy(points, types, random_state=seed),
-                **clustering_scores(points, types, name=repr(basis), cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed),
+                **_clustering_scores(types, clusterings),
                 "odoc": _landmark_offset(adata, basis, matrix=representation.matrix, types=types),
                 "n_unlabelled": int(types.isna().sum()),
             }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("basis")
     table.attrs["input"] = dict(representation.params)
-    _log.finished(start)
+    log.finished(start)
     return table
-
-
-def as_names(names: str | Sequence[str], option: str) -> list[str]:
-    """Return one name or several as a list without repeats."""
-    listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
-    if not listed or not all(isinstance(name, str) for name in listed):
-        raise ValueError(f"`{option}` must be a name or a non-empty list of names.")
-    return list(dict.fromkeys(listed))
 
 
 def stored_prefix(adata: AnnData, basis: str) -> str:
@@ -130,27 +136,14 @@ def stored_prefix(adata: AnnData, basis: str) -> str:
     return embedding_keys(basis_key(adata, basis))[1]
 
 
-def clustering_scores(
-    points: np.ndarray, types: pd.Categorical, *, name: str, cdc_k: int, cdc_ratio: float, seed: int, n_jobs: int = -1
-) -> dict[str, float]:
-    """Score K-means and CDC on an embedding; NaN, with a warning, for one that cannot cluster it."""
-    known = types.codes >= 0
-    scores = {f"{method}_{score}": np.nan for method in ("kmeans", "cdc") for score in ("accuracy", "ari", "nmi")}
-    scores["cdc_n_clusters"] = np.nan
+def _clustering_scores(types: pd.Categorical, clusterings: dict[str, pd.Categorical]) -> dict[str, float]:
+    scores: dict[str, float] = {}
     for method in ("kmeans", "cdc"):
-        try:
-            if method == "kmeans":  # the number of types says nothing about the unlabelled cells
-                clusters = kmeans(points[known], len(types.categories), seed=seed)
-            else:  # without the unlabelled cells, CDC would see gaps that are not in the picture
-                clusters = cdc(points, k=cdc_k, ratio=cdc_ratio, n_jobs=n_jobs).clusters
-                scores["cdc_n_clusters"] = int(clusters.max()) + 1
-                clusters = clusters[known]
-        except ValueError as error:
-            warn(f"The {method} scores of {name} are NaN. {error}")
-            continue
-        result = score_clusters(types[known], pd.Categorical(clusters))
-        scores |= {f"{method}_accuracy": result.accuracy, f"{method}_ari": result.ari, f"{method}_nmi": result.nmi}
-    return scores
+        result = score_clusters(types.dropna(), clusterings[method]) if method in clusterings else None
+        scores |= {
+            f"{method}_{name}": getattr(result, name) if result else np.nan for name in ("accuracy", "ari", "nmi")
+        }
+    return scores | {"cdc_n_clusters": len(clusterings["cdc"].categories) if "cdc" in clusterings else np.nan}
 
 
 def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
@@ -178,17 +171,17 @@ def _with_n_pcs(recorded: dict[str, Any], n_pcs: int) -> dict[str, Any]:
 def _structure_scores(
     matrix: Matrix, embeddings: dict[str, np.ndarray], *, n_neighbors: int, seed: int
 ) -> dict[str, dict[str, float]]:
-    distances = structure.pair_distances(matrix, "the input", seed=seed)
+    distances = pair_distances(matrix, "the input", seed=seed)
     ranks = structure.centred_ranks(distances, "the input")
     queries = structure.sample_cells(matrix.shape[0], structure.MAX_QUERIES, seed)
     neighbors = structure.nearest_others(matrix, queries, n_neighbors)
     rows = {}
     for basis, points in embeddings.items():
         name = f"the embedding {basis!r}"
-        drawn = structure.pair_distances(points, name, seed=seed)
+        drawn = pair_distances(points, name, seed=seed)
         rows[basis] = {
-            "congruence": structure.cosine(distances, drawn),
-            "rank_correlation": structure.cosine(ranks, structure.centred_ranks(drawn, name)),
+            "congruence": cosine(distances, drawn),
+            "rank_correlation": cosine(ranks, structure.centred_ranks(drawn, name)),
             "neighbor_recall": structure.shared_fraction(
                 neighbors, structure.nearest_others(points, queries, n_neighbors)
             ),

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from .._core.validation import Matrix, as_matrix
-from .._slots import listing
-from ._inputs import Seed, as_categories, as_matrix_pair, as_seed, check_count, labelled_rows
+from .._annotated.lookup import listing
+from .._annotated.scoring import MAX_PAIRS, as_categories, check_spread, cosine, labelled_rows, pair_distances
+from .._core.runtime import Matrix, Seed, as_matrix, as_seed, whole_number
+from ._inputs import as_matrix_pair
 
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
-MAX_PAIRS = 5_000_000
 MAX_QUERIES = 5_000
 RECALL_NEIGHBORS = 15
-_GROUP_SIZE = 50
 _MOST_TREE_DIMENSIONS = 10
 _BLOCK_ENTRIES = 1 << 22
 
@@ -113,8 +112,8 @@ def neighbor_recall(
     0.75
     """
     X, Y = as_matrix_pair(X, Y)
-    check_count("k", k)
-    check_count("max_cells", max_cells)
+    whole_number("k", k)
+    whole_number("max_cells", max_cells)
     if k >= X.shape[0]:
         raise ValueError(f"`k={k}` neighbours need more than {k} cells, but there are {X.shape[0]}. Lower `k`.")
     check_spread(X, "`X`")
@@ -164,33 +163,6 @@ def labels_without_landmark(labels: pd.Categorical, is_landmark: np.ndarray) -> 
     return list(labels.categories.difference(labels[is_landmark].remove_unused_categories().categories, sort=False))
 
 
-def check_spread(matrix: Matrix, name: str) -> None:
-    """Refuse a matrix whose rows are all the same."""
-    if matrix.shape[0] < 2:
-        raise ValueError(f"Distances need at least two cells, but {name} has {matrix.shape[0]}.")
-    if not (matrix.max(axis=0) != matrix.min(axis=0)).sum():
-        raise ValueError(
-            f"All cells are identical in {name}, so it has no structure to compare. Check how it was made."
-        )
-
-
-def pair_distances(matrix: Matrix, name: str, *, seed: int, max_pairs: int = MAX_PAIRS) -> np.ndarray:
-    """Return the distances of all pairs of rows, or of a sample that depends only on their number and the seed."""
-    check_spread(matrix, name)
-    n_cells = matrix.shape[0]
-    if n_cells * (n_cells - 1) // 2 <= max_pairs:
-        return _all_distances(matrix)
-    # All pairs within many small random groups: each pair is uniformly drawn, and a fetched row serves many.
-    rng, size = np.random.default_rng(seed), min(_GROUP_SIZE, n_cells)
-    distances, step = np.empty(max_pairs), size * (size - 1) // 2
-    for start in range(0, max_pairs, step):
-        group = rng.choice(n_cells, size, replace=False)
-        distances[start : start + step] = _all_distances(matrix[group])[: max_pairs - start]
-    if not distances.any():
-        raise ValueError(f"Nearly all cells are identical in {name}: no sampled pair differs. Raise `max_pairs`.")
-    return distances
-
-
 def centred_ranks(distances: np.ndarray, name: str) -> np.ndarray:
     """Return ranks with mean 0, so that their cosine is Spearman's correlation."""
     from scipy.stats import rankdata
@@ -198,11 +170,6 @@ def centred_ranks(distances: np.ndarray, name: str) -> np.ndarray:
     if not np.ptp(distances):
         raise ValueError(f"All distances in {name} are equal, so they cannot be ranked. Pass more cells.")
     return rankdata(distances) - (len(distances) + 1) / 2
-
-
-def cosine(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the cosine of the angle between two vectors."""
-    return float(np.clip(first @ second / np.linalg.norm(first) / np.linalg.norm(second), -1, 1))
 
 
 def sample_cells(n_cells: int, most: int, seed: int) -> np.ndarray:
@@ -235,22 +202,10 @@ def shared_fraction(first: np.ndarray, second: np.ndarray) -> float:
 
 def _distance_pair(X: ArrayLike, Y: ArrayLike, max_pairs: int, random_state: Seed) -> tuple[np.ndarray, np.ndarray]:
     X, Y = as_matrix_pair(X, Y)
-    check_count("max_pairs", max_pairs)
+    whole_number("max_pairs", max_pairs)
     seed = as_seed(random_state)
     before = pair_distances(X, "`X`", seed=seed, max_pairs=max_pairs)
     return before, pair_distances(Y, "`Y`", seed=seed, max_pairs=max_pairs)
-
-
-def _all_distances(matrix: Matrix) -> np.ndarray:
-    from scipy.spatial.distance import pdist
-
-    if not sparse.issparse(matrix):
-        return pdist(matrix.astype(np.float64, copy=False))
-    step = max(_BLOCK_ENTRIES // matrix.shape[0], 1)
-    squared = np.zeros(matrix.shape[0] * (matrix.shape[0] - 1) // 2)
-    for start in range(0, matrix.shape[1], step):
-        squared += pdist(matrix[:, start : start + step].toarray().astype(np.float64, copy=False), "sqeuclidean")
-    return np.sqrt(squared)
 
 
 def _as_mask(landmarks: ArrayLike, n_cells: int) -> np.ndarray:

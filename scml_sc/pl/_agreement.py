@@ -11,7 +11,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Rectangle
 
 from .. import metrics
-from ..metrics._compare import as_names
+from .._annotated.lookup import as_names
 from ._data import category_colors
 from ._figure import Drawn, arrange, as_typed, finish, given_panels, new_panels, text_width
 

@@ -11,9 +11,9 @@ from anndata import AnnData
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from .._core.warn import warn
-from .._slots import basis_key, embedding_keys, listing, obs_column
-from ._data import category_colors, dot_size, ordered_categories, plane, read_variables, stored_colors
+from .._annotated.lookup import basis_key, embedding_keys, listing, obs_column, read_variables
+from .._core.runtime import warn
+from ._data import category_colors, dot_size, ordered_categories, plane, stored_colors
 from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, in_rows, scanpy_plots
 
 if TYPE_CHECKING:

@@ -10,10 +10,9 @@ import numpy as np
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from .._slots import basis_key
-from ..metrics._compare import as_names
-from ..metrics._inputs import check_count
-from ._data import dot_size, plane, read_variables
+from .._annotated.lookup import as_names, basis_key, read_variables
+from .._core.runtime import whole_number
+from ._data import dot_size, plane
 from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, given_panels, new_panels
 
 if TYPE_CHECKING:
@@ -103,7 +102,7 @@ def markers(
     ['CNGA1', 'GAD1']
     """
     embeddings = {basis_key(adata, basis): plane(adata, basis) for basis in as_names(bases, "bases")}
-    check_count("ncols", ncols)
+    whole_number("ncols", ncols)
     if missing not in ("raise", "warn"):
         raise ValueError(f"`missing` must be 'raise' or 'warn', not {missing!r}.")
     wanted, colormap = _with_headings(markers), plt.get_cmap(cmap).with_extremes(bad="lightgray")

@@ -12,9 +12,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
-from ..metrics._agreement import count_cells, obs_categories
-from ..metrics._compare import as_names
-from ..metrics._inputs import check_count
+from .._annotated.lookup import as_names
+from .._annotated.scoring import count_cells, obs_categories
+from .._core.runtime import whole_number
 from ._crossings import untangle
 from ._data import category_colors, stored_colors
 from ._figure import Drawn, arrange, as_typed, finish, given_panels, new_panels, text_width
@@ -88,7 +88,7 @@ def sankey(
     names = as_names(clusters, "clusters")
     if len(names) > 2:
         raise ValueError(f"A Sankey diagram has room for one or two clusterings, not {len(names)}. Use `pl.agreement`.")
-    check_count("max_clusters", max_clusters, minimum=2)
+    whole_number("max_clusters", max_clusters, 2)
     types = obs_categories(adata, labels)
     if len(types.categories) > _MOST_TYPES:
         raise ValueError(f"{labels!r} has {len(types.categories):,} labels; a diagram holds {_MOST_TYPES}. Merge some.")

@@ -7,21 +7,35 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .. import _log
-from .._channels import is_marker
-from .._core.warn import warn
-from .._representation import PCA_KEYS, flagged
-from .._slots import check_key, listing, written_by
-from ._sparse import as_csr
-from ._values import check_loaded, get_matrix, inspect, is_recorded_as_logged, layer_names, slot_name
+from .._annotated import log
+from .._annotated.assays import (
+    ARCSINH_KEY,
+    ARCSINH_TOOL,
+    applied_cofactors,
+    arcsinh_columns,
+    arcsinh_records,
+    check_variables,
+    cofactor_column,
+    inspect_values,
+    is_recorded_as_logged,
+    marker_mask,
+    named_markers,
+)
+from .._annotated.lookup import (
+    PCA_KEYS,
+    check_key,
+    check_loaded,
+    get_matrix,
+    layer_names,
+    listing,
+    slot_name,
+    written_by,
+)
+from .._core.runtime import warn
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-_KEY = "arcsinh"
-_TOOL = "scml_sc.pp.arcsinh"
 
 
 def arcsinh(
@@ -92,7 +106,7 @@ def arcsinh(
     pending = chosen & np.isnan(done)
     _check_not_repeated(adata, source, wanted, done)
     matrix = get_matrix(adata, source)
-    values = inspect(matrix if pending.all() else matrix[:, np.flatnonzero(pending)], slot_name(source))
+    values = inspect_values(matrix if pending.all() else matrix[:, np.flatnonzero(pending)], slot_name(source))
     if values.look_arcsinh and not force:
         if is_recorded_as_logged(adata, source):
             raise ValueError("`adata.X` is log-transformed already. Name the raw values with `layer`.")
@@ -104,9 +118,9 @@ def arcsinh(
     if target == "X":
         _warn_of_stale_pcs(adata)
 
-    start = _log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
-    _log.info(f"    not markers: {listing(adata.var_names[~chosen])}")
-    transformed = _transform(matrix, np.where(pending, wanted, np.nan))
+    start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
+    log.info(f"    not markers: {listing(adata.var_names[~chosen])}")
+    transformed = arcsinh_columns(matrix, np.where(pending, wanted, np.nan))
     if copy:
         adata = adata.copy()
     elif adata.is_view:
@@ -114,68 +128,26 @@ def arcsinh(
     if markers is not None or "is_marker" not in adata.var:
         adata.var["is_marker"] = chosen
     _write(adata, transformed, np.where(pending, wanted, done), source=source, target=target)
-    _log.finished(start, f"{slot_name(target)}, `var['is_marker']`, `uns['arcsinh']`")
+    log.finished(start, f"{slot_name(target)}, `var['is_marker']`, `uns['arcsinh']`")
     return adata if copy else None
-
-
-def marker_mask(adata: AnnData) -> np.ndarray:
-    """Return `var["is_marker"]`, or else what the channels' names suggest."""
-    if "is_marker" not in adata.var:
-        return np.asarray(is_marker(adata.var_names, adata.var.get("channel")), dtype=bool)
-    return np.isin(np.arange(adata.n_vars), flagged(adata, "is_marker"))
-
-
-def applied_cofactors(adata: AnnData, layer: str | None) -> np.ndarray:
-    """Return the cofactor that each variable of `X` or a layer was transformed with, or NaN."""
-    layer = layer or "X"
-    # The column follows renamed variables and can outlive `uns` in a concatenation, so it goes first.
-    if _cofactor_column(layer) in adata.var:
-        return adata.var[_cofactor_column(layer)].to_numpy(dtype=float, copy=True)
-    record = _records(adata).get(layer, {"markers": [], "cofactors": []})
-    known = dict(zip(record["markers"], record["cofactors"], strict=True))
-    return np.array([known.get(name, np.nan) for name in adata.var_names], dtype=float)
-
-
-def _cofactor_column(layer: str) -> str:
-    return "arcsinh_cofactor" if layer == "X" else f"arcsinh_cofactor_{layer}"
-
-
-def _records(adata: AnnData) -> Mapping[str, Any]:
-    return adata.uns[_KEY]["layers"] if written_by(adata, _KEY, _TOOL) else {}
 
 
 def _check_destination(adata: AnnData, source: str, target: str) -> None:
     check_key(target)
-    if _KEY in adata.uns and not written_by(adata, _KEY, _TOOL):
+    if ARCSINH_KEY in adata.uns and not written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
         raise ValueError(
             "`adata.uns['arcsinh']` comes from another tool, so the values may be transformed already. "
             "If they are not, delete or rename it."
         )
-    is_ours = _records(adata).get(target, {}).get("source", target) != target
+    is_ours = arcsinh_records(adata).get(target, {}).get("source", target) != target
     if target != source and target in layer_names(adata) and not is_ours:
         raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`, or delete the layer.")
-
-
-def named_markers(adata: AnnData, markers: Iterable[str] | Iterable[bool]) -> np.ndarray:
-    """Return the mask for a list of names, or a checked mask."""
-    given = [markers] if isinstance(markers, str) else list(markers)
-    if given and all(isinstance(flag, bool | np.bool_) for flag in given):
-        if len(given) != adata.n_vars:
-            raise ValueError(f"The mask `markers` has {len(given)} entries for {adata.n_vars} variables.")
-        return np.array(given, dtype=bool)
-    _check_known(given, adata.var_names, "markers")
-    return np.asarray(adata.var_names.isin(given))
-
-
-def _check_known(given: Iterable[object], names: pd.Index, option: str) -> None:
-    if unknown := [name for name in given if name not in names]:
-        raise KeyError(f"`{option}` names {listing(unknown)}, but the variables are: {listing(names)}.")
 
 
 def _cofactor_per_variable(cofactor: Any, names: pd.Index, chosen: np.ndarray) -> np.ndarray:
     """Return the markers' cofactors, with NaN for the other variables."""
     if isinstance(cofactor, Mapping | pd.Series):
-        _check_known(cofactor.keys(), names, "cofactor")
+        check_variables(cofactor.keys(), names, "cofactor")
         if lacking := [name for name in names[chosen] if name not in cofactor]:
             raise ValueError(f"`cofactor` has no value for {listing(lacking)}. Add them, or narrow `markers`.")
         cofactor = [cofactor[name] for name in names[chosen]]
@@ -220,27 +192,13 @@ def _warn_of_stale_pcs(adata: AnnData) -> None:
         )
 
 
-def _transform(matrix: Any, cofactors: np.ndarray) -> Any:
-    """Return a new matrix of the same kind, transformed in the columns that have a cofactor."""
-    dtype = np.result_type(matrix.dtype, np.float32)
-    chosen = ~np.isnan(cofactors)
-    divisors = np.where(chosen, cofactors, 1).astype(dtype)
-    if not sparse.issparse(matrix):
-        result = np.asarray(matrix) / divisors
-        return np.arcsinh(result, out=result, where=chosen)
-    result = as_csr(matrix).astype(dtype)
-    result.data /= divisors[result.indices]
-    np.arcsinh(result.data, out=result.data, where=chosen[result.indices])
-    return (result if isinstance(matrix, sparse.sparray) else sparse.csr_matrix(result)).asformat(matrix.format)
-
-
 def _write(adata: AnnData, matrix: Any, cofactors: np.ndarray, *, source: str, target: str) -> None:
     if target == "X":
         adata.X = matrix
     else:
         adata.layers[target] = matrix
-    adata.var[_cofactor_column(target)] = cofactors
+    adata.var[cofactor_column(target)] = cofactors
     done = ~np.isnan(cofactors)
     names = np.array(adata.var_names[done].tolist(), dtype=object)
     record = {"source": source, "markers": names, "cofactors": cofactors[done]}
-    adata.uns[_KEY] = {"tool": _TOOL, "layers": {**_records(adata), target: record}}
+    adata.uns[ARCSINH_KEY] = {"tool": ARCSINH_TOOL, "layers": {**arcsinh_records(adata), target: record}}

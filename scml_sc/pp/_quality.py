@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ._sparse import row_blocks, row_sums
+from .._annotated.assays import row_blocks, row_sums
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
 _MITOCHONDRIAL = r"(?:^|_)mt-"

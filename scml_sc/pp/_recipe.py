@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import deepcopy
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,25 +12,29 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .. import _log
-from .._core.warn import warn
-from .._slots import listing, obs_column, written_by
-from ._projection import Projection, fit_projection, log_normalize
-from ._quality import Quality, control_quality, mitochondrial_genes
-from ._sparse import as_csr, column_moments, row_blocks, row_sums, submatrix
-from ._values import (
+from .._annotated import log
+from .._annotated.assays import (
+    RECIPE_FORMAT,
     RECIPE_KEY,
     RECIPE_TOOL,
-    check_loaded,
-    check_number,
+    GeneProjection,
+    as_csr,
+    column_moments,
+    describe_dropped,
     find_counts,
-    get_matrix,
-    layer_names,
-    slot_name,
+    fit_gene_projection,
+    has_recipe,
+    log_normalize,
+    rare_genes,
+    row_blocks,
+    row_sums,
+    submatrix,
 )
+from .._annotated.lookup import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
+from .._core.runtime import real_number, warn, whole_number
+from ._quality import Quality, control_quality, mitochondrial_genes
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
-RECIPE_FORMAT = 1
 _USUAL_MIN_GENES = 200
 
 
@@ -138,7 +142,7 @@ def recipe_scrna(
     if guess:
         warn(guess)
 
-    start = _log.info(f"preprocessing the counts in {slot_name(layer)}")
+    start = log.info(f"preprocessing the counts in {slot_name(layer)}")
     quality = _run_quality_control(counts, adata.var, options)
     if copy or not (quality.cells.all() and quality.genes.all()):
         counts = submatrix(counts, quality.cells, quality.genes)
@@ -149,16 +153,11 @@ def recipe_scrna(
     if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
         record["rare_genes"] = np.array(rare, dtype=object)
     record["params"] |= {"layer": layer} | ({} if batch_key is None else {"batch_key": batch_key})
-    _log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
+    log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
     if copy:
         return result
     adata._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
     return None
-
-
-def rare_genes(adata: AnnData) -> list[str]:
-    """Return the genes that the recipe dropped from `adata` for being seen in too few cells."""
-    return list(adata.uns[RECIPE_KEY].get("rare_genes", ())) if written_by(adata, RECIPE_KEY, RECIPE_TOOL) else []
 
 
 @dataclass(frozen=True)
@@ -175,14 +174,14 @@ class _Options:
     max_value: float
 
     def __post_init__(self) -> None:
-        check_number("n_top_genes", self.n_top_genes, lowest=2, whole=True)
-        check_number("n_pcs", self.n_pcs, lowest=1, whole=True)
-        check_number("min_genes", self.min_genes, lowest=0, whole=True)
-        check_number("min_cells", self.min_cells, lowest=0, whole=True)
-        check_number("max_pct_mito", self.max_pct_mito, lowest=0, highest=100)
-        check_number("target_sum", self.target_sum, lowest=1, highest=1e12)
+        whole_number("n_top_genes", self.n_top_genes, 2)
+        whole_number("n_pcs", self.n_pcs, 1)
+        whole_number("min_genes", self.min_genes, 0)
+        whole_number("min_cells", self.min_cells, 0)
+        real_number("max_pct_mito", self.max_pct_mito, 0, 100)
+        real_number("target_sum", self.target_sum, 1, 10**12)
         if self.max_value != np.inf:
-            check_number("max_value", self.max_value, lowest=0.1)
+            real_number("max_value", self.max_value, 0.1)
         check_flavor(self.hvg_flavor)
 
 
@@ -200,7 +199,7 @@ def _check_destination(adata: AnnData, layer: str | None) -> None:
     check_loaded(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
     if layer is None and adata.X is not None:
         check_loaded(adata, "X")
-    if RECIPE_KEY in adata.uns and not written_by(adata, RECIPE_KEY, RECIPE_TOOL):
+    if RECIPE_KEY in adata.uns and not has_recipe(adata):
         raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
 
 
@@ -237,18 +236,9 @@ def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _
         min_cells=options.min_cells,
         max_pct_mito=options.max_pct_mito,
     )
-    _log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
-    _log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
+    log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
+    log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
     return quality
-
-
-def describe_dropped(dropped: dict[str, int], params: dict[str, Any]) -> str:
-    """Say what quality control removed."""
-    return (
-        f"dropped {dropped['cells_min_genes']:,} cell(s) with fewer than {params['min_genes']} genes, "
-        f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
-        f"and {dropped['genes_min_cells']:,} gene(s) seen in fewer than {params['min_cells']} cells"
-    )
 
 
 def _annotations(adata: AnnData, quality: Quality) -> AnnData:
@@ -284,8 +274,8 @@ def _process(result: AnnData, counts: sparse.csr_array, batches: np.ndarray | No
     if len(chosen) < 2:
         raise ValueError("Fewer than 2 genes vary between the cells after normalisation, so there is nothing to embed.")
     n_pcs = min(options.n_pcs, min(variable.shape) - 1)
-    _log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
-    projection, explained = fit_projection(variable, n_pcs, options.max_value)
+    log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
+    projection, explained = fit_gene_projection(variable, n_pcs, options.max_value)
     result.obsm["X_pca"] = projection(variable)
     del variable
 
@@ -324,7 +314,7 @@ def _normalize_and_rank(
 
 
 def _stored_transform(
-    names: pd.Index, counts: sparse.csr_array, chosen: np.ndarray, projection: Projection
+    names: pd.Index, counts: sparse.csr_array, chosen: np.ndarray, projection: GeneProjection
 ) -> dict[str, np.ndarray]:
     """Describe the transform by gene name, apart from `var`, so that it outlives any subsetting of the genes."""
     abundance = np.zeros(len(names))

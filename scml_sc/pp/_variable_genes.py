@@ -11,9 +11,8 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from ._sparse import column_moments
+from .._annotated.assays import HVG_FLAVORS, column_moments
 
-FLAVORS = ("seurat", "seurat_v3", "vst")
 _MEAN_BINS = 20
 # scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
 _FEWEST_GENES_FOR_VST = 30
@@ -21,8 +20,8 @@ _FEWEST_GENES_FOR_VST = 30
 
 def check_flavor(flavor: str) -> None:
     """Refuse an unknown flavor, or one whose dependency is missing."""
-    if flavor not in FLAVORS:
-        raise ValueError(f"`hvg_flavor` must be one of {', '.join(map(repr, FLAVORS))}, not {flavor!r}.")
+    if flavor not in HVG_FLAVORS:
+        raise ValueError(f"`hvg_flavor` must be one of {', '.join(map(repr, HVG_FLAVORS))}, not {flavor!r}.")
     if flavor != "seurat" and importlib.util.find_spec("skmisc") is None:
         raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
 

@@ -4,14 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-import scanpy as sc
-
-from .. import _log
-from .._core import cdc as core
-from .._core.settings import resolve_jobs
-from .._slots import basis_key, check_free, coordinates
+from .._annotated import log
+from .._annotated.lookup import basis_key, check_free, coordinates
+from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc
+from ._shared import as_cluster_column, check_not_backed_view, copy_in_memory, resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -22,8 +18,8 @@ _TOOL = "scml_sc.tl.cdc"
 def cdc(
     adata: AnnData,
     *,
-    k: int = core.DEFAULT_K,
-    ratio: float = core.DEFAULT_RATIO,
+    k: int = DEFAULT_K,
+    ratio: float = DEFAULT_RATIO,
     basis: str = "scml",
     n_jobs: int | None = -1,
     key_added: str | None = None,
@@ -72,36 +68,12 @@ def cdc(
     check_free(adata, key, _TOOL, columns=[key, f"{key}_boundary"])
     check_not_backed_view(adata, copy=copy)
     points, n_jobs = coordinates(adata, basis), resolve_n_jobs(n_jobs)
-    start = _log.info("running CDC clustering")
-    result = core.cdc(points, k=k, ratio=ratio, n_jobs=n_jobs)
+    start = log.info("running CDC clustering")
+    result = cluster_by_cdc(points, k=k, ratio=ratio, n_jobs=n_jobs)
 
     adata = copy_in_memory(adata) if copy else adata
     adata.obs[key] = as_cluster_column(result.clusters)
     adata.obs[f"{key}_boundary"] = result.is_boundary
     adata.uns[key] = {"tool": _TOOL, "params": {"k": int(k), "ratio": float(ratio), "basis": basis_key(adata, basis)}}
-    _log.finished(start, f"{key!r} and '{key}_boundary' (adata.obs)")
+    log.finished(start, f"{key!r} and '{key}_boundary' (adata.obs)")
     return adata if copy else None
-
-
-def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
-    """Name clusters as scanpy does: strings, in numerical order."""
-    return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])
-
-
-def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
-    """Refuse to write to a view of a file, which anndata would refuse only after the work is done."""
-    if adata.isbacked and adata.is_view and not copy:
-        raise ValueError(
-            "A backed AnnData cannot be changed through a view. Pass `copy=True`, "
-            "or load it first with `adata = adata.to_memory()`."
-        )
-
-
-def copy_in_memory(adata: AnnData) -> AnnData:
-    """Copy an AnnData, which a backed one allows only by loading it."""
-    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-
-
-def resolve_n_jobs(n_jobs: int | None) -> int:
-    """Check `n_jobs`, and put scanpy's setting in place of None."""
-    return resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)

@@ -9,23 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .. import _log
-from .._blocks import Columns, Rows
-from .._core.warn import warn
-from .._format import StoredReference, open_reference, remove_record
-from .._representation import is_lazy
-from .._slots import check_free, embedding_keys, listing, written_by
-from ._cdc import resolve_n_jobs
+from .._annotated import log
+from .._annotated.embedding import Columns, Rows, StoredReference, open_reference, remove_record
+from .._annotated.lookup import check_free, embedding_keys, is_lazy, listing, written_by
+from .._core.mapping import Mapper
+from .._core.runtime import Matrix, Workers, warn
 from ._query import find_query
-from ._scml import check_not_backed
+from ._shared import check_not_backed, resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from scipy import sparse
 
-    from .._core.mapping import Mapper
-    from .._core.threads import Workers
-    from .._core.validation import Matrix
 
 TOOL = "scml_sc.tl.ingest"
 _SUSPECT_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
@@ -121,7 +116,7 @@ def ingest(
     if obsm_key in (use_rep, stored.params.get("use_rep")):
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
-    began = _log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
+    began = log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
     if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
         rows = Rows(rows.load(n_jobs), Columns("The query"))
     mapper = stored.load(n_jobs).mapper(n_jobs)
@@ -140,7 +135,7 @@ def ingest(
     for label, predicted in zip(labels, columns[1::2], strict=True):
         _copy_colors(adata_ref, label, adata, predicted)
     _write_record(adata, key, columns, {"basis": basis, "use_rep": use_rep, "layer": layer})
-    _log.finished(began, f"{obsm_key!r} (adata.obsm), {listing(columns)} (adata.obs)")
+    log.finished(began, f"{obsm_key!r} (adata.obsm), {listing(columns)} (adata.obs)")
     return adata if copy else None
 
 

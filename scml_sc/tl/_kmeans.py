@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .. import _log
-from .._core import kmeans as core
-from .._slots import basis_key, check_free, coordinates
-from ..metrics._inputs import Seed, as_seed
-from ._cdc import as_cluster_column, check_not_backed_view, copy_in_memory
+from .._annotated import log
+from .._annotated.lookup import basis_key, check_free, coordinates
+from .._core.clustering import cluster_by_kmeans
+from .._core.runtime import Seed, as_seed
+from ._shared import as_cluster_column, check_not_backed_view, copy_in_memory
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -65,12 +65,12 @@ def kmeans(
     check_free(adata, key, _TOOL, columns=[key])
     check_not_backed_view(adata, copy=copy)
     points, seed = coordinates(adata, basis), as_seed(random_state)
-    start = _log.info("running K-means clustering")
-    clusters = core.kmeans(points, n_clusters, seed=seed)
+    start = log.info("running K-means clustering")
+    clusters = cluster_by_kmeans(points, n_clusters, seed=seed)
 
     adata = copy_in_memory(adata) if copy else adata
     adata.obs[key] = as_cluster_column(clusters)
     params = {"n_clusters": int(n_clusters), "basis": basis_key(adata, basis), "random_state": seed}
     adata.uns[key] = {"tool": _TOOL, "params": params}
-    _log.finished(start, f"{key!r} (adata.obs)")
+    log.finished(start, f"{key!r} (adata.obs)")
     return adata if copy else None

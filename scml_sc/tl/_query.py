@@ -10,13 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._blocks import Columns, Rows, check_shape
-from .._format import StoredReference, named_columns
-from .._representation import MOST_PANEL_VARIABLES, PCA_KEYS
-from .._slots import listing
-from ..pp._arcsinh import applied_cofactors
-from ..pp._transfer import has_recipe, plan_counts, plan_markers
-from ..pp._values import Values, get_matrix, inspect, layer_names, sample, slot_name
+from .._annotated.assays import Values, applied_cofactors, has_recipe, inspect_values
+from .._annotated.embedding import Columns, Rows, StoredReference, check_shape, named_columns
+from .._annotated.lookup import MOST_PANEL_VARIABLES, PCA_KEYS, first_rows, get_matrix, layer_names, listing, slot_name
+from ._transfer import plan_counts, plan_markers
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -119,7 +116,7 @@ def _from_variables(adata: AnnData, reference: StoredReference, layer: str | Non
         return unchanged
     if not (has_cofactors or wants_cofactors):
         # With no cofactors to apply, all that can be done is to refuse values that are plainly on another scale.
-        values = inspect(unchanged.prepare(sample(matrix)), slot_name(layer))
+        values = inspect_values(unchanged.prepare(first_rows(matrix)), slot_name(layer))
         if not force and not values.whole and values.highest < _LEAST_RAW_INTENSITY:
             return unchanged
         _check_not_counts(reference, values)
@@ -145,7 +142,7 @@ def _check_read_alike(adata: AnnData, reference: AnnData) -> None:
 
 def _is_scaled(adata: AnnData, rows: Rows) -> bool:
     """Whether the columns that vary have a spread of 1, and are either centred or recorded by `sc.pp.scale`."""
-    matrix = sample(rows.matrix)
+    matrix = first_rows(rows.matrix)
     values = rows.prepare(matrix[:: matrix.shape[0] * matrix.shape[1] // _VALUES_JUDGED + 1])
     values = values.toarray() if sparse.issparse(values) else values
     values = values[:, values.max(axis=0) > values.min(axis=0)].astype(np.float64)
@@ -158,7 +155,7 @@ def _check_not_counts(reference: StoredReference, query: Values) -> None:
     if not query.are_counts or query.highest == 0:
         return
     rows = reference.rows()
-    known = inspect(rows.prepare(sample(rows.matrix)), "The reference")
+    known = inspect_values(rows.prepare(first_rows(rows.matrix)), "The reference")
     may_be_raw = reference.n_features <= MOST_PANEL_VARIABLES and known.highest >= _LEAST_RAW_INTENSITY
     if not (known.whole or may_be_raw):
         raise ValueError(

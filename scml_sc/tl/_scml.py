@@ -8,23 +8,36 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scanpy as sc
 
-from .. import _log
-from .._blocks import Columns, Rows, check_shape
-from .._core.settings import STARTS, Settings
-from .._core.warn import warn
-from .._estimator import storable_params
-from .._fitting import Fit, check_options, choose_sample_size, fit_all, fit_sample
-from .._format import check_writable, write_embedding
-from .._representation import (
+from .._annotated import log
+from .._annotated.embedding import (
+    Columns,
+    Fit,
+    Rows,
+    check_options,
+    check_shape,
+    check_writable,
+    choose_sample_size,
+    fit_all,
+    fit_sample,
+    storable_params,
+    with_option_text,
+    write_embedding,
+)
+from .._annotated.lookup import (
     MOST_PANEL_VARIABLES,
     Source,
+    coordinates,
+    embedding_keys,
     find_source,
     is_dask,
     is_lazy,
+    listing,
     load_representation,
     warn_if_unprepared,
 )
-from .._slots import coordinates, embedding_keys, listing
+from .._core import STARTS, Settings
+from .._core.runtime import warn
+from ._shared import check_not_backed
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -33,6 +46,7 @@ if TYPE_CHECKING:
 _CELLS_INSPECTED = 2_000
 
 
+@with_option_text
 def scml(
     adata: AnnData,
     n_pcs: int | None = None,
@@ -73,39 +87,7 @@ def scml(
         ``"X"`` or a key of `obsm` to embed.
     layer
         A layer to embed instead.
-    n_components
-        Dimensions of the embedding.
-    flavor
-        ``"refined"`` adds a global map and a last stage over all cells to the published method, ``"paper"``.
-    compactness
-        From 0, for the finest local detail, to 1, for the tightest clusters. The default is 0.5.
-    k1
-        Neighbours that a landmark covers: 15, or 20 for the paper. A larger value gives fewer landmarks, and 0 makes
-        every cell one. It is lowered if it would leave too few.
-    k2
-        Neighbours among landmarks: 12. For the paper it grows with their number (its eq. 18), from 9 to about 35.
-    aggregation
-        How strongly shared neighbours shorten the distances between landmarks (the paper's gamma); 0 is not at all.
-    n_epochs
-        Epochs of the landmarks' layout: 30, or 50 for the paper.
-    refine_epochs
-        Epochs of the last stage: 100, or 0 for the paper, which leaves it out.
-    init_pos
-        ``"mds"`` (the default), ``"spectral"`` (the paper's), ``"pca"``, a key of `obsm`, or an array of cells by
-        `n_components`.
-    minmax
-        Whether to scale each feature to the range from 0 to 1 first, as the paper does.
-    metric
-        ``"euclidean"``, ``"cosine"``, or the name of another of pynndescent's metrics.
-    knn_method
-        ``"exact"``, ``"approximate"`` or ``"pynndescent"``. ``"auto"`` is exact for the paper and for up to 4,000
-        cells, else approximate, and pynndescent for other metrics than the first two.
-    sample_size
-        Embed a sample of this many cells, chosen so that it keeps rare populations, and map the others onto it block by
-        block. By default 250,000 are sampled from a Dask array or backed matrix of over a million, and any other
-        input is embedded whole. A Dask array's blocks run on the active `dask.distributed` client, if there is one.
-    random_state
-        A seed or NumPy generator, or `None` for a fresh seed.
+    {options}
     n_jobs
         Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it,
         except with pynndescent.
@@ -163,7 +145,7 @@ def scml(
         "n_jobs": sc.settings.n_jobs if n_jobs is None else n_jobs,
     }
     settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
-    began = _log.info(f"computing scML from {source.slot}")
+    began = log.info(f"computing scML from {source.slot}")
     matrix, inspected = _read(source, n_sampled, settings.n_jobs)
     warn_if_unprepared(inspected)
     if source.missing_pcs:
@@ -182,17 +164,8 @@ def scml(
     if source.missing_pcs:
         adata.obsm["X_pca"], params["use_rep"] = matrix, "X_pca"
     write_embedding(adata, key_added, fit, params=params, features=None if source.missing_pcs else source.names)
-    _log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
+    log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
-
-
-def check_not_backed(adata: AnnData, *, copy: bool) -> None:
-    """Refuse what anndata would refuse only after the work is done."""
-    if adata.isbacked and (copy or adata.is_view):
-        raise ValueError(
-            "A backed AnnData can be neither copied nor changed through a view. Embed it whole and in place, "
-            "or load it first with `adata = adata.to_memory()`."
-        )
 
 
 def _rows(source: Source) -> Rows:
@@ -212,7 +185,9 @@ def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
 
 def _fit(source: Source, matrix: Any, settings: Settings, n_sampled: int) -> Fit:
     rows = _rows(source) if matrix is None else Rows(matrix, Columns(source.slot))
-    return fit_sample(rows, settings, n_sampled) if n_sampled < len(rows) else fit_all(matrix, settings)
+    if n_sampled < len(rows):
+        return fit_sample(rows, settings, n_sampled, checksums=True)
+    return fit_all(matrix, settings, checksums=True)
 
 
 def _find_start(adata: AnnData, init_pos: Any) -> Any:

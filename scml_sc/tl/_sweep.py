@@ -10,23 +10,18 @@ import numpy as np
 import pandas as pd
 from numba.core import event
 
-from .. import _log
-from .._core.cdc import DEFAULT_K, DEFAULT_RATIO, check_options
-from .._core.settings import resolve_seed, resolve_settings
-from .._core.warn import warn
+from .._annotated import log
+from .._annotated.lookup import find_source, load_representation, warn_if_unprepared
+from .._annotated.scoring import check_classes, cluster_labelled_cells, cosine, obs_categories, pair_distances
+from .._core import resolve_settings
+from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
+from .._core.runtime import Matrix, Seed, as_seed, resolve_seed, warn, whole_number
 from .._estimator import SCML
-from .._representation import find_source, load_representation, warn_if_unprepared
-from ..metrics._agreement import obs_categories
-from ..metrics._classifiers import check_classes
-from ..metrics._compare import clustering_scores
-from ..metrics._inputs import Seed, as_seed, check_count
-from ..metrics._structure import cosine, pair_distances
-from ._cdc import resolve_n_jobs
+from ..metrics import cluster_accuracy
+from ._shared import resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-    from .._core.validation import Matrix
 
 
 def sweep_k1(
@@ -81,7 +76,7 @@ def sweep_k1(
     {5: 1.0, 20: 1.0}
     """
     values = _checked_values(k1, adata.n_obs)
-    check_options(cdc_k, cdc_ratio)
+    check_cdc_options(cdc_k, cdc_ratio, prefix="cdc_")
     types = None if labels is None else obs_categories(adata, labels)
     if types is not None:
         check_classes(types, f"`adata.obs[{labels!r}]`", n_training=0)
@@ -93,7 +88,7 @@ def sweep_k1(
     representation = load_representation(source)
     warn_if_unprepared(source)
 
-    start = _log.info(f"embedding {source.slot} with {len(values)} value(s) of k1")
+    start = log.info(f"embedding {source.slot} with {len(values)} value(s) of k1")
     seed = as_seed(random_state)
     distances = pair_distances(representation.matrix, source.slot, seed=seed)
     rows = {}
@@ -105,15 +100,17 @@ def sweep_k1(
         congruence = cosine(distances, pair_distances(model.embedding_, name, seed=seed))
         rows[value] = {"n_landmarks": len(model.landmarks_), "seconds": seconds, "congruence": congruence}
         if types is not None:
-            scores = clustering_scores(
+            found = cluster_labelled_cells(
                 model.embedding_, types, name=name, cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed, n_jobs=n_jobs
             )
-            rows[value] |= {score: scores[score] for score in ("kmeans_accuracy", "cdc_accuracy")}
+            for method in ("kmeans", "cdc"):
+                accuracy = cluster_accuracy(types.dropna(), found[method]) if method in found else np.nan
+                rows[value][f"{method}_accuracy"] = accuracy
             rows[value]["n_unlabelled"] = int(types.isna().sum())
-        _log.info(f"    k1={value}: {len(model.landmarks_):,} landmarks, {seconds:.2f} s")
+        log.info(f"    k1={value}: {len(model.landmarks_):,} landmarks, {seconds:.2f} s")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("k1")
     table.attrs = {"input": dict(representation.params), "flavor": model.flavor}
-    _log.finished(start)
+    log.finished(start)
     return table
 
 
@@ -122,7 +119,7 @@ def _checked_values(k1: Any, n_cells: int) -> list[int]:
     if not values:
         raise ValueError("`k1` is empty. Pass the values to try, such as [10, 20, 50].")
     for value in values:
-        check_count("k1", value, minimum=0)
+        whole_number("k1", value, 0)
         if value >= n_cells:
             raise ValueError(f"`k1={value}` needs more than the {n_cells} cells here. Try only smaller values.")
     return list(dict.fromkeys(map(int, values)))

@@ -12,6 +12,7 @@ from scipy import sparse
 from simulated import blobs
 
 import scml_sc
+from scml_sc._annotated.embedding import fitting
 from scml_sc._cli import _lazy, main
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -113,8 +114,8 @@ def test_streaming_on_a_named_cluster_keeps_all_of_the_input(succeed, atlas, add
 
 def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatch):
     monkeypatch.setattr(_lazy, "MOST_CELLS_LOADED", 500)
-    monkeypatch.setattr(scml_sc._fitting, "MOST_CELLS_LOADED", 500)
-    monkeypatch.setattr(scml_sc._fitting, "DEFAULT_SAMPLE_SIZE", 300)
+    monkeypatch.setattr(fitting, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(fitting, "DEFAULT_SAMPLE_SIZE", 300)
     embed, hosts = scml_sc.tl.scml, []
 
     def note_ports(adata, **options):

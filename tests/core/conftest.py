@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from scml_sc._core.threads import Workers
+from scml_sc._core.runtime import Workers
 
 
 @pytest.fixture

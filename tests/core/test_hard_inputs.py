@@ -12,7 +12,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 from scml_sc import SCML, tl
-from scml_sc._core import initialization
+from scml_sc._core.landmark import start
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA", "error::RuntimeWarning")
 both_flavors = pytest.mark.parametrize("flavor", ["refined", "paper"])
@@ -125,7 +125,7 @@ def test_two_blobs_with_a_bridge(flavor):
 
 
 def test_an_eigensolver_that_does_not_converge_is_given_up(monkeypatch):
-    monkeypatch.setattr(initialization, "_LANCZOS_RESTARTS", 1)
+    monkeypatch.setattr(start, "_LANCZOS_RESTARTS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         SCML(flavor="paper", k1=0, n_epochs=1).fit(np.arange(1500.0)[:, None])
 

@@ -12,7 +12,7 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import scml_sc
-from scml_sc._core.cdc_centrality import _facet_variance
+from scml_sc._core.clustering.cdc_centrality import _facet_variance
 
 
 def embedded(points):
@@ -154,7 +154,7 @@ LINE = np.random.default_rng(0).normal(size=(200, 1))
     ("points", "options", "message"),
     [
         *[(blobs(), {"ratio": ratio}, "between 0 and 1") for ratio in (0, 1, -0.5, 95, np.nan, "0.9")],
-        *[(blobs(), {"k": k}, "integer of at least 2") for k in (1, 2.5, None)],
+        *[(blobs(), {"k": k}, "whole number of at least 2") for k in (1, 2.5, None)],
         (blobs(), {"n_jobs": 0}, "n_jobs"),
         (blobs(20), {}, "more than 20 distinct"),
         (np.zeros((0, 2)), {}, "more than 20 distinct"),

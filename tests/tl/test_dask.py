@@ -15,6 +15,7 @@ from simulated import blobs, knn_accuracy, neighbor_lists
 
 import scml_sc
 from scml_sc import SCML
+from scml_sc._annotated.embedding import fitting
 from scml_sc.tl import ingest, scml
 
 # Older Dask passes zarr 2 a keyword that it ignores, with a warning.
@@ -84,8 +85,8 @@ def test_a_wide_lazy_x_is_never_read(sample_size):
 
 
 def test_a_large_lazy_input_is_sampled_unasked(monkeypatch):
-    monkeypatch.setattr(scml_sc._fitting, "MOST_CELLS_LOADED", 500)
-    monkeypatch.setattr(scml_sc._fitting, "DEFAULT_SAMPLE_SIZE", 200)
+    monkeypatch.setattr(fitting, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(fitting, "DEFAULT_SAMPLE_SIZE", 200)
     x, _ = blobs(501)
     assert "sample_size" not in SCML().fit(x).params_
     assert "sample_size" not in SCML().fit(da.from_array(x[:500])).params_

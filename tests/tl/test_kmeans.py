@@ -41,8 +41,8 @@ def test_the_stored_seed_replays_the_run(random_state, tmp_path):
 @pytest.mark.parametrize(
     ("points", "n_clusters", "message"),
     [
-        (np.eye(3), 0, "positive integer"),
-        (np.eye(3), 2.0, "positive integer"),
+        (np.eye(3), 0, "whole number of at least 1"),
+        (np.eye(3), 2.0, "whole number of at least 1"),
         (np.eye(3), 4, "lie on 3 distinct"),
         (np.ones((50, 2)), 2, "lie on 1 distinct"),
         (np.full((5, 2), np.nan), 2, "NaN"),

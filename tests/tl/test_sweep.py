@@ -59,7 +59,7 @@ def test_a_fit_that_compiles_is_not_the_one_timed(adata, monkeypatch):
     [
         ([], {}, ValueError, "empty"),
         ([10, -1], {}, ValueError, "at least 0"),
-        ([10, 2.5], {}, ValueError, "integer"),
+        ([10, 2.5], {}, ValueError, "whole number"),
         ([10, 500], {}, ValueError, "500 cells"),
         (10, {"labels": "kind"}, KeyError, "'kind'.*'type'"),
         (10, {"labels": "same"}, ValueError, "only one label"),

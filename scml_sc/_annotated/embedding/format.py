@@ -1,0 +1,206 @@
+"""What `tl.scml` stores in an AnnData, and reading it back as a reference. docs/stored-keys.md describes format 1.
+
+Nothing stored refers to a row's position, so a reference may be subset or shuffled. Files that users have saved must
+keep opening: raise `FORMAT` for any change that an older release would misread, and keep reading the older formats.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.mapping import Reference, row_checksums
+from ..._core.runtime import Matrix, as_matrix, is_whole, warn
+from ..lookup import check_free, embedding_keys, listing, written_by
+from .blocks import Columns, Rows, check_shape
+from .fitting import Fit
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+TOOL = "scml_sc.tl.scml"
+FORMAT = 1
+# Well above float32's rounding, so that a change of type or of the order of summation is not a change of values.
+_CHECKSUM_TOLERANCE = 1e-5
+_CELLS_PER_CHECK = 2**14
+
+
+def check_writable(adata: AnnData, key_added: str | None, *, sampled: bool) -> None:
+    """Refuse a run whose record would overwrite something of the user's."""
+    obsm_key, key = embedding_keys(key_added)
+    columns = [f"{key}_landmark", f"{key}_checksum", *[f"{key}_sampled"] * sampled]
+    # `anndata.concat` drops `uns` but keeps the flags and the coordinates, which then vouch for each other.
+    ours = columns[0] in adata.obs and adata.obs[columns[0]].dtype == bool and obsm_key in adata.obsm
+    check_free(adata, key, TOOL, columns=[] if ours else columns)
+    if sampled and columns[-1] in adata.obs and written_by(adata, key, TOOL) and not _was_sampled(adata, key):
+        raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`, or rename it.")
+
+
+def write_embedding(
+    adata: AnnData, key_added: str | None, fit: Fit, *, params: dict[str, Any], features: pd.Index | None
+) -> None:
+    """Store a run in place of any earlier one. `features` names the variables, if the input was `X` or a layer."""
+    obsm_key, key = embedding_keys(key_added)
+    adata.obsm[obsm_key] = fit.coordinates  # first: this turns a view into an AnnData of its own
+    if fit.sample is None and _was_sampled(adata, key):
+        del adata.obs[f"{key}_sampled"]
+    adata.obs[f"{key}_landmark"] = _mask(fit.landmarks, adata.n_obs)
+    adata.obs[f"{key}_checksum"] = fit.checksums
+    described: dict[str, Any] = {"n_features": fit.reference.matrix.shape[1]}
+    if features is not None:
+        described["features"] = np.array(features.tolist(), dtype=object)
+    if fit.reference.bounds is not None:
+        described["bounds"] = fit.reference.bounds
+    if fit.sample is not None:
+        adata.obs[f"{key}_sampled"] = _mask(fit.sample, adata.n_obs)
+        described["n_sampled"] = len(fit.sample)
+    adata.uns[key] = {"tool": TOOL, "format": FORMAT, "params": params, "input": described}
+
+
+def remove_record(adata: AnnData, key: str) -> None:
+    """Drop what `tl.scml` said about coordinates that are being replaced."""
+    if written_by(adata, key, TOOL):
+        for suffix in ("landmark", "checksum", *["sampled"] * _was_sampled(adata, key)):
+            if f"{key}_{suffix}" in adata.obs:
+                del adata.obs[f"{key}_{suffix}"]
+        del adata.uns[key]
+
+
+def _was_sampled(adata: AnnData, key: str) -> bool:
+    has_record = written_by(adata, key, TOOL) and "n_sampled" in adata.uns[key].get("input", {})
+    return has_record and f"{key}_sampled" in adata.obs
+
+
+def _mask(rows: np.ndarray, length: int) -> np.ndarray:
+    mask = np.zeros(length, bool)
+    mask[rows] = True
+    return mask
+
+
+@dataclass(frozen=True)
+class StoredReference:
+    """An embedded AnnData whose record has been checked. Its cells are not read until `load`."""
+
+    adata: AnnData
+    obsm_key: str
+    key: str
+    params: Mapping[str, Any]
+    #: What the record says about the embedded matrix.
+    input: Mapping[str, Any]
+
+    @property
+    def n_features(self) -> int:
+        """The width of the embedded matrix."""
+        return int(self.input["n_features"])
+
+    @property
+    def features(self) -> list[str] | None:
+        """The variables that were embedded, or None if an entry of `obsm` was."""
+        return [str(name) for name in self.input["features"]] if "features" in self.input else None
+
+    def cells(self) -> np.ndarray:
+        """Flag the cells that new ones are placed from: the sample, if the others are still too many to load."""
+        if self.adata.n_obs <= self.input.get("n_sampled", self.adata.n_obs):
+            return np.ones(self.adata.n_obs, bool)
+        column = f"{self.key}_sampled"
+        if column not in self.adata.obs or not self.adata.obs[column].any():
+            raise ValueError(
+                f"The reference was embedded from a sample, but `obs[{column!r}]` no longer flags any of its cells. "
+                "Use the reference as it was saved, or embed it again."
+            )
+        return self.adata.obs[column].to_numpy(dtype=bool)
+
+    def rows(self) -> Rows:
+        """Find the embedded matrix."""
+        adata, layer, use_rep = self.adata, self.params.get("layer"), self.params.get("use_rep")
+        if self.features is None:
+            name, matrix = f"`adata_ref.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)
+        elif layer is None:
+            name, matrix = "`adata_ref.X`", adata.X
+        else:
+            name, matrix = f"`adata_ref.layers[{layer!r}]`", adata.layers.get(layer)
+        if matrix is None:
+            raise ValueError(f"The reference was embedded from {name}, which is gone. Put it back, or embed again.")
+        matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
+        check_shape(matrix, name)
+        if self.features is not None:
+            return Rows(matrix, Columns(name, named_columns(adata, self.features, "reference")))
+        if matrix.shape[1] < self.n_features:
+            raise ValueError(
+                f"The reference was embedded from {self.n_features} columns of {name}, which now has "
+                f"{matrix.shape[1]}. Put the old values back, or embed again."
+            )
+        return Rows(matrix, Columns(name, slice(self.n_features)))
+
+    def load(self, n_jobs: int) -> Reference:
+        """Read the flagged cells, and warn if they are not what was embedded."""
+        cells = self.cells()
+        matrix = self.rows().load(n_jobs, None if cells.all() else np.flatnonzero(cells))
+        layout = as_matrix(self.adata.obsm[self.obsm_key], f"`adata_ref.obsm[{self.obsm_key!r}]`")[cells]
+        if (column := f"{self.key}_checksum") in self.adata.obs:
+            stored = self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells]
+            if n_changed := _count_changed(matrix, stored):
+                message = (
+                    f"The reference's representation has changed since it was embedded, in {n_changed:,} of "
+                    f"{len(stored):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "
+                    "reference again, or put its old values back."
+                )
+                warn(message)
+        bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
+        return Reference(matrix, layout, str(self.params["metric"]), str(self.params["knn_method"]), bounds)
+
+
+def open_reference(adata: AnnData, basis: str) -> StoredReference:
+    """Check that `adata` holds an embedding that this release can map onto."""
+    obsm_key, key = embedding_keys(basis)
+    record = adata.uns.get(key)
+    version: Any = record.get("format") if isinstance(record, Mapping) else None
+    if is_whole(version) and version > FORMAT:
+        raise ValueError(
+            f"The reference is stored in format {version}, which is newer than this version of scml_sc: it reads up to "
+            f"format {FORMAT}. Upgrade scml_sc to read it."
+        )
+    if not written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
+        others = [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]
+        hint = f", or set `basis` to one that it has: {listing(others)}" if others else ""
+        if obsm_key in adata.obsm:
+            hint += f". Its {obsm_key!r} has no record in `uns`, as after `anndata.concat` or `scml_sc.tl.ingest`"
+        raise ValueError(
+            f"The reference was not embedded under the key {basis!r}. Run `scml_sc.tl.scml(adata_ref)` first{hint}."
+        )
+    assert record is not None
+    params, described = record.get("params", {}), record.get("input", {})
+    if version != FORMAT or "n_features" not in described or not {"metric", "knn_method"} <= set(params):
+        raise ValueError(f"The reference's `uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` on it again.")
+    if not adata.n_obs:
+        raise ValueError("The reference has no cells. Check how it was subset.")
+    return StoredReference(adata, obsm_key, key, params, described)
+
+
+def named_columns(adata: AnnData, names: list[str], role: str) -> np.ndarray:
+    """Find variables by name. Those that share a name are matched in their order."""
+    have, wanted = (pd.Series(list(labels), dtype=object) for labels in (adata.var_names, names))
+    have, wanted = (pd.MultiIndex.from_arrays([s, s.groupby(s).cumcount()]) for s in (have, wanted))
+    columns = have.get_indexer(wanted)
+    if (columns < 0).any():
+        missing = [name for name, column in zip(names, columns, strict=True) if column < 0]
+        raise ValueError(
+            f"The {role} lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
+            f"{listing(missing)}. Rename those that match, or embed the reference on the shared ones."
+        )
+    return columns
+
+
+def _count_changed(matrix: Matrix, stored: np.ndarray) -> int:
+    n_changed = 0
+    for start in range(0, len(stored), _CELLS_PER_CHECK):
+        block, sums = matrix[start : start + _CELLS_PER_CHECK].astype(np.float64), stored[start:][:_CELLS_PER_CHECK]
+        n_changed += int(
+            (~(np.abs(row_checksums(block) - sums) <= _CHECKSUM_TOLERANCE * row_checksums(abs(block)))).sum()
+        )
+    return n_changed

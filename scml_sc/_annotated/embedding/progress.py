@@ -1,0 +1,70 @@
+"""A progress bar for runs that take a while."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any, Self, TextIO
+
+from ..._core.runtime import STAGES, Observer
+from .. import log
+
+_SECONDS_BEFORE_BAR = 3.0
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+def _watched_stream() -> TextIO | None:
+    """Return the stream that a person is watching, if there is one."""
+    if log.is_quiet():
+        return None
+    if type(sys.stdout).__module__.startswith("ipykernel"):
+        return sys.stdout  # a notebook paints stderr red
+    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() else None
+
+
+class ProgressBar(Observer):
+    """Logs each stage at scanpy's debug level, and after a few seconds shows a bar in a terminal or notebook."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._stage = STAGES[0]
+        self._since = time.perf_counter()
+
+    def __enter__(self) -> Self:
+        if stream := _watched_stream():
+            # The plain bar needs no widgets, and tqdm's monitor thread would outlive the call.
+            from tqdm import tqdm
+
+            bar = type("Bar", (tqdm,), {"monitor_interval": 0})
+            self._bar = bar(
+                total=len(STAGES),
+                file=stream,
+                delay=_SECONDS_BEFORE_BAR,
+                mininterval=0.25,
+                miniters=0,
+                leave=False,
+                bar_format=_BAR_FORMAT,
+            )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def begin(self, stage: str) -> None:
+        """Name the stage."""
+        self._stage = stage
+        log.debug(f"    {stage} (at {time.perf_counter() - self._since:.2f} s)")
+        if self._bar is not None:
+            self._bar.set_description_str(f"scML, {stage}", refresh=False)
+        self.advance(0)
+
+    def advance(self, share: float) -> None:
+        """Move the bar."""
+        if self._bar is not None:
+            self._bar.update(STAGES.index(self._stage) + share - self._bar.n)
+
+    def heartbeat(self) -> None:
+        """Keep the clock running."""
+        if self._bar is not None:
+            self._bar.update(0)

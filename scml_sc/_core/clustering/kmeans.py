@@ -1,0 +1,37 @@
+"""K-means with the settings of the scML paper's evaluation."""
+
+from __future__ import annotations
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..runtime import whole_number
+from .cdc import number_by_size
+
+MAX_ITERATIONS = 200
+N_STARTS = 10
+#: With more cells, the starts compete on a sample of this size and only the winner runs on all.
+MOST_CELLS_PER_START = 50_000
+
+
+def cluster_by_kmeans(points: np.ndarray, n_clusters: int, *, seed: int) -> np.ndarray:
+    """Return each finite point's cluster, numbered from 0 by falling size."""
+    from sklearn.cluster import KMeans
+
+    whole_number("n_clusters", n_clusters)
+    sample = points
+    if len(points) > MOST_CELLS_PER_START:
+        sample = points[np.random.default_rng(seed).choice(len(points), MOST_CELLS_PER_START, replace=False)]
+    if len(np.unique(sample, axis=0)) < n_clusters:
+        sample = points
+        if (n_distinct := len(np.unique(points, axis=0))) < n_clusters:
+            raise ValueError(
+                f"K-means cannot make {n_clusters} clusters: the {len(points)} cell(s) lie on {n_distinct} distinct "
+                "point(s). Ask for fewer clusters, or use an embedding that tells the cells apart."
+            )
+    # On several threads, the order of the sums and so the clusters would vary from run to run.
+    with threadpool_limits(1, user_api="openmp"):
+        model = KMeans(n_clusters, n_init=N_STARTS, max_iter=MAX_ITERATIONS, random_state=seed).fit(sample)
+        if sample is not points:
+            model = KMeans(n_clusters, init=model.cluster_centers_, n_init=1, max_iter=MAX_ITERATIONS).fit(points)
+    return number_by_size(model.labels_)

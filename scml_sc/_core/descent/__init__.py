@@ -1,0 +1,6 @@
+"""What the refined flavor adds: a descent under attraction, repulsion and the global map."""
+
+from .epochs import START_RADIUS, lay_out_landmarks, refine
+from .global_map import GlobalMap
+
+__all__ = ["START_RADIUS", "GlobalMap", "lay_out_landmarks", "refine"]

@@ -1,0 +1,153 @@
+"""Step 6: starting layouts for the landmarks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from ..runtime import Run, Workers, warn
+from ..search import Space, fit_projection
+
+#: Up to this many points, a dense eigensolver is quicker than Lanczos iteration.
+MOST_POINTS_DENSE = 400
+_LANCZOS_RESTARTS = 150
+_LANCZOS_TOLERANCE = 1e-7
+# Under this share of the largest eigenvalue, the second is zero to the solver: the graph hangs by a thread.
+_NEGLIGIBLE_EIGENVALUE = 1e-7
+_MOST_SCALING_ANCHORS = 1_000
+_JITTER = 1e-4
+
+
+class SpectralError(Exception):
+    """The graph has no usable eigenvectors. The message says why."""
+
+
+def start_layout(
+    space: Space,
+    affinities: sparse.csr_array,
+    init_pos: str | np.ndarray,
+    run: Run,
+    *,
+    n_components: int,
+    input_rows: np.ndarray,
+    radius: float | None = None,
+    scaling: Callable[[Space, int, np.random.Generator, Workers], np.ndarray] | None = None,
+) -> tuple[np.ndarray, str | np.ndarray]:
+    """Return the landmarks' starting layout, and the `init_pos` that really made it.
+
+    An array is read at `input_rows`, and `scaling` stands in for `mds_start`. Without a `radius`, the columns have
+    about unit length.
+    """
+    rng = run.rng("starting layout")
+    if isinstance(init_pos, np.ndarray):
+        return with_radius(init_pos[input_rows], radius or np.sqrt(n_components / len(space)), rng), init_pos
+    if init_pos == "spectral":
+        try:
+            layout = spectral_start(affinities, n_components, rng)
+        except SpectralError as reason:
+            warn(f"Starting from PCA, because {reason}. Pass `init_pos='pca'` to do so without this warning.")
+            init_pos, rng = "pca", run.rng("starting layout")  # as if it had been asked for
+    if init_pos == "pca":
+        layout = pca_start(space, n_components, run.workers)
+    elif init_pos == "mds":
+        layout = (scaling or mds_start)(space, n_components, rng, run.workers)
+    return layout if radius is None else with_radius(layout, radius, rng), init_pos
+
+
+def spectral_start(affinities: sparse.csr_array, n_components: int, rng: np.random.Generator) -> np.ndarray:
+    """Return eigenvectors 2 to d + 1 of ``D^½ (D - P) D^½``."""
+    n_points = affinities.shape[0]
+    n_parts = connected_components(affinities > 0, directed=False, return_labels=False)
+    if n_parts > 1:
+        raise SpectralError(f"the landmark graph falls into {n_parts} parts")
+    affinities = affinities.astype(np.float64)
+    degrees = affinities.sum(axis=1)
+    roots = sparse.diags_array(np.sqrt(degrees))
+    laplacian = (roots @ (sparse.diags_array(degrees) - affinities) @ roots).tocsr()
+    ceiling = float(abs(laplacian).sum(axis=1).max())
+    wanted = min(n_components, n_points - 1)
+    if n_points <= max(MOST_POINTS_DENSE, 4 * wanted):
+        values, vectors = linalg.eigh(laplacian.toarray(), subset_by_index=(1, wanted))
+    else:
+        values, vectors = _lanczos(laplacian, 1 / np.sqrt(degrees), ceiling, wanted, rng)
+    if values[0] < _NEGLIGIBLE_EIGENVALUE * ceiling:
+        raise SpectralError("the landmark graph is all but disconnected")
+    return _unit_columns(vectors, n_components)
+
+
+def _lanczos(
+    laplacian: sparse.csr_array, first: np.ndarray, ceiling: float, wanted: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the smallest eigenpairs after the known `first`, as the largest of the mirrored matrix."""
+    first = first / np.linalg.norm(first)
+
+    def mirrored(vector: np.ndarray) -> np.ndarray:
+        return ceiling * (vector - first * (first @ vector)) - laplacian @ vector
+
+    try:
+        values, vectors = eigsh(
+            LinearOperator(laplacian.shape, matvec=mirrored, dtype=np.float64),
+            wanted,
+            which="LA",
+            v0=rng.standard_normal(len(first)),
+            ncv=2 * wanted + 36,
+            maxiter=_LANCZOS_RESTARTS,
+            tol=_LANCZOS_TOLERANCE,
+        )
+    except ArpackError:
+        raise SpectralError("the eigensolver did not converge on the landmark graph") from None
+    order = np.argsort(-values)
+    return ceiling - values[order], vectors[:, order]
+
+
+def pca_start(space: Space, n_components: int, workers: Workers) -> np.ndarray:
+    """Return the leading principal components."""
+    scores = fit_projection(space.points, n_components, workers).apply(space.points, workers)
+    return _unit_columns(scores, n_components)
+
+
+def mds_start(space: Space, n_components: int, rng: np.random.Generator, workers: Workers) -> np.ndarray:
+    """Return classical scaling. Past a thousand points it is solved for a sample, and the rest are triangulated."""
+    anchors = np.sort(rng.choice(len(space), min(len(space), _MOST_SCALING_ANCHORS), replace=False))
+    between = space.distances(anchors[:, None], anchors, workers).astype(np.float64)
+    coordinates = classical_scaling(between, n_components)
+    inverse, mean_squares = np.linalg.pinv(coordinates, rcond=1e-3).T, np.square(between).mean(axis=0)
+
+    def triangulate(start: int, stop: int) -> np.ndarray:
+        distances = space.distances(np.arange(start, stop)[:, None], anchors).astype(np.float64)
+        return (mean_squares - np.square(distances)) @ inverse / 2
+
+    return _unit_columns(np.concatenate(workers.map(triangulate, len(space), 64)), n_components)
+
+
+def classical_scaling(distances: np.ndarray, n_components: int) -> np.ndarray:
+    """Return the coordinates whose inner products best fit a matrix of distances; spare dimensions are zero."""
+    products = -np.square(distances, dtype=np.float64) / 2
+    products -= products.mean(axis=0)
+    products -= products.mean(axis=1, keepdims=True)
+    values, vectors = linalg.eigh(products, subset_by_index=(max(len(products) - n_components, 0), len(products) - 1))
+    return _pad((vectors * np.sqrt(values.clip(0)))[:, ::-1], n_components)
+
+
+def with_radius(layout: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+    """Centre a start and give it this root-mean-square radius. A little noise parts points that coincide."""
+    layout = layout - layout.mean(axis=0, dtype=np.float64)
+    layout /= np.abs(layout).max() or 1
+    layout /= np.sqrt(np.square(layout).sum(axis=1).mean()) or 1
+    return np.ascontiguousarray(radius * (layout + _JITTER * rng.standard_normal(layout.shape)), np.float32)
+
+
+def _unit_columns(layout: np.ndarray, n_components: int) -> np.ndarray:
+    """Give every column unit length and a fixed sign. One that is only rounding error becomes zero."""
+    lengths = np.linalg.norm(layout.astype(np.float64), axis=0)
+    signs = np.sign(layout[np.abs(layout).argmax(axis=0), np.arange(layout.shape[1])])
+    factors = np.divide(signs, lengths, out=np.zeros_like(lengths), where=lengths > 1e-6 * lengths.max())
+    return _pad(layout * factors, n_components)
+
+
+def _pad(layout: np.ndarray, n_components: int) -> np.ndarray:
+    return np.ascontiguousarray(np.pad(layout, ((0, 0), (0, n_components - layout.shape[1]))), np.float32)

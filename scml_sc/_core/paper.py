@@ -1,0 +1,66 @@
+"""scML as published (Peng et al., arXiv 2401.01100). docs/method.md describes the steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .descent import START_RADIUS, GlobalMap, refine
+from .landmark import (
+    aggregate,
+    gaussian_affinities,
+    landmark_search,
+    minimize_divergence,
+    nearest_landmarks,
+    place_cells,
+    sample_landmarks,
+    start_layout,
+)
+from .runtime import Matrix, Run
+from .search import cell_graph, distinct_cells, leading_components, lexicographic_order, list_search, make_space
+from .settings import Embedding, Settings
+
+
+def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
+    """Sample landmarks, lay them out, and place the other cells around them."""
+    d, workers = settings.n_components, run.workers
+
+    run.begin("preparing")  # step 1
+    points, origins = distinct_cells(matrix, settings.minmax, settings.metric, workers)
+    order = lexicographic_order(points)  # decides the ties of every later step
+    cells, origins = make_space(points[order], settings.metric, settings.knn_method), origins.take(order)
+    del points
+
+    run.begin("neighbours")  # step 2
+    searched = leading_components(cells, workers) if settings.k1 or settings.refine_epochs else cells
+    neighbors = list_search(searched, settings.k1, run, for_graph=settings.refine_epochs > 0).around(searched.points)
+    graph = cell_graph(neighbors, workers) if settings.refine_epochs else None
+
+    run.begin("landmarks")  # step 3: plum pudding sampling
+    landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
+    space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
+    del searched, neighbors
+
+    run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
+    search = landmark_search(space, settings.k2, run)
+    among = search.around(space.points)
+    affinities = gaussian_affinities(aggregate(space, among, landmarks, settings.aggregation, workers))
+
+    run.begin("start")  # step 6
+    layout, init_pos = start_layout(space, affinities, settings.init_pos, run, n_components=d, input_rows=rows)
+
+    run.begin("layout")  # step 7: eqs. 8, 9 and 19
+    layout = minimize_divergence(layout, affinities, settings.n_epochs, run)
+
+    run.begin("placement")  # steps 8 and 9: scales (eq. 16) and constrained locally linear embedding (eq. 13)
+    nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
+    layout = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
+
+    if graph is not None:  # not in the paper, and only if `refine_epochs` asks for it
+        run.begin("refinement")
+        global_map = GlobalMap.sample(cells, run.rng("start"), workers)
+        layout = refine(layout, graph, global_map, settings.compactness, settings.refine_epochs, run, START_RADIUS)
+
+    used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
+    return Embedding(origins.coordinates(layout), np.sort(rows), used)

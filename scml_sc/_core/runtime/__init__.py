@@ -1,0 +1,29 @@
+"""What every stage runs on: threads, compiled kernels, progress, checks and warnings."""
+
+from .checks import Matrix, Seed, as_matrix, as_seed, is_whole, real_number, resolve_jobs, resolve_seed, whole_number
+from .kernels import kernel, subroutine
+from .progress import STAGES, Observer, Run
+from .threads import Workers, available_cores, chunked, even_chunk
+from .user_warnings import warn
+
+__all__ = [
+    "STAGES",
+    "Matrix",
+    "Observer",
+    "Run",
+    "Seed",
+    "Workers",
+    "as_matrix",
+    "as_seed",
+    "available_cores",
+    "chunked",
+    "even_chunk",
+    "is_whole",
+    "kernel",
+    "real_number",
+    "resolve_jobs",
+    "resolve_seed",
+    "subroutine",
+    "warn",
+    "whole_number",
+]

@@ -1,0 +1,90 @@
+"""The checks that every input matrix and every numeric option passes."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+#: A dense array or a CSR matrix of cells by features.
+Matrix = Any
+Seed = int | np.random.Generator | np.random.RandomState | None
+_SEED_LIMIT = 2**32
+
+
+def as_matrix(values: Any, name: str) -> Matrix:
+    """Return `values` as a real, finite, two-dimensional array or CSR matrix, copying only if it must."""
+    matrix = values.tocsr() if sparse.issparse(values) else np.asarray(values)
+    if matrix.dtype.kind == "O":
+        try:
+            matrix = matrix.astype(np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} holds values that are not numbers. Keep only its numeric columns.") from None
+    if matrix.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, not {matrix.dtype}. Keep only its numeric columns.")
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
+    if n_bad := _count_nonfinite_rows(matrix):
+        raise ValueError(f"{name} has NaN or infinite values in {n_bad:,} cell(s). Drop those cells or fill them in.")
+    return matrix
+
+
+def _count_nonfinite_rows(matrix: Matrix) -> int:
+    stored = matrix.data if sparse.issparse(matrix) else matrix
+    if not stored.size or (np.isfinite(stored.min()) and np.isfinite(stored.max())):
+        return 0
+    if sparse.issparse(matrix):
+        return len(np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(stored)), side="right")))
+    return int((~np.isfinite(stored)).any(axis=1).sum())
+
+
+def is_whole(value: Any) -> bool:
+    """Whether `value` is a Python or NumPy integer, and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """Return the option `name` if it is a whole number within its range."""
+    if not (is_whole(value) and least <= value <= most):
+        raise ValueError(f"`{name}` must be a whole number {_limits(least, most)}, not {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, least: float, most: float = np.inf) -> float:
+    """Return the option `name` if it is a finite number within its range."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not (np.isfinite(number) and least <= number <= most):
+        raise ValueError(f"`{name}` must be a number {_limits(least, most)}, not {value!r}.")
+    return number
+
+
+def _limits(least: float, most: float) -> str:
+    return f"of at least {least:,}" if most == np.inf else f"from {least:,} to {most:,}"
+
+
+def resolve_seed(random_state: Any) -> int:
+    """Return a seed that fits an .h5ad and replays the run."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if not is_whole(random_state) or random_state < 0:
+        raise ValueError(
+            f"`random_state` must be a whole number that is not negative, a NumPy generator or None, "
+            f"not {random_state!r}."
+        )
+    return int(random_state) if random_state < 2**63 else resolve_seed(np.random.default_rng(random_state))
+
+
+def resolve_jobs(n_jobs: Any) -> int:
+    """Return a valid number of threads; None is one, as in scikit-learn."""
+    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
+    return int(n_jobs or 1)
+
+
+def as_seed(random_state: Seed) -> int:
+    """Return an integer seed that NumPy, scikit-learn and an .h5ad all accept."""
+    return resolve_seed(random_state) % _SEED_LIMIT

@@ -1,0 +1,127 @@
+"""The threads that run kernels.
+
+Work is cut into chunks that do not depend on the number of threads, and BLAS is held to one, so the result has the same
+bits on any number of cores. Chunks are short, so Ctrl-C is heard between them. No pool outlives a call, because a
+forked child would wait for its threads for ever.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def available_cores() -> int:
+    """Count the cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (scipy has a BLAS of its own, which is found only once it is loaded)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreadedBlas:
+    """BLAS limits are global, so among overlapping calls the first sets them and the last lifts them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limits: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._renew_lock)
+
+    def _renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def acquire(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits = _blas_libraries().limit(limits=1)
+            self._users += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+
+
+class Workers:
+    """A context in which chunks of work run on `n_jobs` threads, the calling one included.
+
+    Parameters
+    ----------
+    n_jobs
+        Number of threads; -1 is all cores, -2 all but one.
+    heartbeat
+        Called on the calling thread after each chunk that it ran.
+    """
+
+    def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
+        cores = available_cores()
+        self.n_threads = min(n_jobs, 4 * cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
+        self._heartbeat = heartbeat
+
+    def __enter__(self) -> Self:
+        self._pool = ThreadPoolExecutor(self.n_threads, thread_name_prefix="scml")
+        _single_threaded_blas.acquire()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        _single_threaded_blas.release()
+        self._pool.shutdown(wait=kind is None, cancel_futures=True)
+
+    def run(self, tasks: list[Callable[[], T]]) -> list[T]:
+        """Call every task, and return the results in the tasks' order."""
+        results: list[Any] = [None] * len(tasks)
+        waiting = list(enumerate(tasks))[::-1]
+
+        def drain(after_each: Callable[[], None]) -> None:
+            try:
+                while waiting:
+                    try:
+                        place, task = waiting.pop()
+                    except IndexError:  # another thread took the last one
+                        return
+                    results[place] = task()
+                    after_each()
+            finally:
+                waiting.clear()  # after an error or Ctrl-C the other threads stop too
+
+        helpers = [self._pool.submit(drain, lambda: None) for _ in range(min(self.n_threads, len(tasks)) - 1)]
+        drain(self._heartbeat)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return results
+
+    def map(self, function: Callable[[int, int], T], n_items: int, chunk: float) -> list[T]:
+        """Call ``function(start, stop)`` on consecutive ranges of at most `chunk` items."""
+        return self.run(chunked(function, n_items, chunk))
+
+
+def chunked(function: Callable[[int, int], T], n_items: int, chunk: float) -> list[Callable[[], T]]:
+    """Cut ``function(start, stop)`` into tasks for `Workers.run`."""
+    chunk = max(int(chunk), 1)
+    return [partial(function, start, min(start + chunk, n_items)) for start in range(0, n_items, chunk)]
+
+
+def even_chunk(n_items: int, most: float) -> int:
+    """Return a chunk size of at most `most` that leaves no thread with one big last chunk."""
+    n_chunks = 4 * int(np.ceil(n_items / max(most, 1) / 4))
+    return max(-(-n_items // max(n_chunks, 1)), min(int(most), 256), 1)

@@ -1,0 +1,43 @@
+"""Step 1: the distinct cells of an input, and the way back to its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime import Matrix, Workers
+from .working_copy import Scaling, first_twins
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where the cells came from. The pipelines drop equal rows and reorder the others."""
+
+    #: The input row of each cell.
+    rows: np.ndarray
+    #: For each input row, the first row that equals it.
+    twins: np.ndarray
+
+    def take(self, order: np.ndarray) -> Origins:
+        """Follow the cells into a new order."""
+        return Origins(self.rows[order], self.twins)
+
+    def coordinates(self, layout: np.ndarray) -> np.ndarray:
+        """Return a place for each input row. Equal rows share one."""
+        cell_of_row = np.empty(len(self.twins), np.int64)
+        cell_of_row[self.rows] = np.arange(len(self.rows))
+        return layout[cell_of_row[self.twins]]
+
+
+def distinct_cells(matrix: Matrix, minmax: bool, metric: str, workers: Workers) -> tuple[Matrix, Origins]:
+    """Return a scaled working copy without duplicate rows."""
+    points = Scaling.fit(matrix, minmax=minmax, metric=metric).apply(matrix, workers)
+    twins = first_twins(points, workers)
+    rows = np.flatnonzero(twins == np.arange(len(twins)))
+    if len(rows) < 2:
+        raise ValueError(
+            f"All {len(twins):,} cells have the same values, and embedding needs at least 2 distinct ones. "
+            "Check that the right features were chosen."
+        )
+    return points[rows] if len(rows) < len(twins) else points, Origins(rows, twins)

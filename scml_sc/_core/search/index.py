@@ -1,0 +1,247 @@
+"""An index for Euclidean neighbours: points in K-means buckets, of which a query scans the nearest few.
+
+The buckets' centres are found through a smaller index of the same kind, so no step is quadratic. With a single bucket
+the search is exact. A query's answer depends on the index and on that query alone; ties go to the lower row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime import Workers, even_chunk, kernel, subroutine
+from ..simd import LANES, TILE_QUERIES, bits_of, distance_tile, float_of, lowest_bit
+
+# Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
+_SMALLEST_BUCKET, _BUCKET_EXPONENT = 128, 0.375
+# Up to this many centres, scanning them all is quicker than an index of their own.
+_MOST_CENTERS_SCANNED = 1_024
+_CENTERS_PER_BUCKET, _CENTER_PROBES = 32, 8
+_LLOYD_ITERATIONS = 2  # more buy no recall
+_TRAINING_POINTS_PER_BUCKET = 24
+_POINTS_LEFT_UNORDERED, _POWER_ITERATIONS = 16, 4
+_QUERIES_PER_CHUNK = 2_048  # their lists stay in the second-level cache
+_OPERATIONS_PER_CHUNK = 4e9  # about a tenth of a second
+_KEYS_PER_CHUNK = 2**21
+_VALUES_PER_STRIP = 8_192  # the panels that are scanned together stay in the first-level cache
+_NO_KEY = np.int64(0x7F800000) << 32  # infinitely far
+
+
+class Neighbors(NamedTuple):
+    """For each query, its neighbours by rising distance."""
+
+    indices: np.ndarray
+    distances: np.ndarray
+
+
+@dataclass(frozen=True)
+class Index:
+    """Points laid out for scanning."""
+
+    panels: np.ndarray  # panels by features by LANES; unused lanes are NaN, which is never near
+    rows: np.ndarray  # the row in each lane, or -1
+    first_panel: np.ndarray  # of each bucket, and one past the last
+    centers: Index | None = None
+    n_probes: int = 1
+
+    @property
+    def n_buckets(self) -> int:
+        """The number of buckets."""
+        return len(self.first_panel) - 1
+
+    def probing(self, n_probes: int) -> Index:
+        """Return this index set to scan `n_probes` buckets for a query."""
+        return replace(self, n_probes=int(np.clip(n_probes, 1, self.n_buckets)))
+
+    def search(self, queries: np.ndarray, k: int, workers: Workers) -> Neighbors:
+        """Find the `k` nearest points of each query. Queries that lie near each other are best kept together."""
+        indices, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
+
+        def search_chunk(start: int, stop: int) -> None:
+            indices[start:stop], distances[start:stop] = unpack(self.nearest_keys(queries[start:stop], k))
+
+        operations = self.panels.size * self.n_probes / self.n_buckets
+        chunk = min(_QUERIES_PER_CHUNK, _OPERATIONS_PER_CHUNK / operations, _KEYS_PER_CHUNK / k)
+        workers.map(search_chunk, len(queries), even_chunk(len(queries), chunk))
+        return Neighbors(indices, distances)
+
+    def nearest_keys(self, queries: np.ndarray, k: int) -> np.ndarray:
+        """Return the sorted keys (see `unpack`) of each query's `k` nearest points."""
+        queries = np.require(queries, np.float32, ["C", "W"])
+        if self.centers is None:
+            probes = np.zeros((len(queries), 1), np.int32)
+        else:
+            probes = self.centers.nearest_keys(queries, self.n_probes).astype(np.int32)
+        keys = np.full((len(queries), 2 * k), _NO_KEY)
+        _scan(queries, probes, self.panels, self.rows, self.first_panel, keys)
+        keys.sort(axis=1)
+        keys = keys[:, :k]
+        short = keys[:, -1] == _NO_KEY
+        if short.any() and self.n_probes < self.n_buckets:  # the probed buckets held fewer than k points
+            keys[short] = self.probing(2 * self.n_probes).nearest_keys(queries[short], k)
+        return keys
+
+
+def unpack(keys: np.ndarray) -> Neighbors:
+    """Split keys, which hold a squared distance above a row so that one comparison orders by both."""
+    return Neighbors(keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32)))
+
+
+def exact_index(points: np.ndarray) -> Index:
+    """Put all points in one bucket."""
+    return bucket_index(points, np.zeros(len(points), np.int32), None)
+
+
+def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None) -> Index:
+    """Lay the points out bucket by bucket."""
+    n_buckets = 1 if centers is None else int(centers.rows.max()) + 1
+    sizes = np.bincount(buckets, minlength=n_buckets)
+    first_panel = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
+    panels = np.full((first_panel[-1], points.shape[1], LANES), np.nan, np.float32)
+    rows = np.full(first_panel[-1] * LANES, -1, np.int32)
+    _fill_panels(np.require(points, np.float32, ["C", "W"]), buckets, first_panel[:-1] * LANES, panels, rows)
+    return Index(panels, rows, first_panel, centers)
+
+
+def partition(
+    points: np.ndarray, rng: np.random.Generator, workers: Workers, bucket_size: int | None = None
+) -> tuple[np.ndarray, Index]:
+    """Return each point's bucket and the index of the buckets' centres. Near buckets get near numbers."""
+    n_buckets = max(len(points) // (bucket_size or max(_SMALLEST_BUCKET, int(len(points) ** _BUCKET_EXPONENT))), 1)
+    sample = points[rng.choice(len(points), min(len(points), n_buckets * _TRAINING_POINTS_PER_BUCKET), replace=False)]
+    centers = sample[:n_buckets]
+    for _ in range(_LLOYD_ITERATIONS):
+        buckets = _center_index(centers, rng, workers).search(sample, 1, workers).indices[:, 0]
+        sums = np.zeros(centers.shape)
+        _add_rows(sample, buckets, sums)
+        sizes = np.bincount(buckets, minlength=len(centers))
+        centers = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
+    index = _center_index(centers[_tree_order(centers)], rng, workers)
+    return index.search(points, 1, workers).indices[:, 0], index
+
+
+def _center_index(centers: np.ndarray, rng: np.random.Generator, workers: Workers) -> Index:
+    if len(centers) <= _MOST_CENTERS_SCANNED:
+        return exact_index(centers)
+    return bucket_index(centers, *partition(centers, rng, workers, _CENTERS_PER_BUCKET)).probing(_CENTER_PROBES)
+
+
+def _tree_order(points: np.ndarray) -> np.ndarray:
+    """Order points by cutting them in two, again and again, across their principal axis."""
+    if len(points) <= _POINTS_LEFT_UNORDERED:
+        return np.arange(len(points))
+    centered = points - points.mean(axis=0, dtype=np.float64)
+    along = centered[:, 0] + centered[:, -1]
+    for _ in range(_POWER_ITERATIONS):
+        along = centered @ (along / (np.abs(along).max() or 1) @ centered)
+    order = np.argsort(along, kind="stable")
+    # Cutting at the mean tends to fall between populations. The bounds keep the recursion shallow.
+    cut = np.clip(np.count_nonzero(along < 0), len(order) // 8 + 1, len(order) * 7 // 8)
+    return np.concatenate([half[_tree_order(points[half])] for half in (order[:cut], order[cut:])])
+
+
+@kernel
+def keep_nearest(
+    rows: np.ndarray, others: np.ndarray, lengths: np.ndarray, indices: np.ndarray, distances: np.ndarray
+) -> None:
+    """Insert each candidate into its row's sorted list, which starts out infinite. Of equals the first stays first."""
+    for candidate in range(len(rows)):
+        row, length, place = np.uint32(rows[candidate]), lengths[candidate], indices.shape[1] - 1
+        if length < distances[row, place]:
+            while place and length < distances[row, place - 1]:
+                indices[row, place], distances[row, place] = indices[row, place - 1], distances[row, place - 1]
+                place -= 1
+            indices[row, place], distances[row, place] = others[candidate], length
+
+
+@kernel
+def _add_rows(points: np.ndarray, buckets: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(points)):
+        for feature in range(points.shape[1]):
+            sums[buckets[row], feature] += points[row, feature]
+
+
+@kernel
+def _fill_panels(
+    points: np.ndarray, buckets: np.ndarray, next_lane: np.ndarray, panels: np.ndarray, rows: np.ndarray
+) -> None:
+    for row in range(len(points)):
+        lane = next_lane[buckets[row]]
+        next_lane[buckets[row]] += 1
+        rows[lane] = row
+        for feature in range(points.shape[1]):
+            panels[lane // LANES, feature, lane % LANES] = points[row, feature]
+
+
+@subroutine
+def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
+    """Move a query's k smallest keys to the front, the largest of them last (quickselect, without branches)."""
+    low, high = 0, keys.shape[1] - 1
+    while low < high:
+        middle = (low + high) >> 1
+        pivot = keys[query, middle]
+        keys[query, middle] = keys[query, high]
+        split = np.uint64(low)
+        for place in range(np.uint64(low), np.uint64(high)):
+            key = keys[query, place]
+            keys[query, place] = keys[query, split]
+            keys[query, split] = key
+            split += np.uint64(key < pivot)
+        keys[query, high] = keys[query, split]
+        keys[query, split] = pivot
+        rank: Any = np.int64(split)
+        low, high = rank + 1 if rank <= k - 1 else low, rank - 1 if rank >= k - 1 else high
+
+
+@kernel
+def _scan(
+    queries: np.ndarray,
+    probes: np.ndarray,
+    panels: np.ndarray,
+    rows: np.ndarray,
+    first_panel: np.ndarray,
+    keys: np.ndarray,
+) -> None:
+    """Leave the k nearest points of each query's probed buckets somewhere among its 2k keys."""
+    n_queries, n_probes = probes.shape
+    n_buckets, k = len(first_panel) - 1, keys.shape[1] // 2
+    # Visits are grouped by bucket. Every query's nearest bucket comes first, which tightens its limit early.
+    ends = np.zeros(2 * n_buckets + 1, np.int64)
+    for query in range(n_queries):
+        for probe in range(n_probes):
+            ends[probes[query, probe] + (n_buckets if probe else 0) + 1] += 1
+    for group in range(2 * n_buckets):
+        ends[group + 1] += ends[group]
+    visitors = np.zeros(n_queries * n_probes + TILE_QUERIES, np.int64)
+    limits = np.zeros(n_queries, np.float32)
+    for query in range(n_queries):
+        limits[query] = np.inf
+        for probe in range(n_probes):
+            group = probes[query, probe] + (n_buckets if probe else 0)
+            visitors[ends[group]] = query
+            ends[group] += 1
+
+    filled = np.zeros(n_queries, np.int64)
+    squares = np.zeros(TILE_QUERIES * LANES, np.float32)
+    strip = _VALUES_PER_STRIP // (queries.shape[1] * LANES) + 1
+    for group in range(2 * n_buckets):
+        start, stop, bucket = ends[group - 1] if group else 0, ends[group], group % n_buckets
+        for strip_start in range(first_panel[bucket], first_panel[bucket + 1], strip):
+            for visit in range(start, stop, TILE_QUERIES):
+                tile = (visitors[visit], visitors[visit + 1], visitors[visit + 2], visitors[visit + 3])
+                wanted = -1 if stop - visit >= TILE_QUERIES else (1 << ((stop - visit) * LANES)) - 1
+                for panel in range(strip_start, min(strip_start + strip, first_panel[bucket + 1])):
+                    hits = distance_tile(queries, panels, limits, squares, tile, panel) & wanted
+                    while hits:
+                        hit = np.uint64(lowest_bit(hits))
+                        hits &= hits - 1
+                        owner = np.uint64(visitors[np.uint64(visit) + hit // np.uint64(LANES)])
+                        row = rows[np.uint64(panel * LANES) + hit % np.uint64(LANES)]
+                        keys[owner, np.uint64(filled[owner])] = np.int64(bits_of(squares[hit])) << 32 | row
+                        filled[owner] += 1
+                        if filled[owner] == 2 * k:
+                            _keep_smallest(keys, owner, k)
+                            filled[owner] = k
+                            limits[owner] = float_of(np.int32(keys[owner, k - 1] >> 32))

@@ -1,0 +1,45 @@
+"""Step 2: each cell's list of its nearest cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime import Matrix, Run, Workers
+from .graph import N_NEIGHBORS
+from .index import Neighbors
+from .neighbors import Search
+from .projection import fit_projection
+from .spaces import DenseSpace, MetricSpace, Space
+
+#: The share of the cells' true neighbours that an approximate search aims for.
+CELL_RECALL = 0.925
+_MOST_K1_HELD = 64  # longer lists are not held for every cell
+# Beyond this many cells and features, the paper searches in the components that hold this share of the variance.
+_PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
+_MOST_PAPER_COMPONENTS = 500
+
+
+def list_search(cells: Space, k1: int, run: Run, *, for_graph: bool) -> Search:
+    """Return the search for the lists that are held for every cell: those for sampling, and for `cell_graph`."""
+    k1 = min(k1, len(cells) - 1)
+    width = min(max(k1 if k1 <= _MOST_K1_HELD else 0, N_NEIGHBORS if for_graph else 0) + 1, len(cells))
+    return cells.search(width, CELL_RECALL, run.rng("neighbours"), run.workers) if width > 1 else _NoSearch()
+
+
+def leading_components(cells: Space, workers: Workers) -> Space:
+    """Return the space in which the paper searches: for many cells and features, their first principal components."""
+    n_cells, n_features = cells.points.shape
+    if isinstance(cells, MetricSpace) or n_cells <= _PAPER_CELLS or n_features <= _PAPER_FEATURES:
+        return cells
+    projection = fit_projection(cells.points, _MOST_PAPER_COMPONENTS, workers)
+    n_components = int(np.searchsorted(np.cumsum(projection.variance_shares), _PAPER_VARIANCE, "right")) + 1
+    return DenseSpace(projection.leading(n_components).apply(cells.points, workers), cells.knn_method)
+
+
+class _NoSearch(Search):
+    """For lists of one entry, which `around` fills with the point itself."""
+
+    k = 1
+
+    def __call__(self, queries: Matrix) -> Neighbors:
+        return Neighbors(np.arange(queries.shape[0], dtype=np.int32)[:, None], np.zeros((queries.shape[0], 1), "f4"))

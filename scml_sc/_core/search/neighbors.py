@@ -1,0 +1,190 @@
+"""Neighbour searches, and the choice among them."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from ..runtime import Matrix, Workers, even_chunk
+from .index import Index, Neighbors, bucket_index, exact_index, partition
+
+#: Up to this many points, scanning them all is as quick as building buckets.
+MOST_POINTS_SCANNED = 4_000
+#: Up to this many features, a KD-tree beats scanning more points than that.
+MOST_TREE_FEATURES = 8
+_TRIAL_QUERIES = 256  # measures recall to about 0.01
+_FEWEST_PROBES = 3
+# Keeps the search linear in the number of points on data that have no structure to exploit.
+_MOST_CANDIDATES = 32_768
+_VALUES_PER_BLOCK = 2**21
+_ALL = slice(None)
+
+
+class Search(ABC):
+    """Finds the `k` nearest of fixed points."""
+
+    k: int
+
+    @abstractmethod
+    def __call__(self, queries: Matrix) -> Neighbors:
+        """Return the neighbours of each query."""
+
+    def narrowed(self, k: int) -> Self:
+        """Return the same search for another number of neighbours."""
+        search = copy(self)
+        search.k = k
+        return search
+
+    def arrange(self) -> np.ndarray | None:
+        """Renumber the points so that near ones are adjacent, if that is known, and return their old numbers."""
+        return None
+
+    def around(self, points: Matrix, rows: np.ndarray | slice = _ALL) -> Neighbors:
+        """Return the lists of the searched `points` themselves, or of some. Each starts with its own point."""
+        own = np.arange(*rows.indices(points.shape[0])) if isinstance(rows, slice) else rows
+        indices, distances = self(points[rows])
+        for query in np.flatnonzero(indices[:, 0] != own):  # a tie at zero, or a miss
+            others = np.flatnonzero(indices[query] != own[query])[: self.k - 1]
+            indices[query, 1:], distances[query, 1:] = indices[query, others], distances[query, others]
+        indices[:, 0], distances[:, 0] = own, 0
+        return Neighbors(indices, distances)
+
+
+def dense_search(
+    points: np.ndarray, k: int, recall: float, method: str, rng: np.random.Generator, workers: Workers
+) -> Search:
+    """Pick the quickest search that `method` allows."""
+    few = len(points) <= MOST_POINTS_SCANNED
+    if method == "approximate" and not few:
+        return IndexSearch(_calibrated_index(points, k, recall, rng, workers), k, workers)
+    if not few and points.shape[1] <= MOST_TREE_FEATURES:
+        return TreeSearch(points, k, workers)
+    return IndexSearch(exact_index(points), k, workers)
+
+
+def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Index:
+    """Build buckets, and probe as many as it takes to find the share `recall` of some trial points' neighbours."""
+    buckets, centers = partition(points, rng, workers)
+    index = bucket_index(points, buckets, centers)
+    trials = points[rng.choice(len(points), min(_TRIAL_QUERIES, len(points)), replace=False)]
+    everything = Index(index.panels, index.rows, index.first_panel[[0, -1]])
+    homes = buckets[everything.search(trials, min(k + 1, len(points)), workers).indices[:, 1:]]
+    most = min((_MOST_CANDIDATES + 8 * k) * index.n_buckets // len(points) + 1, index.n_buckets)
+    probed = centers.search(trials, most, workers).indices
+    turns = np.full((len(trials), index.n_buckets), most, np.int32)
+    np.put_along_axis(turns, probed, np.arange(1, most + 1), axis=1)
+    needed = np.quantile(np.take_along_axis(turns, homes, axis=1), recall, method="higher")
+    return index.probing(max(int(needed), _FEWEST_PROBES))
+
+
+class IndexSearch(Search):
+    """Scans an `Index`."""
+
+    def __init__(self, index: Index, k: int, workers: Workers) -> None:
+        self.index, self.k, self._workers = index, k, workers
+
+    def __call__(self, queries: np.ndarray) -> Neighbors:
+        """Return the neighbours of each query."""
+        return self.index.search(queries, self.k, self._workers)
+
+    def arrange(self) -> np.ndarray | None:
+        """Renumber the points bucket by bucket, and return their old numbers."""
+        if self.index.n_buckets == 1:
+            return None
+        used = self.index.rows >= 0
+        order = self.index.rows[used]
+        self.index = replace(self.index, rows=np.where(used, np.cumsum(used) - 1, -1).astype(np.int32))
+        return order
+
+
+class _BlockSearch(Search):
+    """A search that answers a block of queries at a time."""
+
+    _workers: Workers
+    _values_per_query: int
+
+    @abstractmethod
+    def _search_block(self, queries: Matrix) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def __call__(self, queries: Matrix) -> Neighbors:
+        """Return the neighbours of each query."""
+        n_queries = queries.shape[0]
+        indices, distances = np.empty((n_queries, self.k), np.int32), np.empty((n_queries, self.k), np.float32)
+
+        def search_block(start: int, stop: int) -> None:
+            indices[start:stop], distances[start:stop] = self._search_block(queries[start:stop])
+
+        self._workers.map(search_block, n_queries, even_chunk(n_queries, _VALUES_PER_BLOCK / self._values_per_query))
+        return Neighbors(indices, distances)
+
+
+class TreeSearch(_BlockSearch):
+    """Exact search in few dimensions."""
+
+    def __init__(self, points: np.ndarray, k: int, workers: Workers) -> None:
+        self._tree = cKDTree(points, balanced_tree=False)
+        self.k, self._workers, self._values_per_query = k, workers, 64 * k
+
+    def _search_block(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distances, indices = self._tree.query(queries, np.arange(1, self.k + 1))
+        return indices, distances
+
+
+class SparseSearch(_BlockSearch):
+    """Exact search among sparse rows."""
+
+    def __init__(self, points: Matrix, k: int, workers: Workers) -> None:
+        points = points.astype(np.float64)
+        self._squares, self._columns = points.multiply(points).sum(axis=1), points.T.tocsr()
+        self.k, self._workers = k, workers
+        products_per_query = np.square(np.diff(self._columns.indptr), dtype=np.float64).sum() / points.shape[0]
+        self._values_per_query = int(max(points.shape[0], products_per_query / 64))
+
+    def _search_block(self, queries: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        queries = sparse.csr_array(queries, dtype=np.float64)
+        squares = self._squares - 2 * (queries @ self._columns).toarray()
+        squares += queries.multiply(queries).sum(axis=1)[:, None]
+        nearest = np.argpartition(squares, self.k - 1, axis=1)[:, : self.k]
+        squares = np.take_along_axis(squares, nearest, axis=1)
+        order = np.lexsort((nearest, squares))
+        return np.take_along_axis(nearest, order, axis=1), np.sqrt(np.take_along_axis(squares, order, axis=1).clip(0))
+
+
+class DescentSearch(Search):
+    """Approximate search under any metric that pynndescent knows."""
+
+    _FEWEST_LINKS = 15  # a sparser graph is a poor index
+    _MOST_LINKS = 60
+
+    def __init__(self, points: Matrix, k: int, metric: str, seed: int, n_threads: int) -> None:
+        import numba
+        from pynndescent import NNDescent
+
+        self.k = k
+        links = min(int(np.clip(k, self._FEWEST_LINKS, self._MOST_LINKS)), points.shape[0])
+        n_jobs = min(n_threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")  # the gaps are filled below
+            self._index = NNDescent(_legacy(points), metric, n_neighbors=links, random_state=seed, n_jobs=n_jobs)
+
+    def __call__(self, queries: Matrix) -> Neighbors:
+        """Return the neighbours of each query. Where too few are found, the farthest one is repeated."""
+        indices, distances = self._index.query(_legacy(queries), k=self.k)
+        found = (indices >= 0) & np.isfinite(distances)
+        last = np.maximum.accumulate(np.where(found, np.arange(self.k), 0), axis=1)
+        indices, distances = (np.take_along_axis(table, last, axis=1) for table in (indices, distances))
+        return Neighbors(
+            indices.clip(0).astype(np.int32), np.nan_to_num(distances, posinf=0).clip(0).astype(np.float32)
+        )
+
+
+def _legacy(points: Matrix) -> Matrix:
+    """Older pynndescent takes sparse matrices but not sparse arrays."""
+    return sparse.csr_matrix(points) if sparse.issparse(points) else points

@@ -1,0 +1,48 @@
+"""Single steps of the published method against their formulas."""
+
+import numpy as np
+import pytest
+from plain_method import plain_affinities, plain_start
+from scipy import sparse
+from scipy.spatial.distance import pdist
+from sklearn.decomposition import PCA
+
+from scml_sc._core.landmark import affinities, start
+from scml_sc._core.landmark.placement import reconstruction_weights
+from scml_sc._core.search import DenseSpace
+
+
+@pytest.mark.parametrize(("n", "k2"), [(1, 1), (8, 8), (9, 9), (49, 9), (51, 10), (999, 28), (1000, 28), (1025, 29)])
+def test_default_k2(n, k2):
+    assert affinities.default_k2(n) == k2
+
+
+@pytest.mark.parametrize("n_points", [start.MOST_POINTS_DENSE, start.MOST_POINTS_DENSE + 1])
+def test_spectral_start_agrees_with_a_dense_solver(n_points, rng):
+    x = rng.uniform(size=(n_points, 2)) * [1.7, 1]
+    p = plain_affinities(x, np.arange(n_points)[:, None], np.ones(n_points), 12, 0)
+    np.testing.assert_allclose(start.spectral_start(sparse.csr_array(p), 2, rng), plain_start(p, 2), atol=1e-3)
+
+
+def test_a_graph_that_hangs_by_a_thread_is_refused(rng):
+    p = np.kron(np.eye(2), np.ones((20, 20)))
+    p[0, 20] = p[20, 0] = 1e-9
+    with pytest.raises(start.SpectralError, match="all but disconnected"):
+        start.spectral_start(sparse.csr_array(p), 2, rng)
+
+
+@pytest.mark.parametrize("n_points", [300, 1200])
+def test_classical_scaling_is_pca(n_points, rng, workers):
+    x = (rng.normal(size=(n_points, 5)) * [9, 4, 1, 1, 1]).astype(np.float32)
+    space, expected = DenseSpace(x), PCA(2).fit_transform(x)
+    for found in (start.mds_start(space, 2, rng, workers), start.pca_start(space, 2, workers)):
+        np.testing.assert_allclose(abs(found), abs(expected / np.linalg.norm(expected, axis=0)), atol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_singular_gram_matrix_is_regularised_in_any_unit(unit):
+    gaps = unit * np.array([[1.0, 0], [-2, 1], [0, -3]])  # three anchors in the point's own plane
+    gram = gaps @ gaps.T
+    expected = np.linalg.solve(gram + 0.01 / 3 * np.trace(gram) * np.eye(3), np.ones(3))
+    found = reconstruction_weights(np.float32([np.linalg.norm(gaps, axis=1)]), np.float32([pdist(gaps)]))
+    np.testing.assert_allclose(found[0], expected / expected.sum(), rtol=1e-4)

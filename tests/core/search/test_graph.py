@@ -1,0 +1,23 @@
+"""The graph over all cells against its formula."""
+
+import numpy as np
+from simulated import blobs
+
+from scml_sc._core.search import graph
+from scml_sc._core.search.index import exact_index
+
+
+def test_cell_graph_agrees_with_its_formula(workers):
+    points = blobs(300)[0]
+    lists, distances = neighbors = exact_index(points).search(points, 16, workers)
+    expected, sizes = np.zeros((300, 300)), distances[:, 1:].mean(axis=1)
+    for cell, others in enumerate(lists[:, 1:]):
+        excess = (distances[cell, 1:] / sizes[others] ** graph._HUB_CORRECTION) ** 2
+        excess -= excess.min()
+        shared = np.array([len(set(lists[cell]) & set(lists[other])) for other in others])
+        weights = np.exp(-excess / excess.mean()) * shared**graph._SHARING_POWER
+        expected[cell, others] = weights / weights.sum()
+    expected += expected.T
+    expected /= np.outer(expected.sum(axis=1), expected.sum(axis=1)) ** graph._DEGREE_CORRECTION
+    found = graph.cell_graph(neighbors, workers).toarray()
+    np.testing.assert_allclose(found, expected * 300 / expected.sum(), rtol=1e-3)
