@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 
 import numpy as np
@@ -20,6 +21,8 @@ _LANCZOS_TOLERANCE = 1e-7
 _NEGLIGIBLE_EIGENVALUE = 1e-7
 _MOST_SCALING_ANCHORS = 1_000
 _JITTER = 1e-4
+# From scipy 1.17 the solver draws random numbers even when it is given a start, and by default from a fresh seed.
+_SEEDED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
 
 
 class SpectralError(Exception):
@@ -97,6 +100,7 @@ def _lanczos(
             ncv=2 * wanted + 36,
             maxiter=_LANCZOS_RESTARTS,
             tol=_LANCZOS_TOLERANCE,
+            **_SEEDED,
         )
     except ArpackError:
         raise SpectralError("the eigensolver did not converge on the landmark graph") from None

@@ -46,3 +46,10 @@ def test_a_singular_gram_matrix_is_regularised_in_any_unit(unit):
     expected = np.linalg.solve(gram + 0.01 / 3 * np.trace(gram) * np.eye(3), np.ones(3))
     found = reconstruction_weights(np.float32([np.linalg.norm(gaps, axis=1)]), np.float32([pdist(gaps)]))
     np.testing.assert_allclose(found[0], expected / expected.sum(), rtol=1e-4)
+
+
+def test_the_iterative_spectral_start_is_repeatable(rng):
+    x = rng.uniform(size=(start.MOST_POINTS_DENSE + 50, 30))
+    p = sparse.csr_array(plain_affinities(x, np.arange(len(x))[:, None], np.ones(len(x)), 12, 0))
+    first, *others = (start.spectral_start(p, 2, np.random.default_rng(0)) for _ in range(4))
+    np.testing.assert_array_equal(others, [first] * 3)
