@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .runtime import as_matrix, real_number, resolve_jobs, resolve_seed, whole_number
+from .runtime import as_matrix, import_pynndescent, real_number, resolve_jobs, resolve_seed, whole_number
 from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
@@ -122,8 +122,7 @@ def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
 def _metric(value: Any) -> str:
     if isinstance(value, str) and value in OWN_METRICS:
         return str(value)
-    from pynndescent.distances import named_distances
-
+    named_distances = import_pynndescent().distances.named_distances
     # Some need arguments of their own, such as a covariance matrix, which there is no way to pass.
     needs_arguments = {"seuclidean", "standardised_euclidean", "wminkowski", "weighted_minkowski", "mahalanobis"}
     needs_arguments |= {"kantorovich", "wasserstein", "sinkhorn"}

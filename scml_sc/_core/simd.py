@@ -3,8 +3,6 @@
 A distance tile is the inner loop of every search. It keeps its sums in registers, so it runs at the pace of a BLAS
 product. Unlike that product it subtracts before it squares, so nothing cancels, and a pair's distance does not depend
 on which other rows are in the batch. The springs of a point in the plane take 0.4 of the time of the plain loop.
-
-Numba's cache does not notice changes to this file: after one, delete ``__pycache__``.
 """
 
 from __future__ import annotations

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from scml_sc._core.runtime import Workers
 
 

@@ -1,6 +1,7 @@
 """What every stage runs on: threads, compiled kernels, progress, checks and warnings."""
 
 from .checks import Matrix, Seed, as_matrix, as_seed, is_whole, real_number, resolve_jobs, resolve_seed, whole_number
+from .kernel_cache import import_pynndescent
 from .kernels import kernel, subroutine
 from .progress import STAGES, Observer, Run
 from .threads import Workers, available_cores, chunked, even_chunk
@@ -18,6 +19,7 @@ __all__ = [
     "available_cores",
     "chunked",
     "even_chunk",
+    "import_pynndescent",
     "is_whole",
     "kernel",
     "real_number",

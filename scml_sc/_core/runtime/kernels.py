@@ -7,6 +7,8 @@ from typing import Any
 
 import numba
 
+from .kernel_cache import cache_for
+
 # Everything in fastmath but the assumption that no value is infinite: kernels use infinity as padding.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -14,10 +16,9 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model"
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and keep the machine code on disk if there is a writable place for it."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = cache_for(function)  # what `cache=True` does, with a cache of our own
+    return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from ..runtime import Matrix, Workers, even_chunk
+from ..runtime import Matrix, Workers, even_chunk, import_pynndescent
 from .index import Index, Neighbors, bucket_index, exact_index, partition
 
 #: Up to this many points, scanning them all is as quick as building buckets.
@@ -165,14 +165,13 @@ class DescentSearch(Search):
 
     def __init__(self, points: Matrix, k: int, metric: str, seed: int, n_threads: int) -> None:
         import numba
-        from pynndescent import NNDescent
 
-        self.k = k
+        self.k, build = k, import_pynndescent().NNDescent
         links = min(int(np.clip(k, self._FEWEST_LINKS, self._MOST_LINKS)), points.shape[0])
         n_jobs = min(n_threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")  # the gaps are filled below
-            self._index = NNDescent(_legacy(points), metric, n_neighbors=links, random_state=seed, n_jobs=n_jobs)
+            self._index = build(_legacy(points), metric, n_neighbors=links, random_state=seed, n_jobs=n_jobs)
 
     def __call__(self, queries: Matrix) -> Neighbors:
         """Return the neighbours of each query. Where too few are found, the farthest one is repeated."""

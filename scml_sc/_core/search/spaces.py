@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Matrix, Workers, kernel
+from ..runtime import Matrix, Workers, import_pynndescent, kernel
 from .neighbors import DescentSearch, Search, SparseSearch, dense_search
 from .projection import Projection, fit_projection
 from .working_copy import MOST_NARROW_FEATURES
@@ -163,9 +163,7 @@ def _sparse_distances(
 
 @cache
 def _row_by_row(metric: str) -> Any:
-    from pynndescent.distances import named_distances
-
-    distance = named_distances[metric]
+    distance = import_pynndescent().distances.named_distances[metric]
 
     @numba.njit(nogil=True)
     def measure(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
