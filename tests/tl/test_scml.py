@@ -203,7 +203,7 @@ def test_options_give_a_good_picture(adata, flavor, options):
         ({"use_rep": "X", "layer": "a"}, "only one"),
         ({"use_rep": "X", "n_pcs": 2}, "Drop `n_pcs`"),
         ({"n_pcs": 11}, "has 10 columns"),
-        ({"n_pcs": -1}, "not negative"),
+        ({"n_pcs": -1}, "of at least 0"),
         ({"n_components": 0}, "from 1 to 200"),
         ({"n_components": 10**6}, "from 1 to 200"),
         ({"k1": 2.5}, "whole number"),
