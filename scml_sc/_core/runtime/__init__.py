@@ -1,10 +1,11 @@
-"""What every stage runs on: threads, compiled kernels, progress, checks and warnings."""
+"""What every stage runs on: threads and their limits, compiled kernels, progress, checks and warnings."""
 
 from .checks import Matrix, Seed, as_matrix, as_seed, is_whole, real_number, resolve_jobs, resolve_seed, whole_number
 from .kernel_cache import import_pynndescent
 from .kernels import kernel, subroutine
+from .limits import available_cores, available_memory
 from .progress import STAGES, Observer, Run
-from .threads import Workers, available_cores, chunked, even_chunk
+from .threads import Workers, chunked, even_chunk
 from .user_warnings import warn
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "as_matrix",
     "as_seed",
     "available_cores",
+    "available_memory",
     "chunked",
     "even_chunk",
     "import_pynndescent",
