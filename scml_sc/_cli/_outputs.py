@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import pl
+from .._annotated import draft_of
 from .._annotated.lookup import embedding_keys, listing, read_variables
 from ._console import say
 from ._options import refuse
@@ -98,13 +98,13 @@ class Outputs:
 
 @contextmanager
 def _draft_of(path: Path) -> Iterator[Path]:
-    """Yield a name on the same file system, in a hidden folder that is removed whatever happens."""
-    try:
-        folder = tempfile.TemporaryDirectory(prefix=".scml-sc-", dir=path.resolve().parent)
-    except OSError as error:
-        raise OSError(f"Cannot write {path}: {error.strerror}. Name a file in another folder.") from error
-    with folder as name:
-        yield Path(name, path.name)
+    """Yield a name in a hidden folder beside the file, or beside what it links to."""
+    with ExitStack() as stack:
+        try:
+            draft = stack.enter_context(draft_of(path.resolve(), ".scml-sc-"))
+        except OSError as error:
+            raise OSError(f"Cannot write {path}: {error.strerror}. Name a file in another folder.") from error
+        yield draft.with_name(path.name)  # its suffix decides the format
 
 
 def _draw(adata: AnnData, path: Path, **options: Any) -> None:

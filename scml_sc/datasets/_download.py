@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 import scanpy as sc
 
-from .._annotated import log
+from .._annotated import draft_of, log
 from .._core.runtime import warn
 
 
@@ -52,16 +52,16 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
     if is_present and _blob_id(path) == source.blob_id:
         return path
 
+    scratch = ExitStack()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix=".download-", dir=path.parent)
+        partial = scratch.enter_context(draft_of(path, ".download-"))
     except OSError as error:
         raise OSError(
             f"Cannot write to {path.parent} ({error.strerror}). Set `scanpy.settings.datasetdir` to a writable folder."
         ) from error
     failures = []
     with scratch:
-        partial = Path(scratch.name, name)
         for url in source.urls:
             if failure := _download(url, partial, source.blob_id):
                 failures.append(f"  {url}: {failure}")
