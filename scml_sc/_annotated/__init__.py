@@ -1,5 +1,6 @@
 """What the public folders, the estimator and the command share."""
 
 from .files import FCS_SUFFIXES, draft_of
+from .streams import escaping_output
 
-__all__ = ["FCS_SUFFIXES", "draft_of"]
+__all__ = ["FCS_SUFFIXES", "draft_of", "escaping_output"]

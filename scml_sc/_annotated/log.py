@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime
+from typing import TextIO
 
 import scanpy as sc
 
@@ -20,6 +21,11 @@ def finished(start: datetime, added: str = "") -> None:
 def debug(message: str) -> None:
     """Say something at verbosity 4."""
     sc.logging.debug(message)
+
+
+def stream() -> TextIO:
+    """Return where the messages go: unless the user chose a file, what standard error was when scanpy was imported."""
+    return sc.settings.logfile
 
 
 def is_quiet() -> bool:

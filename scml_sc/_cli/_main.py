@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .. import __version__
+from .._annotated import escaping_output
 from . import _console, _demo, _embed, _ingest
 
 _COMMANDS = (_embed, _ingest, _demo)
 _SIGNAL_STATUS = 128
 
 
+@escaping_output()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``scml-sc`` with these arguments, or those of the process, and return its exit status."""
     args = _parser().parse_args(argv)

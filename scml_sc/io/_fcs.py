@@ -155,7 +155,8 @@ def _sample_names(paths: list[Path]) -> list[str]:
     stems = [path.stem for path in paths]
     # FCS 2.0 instruments number their files in the suffix: "tube.001", "tube.002".
     in_one_folder = len({path.absolute().parent for path in paths}) == 1
-    return unique_names(stems, [path.suffix[1:] if in_one_folder else path.absolute().parent.name for path in paths])
+    names = unique_names(stems, [path.suffix[1:] if in_one_folder else path.absolute().parent.name for path in paths])
+    return [name.encode(errors="backslashreplace").decode() for name in names]  # only valid text can be saved
 
 
 def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> list[list[int]]:
