@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import tl
-from .._annotated.lookup import embedding_keys
+from .._annotated.embedding import choose_sample_size
+from .._annotated.lookup import embedding_keys, find_source, is_lazy
 from .._core import FLAVORS, KNN_METHODS
-from . import _cluster, _inputs, _lazy, _outputs, _preprocessing
+from . import _cluster, _inputs, _lazy, _memory, _outputs, _preprocessing
 from ._console import say
 from ._options import given, natural, refuse
 
@@ -73,9 +74,16 @@ def run(args: argparse.Namespace) -> None:
     added = [f"{key}_landmark", *[f"{key}_sampled"] * (args.sample_size is not None)]
     outputs.check_colors(adata, added, layer=representation.get("layer"))
     options = given(args, ["sample_size", *(flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)])
-    with _cluster.connected(args) if streamed else nullcontext():
+    with _cluster.connected(args, lambda: _demand(adata, representation, args)) if streamed else nullcontext():
         embed(adata, **representation, **options)
-    outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+    with _cluster.copying(args, adata) if streamed else nullcontext():
+        outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+
+
+def _demand(adata: AnnData, representation: dict[str, Any], args: argparse.Namespace) -> _memory.Demand:
+    source = find_source(adata, **representation)
+    n_sampled = choose_sample_size(args.sample_size, adata.n_obs, lazy=is_lazy(source.values))
+    return _memory.embedding_demand(source.values, source.n_columns, n_sampled)
 
 
 def _read_and_prepare(source: _inputs.Input, args: argparse.Namespace) -> tuple[AnnData, dict[str, Any], bool]:

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import tl
+from .._annotated.assays import has_recipe
 from .._annotated.embedding import open_reference
-from .._annotated.lookup import embedding_keys
-from . import _cluster, _inputs, _lazy, _outputs
+from .._annotated.lookup import embedding_keys, is_dask, layer_names
+from . import _cluster, _inputs, _lazy, _memory, _outputs
 from ._console import say
 from ._options import given
 
@@ -60,14 +61,27 @@ def run(args: argparse.Namespace) -> None:
     drawn_layer = None if args.layer == "X" else args.layer
     outputs.check_colors(adata, added, layer=drawn_layer)
     options = given(args, ("obs", "basis", "use_rep", "layer", "n_jobs", "key_added"))
-    with _cluster.connected(args) if streamed else nullcontext():
+    with _cluster.connected(args, lambda: _demand(adata, reference, args)) if streamed else nullcontext():
         start = time.perf_counter()
         tl.ingest(adata, reference, force=args.assume_raw, **options)
     say(
         f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
-    outputs.write(adata, key=key, layer=drawn_layer)
+    with _cluster.copying(args, adata) if streamed else nullcontext():
+        outputs.write(adata, key=key, layer=drawn_layer)
+
+
+def _demand(adata: AnnData, reference: AnnData, args: argparse.Namespace) -> _memory.Demand:
+    """Estimate from the matrix that `tl.ingest` is likely to read. If there is none, that is for it to report."""
+    stored = open_reference(reference, args.basis)
+    key = args.use_rep or stored.params.get("use_rep")
+    values = adata.layers[args.layer] if args.layer in layer_names(adata) else adata.X
+    from_counts = args.use_rep is None and key == "X_pca" and has_recipe(reference) and values is not None
+    matrix = adata.obsm[key] if key in adata.obsm and not from_counts else values
+    if not is_dask(matrix):
+        matrix = np.broadcast_to(0, (adata.n_obs, stored.n_features))
+    return _memory.mapping_demand(matrix, stored.n_features, int(stored.cells().sum()))
 
 
 def _read_reference(args: argparse.Namespace, outputs: _outputs.Outputs) -> AnnData:
