@@ -3,11 +3,13 @@
 from ._agreement import Agreement, agreement, cluster_accuracy
 from ._classifiers import knn_accuracy, svm_accuracy
 from ._compare import compare
+from ._necks import broken_necks
 from ._structure import congruence, neighbor_recall, odoc, rank_correlation
 
 __all__ = [
     "Agreement",
     "agreement",
+    "broken_necks",
     "cluster_accuracy",
     "compare",
     "congruence",

@@ -27,6 +27,7 @@ from .._annotated.scoring import (
 )
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
+from . import _necks as necks
 from . import _structure as structure
 from ._agreement import score_clusters
 from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
@@ -77,10 +78,10 @@ def compare(
     Returns
     -------
     pandas.DataFrame
-        A row per basis, with ``congruence``, ``rank_correlation`` and ``neighbor_recall``. With `labels` there are also
-        ``knn_accuracy``, ``svm_accuracy``, ``kmeans_accuracy``, ``kmeans_ari``, ``kmeans_nmi``, ``cdc_accuracy``,
-        ``cdc_ari``, ``cdc_nmi``, ``cdc_n_clusters``, ``odoc`` (NaN unless every type has a landmark) and
-        ``n_unlabelled``. Any other score that is undefined for one embedding is NaN, with a warning that says why.
+        A row per basis, with ``congruence``, ``rank_correlation``, ``neighbor_recall`` and ``broken_necks``. With
+        `labels` there are also ``knn_accuracy``, ``svm_accuracy``, ``kmeans_accuracy``, ``kmeans_ari``, ``kmeans_nmi``,
+        ``cdc_accuracy``, ``cdc_ari``, ``cdc_nmi``, ``cdc_n_clusters``, ``odoc`` (NaN unless every type has a landmark)
+        and ``n_unlabelled``. Any other score that is undefined for one embedding is NaN, with a warning that says why.
         ``attrs["input"]`` names the input.
 
     Examples
@@ -175,7 +176,7 @@ def _structure_scores(
     ranks = structure.centred_ranks(distances, "the input")
     queries = structure.sample_cells(matrix.shape[0], structure.MAX_QUERIES, seed)
     neighbors = structure.nearest_others(matrix, queries, n_neighbors)
-    rows = {}
+    pairs, rows = necks.mutual_pairs(matrix, necks.MAX_CELLS, seed), {}
     for basis, points in embeddings.items():
         name = f"the embedding {basis!r}"
         drawn = pair_distances(points, name, seed=seed)
@@ -185,6 +186,7 @@ def _structure_scores(
             "neighbor_recall": structure.shared_fraction(
                 neighbors, structure.nearest_others(points, queries, n_neighbors)
             ),
+            "broken_necks": necks.count_broken_necks(pairs, points),
         }
     return rows
 

@@ -23,7 +23,10 @@ def test_every_column_equals_its_own_function(adata):
     X, Y, labels = adata.obsm["X_pca"], adata.obsm["X_good"], adata.obs["type"]
     scml_sc.tl.cdc(adata, basis="good", ratio=0.7)
     scml_sc.tl.kmeans(adata, 4, basis="good")
-    expected = {name: getattr(metrics, name)(X, Y) for name in ("congruence", "rank_correlation", "neighbor_recall")}
+    expected = {
+        name: getattr(metrics, name)(X, Y)
+        for name in ("congruence", "rank_correlation", "neighbor_recall", "broken_necks")
+    }
     expected |= {name: getattr(metrics, name)(Y, labels) for name in ("knn_accuracy", "svm_accuracy")}
     for method in ("kmeans", "cdc"):
         result = metrics.agreement(adata, "type", method)
@@ -47,7 +50,12 @@ def test_unlabelled_cells_are_left_out_and_counted(adata):
 
 def test_a_view_stays_a_view_and_labels_are_optional(adata):
     view = adata[:200]
-    assert list(metrics.compare(view, ["good"])) == ["congruence", "rank_correlation", "neighbor_recall"]
+    assert list(metrics.compare(view, ["good"])) == [
+        "congruence",
+        "rank_correlation",
+        "neighbor_recall",
+        "broken_necks",
+    ]
     assert view.is_view
     assert not adata.uns
 
