@@ -1,9 +1,11 @@
 """Real data sets. They belong to their authors, so they lie outside the repository."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 import anndata
+import numpy as np
 import pytest
 
 ROOT = Path(os.environ.get("SCML_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
@@ -12,6 +14,7 @@ SETS = {
     "paul15": "rna/paul15.h5ad",
     "kang": "rna/kang_pbmc_12k.h5ad",
     "retina": "rna/retina_sceiad_10k_latent.h5ad",
+    "melanoma": "rna/melanoma.h5ad",
     "macosko": "rna/retina_macosko_300.h5ad",
     "amacrine": "rna/retina_macosko_amacrine_714.h5ad",
     "levine": "cytof/levine32_H2_gated.h5ad",
@@ -32,3 +35,10 @@ def path(name):
 
 def read(name):
     return anndata.read_h5ad(path(name))
+
+
+@cache
+def cells(name):
+    adata = read(name)
+    x = next((adata.obsm[key] for key in ("X_pca", "X_scvi") if key in adata.obsm), adata.X)
+    return np.asarray(x), adata.obs["label"].cat.codes.to_numpy()

@@ -35,7 +35,7 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     run.begin("neighbours")  # step 2
     searched = leading_components(cells, workers) if settings.k1 or settings.refine_epochs else cells
     neighbors = list_search(searched, settings.k1, run, for_graph=settings.refine_epochs > 0).around(searched.points)
-    graph = cell_graph(neighbors, workers) if settings.refine_epochs else None
+    graph = cell_graph(neighbors, workers).weights if settings.refine_epochs else None
 
     run.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
@@ -60,7 +60,9 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     if graph is not None:  # not in the paper, and only if `refine_epochs` asks for it
         run.begin("refinement")
         global_map = GlobalMap.sample(cells, run.rng("start"), workers)
-        layout = refine(layout, graph, global_map, settings.compactness, settings.refine_epochs, run, START_RADIUS)
+        layout = refine(
+            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, radius=START_RADIUS
+        )
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)

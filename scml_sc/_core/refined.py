@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, lay_out_landmarks, refine
+from .descent import START_RADIUS, GlobalMap, find_skeleton, lay_out_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -41,7 +41,10 @@ def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
         cells, origins = cells.take(order), origins.take(order)
     neighbors = search.around(cells.points)
     del search
-    graph = cell_graph(neighbors, workers) if settings.refine_epochs else None  # +
+    if settings.refine_epochs:  # + the graph of the last stage, and the pairs that hold its lineages together
+        graph, *overlaps = cell_graph(neighbors, workers)
+        skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))  # the next stages leave a thread idle
+        del overlaps
 
     run.begin("landmarks")
     landmarks = sample_landmarks(cells, neighbors, settings.k1, d, run)
@@ -71,9 +74,11 @@ def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
     )
     del cells, space, affinities, nearest, on_map  # the last stage needs only the graph
 
-    if graph is not None:
+    if settings.refine_epochs:
         run.begin("refinement")  # + a last stage over all cells
-        layout = refine(layout, graph, global_map, settings.compactness, settings.refine_epochs, run)
+        layout = refine(
+            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton()
+        )
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)

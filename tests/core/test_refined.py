@@ -4,31 +4,19 @@ Each floor lies between what the defaults reach and what umap-learn 0.6.1 does, 
 Scores are means over three seeds, since another processor gives other pictures.
 """
 
-from functools import cache
-
 import numpy as np
 import pytest
-import real_data
-from scipy import ndimage
+from plain_islands import islands
+from real_data import cells
 from simulated import knn_accuracy, neighbor_lists, rank_correlation, recall, some_rows
 
 from scml_sc import SCML
 
 
-@cache
-def cells(name):
-    adata = real_data.read(name)
-    x = next((adata.obsm[key] for key in ("X_pca", "X_scvi") if key in adata.obsm), adata.X)
-    return np.asarray(x), adata.obs["label"].cat.codes.to_numpy()
-
-
 def torn(x, y):
     """The share of true neighbours that lie on another island, where an island is a patch of a coarse raster."""
-    pixels = ((y - y.min(axis=0)) * 64 / np.ptp(np.percentile(y, [1, 99], axis=0), axis=0).max()).astype(int)
-    raster = np.zeros(pixels.max(axis=0) + 1)
-    raster[tuple(pixels.T)] = 1
-    islands, rows = ndimage.label(raster, np.ones((3, 3)))[0][tuple(pixels.T)], some_rows(x, 2000)
-    return np.mean(islands[neighbor_lists(x, rows)] != islands[rows, None])
+    island, rows = islands(y), some_rows(x, 2000)
+    return np.mean(island[neighbor_lists(x, rows)] != island[rows, None])
 
 
 def scores(name, n_seeds=3, **options):

@@ -16,6 +16,8 @@ from .attraction import Attraction
 from .forces import LANDMARK_FORCES, Forces, cell_forces
 from .global_map import GlobalMap, GlobalPull
 from .repulsion import make_repulsion
+from .skeleton import Skeleton
+from .stitches import Stitches
 
 #: The size of a start, in kernel widths: wide enough that the first epochs keep its arrangement.
 START_RADIUS = 4.0
@@ -27,7 +29,7 @@ _LONGEST_STEP = 1.0  # along each axis; the forces change over about this length
 _COOLING_SHARE = 0.1  # of the epochs, over which the steps shrink to nothing and the points settle
 # The tail holds continua together while the populations find their places. Then it is loosened, over this span of the
 # epochs, which lets neighbourhoods sort themselves and cells that hang between populations choose one.
-_LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.15
+_LOOSENING_SPAN, _LAST_TAIL_SHARE = (0.55, 0.8), 0.1
 # Populations are drawn apart in this last share of the epochs. A late stretch thins a neck; a long one snaps it.
 _SPREADING_SHARE = 0.35
 _FEWEST_EPOCHS_SPREAD = 100  # a shorter descent spreads less, not faster
@@ -52,6 +54,8 @@ def refine(
     compactness: float | None,
     n_epochs: int,
     run: Run,
+    *,
+    skeleton: Skeleton | None = None,
     radius: float | None = None,
 ) -> np.ndarray:
     """Run the last stage, over all cells. The layout starts at its own size unless a `radius` is given."""
@@ -59,7 +63,9 @@ def refine(
     rng = run.rng("refinement")
     layout = with_radius(layout, radius or float(np.sqrt(layout.var(axis=0, dtype=np.float64).sum())), rng)
     pull = GlobalPull(global_map, global_map.anchors, layout.shape)
-    return descend(layout, graph, cell_forces(compactness, len(layout)), pull, n_epochs, run, rng)
+    forces = cell_forces(compactness, len(layout))
+    stitches = None if skeleton is None else Stitches(skeleton, forces.gap, layout.shape[1])
+    return descend(layout, graph, forces, pull, n_epochs, run, rng, stitches)
 
 
 def descend(
@@ -70,6 +76,7 @@ def descend(
     n_epochs: int,
     run: Run,
     rng: np.random.Generator,
+    stitches: Stitches | None = None,
 ) -> np.ndarray:
     """Move the points of a graph whose float32 weights sum to 1 for the average point."""
     layout, n_points = layout.copy(), len(layout)
@@ -92,7 +99,10 @@ def descend(
         pull.size = 1 + spread if epoch >= (1 - _SPREADING_SHARE) * n_epochs else 1
         tail = np.interp(epoch / n_epochs, _LOOSENING_SPAN, (1, _LAST_TAIL_SHARE)) * forces.tail
         attract = attraction.bind(layout, tail, force, stiffness)
-        run.workers.run(repulsion.prepare(layout) + pull.prepare(layout) + chunked(attract, n_points, chunk))
+        tasks = repulsion.prepare(layout) + pull.prepare(layout) + (stitches.prepare(layout, epoch) if stitches else [])
+        run.workers.run(tasks + chunked(attract, n_points, chunk))
+        if stitches:
+            stitches.add(layout, force, stiffness)
         run.workers.map(step, n_points, 4 * chunk)
     return layout
 

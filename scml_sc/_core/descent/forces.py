@@ -30,6 +30,8 @@ class Forces:
     spread: float
     #: The share of the epochs over which repulsion rises from nothing, so that populations gather before they swell.
     ramp: float
+    #: The width of empty space that `stitches` take for a gap.
+    gap: float = 0.0
 
 
 #: Weak repulsion and firm steering: the landmarks are to find their populations, and these their places.
@@ -39,9 +41,10 @@ LANDMARK_FORCES = Forces(Strength(9.0, 9.0), core=1.0, tail=0.0, steering=0.03, 
 _NEAR = (420.0, 100.0, 30.0)
 _FAR = (22.0, 6.7, 3.0)
 _CORE = (0.75, 0.88, 1.0)
-_TAIL = (0.2, 0.5, 0.45)
-_STEERING = (0.015, 0.02, 0.02)
+_TAIL = (0.2, 0.45, 0.45)
+_STEERING = (0.015, 0.022, 0.022)
 _SPREAD = (3.0, 4.9, 4.9)
+_GAP = (0.75, 0.45, 0.35)
 _REACH = 0.5
 _RAMP = 0.5
 
@@ -70,4 +73,5 @@ def cell_forces(compactness: float, n_cells: int) -> Forces:
         steering=at_compactness(_STEERING),
         spread=share**0.5 * at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
         ramp=_RAMP,
+        gap=at_compactness(_GAP) * max(_FEWEST_CELLS / n_cells, 1) ** 0.5,
     )

@@ -75,7 +75,7 @@ class Workers:
         self._heartbeat = heartbeat
 
     def __enter__(self) -> Self:
-        self._pool = ThreadPoolExecutor(self.n_threads, thread_name_prefix="scml")
+        self._pool = ThreadPoolExecutor(max(self.n_threads - 1, 1), thread_name_prefix="scml")
         _single_threaded_blas.acquire()
         return self
 
@@ -106,6 +106,13 @@ class Workers:
             if not helper.cancel():
                 helper.result()
         return results
+
+    def start(self, task: Callable[[], T]) -> Callable[[], T]:
+        """Let one of the threads run `task` while the others go on, and return a function that waits for its result."""
+        if self.n_threads > 1:
+            return self._pool.submit(task).result
+        result = task()
+        return lambda: result
 
     def map(self, function: Callable[[int, int], T], n_items: int, chunk: float) -> list[T]:
         """Call ``function(start, stop)`` on consecutive ranges of at most `chunk` items."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -20,19 +22,31 @@ _DEGREE_CORRECTION = 0.35
 _CELLS_PER_CHUNK = 8_192
 
 
-def cell_graph(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
-    """Return symmetric weights that sum to 1 for the average cell. Each list starts with its own cell."""
+class CellGraph(NamedTuple):
+    """The cells' lists as a graph."""
+
+    #: Symmetric, and summing to 1 for the average cell.
+    weights: sparse.csr_array
+    #: For each entry of the lists but the first, the number of other cells that both ends list.
+    shared: np.ndarray
+    #: And whether each lists the other.
+    mutual: np.ndarray
+
+
+def cell_graph(neighbors: Neighbors, workers: Workers) -> CellGraph:
+    """Weigh the edges to each cell's nearest. Each list starts with its own cell."""
     indices, distances = (np.ascontiguousarray(table[:, : N_NEIGHBORS + 1]) for table in neighbors)
     n_cells, width = indices.shape
     sizes = distances[:, 1:].mean(axis=1)
     corrections = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15)) ** -np.float32(_HUB_CORRECTION)
     weights = np.empty((n_cells, width - 1), np.float32)
-    returns = np.zeros((n_cells, width - 1), np.uint8)
+    returns, others = np.zeros((2, n_cells, width - 1), np.uint8)
     sharing = (np.arange(1, width + 1) ** _SHARING_POWER).astype(np.float32)
 
     def weigh(start: int, stop: int) -> None:
         shared = np.empty((stop - start, width - 1), np.int32)
         _compare_lists(indices, start, np.zeros(n_cells, np.uint8), shared, returns)
+        others[start:stop] = np.maximum(shared - 1 - (returns[start:stop] > 0), 0)
         excess = np.square(distances[start:stop, 1:] * corrections[indices[start:stop, 1:]], dtype=np.float64)
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
@@ -40,7 +54,7 @@ def cell_graph(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
         weights[start:stop] = block / block.sum(axis=1, keepdims=True)
 
     workers.map(weigh, n_cells, _CELLS_PER_CHUNK)
-    return _symmetrize(indices, weights, returns)
+    return CellGraph(_symmetrize(indices, weights, returns), others, returns > 0)
 
 
 def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray) -> sparse.csr_array:

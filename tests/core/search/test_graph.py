@@ -19,5 +19,5 @@ def test_cell_graph_agrees_with_its_formula(workers):
         expected[cell, others] = weights / weights.sum()
     expected += expected.T
     expected /= np.outer(expected.sum(axis=1), expected.sum(axis=1)) ** graph._DEGREE_CORRECTION
-    found = graph.cell_graph(neighbors, workers).toarray()
+    found = graph.cell_graph(neighbors, workers).weights.toarray()
     np.testing.assert_allclose(found, expected * 300 / expected.sum(), rtol=1e-3)

@@ -1,0 +1,129 @@
+"""The skeleton: the pairs of neighbours that hold each lineage together, found once and from the data alone.
+
+Groups of cells, at first single ones, join the group that they are most strongly linked to, if that link is strong for
+their size. They grow first into small parts and then into lineages. Pairs between two lineages are stray contacts, such
+as doublets make, and do not belong to the skeleton. Nor do shortcuts between parts that a stronger way connects
+already: a picture cannot keep them all, and would fill with threads if it tried.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..landmark import as_graph
+from ..runtime import kernel
+from ..search import Neighbors
+
+# A neighbour counts if its own list reaches the cell, or would if it reached this much farther. The few cells on a neck
+# list those of the populations at its ends, but are seldom listed in return.
+_NEARLY_MUTUAL = 1.1
+_MUTUAL_WEIGHT = 4  # against a pair that is only nearly so
+# It counts by the other neighbours that the two share, up to this many: in a real neck about four, and where two
+# populations merely touch, one or two.
+_MOST_SHARED = 4
+# A group joins another if their pairs count this many times the root of its cells, and at least the least.
+_STRENGTH_PER_ROOT, _LEAST_STRENGTH = 7.5, 110.0
+_MOST_PER_CELL = 2.0  # but it never needs more than this for each of its cells, or no single cell could make a start
+_SMALLEST_PART, _MOST_PARTS = 50, 200  # a part grows until it has that many cells, and that share of all
+_DETOUR = 1.25  # a link between parts is a shortcut if links this many times as strong lead round it
+_CLOSING_STRENGTH = 13.0  # per root; a shortcut this strong is kept all the same, since it closes a loop or a sheet
+
+
+class Skeleton(NamedTuple):
+    """Pairs of cells, and the strength of each."""
+
+    first: np.ndarray
+    second: np.ndarray
+    strengths: np.ndarray
+
+
+def find_skeleton(neighbors: Neighbors, shared: np.ndarray, mutual: np.ndarray) -> Skeleton:
+    """Choose among the cells' neighbours. `shared` and `mutual` are those of their `CellGraph`."""
+    indices, distances = (table[:, 1 : shared.shape[1] + 1] for table in neighbors)
+    n_cells, reaches = len(shared), np.float32(_NEARLY_MUTUAL) * distances[:, -1]
+    weights = np.where(mutual, np.uint8(_MUTUAL_WEIGHT), distances <= reaches[indices])
+    table = weights * np.minimum(shared, _MOST_SHARED)
+    parts = _grow(_as_pairs(indices, table), np.ones(n_cells), max(_SMALLEST_PART, n_cells / _MOST_PARTS))
+
+    cells = np.arange(n_cells, dtype=np.int32)
+    pairs = _as_pairs(indices, table * (~mutual | (cells[:, None] < indices)))  # each of them once
+    first, second, strengths = np.repeat(cells, np.diff(pairs.indptr)), pairs.indices, pairs.data
+    kept = strengths > _MOST_SHARED  # where pairs are many, the mutual ones will do
+    ends = parts[first], parts[second]
+    across = np.flatnonzero(ends[0] != ends[1])
+    if len(across):
+        ends, sizes = (ends[0][across], ends[1][across]), np.bincount(parts).astype(np.float64)
+        links = sparse.csr_array((strengths[across].astype(np.float32), ends), shape=(len(sizes),) * 2)
+        is_only_way, is_closing = _bearing_links(links + links.T, sizes)
+        kept[across] = is_only_way[ends] | (is_closing[ends] & kept[across])
+    chosen = np.flatnonzero(kept)
+    return Skeleton(first[chosen], second[chosen], strengths[chosen])
+
+
+def _as_pairs(indices: np.ndarray, strengths: np.ndarray) -> sparse.csr_array:
+    pairs = as_graph(indices, strengths.copy(), len(indices))
+    pairs.eliminate_zeros()
+    return pairs
+
+
+def _bearing_links(links: sparse.csr_array, sizes: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Flag, among the links between the parts of one lineage, those that are no shortcut, and those that close."""
+    lineages, links = _grow(links, sizes, np.inf), links.tocoo()
+    inside = lineages[links.row] == lineages[links.col]
+    first, second, strengths = links.row[inside], links.col[inside], links.data[inside]
+
+    def only(chosen: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((chosen[chosen], (first[chosen], second[chosen])), shape=links.shape)
+
+    octaves, is_only_way = np.round(np.log2(strengths)), np.zeros(len(strengths), bool)
+    for octave in np.unique(octaves):
+        pieces = connected_components(only(strengths >= _DETOUR * 2**octave), directed=False)[1]
+        is_only_way |= (octaves == octave) & (pieces[first] != pieces[second])
+    return only(is_only_way), only(strengths >= _CLOSING_STRENGTH * np.sqrt(np.minimum(sizes[first], sizes[second])))
+
+
+def _grow(links: sparse.csr_array, sizes: np.ndarray, largest: float) -> np.ndarray:
+    """Return each node's group, once no group of fewer than `largest` cells has a strong link left."""
+    graph = links.indptr.astype(np.int32), links.indices.astype(np.int32, copy=False), links.data.astype(np.float32)
+    groups = np.arange(len(sizes), dtype=np.int32)
+    while True:
+        cells = np.bincount(groups, sizes)
+        needed = np.minimum(np.maximum(_STRENGTH_PER_ROOT * np.sqrt(cells), _LEAST_STRENGTH), _MOST_PER_CELL * cells)
+        needed[cells >= largest] = np.inf
+        partners, everyone = np.arange(len(cells), dtype=np.int32), np.arange(len(cells) + 1, dtype=np.int32)
+        _choose_partners(*graph, groups, needed, partners)
+        if np.array_equal(partners, everyone[:-1]):
+            return groups
+        joins = sparse.csr_array((np.ones(len(cells)), partners, everyone), shape=(len(cells),) * 2)
+        groups = connected_components(joins, directed=False)[1][groups]
+
+
+@kernel
+def _choose_partners(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    strengths: np.ndarray,
+    groups: np.ndarray,
+    needed: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """For each group, write the group that it is most strongly linked to, if that link has the `needed` strength."""
+    # Each group's nodes form a chain. Both tables hold one more than a node's number, and 0 at a chain's end.
+    heads, following = np.zeros(len(needed), np.int64), np.zeros(len(groups), np.int64)
+    for node in range(len(groups)):
+        following[node], heads[groups[node]] = heads[groups[node]], node + 1
+    totals, counted_for = np.zeros(len(needed), np.float32), np.zeros(len(needed), np.int64)
+    for group in range(len(needed)):
+        best, member = needed[group] - 0.001, heads[group] if needed[group] < np.inf else 0
+        while member:
+            for link in range(indptr[member - 1], indptr[member]):
+                other = np.uint32(groups[np.uint32(indices[link])])
+                total = strengths[link] + (totals[other] if counted_for[other] == group + 1 else np.float32(0))
+                totals[other], counted_for[other] = total, group + 1
+                if total > best and other != group:
+                    best, partners[group] = total, other
+            member = following[member - 1]
