@@ -8,7 +8,6 @@ Each of the paper's stages is left out twice: with the last stage, which mends m
 from __future__ import annotations
 
 import argparse
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -21,7 +20,7 @@ import pandas as pd
 from scores import markdown, score
 
 from scml_sc import SCML
-from scml_sc._core.descent import epochs
+from scml_sc._core.descent import epochs, skeleton
 from scml_sc._core.landmark import placement, sampling
 from scml_sc._core.landmark.placement import reconstruction_weights
 from scml_sc._core.landmark.sampling import Landmarks, sample_from_lists
@@ -60,6 +59,16 @@ def no_steering() -> AbstractContextManager[Any]:
     )
 
 
+def no_stitches() -> AbstractContextManager[Any]:
+    """Leave the skeleton unused."""
+    return patch.object(epochs, "Stitches", lambda *_: None)
+
+
+def no_skeleton() -> AbstractContextManager[Any]:
+    """Stitch every close pair, whether it lies between lineages or is a shortcut."""
+    return patch.multiple(skeleton, _STRENGTH_PER_ROOT=0, _LEAST_STRENGTH=1, _DETOUR=np.inf)
+
+
 Variant = tuple[Callable[[], AbstractContextManager[Any]], dict[str, Any]]
 PAPER_STAGES: dict[str, Variant] = {
     "no aggregation": (nullcontext, {"aggregation": 0}),
@@ -69,6 +78,8 @@ PAPER_STAGES: dict[str, Variant] = {
 }
 VARIANTS: dict[str, Variant] = {
     "default": (nullcontext, {}),
+    "no stitches": (no_stitches, {}),
+    "stitches without a skeleton": (no_skeleton, {}),
     **PAPER_STAGES,
     "no global map (PCA start)": (no_steering, {"init_pos": "pca"}),
     "no refinement": (nullcontext, {"refine_epochs": 0}),
@@ -87,17 +98,15 @@ def main() -> None:
     parser.add_argument("--labels", default="label")
     parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
-    sets, rows = [cells.load(spec, options.labels) for spec in options.sets], []
-    for name, (how, changes) in VARIANTS.items():
-        with how():
-            for data in sets:
-                pictures, seconds = [], np.inf
-                for seed in range(options.repeats):
-                    start = time.perf_counter()
-                    pictures.append(SCML(random_state=seed, **changes).fit_transform(data.matrix))
-                    seconds = min(seconds, time.perf_counter() - start)
-                rows.append({"Variant": name, "Seconds": seconds} | score(data, pictures))
-    print(markdown(pd.DataFrame(rows).groupby("Variant", sort=False, as_index=False).mean(), {"Seconds": 2}))
+    rows = []
+    for data in (cells.load(spec, options.labels) for spec in options.sets):
+        pictures = {}
+        for name, (how, changes) in VARIANTS.items():
+            with how():
+                models = (SCML(random_state=seed, **changes) for seed in range(options.repeats))
+                pictures[name] = [model.fit_transform(data.matrix) for model in models]
+        rows += [{"Variant": name} | scores for name, scores in score(data, pictures).items()]
+    print(markdown(pd.DataFrame(rows).groupby("Variant", sort=False, as_index=False).mean()))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
     python benchmarks/compare.py simulated:30000
     python benchmarks/compare.py cells.h5ad --labels cell_type --methods scml,scml:compactness=0,umap --png out.png
 
-Peers: pip install umap-learn openTSNE pacmap manifolds-rs sude
+Peers beside scanpy's UMAP: pip install umap-learn openTSNE pacmap manifolds-rs sude
 """
 
 from __future__ import annotations
@@ -77,6 +77,7 @@ def main() -> None:
 
     rows, stages = [], []
     for number, data in enumerate(sets):
+        scores = score(data, {name: results[name][number].pictures for name in names})
         for name in names:
             run, label = results[name][number], {"Set": data.name, "Method": name}
             costs = {
@@ -84,10 +85,16 @@ def main() -> None:
                 "Ratio": run.seconds / results[names[0]][number].seconds,
                 "MB": run.megabytes,
             }
-            rows.append(label | costs | score(data, run.pictures))
+            rows.append(label | costs | scores[name])
             stages += [label | run.stages] if run.stages else []
     print(describe_machine(names))
-    print(markdown(pd.DataFrame(rows), {"Seconds": 2, "Ratio": 1, "MB": 0}))
+    table, digits = pd.DataFrame(rows), {"Seconds": 2, "Ratio": 1, "MB": 0}
+    print(markdown(table, digits))
+    print(
+        "Means:\n",
+        markdown(table.groupby("Method", sort=False).mean(numeric_only=True).reset_index(), digits),
+        sep="\n",
+    )
     if stages:
         print("Seconds by stage:\n", markdown(pd.DataFrame(stages), default_digits=2), sep="\n")
     first = pd.DataFrame({"Method": names, "Seconds": [results[name][0].first_call for name in names]})

@@ -19,13 +19,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from anndata import AnnData
+from scipy import sparse
 
 from scml_sc import SCML
 from scml_sc._core import embed, resolve_settings
 from scml_sc._core.runtime import Observer, available_cores
 
 #: Each peer's module.
-PEERS = {"umap": "umap", "tsne": "openTSNE", "pacmap": "pacmap", "manifolds": "manifolds_rs", "sude": "sude"}
+PEERS = {
+    "umap": "umap",
+    "scanpy": "scanpy",
+    "tsne": "openTSNE",
+    "pacmap": "pacmap",
+    "manifolds": "manifolds_rs",
+    "sude": "sude",
+}
 _WARM_UP_CELLS = 10_000
 
 
@@ -76,6 +85,13 @@ def fit(method: str, x: np.ndarray, seed: int, timer: StageTimer) -> np.ndarray:
             else {}
         )
         return module.UMAP(**new | options).fit_transform(x)
+    if name == "scanpy":
+        # pynndescent 0.8 returns a sparse array, on which scanpy 1.11 calls a method of sparse matrices.
+        sparse.csr_array.getnnz = lambda self, axis=None: sparse.csr_matrix(self).getnnz(axis)
+        adata, module.settings.n_jobs = AnnData(shape=(len(x), 1), obsm={"input": x}), available_cores()
+        module.pp.neighbors(adata, use_rep="input", random_state=seed)
+        module.tl.umap(adata, random_state=seed, **options)
+        return adata.obsm["X_umap"]
     if name == "tsne":
         return np.asarray(module.TSNE(n_jobs=available_cores(), random_state=seed, **options).fit(x))
     if name == "pacmap":
