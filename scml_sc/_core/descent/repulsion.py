@@ -53,17 +53,30 @@ class GridRepulsion(Force):
     def _spectrum(self, rows: int, columns: int, spacing: float) -> np.ndarray:
         key = (rows, columns, spacing)
         if key not in self._spectra:
-            x, y = (np.float32(spacing * 2 * size) * fft.fftfreq(2 * size).astype(np.float32) for size in key[:2])
-            squares = x[:, None] ** 2 + y**2
-            near, far, reach = self._strength
-            push = (far + (near - far) / (1 + squares / reach**2)) / (1 + squares) / (1 + np.log1p(squares)) ** 2
             self._spectra = dict(list(self._spectra.items())[-2:])
-            self._spectra[key] = fft.rfft2(np.stack([push * x[:, None], push * y]).astype(np.float32))
+            self._spectra[key] = _push_spectrum(self._strength, rows, columns, spacing)
         return self._spectra[key]
 
     def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
         """Add the push, interpolated between nodes."""
         _interpolate(layout[start:stop], self._frame, self._fields, np.float32(weight), out[start:stop])
+
+
+def _push_spectrum(strength: Strength, rows: int, columns: int, spacing: float) -> np.ndarray:
+    """Return the ``rfft2`` of both components of the push, on a grid of twice this size.
+
+    Each is odd along its own axis and even along the other, so sine and cosine transforms of one quadrant will do.
+    """
+    x, y = (np.float32(spacing) * np.arange(size + 1, dtype=np.float32) for size in (rows, columns))
+    squares = x[:, None] ** 2 + y**2
+    near, far, reach = (np.float32(value) for value in strength)
+    push = (far + (near - far) / (1 + squares / reach**2)) / (1 + squares) / (1 + np.log1p(squares)) ** 2
+    spectrum = np.zeros((2, 2 * rows, columns + 1), np.complex64)
+    along_x, along_y = spectrum.imag
+    along_x[1:rows] = -fft.dct(fft.dst((push * x[:, None])[1:-1], 1, axis=0), 1, axis=1)
+    along_y[: rows + 1, 1:-1] = -fft.dst(fft.dct((push * y)[:, 1:-1], 1, axis=0), 1, axis=1)
+    along_x[:rows:-1], along_y[:rows:-1] = -along_x[1:rows], along_y[1:rows]
+    return spectrum
 
 
 @kernel
