@@ -89,11 +89,19 @@ class GlobalPull(Force):
         self._epoch = -1
 
     def prepare(self, layout: np.ndarray) -> list[Callable[[], object]]:
-        """Return the tasks that renew the pull. It changes slowly, so in most epochs there are none."""
+        """Return the tasks that renew the pull. It changes slowly, so in most epochs there are none.
+
+        It is found in one epoch and smoothed in the next, so that both can run beside the other forces.
+        """
         self._epoch += 1
-        update, wait = divmod(self._epoch, _EPOCHS_PER_UPDATE)
-        if wait:
-            return []
+        update, phase = divmod(self._epoch, _EPOCHS_PER_UPDATE)
+        if phase == 0:
+            return [partial(self._pull_anchors, layout, update)]
+        if phase == 1:
+            return chunked(partial(_smooth, layout, *self._sources, self._pull), len(layout), _POINTS_PER_CHUNK)
+        return []
+
+    def _pull_anchors(self, layout: np.ndarray, update: int) -> None:
         anchors = layout[self._stand_ins]
         n_pulled = min(_ANCHORS_PULLED, len(anchors))
         pulled = (update * n_pulled + np.arange(n_pulled)) % len(anchors)
@@ -105,9 +113,8 @@ class GlobalPull(Force):
         targets *= np.float32(self.size * (distances @ distances) / (distances @ targets.ravel() or 1))
         pulls = np.empty((n_pulled, layout.shape[1]), np.float32)
         _stress_pull(np.ascontiguousarray(anchors.T), pulled, targets, pulls)
-        sources = np.ascontiguousarray(anchors[pulled].T), np.ascontiguousarray(pulls.T)
-        frame = anchors.mean(axis=0), np.float32(np.sqrt(anchors.var(axis=0).sum()) + 1e-6)
-        return chunked(partial(_smooth, layout, *sources, *frame, self._pull), len(layout), _POINTS_PER_CHUNK)
+        center, radius = anchors.mean(axis=0), np.float32(np.sqrt(anchors.var(axis=0).sum()) + 1e-6)
+        self._sources = np.ascontiguousarray(anchors[pulled].T), np.ascontiguousarray(pulls.T), center, radius
 
     def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
         """Add the smoothed pull."""

@@ -79,11 +79,19 @@ def _bearing_links(links: sparse.csr_array, sizes: np.ndarray) -> tuple[sparse.c
     def only(chosen: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((chosen[chosen], (first[chosen], second[chosen])), shape=links.shape)
 
-    octaves, is_only_way = np.round(np.log2(strengths)), np.zeros(len(strengths), bool)
-    for octave in np.unique(octaves):
-        pieces = connected_components(only(strengths >= _DETOUR * 2**octave), directed=False)[1]
-        is_only_way |= (octaves == octave) & (pieces[first] != pieces[second])
+    is_only_way = ~_has_detour(first, second, strengths, len(sizes))
     return only(is_only_way), only(strengths >= _CLOSING_STRENGTH * np.sqrt(np.minimum(sizes[first], sizes[second])))
+
+
+def _has_detour(first: np.ndarray, second: np.ndarray, strengths: np.ndarray, n_parts: int) -> np.ndarray:
+    """Flag the links whose ends are also connected by stronger links. Strengths are rounded to octaves."""
+    octaves, octave_of = np.unique(np.round(np.log2(strengths)), return_inverse=True)
+    # One graph holds a copy of the parts for each octave, with the links that are stronger than it.
+    copy, link = np.nonzero(strengths >= _DETOUR * 2 ** octaves[:, None])
+    ends = copy * n_parts + first[link], copy * n_parts + second[link]
+    stronger = sparse.csr_array((np.ones(len(link)), ends), shape=(max(len(octaves), 1) * n_parts,) * 2)
+    pieces = connected_components(stronger, directed=False)[1].reshape(-1, n_parts)
+    return pieces[octave_of, first] == pieces[octave_of, second]
 
 
 def _grow(links: sparse.csr_array, sizes: np.ndarray, largest: float) -> np.ndarray:
