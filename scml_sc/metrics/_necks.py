@@ -56,7 +56,7 @@ def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = MAX_CELLS, rand
     Examples
     --------
     >>> import numpy as np, scml_sc
-    >>> strip = np.random.default_rng(0).uniform(size=(3000, 2)) * [2, 1]
+    >>> strip = np.random.default_rng(0).uniform(size=(10_000, 2)) * [2, 1]
     >>> torn = strip + (strip[:, :1] > 1) * [0.5, 0]
     >>> scml_sc.metrics.broken_necks(strip, strip), scml_sc.metrics.broken_necks(strip, torn)
     (0, 1)

@@ -8,7 +8,7 @@ from simulated import blobs
 
 from scml_sc.metrics import broken_necks
 
-SHEET = np.random.default_rng(0).uniform(size=(4000, 2)) * [1.5, 1]
+SHEET = np.random.default_rng(0).uniform(size=(12_000, 2)) * [1.5, 1]
 
 
 def torn(n_gaps):

@@ -43,7 +43,8 @@ def test_a_rolled_sheet_is_drawn_as_a_sheet(options):
 
 
 def test_a_rolled_sheet_is_whole_in_three_dimensions():
-    assert largest_share(embed(make_swiss_roll(5000, noise=0.15, random_state=1)[0], n_components=3)) > 0.98
+    y = embed(make_swiss_roll(5000, noise=0.15, random_state=1)[0], n_components=3)
+    assert largest_share(y, across=48) > 0.98  # on a finer raster the input itself falls apart
 
 
 def test_a_cycle_with_a_slow_phase_stays_a_closed_loop():
