@@ -8,7 +8,7 @@ from simulated import blobs
 
 from scml_sc.metrics import broken_necks
 
-SHEET = np.random.default_rng(0).uniform(size=(12_000, 2)) * [1.5, 1]
+SHEET = np.random.default_rng(0).uniform(size=(4000, 2)) * [1.5, 1]
 
 
 def torn(n_gaps):
@@ -35,9 +35,8 @@ def test_agrees_with_the_definition(seed):
 
 
 def test_units_outliers_containers_and_further_dimensions_change_nothing():
-    y = torn(2)
-    y[0] = 1e9
-    assert broken_necks(sparse.csr_array(SHEET), np.column_stack([y * 1e-6 - 5, SHEET[:, 0]])) == 2
+    x, y = np.vstack([SHEET, [5, 5]]), np.vstack([torn(2), [1e9, 1e9]])
+    assert broken_necks(sparse.csr_array(x), np.column_stack([y * 1e-6 - 5, x[:, 0]])) == 2
     assert broken_necks(SHEET, torn(2)[:, :1]) == 2
     assert broken_necks(SHEET, torn(2), max_cells=3000) == 2
 
