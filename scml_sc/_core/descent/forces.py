@@ -39,9 +39,9 @@ LANDMARK_FORCES = Forces(Strength(9.0, 9.0), core=1.0, tail=0.0, steering=0.03, 
 
 # Each holds the values at compactness 0, 0.5 and 1, between which they are interpolated geometrically.
 _NEAR = (330.0, 90.0, 23.0)
-_FAR = (30.0, 9.2, 4.1)
+_FAR = (16.0, 9.2, 4.1)
 _CORE = (0.75, 0.94, 1.0)
-_TAIL = (0.17, 0.38, 0.38)
+_TAIL = (0.24, 0.38, 0.38)
 _STEERING = (0.015, 0.022, 0.022)
 _SPREAD = (4.5, 7.0, 7.0)
 _GAP = (0.94, 0.56, 0.44)
