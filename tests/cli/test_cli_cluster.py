@@ -32,7 +32,7 @@ def expected(tmp_path, monkeypatch):
     adata.write_h5ad("cells.h5ad")
     scml_sc.tl.scml(adata, sample_size=200)
     adata.write_h5ad("reference.h5ad")
-    return adata
+    return anndata.read_h5ad("reference.h5ad")  # the file changes the type of an empty index, under pandas 3
 
 
 @pytest.fixture
