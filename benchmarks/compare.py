@@ -3,7 +3,7 @@
     python benchmarks/compare.py simulated:30000
     python benchmarks/compare.py cells.h5ad --labels cell_type --methods scml,scml:compactness=0,umap --png out.png
 
-Peers beside scanpy's UMAP: pip install umap-learn openTSNE pacmap manifolds-rs sude
+Peers beside scanpy's UMAP: pip install umap-learn rinnd openTSNE pacmap manifolds-rs sude
 """
 
 from __future__ import annotations
