@@ -1,4 +1,4 @@
-"""A run of the engine: its options, its input in blocks, its progress, and the format that it is stored in."""
+"""A run of the engine: its options, its input in blocks, and the format that it is stored in."""
 
 from .blocks import Columns, Rows, check_shape, rows_per_range
 from .fitting import MOST_CELLS_LOADED, Fit, choose_sample_size, fit_all, fit_sample, map_rows

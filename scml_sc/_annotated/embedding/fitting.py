@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._core import Settings, embed
 from ..._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
-from ..._core.runtime import Matrix, Workers, whole_number
+from ..._core.runtime import STAGES, Matrix, Workers, whole_number
 from .. import log
+from ..progress import ProgressBar
 from .blocks import Rows
-from .progress import ProgressBar
 
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.
 MOST_CELLS_LOADED = 1_000_000
@@ -43,7 +43,7 @@ def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
 
 def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False) -> Fit:
     """Embed a finite matrix in memory. The reference shares its memory."""
-    with ProgressBar() as progress:
+    with ProgressBar("scML", STAGES) as progress:
         result = embed(matrix, settings, progress)
     bounds = feature_bounds(matrix) if settings.minmax else None
     reference = Reference(matrix, result.coordinates.copy(), settings.metric, settings.knn_method, bounds)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._annotated.embedding import progress
+from scml_sc._annotated import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
 

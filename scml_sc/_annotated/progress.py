@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Sequence
 from typing import Any, Self, TextIO
 
-from ..._core.runtime import STAGES, Observer
-from .. import log
+from .._core.runtime import Observer
+from . import log
 
 _SECONDS_BEFORE_BAR = 3.0
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
@@ -25,9 +26,10 @@ def _watched_stream() -> TextIO | None:
 class ProgressBar(Observer):
     """Logs each stage at scanpy's debug level, and after a few seconds shows a bar in a terminal or notebook."""
 
-    def __init__(self) -> None:
+    def __init__(self, title: str, stages: Sequence[str]) -> None:
+        self._title, self._stages = title, stages
         self._bar: Any = None
-        self._stage = STAGES[0]
+        self._stage = stages[0]
         self._since = time.perf_counter()
 
     def __enter__(self) -> Self:
@@ -37,7 +39,7 @@ class ProgressBar(Observer):
 
             bar = type("Bar", (tqdm,), {"monitor_interval": 0})
             self._bar = bar(
-                total=len(STAGES),
+                total=len(self._stages),
                 file=stream,
                 delay=_SECONDS_BEFORE_BAR,
                 mininterval=0.25,
@@ -56,13 +58,13 @@ class ProgressBar(Observer):
         self._stage = stage
         log.debug(f"    {stage} (at {time.perf_counter() - self._since:.2f} s)")
         if self._bar is not None:
-            self._bar.set_description_str(f"scML, {stage}", refresh=False)
+            self._bar.set_description_str(f"{self._title}, {stage}", refresh=False)
         self.advance(0)
 
     def advance(self, share: float) -> None:
         """Move the bar."""
         if self._bar is not None:
-            self._bar.update(STAGES.index(self._stage) + share - self._bar.n)
+            self._bar.update(self._stages.index(self._stage) + share - self._bar.n)
 
     def heartbeat(self) -> None:
         """Keep the clock running."""

@@ -9,7 +9,7 @@ from simulated import blobs, with_pcs
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._annotated.embedding import progress
+from scml_sc._annotated import progress
 
 
 @pytest.fixture
