@@ -72,6 +72,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         *,
         flavor: Literal["refined", "paper"] = "refined",
         compactness: float | None = None,
+        n_neighbors: int | None = None,
         k1: int | None = None,
         k2: int | None = None,
         aggregation: float = 1.2,
@@ -88,6 +89,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components = n_components
         self.flavor = flavor
         self.compactness = compactness
+        self.n_neighbors = n_neighbors
         self.k1 = k1
         self.k2 = k2
         self.aggregation = aggregation
@@ -108,10 +110,11 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         settings = check_options(rows.matrix.shape, n_sampled, self.get_params())
         if n_sampled < len(rows):
             fit = fit_sample(rows, settings, n_sampled)
-            self._reference = fit.reference
         else:
             fit = fit_all(rows.load(settings.n_jobs) if is_dask(X) else rows.matrix, settings)
-            self._reference = replace(fit.reference, matrix=fit.reference.matrix.copy())
+        assert fit.reference is not None
+        matrix = fit.reference.matrix  # a sample is a copy already
+        self._reference = replace(fit.reference, matrix=matrix.copy()) if fit.sample is None else fit.reference
         self.embedding_, self.landmarks_ = fit.coordinates, fit.landmarks
         self.params_ = storable_params(fit.settings, n_sampled if self.sample_size or fit.sample is not None else None)
         self._n_features_out = settings.n_components
@@ -148,7 +151,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"n_neighbors": None, **state}  # an option that older pickles lack
         version = state.pop("_format", 1)  # format 1 has no number, and holds the `Reference` itself
         if version > _PICKLE_FORMAT:
             raise ValueError(

@@ -6,6 +6,27 @@
 from .flavors import embed
 from .runtime import threads
 from .search import index
-from .settings import FLAVORS, KNN_METHODS, STARTS, Settings, resolve_settings
+from .settings import (
+    FLAVORS,
+    KNN_METHODS,
+    STARTS,
+    Settings,
+    is_metric,
+    resolve_n_neighbors,
+    resolve_search,
+    resolve_settings,
+)
 
-__all__ = ["FLAVORS", "KNN_METHODS", "STARTS", "Settings", "embed", "index", "resolve_settings", "threads"]
+__all__ = [
+    "FLAVORS",
+    "KNN_METHODS",
+    "STARTS",
+    "Settings",
+    "embed",
+    "index",
+    "is_metric",
+    "resolve_n_neighbors",
+    "resolve_search",
+    "resolve_settings",
+    "threads",
+]

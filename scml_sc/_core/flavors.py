@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .paper import embed_as_published
-from .refined import embed_refined
+from .refined import embed_graph, embed_refined
 from .runtime import Matrix, Observer, Run, Workers
+from .search import StoredGraph
 from .settings import Embedding, Settings
 
 _PIPELINES = {"refined": embed_refined, "paper": embed_as_published}
 
 
-def embed(matrix: Matrix, settings: Settings, observer: Observer) -> Embedding:
-    """Embed the rows of a finite matrix."""
+def embed(matrix: Matrix, settings: Settings, observer: Observer, graph: StoredGraph | None = None) -> Embedding:
+    """Embed the rows of a finite matrix, or a `graph` that may have been built from them."""
+    pipeline = _PIPELINES[settings.flavor] if graph is None else partial(embed_graph, graph)
     with Workers(settings.n_jobs, observer.heartbeat) as workers:
-        result = _PIPELINES[settings.flavor](matrix, settings, Run(settings.random_state, workers, observer))
+        result = pipeline(matrix, settings, Run(settings.random_state, workers, observer))
     if not np.isfinite(result.coordinates).all():
         raise FloatingPointError("The layout diverged. Try the default options, and please report this.")
     return result

@@ -18,7 +18,15 @@ from .landmark import (
     start_layout,
 )
 from .runtime import Matrix, Run
-from .search import cell_graph, distinct_cells, leading_components, lexicographic_order, list_search, make_space
+from .search import (
+    Scaling,
+    cell_graph,
+    distinct_cells,
+    leading_components,
+    lexicographic_order,
+    list_search,
+    make_space,
+)
 from .settings import Embedding, Settings
 
 
@@ -27,15 +35,16 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     d, workers = settings.n_components, run.workers
 
     run.begin("preparing")  # step 1
-    points, origins = distinct_cells(matrix, settings.minmax, settings.metric, workers)
+    scaling = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric)
+    points, origins = distinct_cells(matrix, scaling, workers)
     order = lexicographic_order(points)  # decides the ties of every later step
     cells, origins = make_space(points[order], settings.metric, settings.knn_method), origins.take(order)
     del points
 
     run.begin("neighbours")  # step 2
     searched = leading_components(cells, workers) if settings.k1 or settings.refine_epochs else cells
-    neighbors = list_search(searched, settings.k1, run, for_graph=settings.refine_epochs > 0).around(searched.points)
-    graph = cell_graph(neighbors, workers).weights if settings.refine_epochs else None
+    neighbors = list_search(searched, settings.k1, settings.n_neighbors, run).around(searched.points)
+    graph = cell_graph(neighbors, settings.n_neighbors, workers).weights if settings.n_neighbors else None
 
     run.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,17 @@ from .landmark import (
     start_layout,
 )
 from .runtime import Matrix, Run
-from .search import cell_graph, distinct_cells, list_search, make_space, wide_projection
+from .search import (
+    Listed,
+    Scaling,
+    StoredGraph,
+    cell_graph,
+    distinct_cells,
+    list_search,
+    make_space,
+    stored_lists,
+    wide_projection,
+)
 from .settings import Embedding, Settings
 
 _SCALE_NEIGHBORS = 5  # enough for a scale that the last stage will correct
@@ -26,30 +37,46 @@ _SCALE_NEIGHBORS = 5  # enough for a scale that the last stage will correct
 
 def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
     """Sketch the picture with landmarks under a global map, and then refine it over all cells."""
-    d, workers = settings.n_components, run.workers
+    return _lay_out(partial(_search, matrix, settings, run), settings, run)
+
+
+def embed_graph(graph: StoredGraph, matrix: Matrix | None, settings: Settings, run: Run) -> Embedding:
+    """Do the same with the neighbours that `graph` holds. `matrix` is what it may have been built from."""
+    settings = replace(settings, k1=min(settings.k1, graph.width - 1))  # a longer list would take a search
+    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, settings.knn_method, run), settings, run)
+
+
+def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
+    workers = run.workers
 
     run.begin("preparing")
-    points, origins = distinct_cells(matrix, settings.minmax, settings.metric, workers)
+    scaling = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric)
+    points, origins = distinct_cells(matrix, scaling, workers)
     if projection := wide_projection(points, settings.knn_method, workers):  # + PCs stand in for a wide input
         points = projection.apply(points, workers)
     cells = make_space(points, settings.metric, settings.knn_method)
     del points
 
     run.begin("neighbours")
-    search = list_search(cells, settings.k1, run, for_graph=settings.refine_epochs > 0)
+    search = list_search(cells, settings.k1, settings.n_neighbors, run)
     if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
         cells, origins = cells.take(order), origins.take(order)
     neighbors = search.around(cells.points)
-    del search
-    if settings.refine_epochs:  # + the graph of the last stage, and the pairs that hold its lineages together
-        graph, *overlaps = cell_graph(neighbors, workers)
+    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, settings.n_neighbors, workers))
+
+
+def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> Embedding:
+    d, workers = settings.n_components, run.workers
+    cells, origins, neighbors, build_graph = find_lists()  # called here, so that each can be freed once it has served
+    if settings.n_neighbors:  # + the graph of the last stage, and the pairs that hold its lineages together
+        graph, *overlaps = build_graph()
         skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))  # the next stages leave a thread idle
         del overlaps
 
     run.begin("landmarks")
     landmarks = sample_landmarks(cells, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
-    del neighbors
+    del neighbors, build_graph
 
     run.begin("affinities")
     search = landmark_search(space, settings.k2, run)

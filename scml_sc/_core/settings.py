@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .runtime import as_matrix, import_pynndescent, real_number, resolve_jobs, resolve_seed, whole_number
-from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, OWN_METRICS
+from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, N_NEIGHBORS, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
 KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
@@ -17,12 +17,14 @@ FLAVORS: dict[str, dict[str, Any]] = {
     "refined": {"k1": 15, "k2": 12, "n_epochs": 30, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
 }
-DEFAULT_COMPACTNESS = 0.5
+_LAST_STAGE = {"compactness": 0.5, "n_neighbors": N_NEIGHBORS}
 
 # Each limit is where a run would need many gigabytes, or much more than ten minutes on two cores.
 MOST_COMPONENTS = 200
 MOST_COORDINATES = 500_000_000
 MOST_EPOCHS = 100_000
+MOST_NEIGHBORS = 1_000
+MOST_GRAPH_ENTRIES = 1_000_000_000
 MOST_LIST_ENTRIES = 5_000_000_000
 MOST_LANDMARK_EDGES = 200_000_000
 MOST_SCALE_PAIRS = 20_000_000_000
@@ -38,6 +40,8 @@ class Settings:
     n_components: int
     flavor: str
     compactness: float | None
+    #: None if there is no last stage.
+    n_neighbors: int | None
     k1: int
     k2: int | None
     aggregation: float
@@ -68,12 +72,21 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
     n_components = whole_number("n_components", options["n_components"], 1, MOST_COMPONENTS)
     refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
+    for name, default in _LAST_STAGE.items():
+        if options[name] is None:
+            options[name] = default
+        elif not refine_epochs:
+            raise ValueError(
+                f"`{name}` acts on the last stage over all cells, which `flavor='paper'` and `refine_epochs=0` leave "
+                f"out. Drop `{name}`, or set `refine_epochs`."
+            )
     if not isinstance(options["minmax"], bool | np.bool_):
         raise ValueError(f"`minmax` must be True, False or None, not {options['minmax']!r}.")
     settings = Settings(
         n_components=n_components,
         flavor=flavor,
-        compactness=_compactness(options["compactness"], refine_epochs),
+        compactness=real_number("compactness", options["compactness"], 0, 1) if refine_epochs else None,
+        n_neighbors=resolve_n_neighbors(options["n_neighbors"], shape[0]) if refine_epochs else None,
         k1=whole_number("k1", options["k1"], 0),
         k2=None if options["k2"] is None else whole_number("k2", options["k2"], 2),
         aggregation=real_number("aggregation", options["aggregation"], 0, 100),
@@ -92,22 +105,30 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     return settings
 
 
+def resolve_search(shape: tuple[int, ...], metric: Any, knn_method: Any) -> tuple[str, str]:
+    """Check `metric` and `knn_method` for a search alone."""
+    metric = _metric(metric)
+    knn_method = _knn_method(knn_method, metric, "refined", shape[0])
+    _refuse_beyond(*_exact_search_cost(knn_method, *shape))
+    return metric, knn_method
+
+
+def is_metric(name: str) -> bool:
+    """Whether a search can use the metric of this name."""
+    return name in OWN_METRICS or name in _other_metrics()
+
+
 def _choice(name: str, value: Any, valid: Collection[str]) -> str:
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {value!r}.")
     return str(value)
 
 
-def _compactness(value: Any, refine_epochs: int) -> float | None:
-    if value is None:
-        return DEFAULT_COMPACTNESS if refine_epochs else None
-    value = real_number("compactness", value, 0, 1)
-    if not refine_epochs:
-        raise ValueError(
-            "`compactness` acts on the last stage over all cells, which `flavor='paper'` and `refine_epochs=0` leave "
-            "out. Drop `compactness`, or set `refine_epochs`."
-        )
-    return value
+def resolve_n_neighbors(value: Any, n_cells: int) -> int:
+    """Check the length of the cells' lists, and shorten it to the number of cells."""
+    n_neighbors = min(whole_number("n_neighbors", value, 2, MOST_NEIGHBORS), n_cells)
+    _refuse_beyond("cells times `n_neighbors`", n_cells * n_neighbors, MOST_GRAPH_ENTRIES, "Lower `n_neighbors`.")
+    return n_neighbors
 
 
 def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
@@ -120,14 +141,15 @@ def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
 
 
 def _metric(value: Any) -> str:
-    if isinstance(value, str) and value in OWN_METRICS:
-        return str(value)
+    return str(value) if isinstance(value, str) and is_metric(value) else _choice("metric", value, _other_metrics())
+
+
+def _other_metrics() -> list[str]:
     named_distances = import_pynndescent().distances.named_distances
     # Some need arguments of their own, such as a covariance matrix, which there is no way to pass.
     needs_arguments = {"seuclidean", "standardised_euclidean", "wminkowski", "weighted_minkowski", "mahalanobis"}
     needs_arguments |= {"kantorovich", "wasserstein", "sinkhorn"}
-    usable = [name for name in named_distances if name not in needs_arguments and not name.startswith("bit_")]
-    return _choice("metric", value, sorted(usable))
+    return sorted(name for name in named_distances if name not in needs_arguments and not name.startswith("bit_"))
 
 
 def _knn_method(value: Any, metric: str, flavor: str, n_cells: int) -> str:
@@ -148,7 +170,6 @@ def _check_cost(settings: Settings, n_cells: int, n_features: int) -> None:
     k1, published = min(settings.k1, n_cells - 1), settings.flavor == "paper"
     n_landmarks = min(n_cells, _LANDMARKS_PER_LIST * n_cells // (k1 + 1) + 1)
     k2 = min(settings.k2 or 0, n_landmarks)
-    scans_all = settings.knn_method == "exact" and n_features > MOST_TREE_FEATURES
     searched_features = min(n_features, 100) if published else n_features  # the paper searches in PCs
     costs = [
         ("cells times `n_components`", n_cells * settings.n_components, MOST_COORDINATES, "Lower `n_components`."),
@@ -166,13 +187,18 @@ def _check_cost(settings: Settings, n_cells: int, n_features: int) -> None:
             MOST_SCALE_PAIRS,
             "Lower `k2`, or use `flavor='refined'`.",
         ),
-        (
-            "cells squared times features, the cost of exact neighbours,",
-            n_cells**2 * searched_features if scans_all else 0,
-            MOST_EXACT_OPERATIONS,
-            "Pass `knn_method='approximate'`.",
-        ),
+        _exact_search_cost(settings.knn_method, n_cells, searched_features),
     ]
-    for what, cost, limit, remedy in costs:
-        if cost > limit:
-            raise ValueError(f"Too large a request: {what} is {cost:,}, and the limit is {limit:,}. {remedy}")
+    for cost in costs:
+        _refuse_beyond(*cost)
+
+
+def _exact_search_cost(knn_method: str, n_cells: int, n_features: int) -> tuple[str, int, int, str]:
+    scans_all = knn_method == "exact" and n_features > MOST_TREE_FEATURES
+    what, remedy = "cells squared times features, the cost of exact neighbours,", "Pass `knn_method='approximate'`."
+    return what, n_cells**2 * n_features if scans_all else 0, MOST_EXACT_OPERATIONS, remedy
+
+
+def _refuse_beyond(what: str, cost: int, limit: int, remedy: str) -> None:
+    if cost > limit:
+        raise ValueError(f"Too large a request: {what} is {cost:,}, and the limit is {limit:,}. {remedy}")

@@ -1,6 +1,7 @@
 """Preprocessing."""
 
 from ._arcsinh import arcsinh
+from ._neighbors import neighbors
 from ._recipe import recipe_scrna
 
-__all__ = ["arcsinh", "recipe_scrna"]
+__all__ = ["arcsinh", "neighbors", "recipe_scrna"]

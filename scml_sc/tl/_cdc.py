@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._annotated import log
+from .._annotated import check_not_backed_view, copy_in_memory, log, resolve_n_jobs
 from .._annotated.lookup import basis_key, check_free, coordinates
+from .._annotated.scoring import as_cluster_column
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc
-from ._shared import as_cluster_column, check_not_backed_view, copy_in_memory, resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData

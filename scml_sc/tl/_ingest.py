@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import log
+from .._annotated import check_not_backed, log, resolve_n_jobs
 from .._annotated.embedding import Columns, Rows, StoredReference, open_reference, remove_record
 from .._annotated.lookup import check_free, embedding_keys, is_lazy, listing, written_by
 from .._core.mapping import Mapper
 from .._core.runtime import Matrix, Workers, warn
 from ._query import find_query
-from ._shared import check_not_backed, resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData

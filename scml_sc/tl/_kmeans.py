@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._annotated import log
+from .._annotated import check_not_backed_view, copy_in_memory, log
 from .._annotated.lookup import basis_key, check_free, coordinates
+from .._annotated.scoring import as_cluster_column
 from .._core.clustering import cluster_by_kmeans
 from .._core.runtime import Seed, as_seed
-from ._shared import as_cluster_column, check_not_backed_view, copy_in_memory
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scanpy as sc
 
-from .._annotated import log
+from .._annotated import check_not_backed, log
 from .._annotated.embedding import (
     Columns,
     Fit,
@@ -28,16 +28,18 @@ from .._annotated.lookup import (
     Source,
     coordinates,
     embedding_keys,
+    find_graph,
     find_source,
     is_dask,
     is_lazy,
     listing,
     load_representation,
+    warn_if_components_are_new,
+    warn_if_graph_is_passed_over,
     warn_if_unprepared,
 )
 from .._core import STARTS, Settings
-from .._core.runtime import warn
-from ._shared import check_not_backed
+from ._from_graph import find_features, fit_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -53,9 +55,11 @@ def scml(
     *,
     use_rep: str | None = None,
     layer: str | None = None,
+    neighbors_key: str | None = None,
     n_components: int = 2,
     flavor: Literal["refined", "paper"] = "refined",
     compactness: float | None = None,
+    n_neighbors: int | None = None,
     k1: int | None = None,
     k2: int | None = None,
     aggregation: float = 1.2,
@@ -71,7 +75,7 @@ def scml(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Embed cells with scML, in place of :func:`scanpy.pp.neighbors` and :func:`scanpy.tl.umap`.
+    """Embed cells with scML, in place of :func:`scanpy.tl.umap`. It needs no graph, but can draw one.
 
     The input is ``obsm["X_pca"]`` or ``obsm["pca"]``; failing those, `X` if it has at most 100 variables, as a
     cytometry panel does; else PCA is run first, with a warning. Of `X` or a layer only the variables with
@@ -87,6 +91,10 @@ def scml(
         ``"X"`` or a key of `obsm` to embed.
     layer
         A layer to embed instead.
+    neighbors_key
+        Embed a stored graph, and search no cell's neighbours again: ``"neighbors"`` for that of
+        :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or BBKNN, or the `key_added` that it was made with.
+        The input, `metric` and `n_neighbors` then follow from its record.
     {options}
     n_jobs
         Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it,
@@ -121,17 +129,20 @@ def scml(
     (700, 2)
     """
     obsm_key, key = embedding_keys(key_added)
-    source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
-    check_shape(source.values, source.slot)
-    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=is_lazy(source.values))
-    if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
-        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+    named: dict[str, Any] = {"n_pcs": n_pcs, "use_rep": use_rep, "layer": layer}
+    graph = None if neighbors_key is None else find_graph(adata, neighbors_key)
+    source = find_source(adata, **named) if graph is None else find_features(adata, graph, named)
+    if source is not None:
+        _check_input(source, obsm_key)
+    is_streamable = graph is None and source is not None and is_lazy(source.values)
+    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=is_streamable)
     check_not_backed(adata, copy=copy)
     check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
     options = {
         "n_components": n_components,
         "flavor": flavor,
         "compactness": compactness,
+        "n_neighbors": n_neighbors,
         "k1": k1,
         "k2": k2,
         "aggregation": aggregation,
@@ -144,28 +155,38 @@ def scml(
         "random_state": random_state,
         "n_jobs": sc.settings.n_jobs if n_jobs is None else n_jobs,
     }
-    settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
-    began = log.info(f"computing scML from {source.slot}")
-    matrix, inspected = _read(source, n_sampled, settings.n_jobs)
-    warn_if_unprepared(inspected)
-    if source.missing_pcs:
-        message = (
-            f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
-            "and stored in `adata.obsm['X_pca']`. Later calls will embed these too, unless you delete them or pass "
-            "`use_rep='X'`. To choose how they are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
-        )
-        warn(message)
-    fit = _fit(source, matrix, settings, n_sampled)
+    if graph is not None:
+        began = log.info(f"computing scML from the graph {neighbors_key!r}")
+        fit = fit_graph(graph, source, options, sample_size)
+        source, params = None if fit.reference is None else source, {"neighbors_key": neighbors_key}
+    else:
+        assert source is not None
+        settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
+        if use_rep is None and layer is None:
+            warn_if_graph_is_passed_over(adata, source)
+        began = log.info(f"computing scML from {source.slot}")
+        matrix, inspected = _read(source, n_sampled, settings.n_jobs)
+        warn_if_unprepared(inspected)
+        warn_if_components_are_new(source)
+        fit, params = _fit(source, matrix, settings, n_sampled), {}
 
-    params = source.params | storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
+    params |= storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
     if isinstance(init_pos, str) and init_pos not in STARTS:
         params["init_pos"] = init_pos
-    adata = adata.copy() if copy else adata
-    if source.missing_pcs:
-        adata.obsm["X_pca"], params["use_rep"] = matrix, "X_pca"
-    write_embedding(adata, key_added, fit, params=params, features=None if source.missing_pcs else source.names)
+    adata, features = adata.copy() if copy else adata, None
+    if source is not None and source.missing_pcs:
+        adata.obsm["X_pca"], params = matrix, source.params | params | {"use_rep": "X_pca"}
+    elif source is not None:
+        features, params = source.names, source.params | params
+    write_embedding(adata, key_added, fit, params=params, features=features)
     log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
+
+
+def _check_input(source: Source, obsm_key: str) -> None:
+    check_shape(source.values, source.slot)
+    if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
+        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
 
 def _rows(source: Source) -> Rows:

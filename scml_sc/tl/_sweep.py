@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numba.core import event
 
-from .._annotated import log
+from .._annotated import log, resolve_n_jobs
 from .._annotated.lookup import find_source, load_representation, warn_if_unprepared
 from .._annotated.scoring import check_classes, cluster_labelled_cells, cosine, obs_categories, pair_distances
 from .._core import resolve_settings
@@ -18,7 +18,6 @@ from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, resolve_seed, warn, whole_number
 from .._estimator import SCML
 from ..metrics import cluster_accuracy
-from ._shared import resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -11,6 +11,7 @@ import numpy as np
 from ..._core import Settings, embed
 from ..._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
 from ..._core.runtime import STAGES, Matrix, Workers, whole_number
+from ..._core.search import StoredGraph
 from .. import log
 from ..progress import ProgressBar
 from .blocks import Rows
@@ -27,7 +28,8 @@ class Fit:
     coordinates: np.ndarray
     landmarks: np.ndarray
     settings: Settings
-    reference: Reference
+    #: None for a graph without features.
+    reference: Reference | None
     #: The rows that were embedded first and make up `reference`, or None if all were.
     sample: np.ndarray | None = None
     #: Of every cell, if they were asked for.
@@ -41,10 +43,12 @@ def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
     return min(whole_number("sample_size", sample_size, 2), n_cells)
 
 
-def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False) -> Fit:
-    """Embed a finite matrix in memory. The reference shares its memory."""
+def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, graph: StoredGraph | None = None) -> Fit:
+    """Embed a finite matrix in memory, which the reference shares; or a graph, with its matrix or None."""
     with ProgressBar("scML", STAGES) as progress:
-        result = embed(matrix, settings, progress)
+        result = embed(matrix, settings, progress, graph)
+    if matrix is None:
+        return Fit(result.coordinates, result.landmarks, result.settings, None)
     bounds = feature_bounds(matrix) if settings.minmax else None
     reference = Reference(matrix, result.coordinates.copy(), settings.metric, settings.knn_method, bounds)
     sums = row_checksums(matrix) if checksums else None
@@ -60,6 +64,7 @@ def fit_sample(rows: Rows, settings: Settings, n_sampled: int, *, checksums: boo
         settings = replace(settings, init_pos=settings.init_pos[sample])
     log.info("    embedding the sample")
     fit = fit_all(matrix, settings)
+    assert fit.reference is not None
     log.info(f"    mapping {len(rows):,} cells onto it")
     coordinates, *sums = rows.map(
         partial(_place_and_sum if checksums else _place, fit.reference.mapper(settings.n_jobs)), settings.n_jobs

@@ -50,12 +50,16 @@ def write_embedding(
     if fit.sample is None and _was_sampled(adata, key):
         del adata.obs[f"{key}_sampled"]
     adata.obs[f"{key}_landmark"] = _mask(fit.landmarks, adata.n_obs)
-    adata.obs[f"{key}_checksum"] = fit.checksums
-    described: dict[str, Any] = {"n_features": fit.reference.matrix.shape[1]}
-    if features is not None:
-        described["features"] = np.array(features.tolist(), dtype=object)
-    if fit.reference.bounds is not None:
-        described["bounds"] = fit.reference.bounds
+    described: dict[str, Any] = {}
+    if fit.reference is not None:
+        adata.obs[f"{key}_checksum"] = fit.checksums
+        described["n_features"] = fit.reference.matrix.shape[1]
+        if features is not None:
+            described["features"] = np.array(features.tolist(), dtype=object)
+        if fit.reference.bounds is not None:
+            described["bounds"] = fit.reference.bounds
+    elif f"{key}_checksum" in adata.obs:
+        del adata.obs[f"{key}_checksum"]
     if fit.sample is not None:
         adata.obs[f"{key}_sampled"] = _mask(fit.sample, adata.n_obs)
         described["n_sampled"] = len(fit.sample)
@@ -175,6 +179,11 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
         )
     assert record is not None
     params, described = record.get("params", {}), record.get("input", {})
+    if "neighbors_key" in params and "n_features" not in described:
+        raise ValueError(
+            f"The reference was embedded from the graph {params['neighbors_key']!r} alone, and new cells have no place "
+            "in a graph. Embed the reference from a representation that the query can be put into as well."
+        )
     if version != FORMAT or "n_features" not in described or not {"metric", "knn_method"} <= set(params):
         raise ValueError(f"The reference's `uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` on it again.")
     if not adata.n_obs:

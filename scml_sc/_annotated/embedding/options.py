@@ -21,6 +21,9 @@ flavor
     ``"refined"`` adds a global map and a last stage over all cells to the published method, ``"paper"``.
 compactness
     From 0, for the finest local detail, to 1, for the tightest clusters. The default is 0.5.
+n_neighbors
+    As in UMAP, the size of a cell's neighbourhood, itself included; the default is 16. Fewer show finer groups, and
+    more give a smoother picture.
 k1
     Neighbours that a landmark covers: 15, or 20 for the paper. A larger value gives fewer landmarks, and 0 makes
     every cell one. It is lowered if it would leave too few.

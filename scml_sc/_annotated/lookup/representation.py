@@ -169,6 +169,16 @@ def _missing_components(adata: AnnData, source: Source, n_pcs: int | None) -> So
     return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs)
 
 
+def warn_if_components_are_new(source: Source) -> None:
+    """Say that principal components, which the caller will store, had to be computed."""
+    if source.missing_pcs:
+        warn(
+            f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
+            "and stored in `adata.obsm['X_pca']`. Later calls will embed these too, unless you delete them or pass "
+            "`use_rep='X'`. To choose how they are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
+        )
+
+
 def warn_if_unprepared(source: Source) -> None:
     """Warn about variables that look untransformed, or of which one would decide the whole picture."""
     if source.names is None or not source.values.shape[0]:

@@ -77,3 +77,8 @@ def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFram
         )
     counts = np.bincount(np.ravel_multi_index((labels.codes[rows], clusters.codes), shape), minlength=np.prod(shape))
     return pd.DataFrame(counts.reshape(shape), index=labels.categories.copy(), columns=clusters.categories.copy())
+
+
+def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
+    """Name clusters as scanpy does: strings, in numerical order."""
+    return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])

@@ -63,7 +63,7 @@ def refine(
     rng = run.rng("refinement")
     layout = with_radius(layout, radius or float(np.sqrt(layout.var(axis=0, dtype=np.float64).sum())), rng)
     pull = GlobalPull(global_map, global_map.anchors, layout.shape)
-    forces = cell_forces(compactness, len(layout))
+    forces = cell_forces(compactness, len(layout), graph.nnz)
     stitches = None if skeleton is None else Stitches(skeleton, forces.gap, layout.shape[1])
     return descend(layout, graph, forces, pull, n_epochs, run, rng, stitches)
 

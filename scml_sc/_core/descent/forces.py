@@ -56,10 +56,12 @@ _TAIL_EXPONENT, _NEAR_EXPONENT = -0.25, -0.07
 _FEWEST_CELLS, _MOST_CELLS = 2_000, 1_000_000  # the range over which that was seen to hold
 # Below that range a cell's neighbours reach into other populations, and the full tail and push would merge them.
 _SMALL_EXPONENT, _SMALLEST_SHARE = 0.5, 0.6
+# A graph with fewer edges a cell gives way more easily, and the full steering would draw its populations into threads.
+_FIRM_DEGREE, _LOOSE_EXPONENT = 15, 1.0
 
 
-def cell_forces(compactness: float, n_cells: int) -> Forces:
-    """Return the forces of the last stage."""
+def cell_forces(compactness: float, n_cells: int, n_edges: int) -> Forces:
+    """Return the forces of the last stage. An edge counts at both ends."""
 
     def at_compactness(values: tuple[float, float, float]) -> float:
         return float(np.exp(np.interp(compactness, (0, 0.5, 1), np.log(values))))
@@ -70,7 +72,7 @@ def cell_forces(compactness: float, n_cells: int) -> Forces:
         Strength(share * at_compactness(_NEAR) * size**_NEAR_EXPONENT, at_compactness(_FAR), _REACH),
         core=at_compactness(_CORE),
         tail=share * at_compactness(_TAIL) * size**_TAIL_EXPONENT,
-        steering=at_compactness(_STEERING),
+        steering=at_compactness(_STEERING) * min(n_edges / n_cells / _FIRM_DEGREE, 1) ** _LOOSE_EXPONENT,
         spread=share**0.5 * at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
         ramp=_RAMP,
         gap=at_compactness(_GAP) * max(_FEWEST_CELLS / n_cells, 1) ** 0.5,

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..landmark import as_graph
 from ..runtime import kernel
-from ..search import Neighbors
+from ..search import Neighbors, as_graph
 
 # A neighbour counts if its own list reaches the cell, or would if it reached this much farther. The few cells on a neck
 # list those of the populations at its ends, but are seldom listed in return.

@@ -1,6 +1,6 @@
 """The paper's steps 3 to 9: sample landmarks, relate them, lay them out, and place the other cells."""
 
-from .affinities import aggregate, as_graph, gaussian_affinities, landmark_search, without_diagonal
+from .affinities import aggregate, gaussian_affinities, landmark_search, without_diagonal
 from .layout import minimize_divergence
 from .placement import nearest_landmarks, optimal_scales, place, place_cells
 from .repulsion import Force, PairRepulsion, Strength
@@ -12,7 +12,6 @@ __all__ = [
     "PairRepulsion",
     "Strength",
     "aggregate",
-    "as_graph",
     "classical_scaling",
     "gaussian_affinities",
     "landmark_search",

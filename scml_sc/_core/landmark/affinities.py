@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime import Run, Workers, kernel
-from ..search import Neighbors, Search, Space, keep_nearest
+from ..search import Neighbors, Search, Space, as_graph, keep_nearest
 from .sampling import Landmarks
 
 #: The share of true neighbours that an approximate search among landmarks aims for. They only sketch the picture.
@@ -52,7 +52,9 @@ def aggregate(space: Space, plain: Neighbors, landmarks: Landmarks, gamma: float
             lists, popularity, holder_ends, holder_rows, plain.indices, start, stop, slots, rows, others, shared
         )
         rows, others, shared = rows[:found], others[:found], shared[:found]
-        factors = (1 - shared / totals[rows]).astype(np.float32) ** np.float32(gamma)
+        factors = (1 - shared / totals[rows]).astype(np.float32).clip(0) ** np.float32(
+            gamma
+        )  # a list may repeat a cell
         keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
     workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / most_candidates.mean())
@@ -107,9 +109,3 @@ def gaussian_affinities(neighbors: Neighbors) -> sparse.csr_array:
 def without_diagonal(graph: sparse.csr_array) -> sparse.csr_array:
     """Return a graph without its loops."""
     return graph - sparse.diags_array(graph.diagonal(), format="csr")
-
-
-def as_graph(indices: np.ndarray, weights: np.ndarray, n_columns: int) -> sparse.csr_array:
-    """Return lists of equal length as the rows of a sparse matrix."""
-    indptr = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32 if indices.size < 2**30 else np.int64)
-    return sparse.csr_array((weights.ravel(), indices.flatten(), indptr), shape=(len(indices), n_columns))

@@ -1,35 +1,47 @@
 """From a matrix to neighbours: the working copy, spaces, indexes, lists and the graph (steps 1 and 2)."""
 
-from .cells import distinct_cells
-from .graph import cell_graph
+from .cells import Listed, distinct_cells
+from .fuzzy import distance_matrix, fuzzy_union
+from .graph import N_NEIGHBORS, as_graph, cell_graph
 from .index import Neighbors, keep_nearest
 from .lists import CELL_RECALL, leading_components, list_search
 from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search
 from .pivots import PivotSearch
 from .projection import fit_projection, principal_components
+from .rows import nearest_rows
 from .spaces import OWN_METRICS, DenseSpace, Space, make_space, wide_projection
+from .stored import Origin, StoredGraph, stored_lists
 from .working_copy import Scaling, first_twins, lexicographic_order
 
 __all__ = [
     "CELL_RECALL",
     "MOST_POINTS_SCANNED",
     "MOST_TREE_FEATURES",
+    "N_NEIGHBORS",
     "OWN_METRICS",
     "DenseSpace",
+    "Listed",
     "Neighbors",
+    "Origin",
     "PivotSearch",
     "Scaling",
     "Search",
     "Space",
+    "StoredGraph",
+    "as_graph",
     "cell_graph",
+    "distance_matrix",
     "distinct_cells",
     "first_twins",
     "fit_projection",
+    "fuzzy_union",
     "keep_nearest",
     "leading_components",
     "lexicographic_order",
     "list_search",
     "make_space",
+    "nearest_rows",
     "principal_components",
+    "stored_lists",
     "wide_projection",
 ]

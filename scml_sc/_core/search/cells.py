@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime import Matrix, Workers
+from .graph import CellGraph
+from .index import Neighbors
+from .spaces import Space
 from .working_copy import Scaling, first_twins
 
 
@@ -30,9 +35,19 @@ class Origins:
         return layout[cell_of_row[self.twins]]
 
 
-def distinct_cells(matrix: Matrix, minmax: bool, metric: str, workers: Workers) -> tuple[Matrix, Origins]:
+class Listed(NamedTuple):
+    """Cells, and each one's list of neighbours, which starts with itself."""
+
+    cells: Space
+    origins: Origins
+    neighbors: Neighbors
+    #: Builds the graph of the last stage.
+    graph: Callable[[], CellGraph]
+
+
+def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, Origins]:
     """Return a scaled working copy without duplicate rows."""
-    points = Scaling.fit(matrix, minmax=minmax, metric=metric).apply(matrix, workers)
+    points = scaling.apply(matrix, workers)
     twins = first_twins(points, workers)
     rows = np.flatnonzero(twins == np.arange(len(twins)))
     if len(rows) < 2:

@@ -10,16 +10,14 @@ from scipy import sparse
 from ..runtime import Workers, kernel
 from .index import Neighbors
 
-#: Neighbours of a cell, itself not counted.
-N_NEIGHBORS = 15
+#: The length of a cell's list, itself included, unless the user sets it. The skeleton is always found at this one.
+N_NEIGHBORS = 16
 # A neighbour's distance is divided by this power of its own neighbourhood's size. Hubs, which are near to everything
 # in many dimensions, then no longer draw the cells of other populations.
 _HUB_CORRECTION = 0.75
-# Power of the number of shared neighbours in an edge's weight: an edge that no other backs up is probably noise.
-_SHARING_POWER = 1.0
 # Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
 _DEGREE_CORRECTION = 0.35
-_CELLS_PER_CHUNK = 8_192
+_ENTRIES_PER_CHUNK = 2**17
 
 
 class CellGraph(NamedTuple):
@@ -27,34 +25,67 @@ class CellGraph(NamedTuple):
 
     #: Symmetric, and summing to 1 for the average cell.
     weights: sparse.csr_array
-    #: For each entry of the lists but the first, the number of other cells that both ends list.
+    #: For each neighbour among the lists' first `N_NEIGHBORS` entries, the number of other cells that both ends list.
     shared: np.ndarray
     #: And whether each lists the other.
     mutual: np.ndarray
 
 
-def cell_graph(neighbors: Neighbors, workers: Workers) -> CellGraph:
-    """Weigh the edges to each cell's nearest. Each list starts with its own cell."""
-    indices, distances = (np.ascontiguousarray(table[:, : N_NEIGHBORS + 1]) for table in neighbors)
+def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers) -> CellGraph:
+    """Weigh the edges to the first `n_neighbors` entries of each list, which starts with its own cell."""
+    indices, distances = (np.ascontiguousarray(table[:, :n_neighbors]) for table in neighbors)
     n_cells, width = indices.shape
     sizes = distances[:, 1:].mean(axis=1)
     corrections = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15)) ** -np.float32(_HUB_CORRECTION)
     weights = np.empty((n_cells, width - 1), np.float32)
-    returns, others = np.zeros((2, n_cells, width - 1), np.uint8)
-    sharing = (np.arange(1, width + 1) ** _SHARING_POWER).astype(np.float32)
+    shared, returns = _overlaps(indices, workers)
 
     def weigh(start: int, stop: int) -> None:
-        shared = np.empty((stop - start, width - 1), np.int32)
-        _compare_lists(indices, start, np.zeros(n_cells, np.uint8), shared, returns)
-        others[start:stop] = np.maximum(shared - 1 - (returns[start:stop] > 0), 0)
         excess = np.square(distances[start:stop, 1:] * corrections[indices[start:stop, 1:]], dtype=np.float64)
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
-        block = np.exp(-excess, dtype=np.float32) * sharing[shared - 1]
+        block = np.exp(-excess, dtype=np.float32) * shared[start:stop]  # an edge that none backs up is probably noise
         weights[start:stop] = block / block.sum(axis=1, keepdims=True)
 
-    workers.map(weigh, n_cells, _CELLS_PER_CHUNK)
-    return CellGraph(_symmetrize(indices, weights, returns), others, returns > 0)
+    workers.map(weigh, n_cells, _ENTRIES_PER_CHUNK / width)
+    graph = _symmetrize(indices, weights, returns)
+    if width != min(N_NEIGHBORS, neighbors.indices.shape[1]):
+        return _with_overlaps(graph, neighbors, workers)
+    return _as_cell_graph(graph, shared, returns)
+
+
+def given_graph(edges: sparse.csr_array, neighbors: Neighbors, workers: Workers) -> CellGraph:
+    """Keep all edges of a symmetric graph and its own weights, and balance those as `cell_graph` does."""
+    factors = edges.sum(axis=1) ** -np.float32(_DEGREE_CORRECTION)
+    values = edges.data * np.repeat(factors, np.diff(edges.indptr)) * factors[edges.indices]
+    return _with_overlaps(_unit_graph(values, edges.indices, edges.indptr), neighbors, workers)
+
+
+def _with_overlaps(graph: sparse.csr_array, neighbors: Neighbors, workers: Workers) -> CellGraph:
+    return _as_cell_graph(graph, *_overlaps(np.ascontiguousarray(neighbors.indices[:, :N_NEIGHBORS]), workers))
+
+
+def _as_cell_graph(graph: sparse.csr_array, shared: np.ndarray, returns: np.ndarray) -> CellGraph:
+    mutual = returns > 0
+    return CellGraph(graph, np.maximum(shared - 1 - mutual, 0).astype(np.uint8), mutual)
+
+
+def _overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """For each neighbour, count the cells that both list, and note where it lists the cell in return, if it does."""
+    n_cells, width = indices.shape
+    shared, returns = np.empty((2, n_cells, width - 1), np.int16)
+
+    def compare(start: int, stop: int) -> None:
+        _compare_lists(indices, start, stop, np.zeros(n_cells, np.uint8), shared, returns)
+
+    workers.map(compare, n_cells, _ENTRIES_PER_CHUNK * N_NEIGHBORS / width**2)
+    return shared, returns
+
+
+def as_graph(indices: np.ndarray, weights: np.ndarray, n_columns: int) -> sparse.csr_array:
+    """Return lists of equal length as the rows of a sparse matrix."""
+    indptr = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32 if indices.size < 2**30 else np.int64)
+    return sparse.csr_array((weights.ravel(), indices.flatten(), indptr), shape=(len(indices), n_columns))
 
 
 def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray) -> sparse.csr_array:
@@ -64,16 +95,21 @@ def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray) -
     indptr = np.cumsum(counts)
     columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
     _fill_edges(indices, weights, degrees ** -np.float32(_DEGREE_CORRECTION), indptr[:-1].copy(), columns, values)
+    return _unit_graph(values, columns, indptr)
+
+
+def _unit_graph(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+    n_cells = len(indptr) - 1
     values *= n_cells / values.sum(dtype=np.float64)
     return sparse.csr_array((values, columns, indptr.astype(np.int32)), shape=(n_cells, n_cells))
 
 
 @kernel
-def _compare_lists(indices: np.ndarray, start: int, marks: np.ndarray, shared: np.ndarray, returns: np.ndarray) -> None:
-    """For each neighbour, count the cells that both list, and note where it lists the cell in return, if it does."""
+def _compare_lists(
+    indices: np.ndarray, start: int, stop: int, marks: np.ndarray, shared: np.ndarray, returns: np.ndarray
+) -> None:
     width = indices.shape[1]
-    for offset in range(len(shared)):
-        cell = start + offset
+    for cell in range(start, stop):
         for place in range(width):
             marks[np.uint32(indices[cell, place])] = 1
         for place in range(1, width):
@@ -81,7 +117,7 @@ def _compare_lists(indices: np.ndarray, start: int, marks: np.ndarray, shared: n
             for theirs in range(width):
                 count += marks[np.uint32(indices[other, theirs])]
                 back = max(back, theirs * (indices[other, theirs] == cell))
-            shared[offset, place - 1], returns[cell, place - 1] = count, back
+            shared[cell, place - 1], returns[cell, place - 1] = count, back
         for place in range(width):
             marks[np.uint32(indices[cell, place])] = 0
 

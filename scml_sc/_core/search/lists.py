@@ -19,10 +19,11 @@ _PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
 _MOST_PAPER_COMPONENTS = 500
 
 
-def list_search(cells: Space, k1: int, run: Run, *, for_graph: bool) -> Search:
+def list_search(cells: Space, k1: int, n_neighbors: int | None, run: Run) -> Search:
     """Return the search for the lists that are held for every cell: those for sampling, and for `cell_graph`."""
     k1 = min(k1, len(cells) - 1)
-    width = min(max(k1 if k1 <= _MOST_K1_HELD else 0, N_NEIGHBORS if for_graph else 0) + 1, len(cells))
+    for_graph = max(n_neighbors, N_NEIGHBORS) if n_neighbors else 1
+    width = min(max(k1 + 1 if k1 <= _MOST_K1_HELD else 1, for_graph), len(cells))
     return cells.search(width, CELL_RECALL, run.rng("neighbours"), run.workers) if width > 1 else _NoSearch()
 
 

@@ -69,6 +69,13 @@ def dense_search(
     return IndexSearch(exact_index(points), k, workers)
 
 
+def near_order(points: Matrix, rng: np.random.Generator, workers: Workers) -> np.ndarray:
+    """Return an order in which near rows are adjacent, where that is cheap to find and worth it."""
+    if sparse.issparse(points) or len(points) <= MOST_POINTS_SCANNED:
+        return np.arange(points.shape[0], dtype=np.int32)
+    return np.argsort(partition(points, rng, workers)[0], kind="stable").astype(np.int32)
+
+
 def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Index:
     """Build buckets, and probe as many as it takes to find the share `recall` of some trial points' neighbours."""
     buckets, centers = partition(points, rng, workers)

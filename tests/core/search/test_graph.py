@@ -15,9 +15,9 @@ def test_cell_graph_agrees_with_its_formula(workers):
         excess = (distances[cell, 1:] / sizes[others] ** graph._HUB_CORRECTION) ** 2
         excess -= excess.min()
         shared = np.array([len(set(lists[cell]) & set(lists[other])) for other in others])
-        weights = np.exp(-excess / excess.mean()) * shared**graph._SHARING_POWER
+        weights = np.exp(-excess / excess.mean()) * shared
         expected[cell, others] = weights / weights.sum()
     expected += expected.T
     expected /= np.outer(expected.sum(axis=1), expected.sum(axis=1)) ** graph._DEGREE_CORRECTION
-    found = graph.cell_graph(neighbors, workers).weights.toarray()
+    found = graph.cell_graph(neighbors, 16, workers).weights.toarray()
     np.testing.assert_allclose(found, expected * 300 / expected.sum(), rtol=1e-3)

@@ -1,11 +1,9 @@
-"""What the tools do alike: threads, copies, and the guards for a backed AnnData."""
+"""What the functions that write to an AnnData do alike: threads, copies, and the guards for a backed one."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
 import scanpy as sc
 
 from .._core.runtime import resolve_jobs
@@ -19,16 +17,11 @@ def resolve_n_jobs(n_jobs: int | None) -> int:
     return resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)
 
 
-def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
-    """Name clusters as scanpy does: strings, in numerical order."""
-    return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])
-
-
 def check_not_backed(adata: AnnData, *, copy: bool) -> None:
     """Refuse what anndata would refuse only after the work is done."""
     if adata.isbacked and (copy or adata.is_view):
         raise ValueError(
-            "A backed AnnData can be neither copied nor changed through a view. Embed it whole and in place, "
+            "A backed AnnData can be neither copied nor changed through a view. Use it whole and in place, "
             "or load it first with `adata = adata.to_memory()`."
         )
 

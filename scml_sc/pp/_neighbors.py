@@ -1,0 +1,151 @@
+"""Scanpy's neighbour graph, from our search."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from scipy import sparse
+
+from .._annotated import ProgressBar, check_not_backed, log, resolve_n_jobs
+from .._annotated.embedding import check_shape
+from .._annotated.lookup import (
+    DEFAULT_GRAPH,
+    Source,
+    check_key,
+    find_source,
+    graph_keys,
+    implied_input,
+    is_graph_record,
+    load_representation,
+    warn_if_components_are_new,
+    warn_if_unprepared,
+)
+from .._core import resolve_n_neighbors, resolve_search
+from .._core.runtime import Run, Seed, Workers, as_seed, warn
+from .._core.search import distance_matrix, fuzzy_union, nearest_rows
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_STAGES = ("preparing", "neighbours", "connectivities")
+
+
+def neighbors(
+    adata: AnnData,
+    n_neighbors: int = 15,
+    n_pcs: int | None = None,
+    *,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    metric: str = "euclidean",
+    knn_method: Literal["auto", "exact", "approximate", "pynndescent"] = "auto",
+    random_state: Seed = 0,
+    n_jobs: int | None = -1,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Compute the neighbour graph, in place of :func:`scanpy.pp.neighbors`.
+
+    It has the same keys and UMAP's connectivities, so Leiden, PAGA, diffusion maps and UMAP take it as it is, and
+    ``scml_sc.tl.scml(adata, neighbors_key="neighbors")`` draws it. The input is chosen as by :func:`scml_sc.tl.scml`.
+
+    Parameters
+    ----------
+    adata
+        Cells by variables.
+    n_neighbors
+        The size of a cell's neighbourhood, itself included.
+    n_pcs
+        Use only this many leading columns of the representation. As in scanpy, 0 means `X`.
+    use_rep
+        ``"X"`` or a key of `obsm`. Of `X` or a layer only the variables with ``var["is_marker"]`` count, if that
+        column exists.
+    layer
+        A layer to use instead.
+    metric
+        ``"euclidean"``, ``"cosine"``, or the name of another of pynndescent's metrics.
+    knn_method
+        ``"exact"``, ``"approximate"``, which aims for 97% of the true neighbours, or ``"pynndescent"``. ``"auto"`` is
+        exact for up to 4,000 cells, else approximate, and pynndescent for other metrics than the first two.
+    random_state
+        A seed or NumPy generator, or `None` for a fresh seed.
+    n_jobs
+        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it,
+        except with pynndescent.
+    key_added
+        Write ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and ``obsp[key_added + "_connectivities"]``
+        instead of the keys below.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    A copy of `adata` if `copy` is set, else `None`. It gains:
+
+    ``obsp["distances"]``
+        For each cell, the distances to its `n_neighbors` - 1 nearest. That to an equal cell is a stored zero, and at
+        least one is positive.
+    ``obsp["connectivities"]``
+        The symmetric weights, from 0 to 1.
+    ``uns["neighbors"]``
+        The names of those two, and the options.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import scml_sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scml_sc.pp.neighbors(adata, 10)
+    >>> adata.obsp["distances"].nnz
+    6300
+    >>> scml_sc.tl.scml(adata, neighbors_key="neighbors")
+    """
+    key = DEFAULT_GRAPH if key_added is None else key_added
+    check_key(key)
+    if key in adata.uns and not is_graph_record(adata, key):
+        raise ValueError(f"`adata.uns[{key!r}]` would be overwritten, but is not a graph's. Pass another `key_added`.")
+    check_not_backed(adata, copy=copy)
+    source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
+    check_shape(source.values, source.slot)
+    metric, knn_method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
+    seed, n_jobs, n_neighbors = as_seed(random_state), resolve_n_jobs(n_jobs), _fitting(n_neighbors, adata.n_obs)
+
+    began = log.info(f"computing neighbours from {source.slot}")
+    matrix = load_representation(source).matrix
+    warn_if_unprepared(source)
+    warn_if_components_are_new(source)
+    with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
+        lists = nearest_rows(matrix, n_neighbors, metric, knn_method, Run(seed, workers, progress))
+        progress.begin("connectivities")
+        graphs = {"distances_key": distance_matrix(lists), "connectivities_key": fuzzy_union(lists, workers)}
+
+    adata, names = adata.copy() if copy else adata, graph_keys(key_added)
+    for role, graph in graphs.items():
+        adata.obsp[names[role]] = sparse.csr_matrix(graph)  # scanpy 1.11 does not take sparse arrays
+    if source.missing_pcs:
+        adata.obsm["X_pca"] = matrix
+    params = {"n_neighbors": n_neighbors, "method": "umap", "random_state": seed, "metric": metric}
+    adata.uns[key] = names | {"params": params | _input_params(adata, source, use_rep, n_pcs)}
+    log.finished(began, f"{key!r} (adata.uns), {' and '.join(map(repr, names.values()))} (adata.obsp)")
+    return adata if copy else None
+
+
+def _fitting(n_neighbors: int, n_cells: int) -> int:
+    """Check `n_neighbors`, and lower it as scanpy does if the cells are too few."""
+    checked = resolve_n_neighbors(n_neighbors, n_cells)
+    if n_cells < 2:
+        raise ValueError(f"A graph needs at least 2 cells, but `adata` has {n_cells}.")
+    if checked < n_neighbors:
+        checked = 1 + n_cells // 2
+        warn(f"`n_neighbors={n_neighbors}` is more than the {n_cells} cells, so {checked} is used.")
+    return checked
+
+
+def _input_params(adata: AnnData, source: Source, use_rep: str | None, n_pcs: int | None) -> dict[str, Any]:
+    """Record what was given, as scanpy does, and also a choice that a reader of the record would guess wrong."""
+    if "layer" in source.params:
+        return {"layer": source.params["layer"]}
+    used = "X_pca" if source.missing_pcs else source.params["use_rep"]
+    implied = implied_input(adata) if n_pcs is None else "X_pca"
+    params = {} if use_rep is None and used == implied else {"use_rep": used}
+    return params | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})

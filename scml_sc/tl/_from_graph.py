@@ -1,0 +1,82 @@
+"""What `tl.scml` does with `neighbors_key`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._annotated import log
+from .._annotated.embedding import Fit, check_options, fit_all
+from .._annotated.lookup import MOST_PANEL_VARIABLES, GraphRecord, Source, find_source, is_lazy
+from .._core import is_metric
+from .._core.runtime import warn
+from .._core.search import Origin, StoredGraph
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def find_features(adata: AnnData, record: GraphRecord, named: dict[str, Any]) -> Source | None:
+    """Return the representation that a graph was probably built on, if it is at hand. The user's word comes first."""
+    if named["use_rep"] is not None or named["layer"] is not None:
+        return find_source(adata, **named)
+    if not record.has_input:
+        return None
+    source = find_source(adata, **record.input | ({} if named["n_pcs"] is None else {"n_pcs": named["n_pcs"]}))
+    is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
+    return None if is_wide and is_lazy(source.values) else source
+
+
+def fit_graph(record: GraphRecord, source: Source | None, options: dict[str, Any], sample_size: Any) -> Fit:
+    """Embed a stored graph. The result has a reference only if the graph turns out to be built on `source`."""
+    _refuse_other_neighbors(record, options, sample_size)
+    if record.metric is not None and is_metric(record.metric):
+        options = options | {"metric": record.metric}
+    shape = record.adata.n_obs, 1 if source is None else source.n_columns
+    check_options(shape, shape[0], options)
+    graph = StoredGraph.from_weights(record.weights(), record.n_neighbors)
+    if options["n_neighbors"] not in (None, graph.n_neighbors):
+        raise ValueError(
+            f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "
+            f"{graph.n_neighbors}. Drop it, or pass it to `scml_sc.pp.neighbors` instead."
+        )
+    settings = check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors})
+
+    matrix = None if source is None else source.load()
+    if matrix is not None:
+        graph = graph.compared_with(matrix, settings.metric)
+    if graph.origin is Origin.UNRELATED:
+        _report_missing_features(record, source)
+        matrix = None
+    elif graph.origin is Origin.CORRECTED:
+        log.info("    the graph overrules the representation that it was built on, and the picture follows the graph")
+    return fit_all(matrix, settings, checksums=True, graph=graph)
+
+
+def _refuse_other_neighbors(record: GraphRecord, options: dict[str, Any], sample_size: Any) -> None:
+    conflicts = {
+        "`flavor='paper'` defines its own neighbours": options["flavor"] == "paper",
+        "`refine_epochs=0` leaves out the stage that draws the graph": options["refine_epochs"] == 0,
+        "`minmax=True` would change the neighbours": options["minmax"] is True,
+        "`sample_size` would leave most of the graph out": sample_size is not None,
+        f"`metric={options['metric']!r}` is not the graph's, {record.metric!r}": (
+            record.metric is not None and options["metric"] not in ("euclidean", record.metric)
+        ),
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise ValueError(f"`neighbors_key` embeds a stored graph, but {conflict}. Drop one of the two.")
+
+
+def _report_missing_features(record: GraphRecord, source: Source | None) -> None:
+    if source is None:
+        cause = f"The representation that the graph {record.key!r} was built on is not at hand"
+    else:
+        cause = f"The graph {record.key!r} was not built on {source.slot}, or that has changed since"
+    message = (
+        f"{cause}, so the picture comes from the graph alone: the places of unconnected groups mean nothing, and "
+        "`scml_sc.tl.ingest` cannot map onto it. If the right representation is stored, name it with `use_rep`."
+    )
+    if source is None and "use_rep" not in record.params:  # nothing that the user has is passed over
+        log.info(f"    {message}")
+    else:
+        warn(message)
