@@ -12,7 +12,7 @@ from .. import tl
 from .._annotated.embedding import choose_sample_size
 from .._annotated.lookup import embedding_keys, find_source, is_lazy
 from .._core import FLAVORS, KNN_METHODS
-from . import _cluster, _inputs, _lazy, _memory, _outputs, _preprocessing
+from . import _cluster, _inputs, _lazy, _leiden, _memory, _outputs, _preprocessing
 from ._console import say
 from ._options import given, natural, refuse
 
@@ -24,6 +24,8 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "--flavor": {"choices": list(FLAVORS), "help": "refined (the default), or the published method"},
     "--n-components": {"type": natural, "metavar": "N", "help": "dimensions of the embedding (default: 2)"},
     "--compactness": {"type": float, "metavar": "X", "help": "from 0 (fine detail) to 1 (tight clusters)"},
+    "--n-neighbors": {"type": natural, "metavar": "N", "help": "size of a cell's neighbourhood, as in UMAP"},
+    "--neighbors-key": {"metavar": "KEY", "help": "embed this stored graph, such as neighbors"},
     "--k1": {"type": natural, "metavar": "N", "help": "neighbours that a landmark covers; more gives fewer landmarks"},
     "--k2": {"type": natural, "metavar": "N", "help": "neighbours among landmarks"},
     "--aggregation": {"type": float, "metavar": "X", "help": "how strongly shared neighbours draw landmarks together"},
@@ -54,6 +56,7 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
     method.add_argument("--n-pcs", type=natural, metavar="N", help="principal components to compute or use")
     for flag, declaration in _METHOD_FLAGS.items():
         method.add_argument(flag, **declaration)
+    _leiden.add_options(parser)
     _preprocessing.add_options(parser)
     _cluster.add_options(parser).add_argument(
         "--sample-size", type=natural, metavar="N", help="embed N cells and map the others (default: 250000)"
@@ -65,6 +68,7 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> None:
     """Check what can be checked, then read, preprocess, embed and write."""
+    _leiden.check_options(args)
     source = _inputs.recognize(args.inputs, args)
     outputs = _outputs.Outputs.from_args(args)
     key = embedding_keys(args.key_added)[1]
@@ -72,12 +76,32 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--plot needs at least 2 dimensions. Leave it out, or raise --n-components.")
     adata, representation, streamed = _read_and_prepare(source, args)
     added = [f"{key}_landmark", *[f"{key}_sampled"] * (args.sample_size is not None)]
+    added += [_leiden.column(args)] * (args.leiden is not None)
     outputs.check_colors(adata, added, layer=representation.get("layer"))
     options = given(args, ["sample_size", *(flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)])
     with _cluster.connected(args, lambda: _demand(adata, representation, args)) if streamed else nullcontext():
-        embed(adata, **representation, **options)
+        if args.leiden is None:
+            embed(adata, **representation, **options)
+        else:
+            _embed_and_cluster(adata, representation, options, args, streamed=streamed)
     with _cluster.copying(args, adata) if streamed else nullcontext():
         outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+
+
+def _embed_and_cluster(
+    adata: AnnData, representation: dict[str, Any], options: dict[str, Any], args: argparse.Namespace, *, streamed: bool
+) -> None:
+    """Take the picture and the clusters from one graph, unless the options ask for a picture of another kind."""
+    has_last_stage = args.refine_epochs != 0 and (args.flavor != "paper" or bool(args.refine_epochs))
+    searches_itself = streamed or args.sample_size or args.minmax or args.flavor == "paper" or not has_last_stage
+    if searches_itself or args.neighbors_key is not None:
+        # Without a last stage, --n-neighbors is the graph's alone.
+        embed(adata, **representation, **options | ({} if has_last_stage else {"n_neighbors": None}))
+        key = _leiden.build_graph(adata, representation, args)
+    else:
+        key = _leiden.build_graph(adata, representation, args)
+        embed(adata, **options | {"neighbors_key": key, "n_neighbors": None})
+    _leiden.cluster(adata, key, args)
 
 
 def _demand(adata: AnnData, representation: dict[str, Any], args: argparse.Namespace) -> _memory.Demand:
@@ -88,6 +112,10 @@ def _demand(adata: AnnData, representation: dict[str, Any], args: argparse.Names
 
 def _read_and_prepare(source: _inputs.Input, args: argparse.Namespace) -> tuple[AnnData, dict[str, Any], bool]:
     """Return the cells, the arguments with which `tl.scml` finds their representation, and whether that is lazy."""
+    if args.neighbors_key is not None:
+        refuse(args, _cluster.FLAGS, "a stored graph is embedded in memory.")
+        adata = _inputs.read(source, args)
+        return adata, _preprocessing.leave_alone(args), False
     if _lazy.is_streamed(source, args, asked=args.sample_size is not None):
         adata = _lazy.read(source)
         if (representation := _preprocessing.prepare_lazily(adata, source.kind, args)) is not None:

@@ -72,9 +72,7 @@ def prepare(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict[str, A
     _refuse_unused(args, method, reason)
     hint = " Choose another with --preprocess." if args.preprocess == "auto" else ""
     say(f"Preprocessing: {method} ({reason}).{hint}")
-    source = given(args, ("use_rep", "n_pcs", "layer"))
-    if args.layer == "X" and args.use_rep in (None, "X"):
-        source["use_rep"] = source.pop("layer")
+    source = _named_input(args)
     if method == "scrna":
         pp.recipe_scrna(adata, force=bool(args.assume_raw), **given(args, ("layer", "n_pcs", *_RECIPE_OPTIONS)))
         _report_recipe(adata)
@@ -89,6 +87,23 @@ def prepare(adata: AnnData, kind: Kind, args: argparse.Namespace) -> dict[str, A
         _run_arcsinh(adata, args)
         if args.use_rep is None and _uses_stored_pcs(adata, args):
             source["use_rep"] = "X"  # those PCs are of the untransformed values
+    return source
+
+
+def leave_alone(args: argparse.Namespace) -> dict[str, Any]:
+    """Refuse any preprocessing of the cells of a stored graph, and return the arguments that name its input."""
+    reason = f"the stored graph {args.neighbors_key!r} is embedded"
+    if args.preprocess not in ("auto", "none"):
+        raise ValueError(f"--preprocess {args.preprocess} would have no effect: {reason}. Drop one of the two.")
+    refuse(args, [*_RECIPE_OPTIONS, "cofactor", "markers", "assume_raw"], f"{reason}.")
+    say(f"Preprocessing: none ({reason}).")
+    return _named_input(args)
+
+
+def _named_input(args: argparse.Namespace) -> dict[str, Any]:
+    source = given(args, ("use_rep", "n_pcs", "layer"))
+    if args.layer == "X" and args.use_rep in (None, "X"):
+        source["use_rep"] = source.pop("layer")
     return source
 
 

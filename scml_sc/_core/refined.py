@@ -43,7 +43,7 @@ def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
 def embed_graph(graph: StoredGraph, matrix: Matrix | None, settings: Settings, run: Run) -> Embedding:
     """Do the same with the neighbours that `graph` holds. `matrix` is what it may have been built from."""
     settings = replace(settings, k1=min(settings.k1, graph.width - 1))  # a longer list would take a search
-    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, settings.knn_method, run), settings, run)
+    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, run), settings, run)
 
 
 def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
@@ -62,7 +62,7 @@ def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
     if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
         cells, origins = cells.take(order), origins.take(order)
     neighbors = search.around(cells.points)
-    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, settings.n_neighbors, workers))
+    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, settings.n_neighbors or 0, workers))
 
 
 def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> Embedding:

@@ -107,7 +107,7 @@ def neighbors(
     check_not_backed(adata, copy=copy)
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
     check_shape(source.values, source.slot)
-    metric, knn_method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
+    metric, method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
     seed, n_jobs, n_neighbors = as_seed(random_state), resolve_n_jobs(n_jobs), _fitting(n_neighbors, adata.n_obs)
 
     began = log.info(f"computing neighbours from {source.slot}")
@@ -115,7 +115,7 @@ def neighbors(
     warn_if_unprepared(source)
     warn_if_components_are_new(source)
     with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
-        lists = nearest_rows(matrix, n_neighbors, metric, knn_method, Run(seed, workers, progress))
+        lists = nearest_rows(matrix, n_neighbors, metric, method, Run(seed, workers, progress))
         progress.begin("connectivities")
         graphs = {"distances_key": distance_matrix(lists), "connectivities_key": fuzzy_union(lists, workers)}
 

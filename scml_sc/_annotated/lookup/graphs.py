@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 
 DEFAULT_GRAPH = "neighbors"
 _MOST_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
+_REMEDY = "Compute the graph again, for example with `scml_sc.pp.neighbors`."
 _METRIC_NAMES = {"angular": "cosine", "l2": "euclidean"}  # BBKNN's, and scikit-learn's
 
 
 def graph_keys(key: str | None) -> dict[str, str]:
     """Return the names in `obsp` that go with a `key_added` of `sc.pp.neighbors`."""
-    prefix = "" if key in (None, DEFAULT_GRAPH) else f"{key}_"
+    prefix = "" if key is None else f"{key}_"
     return {"connectivities_key": f"{prefix}connectivities", "distances_key": f"{prefix}distances"}
 
 
@@ -94,7 +95,8 @@ class GraphRecord:
 
     def slot(self, kind: str) -> str | None:
         """Return the key of its ``"connectivities"`` or ``"distances"``, if that matrix is there."""
-        name = str(self._record.get(f"{kind}_key", graph_keys(self.key)[f"{kind}_key"]))
+        usual = graph_keys(None if self.key == DEFAULT_GRAPH else self.key)
+        name = str(self._record.get(f"{kind}_key", usual[f"{kind}_key"]))
         if not self._record and self.key in self.adata.obsp:  # the name of a bare matrix
             name = self.key if self.key.endswith("distances") == (kind == "distances") else ""
         return name if name in self.adata.obsp else None
@@ -130,16 +132,9 @@ class GraphRecord:
         shape, key = (self.adata.n_obs,) * 2, self.slot(kind)
         if key is None:
             return sparse.csr_array(shape, dtype=np.float32)
-        name, remedy = f"`adata.obsp[{key!r}]`", "Compute the graph again, for example with `scml_sc.pp.neighbors`."
-        try:
-            matrix = computed(self.adata.obsp[key])
-        except ValueError:  # anndata checks the shape on each access
-            matrix = None
-        if matrix is None or matrix.shape != shape:
-            raise ValueError(f"{name} must have a row and a column for each of the {shape[0]:,} cells. {remedy}")
-        matrix = sparse.csr_array(matrix, dtype=np.float32)
+        matrix = sparse.csr_array(computed(self.adata.obsp[key]), dtype=np.float32)
         if not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
-            raise ValueError(f"{name} has negative, NaN or infinite values. {remedy}")
+            raise ValueError(f"`adata.obsp[{key!r}]` has negative, NaN or infinite values. {_REMEDY}")
         return matrix
 
 
@@ -155,6 +150,15 @@ def _records(adata: AnnData) -> list[GraphRecord]:
 
 def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     """Return the graph that `neighbors_key` names."""
+    try:
+        shapes = {matrix.shape[:2] for matrix in adata.obsp.values()}
+    except ValueError:  # anndata checks them too, on each access
+        shapes = {()}
+    if shapes - {(adata.n_obs, adata.n_obs)}:
+        raise ValueError(
+            f"A matrix in `adata.obsp` does not have a row and a column for each of the {adata.n_obs:,} cells. "
+            f"Clear them with `adata.obsp = {{}}`. {_REMEDY}"
+        )
     graph = GraphRecord(adata, key)
     if isinstance(key, str) and graph.has_matrix:
         return graph

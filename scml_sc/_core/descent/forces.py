@@ -57,7 +57,7 @@ _FEWEST_CELLS, _MOST_CELLS = 2_000, 1_000_000  # the range over which that was s
 # Below that range a cell's neighbours reach into other populations, and the full tail and push would merge them.
 _SMALL_EXPONENT, _SMALLEST_SHARE = 0.5, 0.6
 # A graph with fewer edges a cell gives way more easily, and the full steering would draw its populations into threads.
-_FIRM_DEGREE, _LOOSE_EXPONENT = 15, 1.0
+_FIRM_DEGREE = 15
 
 
 def cell_forces(compactness: float, n_cells: int, n_edges: int) -> Forces:
@@ -72,7 +72,7 @@ def cell_forces(compactness: float, n_cells: int, n_edges: int) -> Forces:
         Strength(share * at_compactness(_NEAR) * size**_NEAR_EXPONENT, at_compactness(_FAR), _REACH),
         core=at_compactness(_CORE),
         tail=share * at_compactness(_TAIL) * size**_TAIL_EXPONENT,
-        steering=at_compactness(_STEERING) * min(n_edges / n_cells / _FIRM_DEGREE, 1) ** _LOOSE_EXPONENT,
+        steering=at_compactness(_STEERING) * min(n_edges / n_cells / _FIRM_DEGREE, 1),
         spread=share**0.5 * at_compactness(_SPREAD) * size**_TAIL_EXPONENT,
         ramp=_RAMP,
         gap=at_compactness(_GAP) * max(_FEWEST_CELLS / n_cells, 1) ** 0.5,

@@ -52,9 +52,7 @@ def aggregate(space: Space, plain: Neighbors, landmarks: Landmarks, gamma: float
             lists, popularity, holder_ends, holder_rows, plain.indices, start, stop, slots, rows, others, shared
         )
         rows, others, shared = rows[:found], others[:found], shared[:found]
-        factors = (1 - shared / totals[rows]).astype(np.float32).clip(0) ** np.float32(
-            gamma
-        )  # a list may repeat a cell
+        factors = (1 - shared / totals[rows]).astype(np.float32).clip(0) ** np.float32(gamma)  # lists may repeat cells
         keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
     workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / most_candidates.mean())

@@ -87,26 +87,30 @@ class StoredGraph:
         with Workers(1) as workers:
             points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
             cells, owners = make_space(points, metric, "exact"), np.searchsorted(involved, some)
-            nearest = _nearest_in_rows(rivals[:, involved], owners, cells, self.n_neighbors - 1, workers)
-        listed = own[np.arange(len(some))[:, None], involved[nearest.indices]].toarray() > 0
-        expected = np.arange(self.n_neighbors - 1) < np.diff(own.indptr)[:, None]  # subsetting leaves some lists short
-        if listed[:, 0].mean() < _RELATED_SHARE:
+            listed, best = (
+                _nearest_in_rows(rows[:, involved], owners, cells, self.n_neighbors - 1, workers).distances
+                for rows in (own, rivals)
+            )
+        if (listed[:, 0] <= best[:, 0]).mean() < _RELATED_SHARE:
             return replace(self, origin=Origin.UNRELATED)
-        return replace(self, origin=Origin.SEARCHED if listed[expected].mean() >= _PLAIN_SHARE else Origin.CORRECTED)
+        present = np.isfinite(listed)  # subsetting leaves some lists short
+        reaches = np.where(present, best, 0).max(axis=1, keepdims=True)
+        is_plain = (listed <= reaches)[present].mean() >= _PLAIN_SHARE
+        return replace(self, origin=Origin.SEARCHED if is_plain else Origin.CORRECTED)
 
 
-def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, knn_method: str, run: Run) -> Listed:
+def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Run) -> Listed:
     """Return the graph's lists, in a space that agrees with them, and with near cells near in memory."""
     run.begin("preparing")
-    workers, method = run.workers, knn_method if graph.origin is Origin.SEARCHED else "approximate"
+    workers = run.workers
     if graph.origin is Origin.UNRELATED:
         points = _steps_from_pivots(graph.edges, run)
     else:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix, workers)
-        if projection := wide_projection(points, method, workers):
+        if projection := wide_projection(points, "approximate", workers):
             points = projection.apply(points, workers)
     if graph.origin is Origin.SEARCHED:
-        cells = make_space(points, metric, method)
+        cells = make_space(points, metric, "approximate")
     else:
         cells = DenseSpace(_smoothed(points, graph.edges, workers))
     del points
