@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated.assays import row_blocks, row_sums
+from .._core.counts import Passes, column_sums, count_nonzero, row_sums
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
 _MITOCHONDRIAL = r"(?:^|_)mt-"
@@ -24,7 +24,14 @@ class Quality:
     genes: np.ndarray
     measures: dict[str, np.ndarray]
     mitochondrial: np.ndarray
+    #: The counts of every gene in the cells that passed.
+    gene_totals: np.ndarray
     dropped: dict[str, int]
+
+    @property
+    def keeps_all(self) -> bool:
+        """Whether every cell and gene passed."""
+        return bool(self.cells.all() and self.genes.all())
 
 
 def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
@@ -38,23 +45,27 @@ def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
 
 
 def control_quality(
-    counts: sparse.csr_array, mitochondrial: np.ndarray, *, min_genes: int, min_cells: int, max_pct_mito: float
+    counts: sparse.csr_array,
+    mitochondrial: np.ndarray,
+    passes: Passes,
+    *,
+    min_genes: int,
+    min_cells: int,
+    max_pct_mito: float,
 ) -> Quality:
     """Judge the cells, and then the genes by the cells that passed."""
     n_cells, n_genes = counts.shape
-    totals = row_sums(counts, np.ones(n_genes, bool))
-    percent = 100 * (row_sums(counts, mitochondrial) / np.where(totals > 0, totals, 1))
-    detected = np.zeros(n_cells, np.int32)
-    cells_per_gene = np.zeros(n_genes, np.int64)
-    for rows, block in row_blocks(counts):
-        present = block if block.data.all() else block > 0
-        detected[rows] = lengths = np.diff(present.indptr)
-        passed = (lengths >= min_genes) & (percent[rows] <= max_pct_mito)
-        cells_per_gene += np.bincount(present.indices[np.repeat(passed, lengths)], minlength=n_genes)
+    quiet = passes.quiet()
+    totals = row_sums(counts, np.ones(n_genes, bool), quiet)
+    in_mitochondria = row_sums(counts, mitochondrial, quiet) if mitochondrial.any() else np.zeros(n_cells)
+    percent = 100 * (in_mitochondria / np.where(totals > 0, totals, 1))
+    detected = count_nonzero(counts, quiet)
 
     few_genes = detected < min_genes
     much_mito = ~few_genes & (percent > max_pct_mito)
-    cells, genes = ~(few_genes | much_mito), cells_per_gene >= min_cells
+    cells = ~(few_genes | much_mito)
+    cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), passes)
+    genes = cells_per_gene >= min_cells
     if cells.sum() < n_cells / 2:
         raise ValueError(
             f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
@@ -73,6 +84,7 @@ def control_quality(
         genes=genes,
         measures={"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent},
         mitochondrial=mitochondrial,
+        gene_totals=gene_totals,
         dropped={
             "cells_min_genes": int(few_genes.sum()),
             "cells_max_pct_mito": int(much_mito.sum()),

@@ -2,40 +2,38 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from dataclasses import asdict, dataclass
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import log
+from .._annotated import ProgressBar, log
 from .._annotated.assays import (
     RECIPE_FORMAT,
     RECIPE_KEY,
     RECIPE_TOOL,
     GeneProjection,
-    as_csr,
-    column_moments,
     describe_dropped,
     find_counts,
     fit_gene_projection,
     has_recipe,
-    log_normalize,
     rare_genes,
-    row_blocks,
-    row_sums,
-    submatrix,
 )
 from .._annotated.lookup import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
-from .._core.runtime import real_number, warn, whole_number
+from .._core.counts import Block, Passes, as_csr, column_moments, log_normalize, row_sums, size_factors, submatrix
+from .._core.runtime import Workers, real_number, resolve_jobs, warn, whole_number
+from ._annotations import is_held_elsewhere, kept_annotations
 from ._quality import Quality, control_quality, mitochondrial_genes
+from ._twin_arrays import twin_arrays
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
 _USUAL_MIN_GENES = 200
+_STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
 
 
 def recipe_scrna(
@@ -53,6 +51,7 @@ def recipe_scrna(
     batch_key: str | None = None,
     max_value: float | None = 10,
     force: bool = False,
+    n_jobs: int | None = -1,
     copy: bool = False,
 ) -> AnnData | None:
     """Take raw counts to principal components.
@@ -94,6 +93,8 @@ def recipe_scrna(
         Cap on the size of the z-scores that enter the PCA, or None.
     force
         Take fractional values for counts, even if they look log-transformed.
+    n_jobs
+        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
     copy
         Return a processed copy and leave `adata` as it is.
 
@@ -134,20 +135,26 @@ def recipe_scrna(
         hvg_flavor=hvg_flavor,
         max_value=np.inf if max_value is None else max_value,
     )
+    n_jobs = resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)
     _check_destination(adata, layer)
-    layer, guess = find_counts(adata, layer, force=force)
-    batches = None if batch_key is None else _batch_codes(adata, batch_key)
-    counts = as_csr(get_matrix(adata, layer))
-    _check_counts_layer(adata, counts, layer)
-    if guess:
-        warn(guess)
+    with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
+        passes = Passes(workers, progress)
+        progress.begin("quality control")
+        layer, guess = find_counts(adata, layer, force=force, workers=workers)
+        batches = None if batch_key is None else _batch_codes(adata, batch_key)
+        given = get_matrix(adata, layer)
+        counts = as_csr(given)
+        _check_counts_layer(adata, counts, layer, passes.quiet())
+        if guess:
+            warn(guess)
+        start = log.info(f"preprocessing the counts in {slot_name(layer)}")
+        quality = _run_quality_control(counts, adata.var, options, passes)
 
-    start = log.info(f"preprocessing the counts in {slot_name(layer)}")
-    quality = _run_quality_control(counts, adata.var, options)
-    if copy or not (quality.cells.all() and quality.genes.all()):
-        counts = submatrix(counts, quality.cells, quality.genes)
-    result = _annotations(adata, quality)
-    _process(result, counts, None if batches is None else batches[quality.cells], options)
+        progress.begin("filtering")
+        if copy or not quality.keeps_all or is_held_elsewhere(adata, counts):
+            counts = submatrix(counts, quality.cells, quality.genes, passes)
+        result = kept_annotations(adata, quality, copy=copy)
+        _process(result, counts, quality, None if batches is None else batches[quality.cells], options, passes)
     record = result.uns[RECIPE_KEY]
     record["dropped"] = quality.dropped
     if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
@@ -157,6 +164,9 @@ def recipe_scrna(
     if copy:
         return result
     adata._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
+    if sparse.issparse(given) and np.may_share_memory(given.data, counts.data):
+        # The caller may still hold the input. Sharing only its values, it would be scrambled if the layer were pruned.
+        given.indices, given.indptr = result.layers["counts"].indices, result.layers["counts"].indptr
     return None
 
 
@@ -203,13 +213,13 @@ def _check_destination(adata: AnnData, layer: str | None) -> None:
         raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
 
 
-def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str) -> None:
+def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, passes: Passes) -> None:
     """Refuse to replace a layer "counts" with other values."""
     if layer == "counts" or "counts" not in layer_names(adata):
         return
     check_loaded(adata, "counts")
     existing = as_csr(get_matrix(adata, "counts"))
-    if any((block != existing[rows]).nnz for rows, block in row_blocks(counts)):
+    if any(passes.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
         raise ValueError(
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
             "Pass `layer='counts'` to start from it, or rename it."
@@ -228,10 +238,11 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
     return codes
 
 
-def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _Options) -> Quality:
+def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _Options, passes: Passes) -> Quality:
     quality = control_quality(
         counts,
         mitochondrial_genes(var),
+        passes,
         min_genes=options.min_genes,
         min_cells=options.min_cells,
         max_pct_mito=options.max_pct_mito,
@@ -241,85 +252,94 @@ def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _
     return quality
 
 
-def _annotations(adata: AnnData, quality: Quality) -> AnnData:
-    """Copy what passed quality control, apart from the large matrices that are about to be replaced."""
-    kept = adata[quality.cells, quality.genes]
-    obs, var = kept.obs.copy(), kept.var.copy()
-    if not adata.var_names.is_unique:
-        warn("Repeated gene names were made unique, as by `adata.var_names_make_unique()`.")
-        var.index = make_index_unique(adata.var_names)[quality.genes]
-    for name, values in quality.measures.items():
-        if name not in obs:
-            obs[name] = values[quality.cells]
-    if "mt" not in var:
-        var["mt"] = quality.mitochondrial[quality.genes]
-    aligned = {
-        slot: {key: value.copy() for key, value in getattr(kept, slot).items()}
-        for slot in ("obsm", "varm", "obsp", "varp")
-    }
-    layers = {name: kept.layers[name].copy() for name in layer_names(adata) if name != "counts"}
-    result = AnnData(obs=obs, var=var, uns=deepcopy(dict(kept.uns)), layers=layers, **aligned)
-    if kept.raw is not None:
-        result.raw = kept.raw.to_adata()
-    return result
-
-
-def _process(result: AnnData, counts: sparse.csr_array, batches: np.ndarray | None, options: _Options) -> None:
+def _process(
+    result: AnnData,
+    counts: sparse.csr_array,
+    quality: Quality,
+    batches: np.ndarray | None,
+    options: _Options,
+    passes: Passes,
+) -> None:
     """Run the steps after quality control, and write them into `result`."""
-    logged, table = _normalize_and_rank(counts, batches, options, names=result.var_names)
-    chosen = np.flatnonzero(table["highly_variable"])
-    variable = logged[:, chosen]
-    if not (varies := column_moments(variable)[1] > 0).all():
-        chosen, variable = chosen[varies], variable[:, np.flatnonzero(varies)]
-    if len(chosen) < 2:
-        raise ValueError("Fewer than 2 genes vary between the cells after normalisation, so there is nothing to embed.")
-    n_pcs = min(options.n_pcs, min(variable.shape) - 1)
-    log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
-    projection, explained = fit_gene_projection(variable, n_pcs, options.max_value)
-    result.obsm["X_pca"] = projection(variable)
-    del variable
-
+    passes.observer.begin("variable genes")
+    abundance = quality.gene_totals[quality.genes]
+    if batches is not None and np.bincount(batches)[batches].min() == 1:
+        raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
+    if not abundance.any():
+        raise ValueError("Every count is zero, so there is nothing to embed.")
+    if quality.genes.all():
+        totals = quality.measures["total_counts"][quality.cells]
+    else:
+        totals = row_sums(counts, np.ones(result.n_vars, bool), passes.quiet())
+    factors = size_factors(totals, options.target_sum)
+    if options.hvg_flavor == "seurat":
+        table = by_dispersion(counts, factors, options.n_top_genes, batches, passes, names=result.var_names)
+    else:
+        table = by_vst(counts, options.n_top_genes, batches, passes)
     for column in table.columns.drop("highly_variable"):
         result.var[column] = table[column].to_numpy()
-    result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
-    result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
-    result.varm["PCs"][chosen] = projection.loadings
-    # With indices of its own, so that pruning one of the two matrices cannot corrupt the other.
-    result.X = sparse.csr_matrix((logged.data, logged.indices.copy(), logged.indptr.copy()), shape=logged.shape)
-    result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
-    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
     result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
-    result.uns["pca"] = {"params": {"zero_center": True, "mask_var": "highly_variable"}, **explained}
+
+    chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, passes)
+    _add_matrices(result, counts, factors, passes)  # last, so that X is never held beside the PCA's temporaries
     result.uns[RECIPE_KEY] = {
         "tool": RECIPE_TOOL,
         "format": RECIPE_FORMAT,
-        "params": asdict(options) | {"n_pcs": n_pcs},
+        "params": asdict(options) | {"n_pcs": projection.loadings.shape[1]},
         "layers": {"X": "log1p", "counts": "counts"},
-        "transform": _stored_transform(result.var_names, counts, chosen, projection),
+        "transform": _stored_transform(result.var_names, abundance, chosen, projection),
         "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
     }
 
 
-def _normalize_and_rank(
-    counts: sparse.csr_array, batches: np.ndarray | None, options: _Options, *, names: pd.Index
-) -> tuple[sparse.csr_array, pd.DataFrame]:
-    if batches is not None and np.bincount(batches)[batches].min() == 1:
-        raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
-    if not counts.data.any():
-        raise ValueError("Every count is zero, so there is nothing to embed.")
-    # vst copies the counts, so it runs before the second large matrix exists.
-    table = None if options.hvg_flavor == "seurat" else by_vst(counts, options.n_top_genes, batches)
-    logged = log_normalize(counts, row_sums(counts, np.ones(len(names), bool)), options.target_sum)
-    return logged, by_dispersion(logged, options.n_top_genes, batches, names=names) if table is None else table
+def _add_pcs(
+    result: AnnData,
+    counts: sparse.csr_array,
+    factors: np.ndarray,
+    wanted: np.ndarray,
+    options: _Options,
+    passes: Passes,
+) -> tuple[np.ndarray, GeneProjection]:
+    """Write the PCA of those `wanted` genes that vary, and return their positions and their projection."""
+    passes.observer.begin("scaling")
+    all_cells, quiet = np.ones(result.n_obs, bool), passes.quiet()
+    variable = log_normalize(submatrix(counts, all_cells, wanted, passes), factors, quiet)
+    varies = column_moments(variable, quiet)[1] > 0
+    chosen = np.flatnonzero(wanted)[varies]
+    if len(chosen) < 2:
+        raise ValueError("Fewer than 2 genes vary between the cells after normalisation, so there is nothing to embed.")
+    if not varies.all():
+        variable = submatrix(variable, all_cells, varies, quiet)
+    n_pcs = min(options.n_pcs, min(variable.shape) - 1)
+    log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
+
+    passes.observer.begin("PCA")
+    projection, result.obsm["X_pca"], explained = fit_gene_projection(variable, n_pcs, options.max_value, passes)
+    result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
+    result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
+    result.varm["PCs"][chosen] = projection.loadings
+    params = {"zero_center": True, "use_highly_variable": True, "mask_var": "highly_variable"}
+    result.uns["pca"] = {"params": params, **explained}
+    return chosen, projection
+
+
+def _add_matrices(result: AnnData, counts: sparse.csr_array, factors: np.ndarray, passes: Passes) -> None:
+    """Write `X` and the counts, each with indices of its own, so that pruning one cannot corrupt the other."""
+    passes.observer.begin("normalising")
+    data = log_normalize(counts, factors, passes).data
+    # Scanpy 1.11 does not take sparse arrays.
+    logged = sparse.csr_matrix((data, counts.indices, counts.indptr.copy()), shape=counts.shape)
+    layer = sparse.csr_matrix(counts)
+    if np.may_share_memory(logged.indices, layer.indices):  # unless scipy chose a narrower type
+        logged.indices, layer.indices = twin_arrays(layer.indices)
+    result.X, result.layers["counts"] = logged, layer
+    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
 
 
 def _stored_transform(
-    names: pd.Index, counts: sparse.csr_array, chosen: np.ndarray, projection: GeneProjection
+    names: pd.Index, abundance: np.ndarray, chosen: np.ndarray, projection: GeneProjection
 ) -> dict[str, np.ndarray]:
     """Describe the transform by gene name, apart from `var`, so that it outlives any subsetting of the genes."""
-    abundance = np.zeros(len(names))
-    for _, block in row_blocks(counts):
-        abundance += np.ones(block.shape[0]) @ block
     genes = np.array(names.tolist(), dtype=object)
     return {
         "genes": genes,

@@ -11,7 +11,8 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from .._annotated.assays import HVG_FLAVORS, column_moments
+from .._annotated.assays import HVG_FLAVORS
+from .._core.counts import Passes, column_moments
 
 _MEAN_BINS = 20
 # scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
@@ -26,13 +27,13 @@ def check_flavor(flavor: str) -> None:
         raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
 
 
-def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None) -> pd.DataFrame:
+def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None, passes: Passes) -> pd.DataFrame:
     """Rank genes by Seurat's variance-stabilising transformation. `batches` holds a code per cell."""
     if n_top_genes >= counts.shape[1]:
         return pd.DataFrame({"highly_variable": np.ones(counts.shape[1], bool)})
     remedy = "Use `hvg_flavor='seurat'`" + ("." if batches is None else ", or merge the smallest batches.")
     for rows in [None] if batches is None else (batches == code for code in np.unique(batches)):
-        if (column_moments(counts, rows=rows)[1] > 0).sum() < _FEWEST_GENES_FOR_VST:
+        if (column_moments(counts, passes.quiet(), rows=rows)[1] > 0).sum() < _FEWEST_GENES_FOR_VST:
             raise ValueError(f"vst needs at least {_FEWEST_GENES_FOR_VST} genes that vary. {remedy}")
     data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
     by_batch = {}
@@ -56,16 +57,23 @@ def _batch_argument(column: str) -> dict[str, object]:
 
 
 def by_dispersion(
-    logged: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None, *, names: pd.Index
+    counts: sparse.csr_array,
+    factors: np.ndarray,
+    n_top_genes: int,
+    batches: np.ndarray | None,
+    passes: Passes,
+    *,
+    names: pd.Index,
 ) -> pd.DataFrame:
     """Rank genes by their dispersion among genes of like mean: scanpy's ``"seurat"`` flavor.
 
+    The dispersions are those of the counts times each cell's factor, which scanpy gets back from the logarithms.
     Scanpy's function holds two more copies of the matrix, and its sums depend on the number of threads.
     """
     if batches is None:
-        table = _dispersions(*column_moments(logged, unlog=True), n_top_genes)
+        table = _dispersions(*column_moments(counts, passes, factors=factors), n_top_genes)
     else:
-        table = _dispersions_by_batch(logged, n_top_genes, batches, names)
+        table = _dispersions_by_batch(counts, factors, n_top_genes, batches, passes, names)
     if n_top_genes >= len(table):
         table["highly_variable"] = True
     return table
@@ -81,12 +89,19 @@ def _dispersions(mean: np.ndarray, variance: np.ndarray, n_top_genes: int) -> pd
 
 
 def _dispersions_by_batch(
-    logged: sparse.csr_array, n_top_genes: int, batches: np.ndarray, names: pd.Index
+    counts: sparse.csr_array,
+    factors: np.ndarray,
+    n_top_genes: int,
+    batches: np.ndarray,
+    passes: Passes,
+    names: pd.Index,
 ) -> pd.DataFrame:
     """Prefer the genes that are variable in most batches, and among those the most dispersed."""
     tables = []
-    for code in np.unique(batches):
-        mean, variance = column_moments(logged, rows=batches == code, unlog=True)
+    codes = np.unique(batches)
+    for place, code in enumerate(codes):
+        passes.observer.advance(place / len(codes))
+        mean, variance = column_moments(counts, passes, rows=batches == code, factors=factors)
         if (seen := np.flatnonzero(mean > 0)).size:
             table = _dispersions(mean[seen], variance[seen], n_top_genes).astype(float).set_index(seen)
             tables.append(table.reindex(range(len(names)), fill_value=0.0))

@@ -1,11 +1,10 @@
 """Counts and cytometry intensities: how to recognise them, their transforms, and the records of those."""
 
 from .channels import has_isotope, is_marker
-from .counts import CountsToPCs, GeneProjection, fit_gene_projection, log_normalize
+from .counts import CountsToPCs, GeneProjection, fit_gene_projection
 from .intensities import ARCSINH_KEY, ARCSINH_TOOL, applied_cofactors, arcsinh_columns, arcsinh_records, cofactor_column
 from .markers import check_variables, marker_mask, named_markers
 from .recipe_record import HVG_FLAVORS, RECIPE_FORMAT, RECIPE_KEY, RECIPE_TOOL, describe_dropped, has_recipe, rare_genes
-from .sparse_rows import as_csr, column_moments, row_blocks, row_sums, submatrix
 from .values import LARGEST_ARCSINH, Values, find_counts, inspect_values, is_recorded_as_logged
 
 __all__ = [
@@ -22,10 +21,8 @@ __all__ = [
     "applied_cofactors",
     "arcsinh_columns",
     "arcsinh_records",
-    "as_csr",
     "check_variables",
     "cofactor_column",
-    "column_moments",
     "describe_dropped",
     "find_counts",
     "fit_gene_projection",
@@ -34,11 +31,7 @@ __all__ = [
     "inspect_values",
     "is_marker",
     "is_recorded_as_logged",
-    "log_normalize",
     "marker_mask",
     "named_markers",
     "rare_genes",
-    "row_blocks",
-    "row_sums",
-    "submatrix",
 ]

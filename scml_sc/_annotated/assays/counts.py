@@ -10,23 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scanpy as sc
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
-from .sparse_rows import as_csr, column_moments, row_blocks, row_sums
+from ..._core.counts import Block, Passes, as_csr, column_moments, log_normalize, principal_axes, row_sums, size_factors
 from .values import inspect_values
-
-
-def log_normalize(counts: sparse.csr_array, totals: np.ndarray, target_sum: float) -> sparse.csr_array:
-    """Return log1p(counts * target_sum / totals) in float32. It shares its index arrays with `counts`."""
-    factors = target_sum / np.where(totals > 0, totals, 1)
-    data = np.empty(counts.nnz, np.float32)
-    for rows, block in row_blocks(counts):
-        part = data[counts.indptr[rows.start] : counts.indptr[rows.stop]]
-        part[:] = block.data * np.repeat(factors[rows], np.diff(block.indptr))
-        np.log1p(part, out=part)
-    return sparse.csr_array((data, counts.indices, counts.indptr), shape=counts.shape)
 
 
 @dataclass(frozen=True)
@@ -42,23 +29,32 @@ class GeneProjection:
     loadings: np.ndarray
     max_value: float
 
-    def scaled(self, logged: sparse.csr_array) -> sparse.csr_array:
+    def scaled(self, logged: sparse.csr_array, passes: Passes) -> sparse.csr_array:
         """Return the capped z-scores less the capped z-score of zero, sharing the index arrays of `logged`."""
         zero = np.maximum(-self.mean / self.std, -self.max_value)
         data = np.empty(logged.nnz, np.float32)
-        for rows, block in row_blocks(logged):
-            genes = block.indices
-            scores = np.clip((block.data - self.mean[genes]) / self.std[genes], -self.max_value, self.max_value)
-            data[logged.indptr[rows.start] : logged.indptr[rows.stop]] = scores - zero[genes]
+
+        def fill(block: Block) -> None:
+            scores, genes = block.values(), block.columns().astype(np.intp)
+            scores -= self.mean[genes]
+            scores /= self.std[genes]
+            np.clip(scores, -self.max_value, self.max_value, out=scores)
+            scores -= zero[genes]
+            data[block.stored] = scores
+
+        passes.over(logged, fill)
         return sparse.csr_array((data, logged.indices, logged.indptr), shape=logged.shape)
 
-    def __call__(self, logged: sparse.csr_array) -> np.ndarray:
+    def project(self, scaled: sparse.csr_array, passes: Passes) -> np.ndarray:
         """Return the PCs. No BLAS is involved, so a cell's bits depend neither on threads nor on other cells."""
         loadings = np.ascontiguousarray(self.loadings, dtype=np.float64)
         origin = (self.center[:, None] * loadings).sum(axis=0)
-        scores = np.empty((logged.shape[0], loadings.shape[1]), np.float32)
-        for rows, block in row_blocks(logged):
-            scores[rows] = self.scaled(block) @ loadings - origin
+        scores = np.empty((scaled.shape[0], loadings.shape[1]), np.float32)
+
+        def fill(block: Block) -> None:
+            scores[block.rows] = block.to_csr() @ loadings - origin
+
+        passes.over(scaled, fill)
         return scores
 
     def of_genes(self, genes: np.ndarray) -> GeneProjection:
@@ -69,18 +65,18 @@ class GeneProjection:
 
 
 def fit_gene_projection(
-    logged: sparse.csr_array, n_pcs: int, max_value: float
-) -> tuple[GeneProjection, dict[str, np.ndarray]]:
-    """Fit scaling and PCA to genes that all vary. Also return the components' variance and its ratio."""
-    mean, variance = column_moments(logged)
+    logged: sparse.csr_array, n_pcs: int, max_value: float, passes: Passes
+) -> tuple[GeneProjection, np.ndarray, dict[str, np.ndarray]]:
+    """Fit scaling and PCA to genes that all vary. Also return the PCs, and their variance and its ratio."""
+    quiet = passes.quiet()
+    mean, variance = column_moments(logged, quiet)
     scaling = GeneProjection(mean, np.sqrt(variance), np.zeros_like(mean), np.empty((len(mean), 0)), max_value)
-    scaled = scaling.scaled(logged)
-    # BLAS sums in an order that depends on its threads, and has little to do here.
-    with threadpool_limits(limits=1):
-        _, components, ratio, explained = sc.pp.pca(scaled, n_comps=n_pcs, svd_solver="arpack", return_info=True)
-    loadings = np.array(components.T, dtype=np.float32, order="C")
-    projection = replace(scaling, center=column_moments(scaled)[0], loadings=loadings)
-    return projection, {"variance": explained, "variance_ratio": ratio}
+    scaled = scaling.scaled(logged, quiet)
+    center, variance = column_moments(scaled, quiet)
+    along_axes, axes = principal_axes(scaled, center, n_pcs, passes)
+    projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
+    explained = {"variance": along_axes, "variance_ratio": along_axes / variance.sum()}
+    return projection, projection.project(scaled, quiet), {key: v.astype(np.float32) for key, v in explained.items()}
 
 
 @dataclass(frozen=True)
@@ -110,4 +106,6 @@ class CountsToPCs:
         variable.sort_indices()  # the order of summation must not follow the query's order of genes
         shape = (counts.shape[0], len(self.columns))
         variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
-        return self.projection(log_normalize(variable, row_sums(counts, self.counted), self.target_sum))
+        passes = Passes()  # the caller has a thread or a process for each block
+        factors = size_factors(row_sums(counts, self.counted, passes), self.target_sum)
+        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, passes), passes), passes)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from ..._core.counts import as_csr
 from ..lookup import written_by
-from .sparse_rows import as_csr
 
 if TYPE_CHECKING:
     from anndata import AnnData

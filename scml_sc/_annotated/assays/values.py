@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..._core.runtime import as_matrix
+from ..._core.runtime import Workers, as_matrix
 from ..lookup import first_rows, get_matrix, layer_names, listing, slot_name
 from .recipe_record import has_recipe
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # log2 of a million counts is 19.9, and arcsinh of a 24-bit intensity over a cofactor of 5 is 15.7.
 _LARGEST_LOG = 20
 LARGEST_ARCSINH = 16
-_VALUES_PER_BLOCK = 1 << 19
+_VALUES_PER_BLOCK = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,21 @@ class Values:
         return not self.whole and self.fit_arcsinh
 
 
-def inspect_values(matrix: Any, name: str) -> Values:
+def inspect_values(matrix: Any, name: str, workers: Workers | None = None) -> Values:
     """Summarise a matrix in memory, and refuse NaN and infinity."""
     values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
     if values.size == 0:
         return Values(0.0, 0.0, whole=True)
-    lowest, highest = float(values.min()), float(values.max())
+
+    def inspect(start: int, stop: int) -> tuple[float, float, bool]:
+        block = values[start:stop]
+        return float(block.min()), float(block.max()), block.dtype.kind != "f" or np.array_equal(block, np.rint(block))
+
+    found = (workers or Workers(1)).map(inspect, len(values), _VALUES_PER_BLOCK * len(values) / values.size)
+    lowest, highest, whole = zip(*found, strict=True)
     if not np.isfinite([lowest, highest]).all():
         as_matrix(matrix, name)  # raises, with the number of such cells
-    blocks = np.array_split(values, values.size // _VALUES_PER_BLOCK + 1)
-    whole = values.dtype.kind != "f" or all(np.array_equal(block, np.rint(block)) for block in blocks)
-    return Values(lowest, highest, whole)
+    return Values(min(lowest), max(highest), all(whole))
 
 
 def is_recorded_as_logged(adata: AnnData, layer: str | None) -> bool:
@@ -69,24 +73,26 @@ def is_recorded_as_logged(adata: AnnData, layer: str | None) -> bool:
     return layer in (None, "X") and ("log1p" in adata.uns or has_recipe(adata))
 
 
-def find_counts(adata: AnnData, layer: str | None, *, force: bool) -> tuple[str, str | None]:
+def find_counts(
+    adata: AnnData, layer: str | None, *, force: bool, workers: Workers | None = None
+) -> tuple[str, str | None]:
     """Return where the raw counts are, ``"X"`` or a layer, and the guess to report if one was needed."""
     if layer is None and "counts" in layer_names(adata):
-        in_x = adata.X is not None and inspect_values(first_rows(get_matrix(adata, "X")), "`adata.X`").are_counts
-        if not in_x:
-            _check_counts(adata, "counts", force=force or has_recipe(adata))
+        in_x = None if adata.X is None else inspect_values(first_rows(get_matrix(adata, "X")), "`adata.X`", workers)
+        if in_x is None or not in_x.are_counts:
+            _check_counts(adata, "counts", workers, force=force or has_recipe(adata))
             return "counts", (
                 "`adata.X` does not hold raw counts, so `adata.layers['counts']` is used. "
                 "Pass `layer='counts'` to confirm this, or name another layer."
             )
     layer = layer or "X"
-    return layer, _check_counts(adata, layer, force=force)
+    return layer, _check_counts(adata, layer, workers, force=force)
 
 
-def _check_counts(adata: AnnData, layer: str, *, force: bool) -> str | None:
+def _check_counts(adata: AnnData, layer: str, workers: Workers | None, *, force: bool) -> str | None:
     """Refuse values that are not raw counts, and return a caution if they only may be."""
     name = slot_name(layer)
-    values = inspect_values(first_rows(get_matrix(adata, layer)), name)
+    values = inspect_values(first_rows(get_matrix(adata, layer)), name, workers)
     if values.lowest < 0:
         raise ValueError(
             f"{name} has negative values, so it holds scaled or corrected data, not raw counts. {_where_else(adata)}"
