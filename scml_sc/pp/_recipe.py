@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -326,12 +327,11 @@ def _add_pcs(
 def _add_matrices(result: AnnData, counts: sparse.csr_array, factors: np.ndarray, passes: Passes) -> None:
     """Write `X` and the counts, each with indices of its own, so that pruning one cannot corrupt the other."""
     passes.observer.begin("normalising")
-    data = log_normalize(counts, factors, passes).data
+    twins = passes.workers.start(partial(twin_arrays, counts.indices))
     # Scanpy 1.11 does not take sparse arrays.
-    logged = sparse.csr_matrix((data, counts.indices, counts.indptr.copy()), shape=counts.shape)
-    layer = sparse.csr_matrix(counts)
-    if np.may_share_memory(logged.indices, layer.indices):  # unless scipy chose a narrower type
-        logged.indices, layer.indices = twin_arrays(layer.indices)
+    logged, layer = sparse.csr_matrix(log_normalize(counts, factors, passes)), sparse.csr_matrix(counts)
+    logged.indices, layer.indices = twins()
+    logged.indptr, layer.indptr = counts.indptr.copy(), counts.indptr
     result.X, result.layers["counts"] = logged, layer
     result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
 

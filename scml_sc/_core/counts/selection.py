@@ -14,18 +14,21 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, p
     rows, columns = np.array(rows), np.array(columns)  # pandas hands out read-only masks, a new type for the kernel
     lengths = np.zeros(matrix.shape[0], np.int64)
 
-    def find(block: Block) -> np.ndarray:
-        places = np.empty(block.stored.stop - block.stored.start, np.intp)
-        n_kept = _find_kept(block.columns(), block.pointers(), rows[block.rows], columns, places, lengths[block.rows])
-        return places[:n_kept]
+    def mark(block: Block) -> np.ndarray:
+        kept = np.zeros(block.stored.stop - block.stored.start, bool)
+        _mark_kept(block.columns(), block.pointers(), rows[block.rows], columns, kept, lengths[block.rows])
+        return kept
 
-    passes.quiet().over(matrix, lambda block: len(find(block)))
+    def measure(block: Block) -> None:
+        mark(block)
+
+    passes.quiet().over(matrix, measure)
     starts = np.append(0, np.cumsum(lengths))
     data, indices = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], matrix.indices.dtype)
     renumbered = (np.cumsum(columns) - 1).astype(indices.dtype)
 
     def copy(block: Block) -> None:
-        places, target = find(block), slice(starts[block.rows.start], starts[block.rows.stop])
+        places, target = np.flatnonzero(mark(block)), slice(starts[block.rows.start], starts[block.rows.stop])
         # The default mode would write through a buffer. No place is out of range.
         matrix.data[block.stored].take(places, out=data[target], mode="clip")
         renumbered.take(matrix.indices[block.stored].take(places), out=indices[target], mode="clip")
@@ -36,21 +39,19 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, p
 
 
 @kernel
-def _find_kept(
+def _mark_kept(
     columns: np.ndarray,
     pointers: np.ndarray,
     keep_row: np.ndarray,
     keep_column: np.ndarray,
-    places: np.ndarray,
+    kept: np.ndarray,
     lengths: np.ndarray,
-) -> int:
-    """List the places of the values to keep, and count them in each row and in all."""
-    n_kept = 0
+) -> None:
+    """Mark the stored values to keep, and count them in each row."""
     for row in range(len(keep_row)):
         if keep_row[row]:
-            before = n_kept
+            length = 0
             for place in range(pointers[row], pointers[row + 1]):
-                places[np.uint64(n_kept)] = place  # overwritten if it is not kept, which is faster than a branch
-                n_kept += keep_column[columns[place]]
-            lengths[row] = n_kept - before
-    return n_kept
+                kept[place] = is_kept = keep_column[columns[place]]
+                length += is_kept
+            lengths[row] = length
