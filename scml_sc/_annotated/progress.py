@@ -11,6 +11,7 @@ from .._core.runtime import Observer
 from . import log
 
 _SECONDS_BEFORE_BAR = 3.0
+_SECONDS_BETWEEN_UPDATES = 0.25
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
@@ -42,7 +43,7 @@ class ProgressBar(Observer):
                 total=len(self._stages),
                 file=stream,
                 delay=_SECONDS_BEFORE_BAR,
-                mininterval=0.25,
+                mininterval=_SECONDS_BETWEEN_UPDATES,
                 miniters=0,
                 leave=False,
                 bar_format=_BAR_FORMAT,

@@ -281,8 +281,17 @@ def _process(
         result.var[column] = table[column].to_numpy()
     result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
 
+    # Each matrix gets indices of its own, so that pruning one cannot corrupt the other.
+    twins = passes.workers.start(partial(twin_arrays, counts.indices))
     chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, passes)
-    _add_matrices(result, counts, factors, passes)  # last, so that X is never held beside the PCA's temporaries
+
+    passes.observer.begin("normalising")  # last, so that X is never held beside the PCA's temporaries
+    indices, counts.indices = twins()
+    result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
+    logged = sparse.csr_matrix(log_normalize(counts, factors, passes))
+    logged.indices, logged.indptr = indices, counts.indptr.copy()
+    result.X = logged
+    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
     result.uns[RECIPE_KEY] = {
         "tool": RECIPE_TOOL,
         "format": RECIPE_FORMAT,
@@ -322,18 +331,6 @@ def _add_pcs(
     params = {"zero_center": True, "use_highly_variable": True, "mask_var": "highly_variable"}
     result.uns["pca"] = {"params": params, **explained}
     return chosen, projection
-
-
-def _add_matrices(result: AnnData, counts: sparse.csr_array, factors: np.ndarray, passes: Passes) -> None:
-    """Write `X` and the counts, each with indices of its own, so that pruning one cannot corrupt the other."""
-    passes.observer.begin("normalising")
-    twins = passes.workers.start(partial(twin_arrays, counts.indices))
-    # Scanpy 1.11 does not take sparse arrays.
-    logged, layer = sparse.csr_matrix(log_normalize(counts, factors, passes)), sparse.csr_matrix(counts)
-    logged.indices, layer.indices = twins()
-    logged.indptr, layer.indptr = counts.indptr.copy(), counts.indptr
-    result.X, result.layers["counts"] = logged, layer
-    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
 
 
 def _stored_transform(

@@ -15,20 +15,19 @@ _BYTES_PER_WRITE = 1 << 25
 
 
 def twin_arrays(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return two writable vectors equal to `values`, where a change to one never shows in the other.
+    """Return two vectors equal to `values`, where a change to one never shows in the other.
 
     On Linux, large ones are private mappings of one file in memory, and the system copies a page when it is written
     to. Otherwise they are a copy, and `values` itself.
     """
-    if values.nbytes >= _FEWEST_BYTES:
+    if sys.platform == "linux" and values.nbytes >= _FEWEST_BYTES:
         with suppress(AttributeError, OSError):  # a system without such files, or no descriptor left
             return _map_twice(values)
     return values.copy(), values
 
 
 def _map_twice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if sys.platform != "linux":
-        raise OSError("Only Linux has files in memory.")
+    assert sys.platform == "linux"  # for type checkers
     content = np.ascontiguousarray(values).view(np.uint8)
     with open(os.memfd_create("scml_sc"), "wb") as file:  # noqa: PTH123  (it has no path)
         for start in range(0, len(content), _BYTES_PER_WRITE):

@@ -1,8 +1,14 @@
+import gc
 import importlib.util
+import io
+import multiprocessing
 import os
+import pickle
+import signal
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import anndata
 import dask.array as da
@@ -12,10 +18,13 @@ import pytest
 import real_data
 import scanpy as sc
 from equality import assert_equal
+from processes import posix_only
 from scipy import sparse
+from sklearn.decomposition import PCA
 
 import scml_sc
-from scml_sc.pp import recipe_scrna
+from scml_sc._annotated import progress
+from scml_sc.pp import _twin_arrays, recipe_scrna
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning:.*test_recipe", "error::RuntimeWarning", "ignore:The argument batch_key::.*test_recipe"
@@ -239,6 +248,171 @@ def test_same_bits_for_any_number_of_threads(simulate_counts, tmp_path):
     assert digests[0] == digests[1]
 
 
+def typed_counts(n_cells, n_genes, rate):
+    rng = np.random.default_rng(0)
+    rates = rate * rng.lognormal(0, 1, (12, n_genes))
+    return anndata.AnnData(sparse.csr_matrix(rng.poisson(rates[np.arange(n_cells) % 12]).astype(np.float32)))
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(100, 700, 1), (3000, 120, 1), (9000, 600, 0.1), (2500, 600, 2), (400, 2000, 0.1)],
+    ids=["few cells", "few genes", "sparse rows", "dense rows", "many genes"],
+)
+def test_every_shape_gives_the_exact_pca_on_any_number_of_threads(shape):
+    adata = typed_counts(*shape)
+    one, *others = (recipe_scrna(adata, n_pcs=15, qc=False, n_jobs=n_jobs, copy=True) for n_jobs in (1, 2, 5))
+    for other in others:
+        assert_equal(one, other)
+    variable = one.var["highly_variable"].to_numpy()
+    logged = one.X[:, variable].toarray().astype(np.float64)
+    scaled = np.clip((logged - logged.mean(axis=0)) / logged.std(axis=0, ddof=1), -10, 10)
+    exact = PCA(15, svd_solver="full").fit(scaled)
+    np.testing.assert_allclose(one.varm["PCs"][variable], exact.components_.T, atol=1e-4)
+    np.testing.assert_allclose(one.obsm["X_pca"], exact.transform(scaled), atol=1e-3)
+    np.testing.assert_allclose(one.uns["pca"]["variance"], exact.explained_variance_, rtol=1e-5)
+    np.testing.assert_allclose(one.uns["pca"]["variance_ratio"], exact.explained_variance_ratio_, rtol=1e-5)
+
+
+def test_fewer_distinct_cells_than_pcs(counts):
+    repeated = anndata.AnnData(counts.X[np.arange(400) % 5])
+    first, second = (recipe_scrna(repeated, n_pcs=10, copy=True).obsm["X_pca"] for _ in range(2))
+    np.testing.assert_array_equal(first[:, :4], second[:, :4])
+    np.testing.assert_allclose(first[:, 4:], 0, atol=1e-4)
+
+
+def test_filters_and_batches_across_many_blocks_agree_with_scanpy():
+    def spoil(values):
+        values[::7, 100:], values[2:, ::11] = 0, 0
+
+    adata = edited(typed_counts(2500, 600, 2), spoil)
+    adata.obs["batch"] = pd.Categorical(np.arange(2500) % 5 == 0)
+    ours, other = (recipe_scrna(adata, batch_key="batch", n_jobs=n_jobs, copy=True, **SMALL) for n_jobs in (1, 3))
+    assert_equal(ours, other)
+    assert_agrees(ours, scanpy_steps(adata, batch_key="batch", **SMALL))
+    assert_equal(ours.layers["counts"], adata[ours.obs_names, ours.var_names].copy().X)
+
+
+@pytest.mark.parametrize("copy", [False, True])
+def test_wide_indices_give_the_same_bits(counts, copy):
+    expected = recipe_scrna(counts, copy=True, **SMALL)
+    counts.X.indices, counts.X.indptr = counts.X.indices.astype(np.int64), counts.X.indptr.astype(np.int64)
+    result = recipe_scrna(counts, copy=copy, **SMALL) or counts
+    np.testing.assert_array_equal(result.obsm["X_pca"], expected.obsm["X_pca"])
+    for matrix, same in (result.X, expected.X), (result.layers["counts"], expected.layers["counts"]):
+        assert matrix.indices.dtype == matrix.indptr.dtype
+        np.testing.assert_array_equal(matrix.toarray(), same.toarray())
+
+
+def prune(matrix):
+    matrix.data[::2] = 0
+    matrix.eliminate_zeros()
+
+
+@pytest.fixture(params=["copied", "mapped", "refused"])
+def index_storage(request, monkeypatch):
+    def refuse(name):
+        raise OSError("Too many open files")
+
+    if request.param != "copied":
+        monkeypatch.setattr(_twin_arrays, "_FEWEST_BYTES", 1)
+    if request.param == "refused":
+        monkeypatch.setattr(os, "memfd_create", refuse, raising=False)
+
+
+@pytest.mark.usefixtures("index_storage")
+@pytest.mark.parametrize(("pruned", "other"), [(0, 1), (1, 0)])
+def test_pruning_one_matrix_leaves_the_other(counts, pruned, other, reopen):
+    given = counts.X
+    recipe_scrna(counts, **SMALL)
+    assert_equal(pickle.loads(pickle.dumps(counts)), counts)
+    assert_equal(reopen(counts).X, counts.X)
+    matrices = counts.X, counts.layers["counts"]
+    expected = [matrix.copy() for matrix in matrices]
+    prune(matrices[pruned])
+    prune(expected[pruned])
+    np.testing.assert_array_equal(matrices[pruned].toarray(), expected[pruned].toarray())
+    np.testing.assert_array_equal(matrices[other].toarray(), expected[other].toarray())
+    np.testing.assert_array_equal(given.toarray(), expected[1].toarray())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux maps the indices")
+def test_mapped_indices_are_private_to_a_fork_and_release_their_files(counts, monkeypatch):
+    monkeypatch.setattr(_twin_arrays, "_FEWEST_BYTES", 1)
+    expected = recipe_scrna(counts, copy=True, **SMALL).X.copy()
+    gc.collect()
+    n_open = len(list(Path("/proc/self/fd").iterdir()))
+    result = recipe_scrna(counts, copy=True, **SMALL)
+    child = multiprocessing.get_context("fork").Process(target=prune, args=[result.X])
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    assert_equal(result.X, expected)
+    child.close()
+    del result
+    gc.collect()
+    assert len(list(Path("/proc/self/fd").iterdir())) == n_open
+
+
+@pytest.mark.parametrize("layer", [None, "umi"])
+def test_the_counts_share_nothing_with_other_slots(counts, layer):
+    expected = counts.X.toarray()
+    counts.raw = counts
+    counts.layers["umi"] = counts.X
+    recipe_scrna(counts, layer=layer, **SMALL)
+    prune(counts.layers["counts"])
+    np.testing.assert_array_equal(counts.layers["umi"].toarray(), expected)
+    np.testing.assert_array_equal(counts.raw.X.toarray(), expected)
+    assert list(counts.raw.var_names) == list(counts.var_names)
+
+
+def test_the_pca_record_is_scanpys(counts, reopen):
+    recipe_scrna(counts, **SMALL)
+    control = counts.copy()
+    sc.pp.pca(control, n_comps=10)
+    assert control.uns["pca"]["params"].items() <= reopen(counts).uns["pca"]["params"].items()
+    with pytest.raises(ValueError, match="neighbors"):  # which it asks for after it has read the PCA
+        sc.tl.ingest(counts[:20].copy(), counts, embedding_method="pca")
+
+
+def test_a_terminal_shows_the_stages(counts, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_UPDATES", 0)
+    recipe_scrna(counts, **SMALL)
+    assert "Preprocessing, quality control" in terminal.getvalue()
+    assert "Preprocessing, normalising: 100%" in terminal.getvalue()
+
+
+@posix_only
+@pytest.mark.usefixtures("index_storage")
+@pytest.mark.parametrize("stage", ["quality control", "filtering", "variable genes", "scaling", "PCA", "normalising"])
+def test_ctrl_c_stops_the_recipe_and_changes_nothing(counts, stage, monkeypatch):
+    beats = []
+
+    def heartbeat(self):
+        if self._stage == stage:
+            beats.append(stage)
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(progress.ProgressBar, "heartbeat", heartbeat)
+    if stage == "filtering":
+        edited(counts, lambda values: values[0].fill(0))
+    before = counts.copy()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            recipe_scrna(counts, **SMALL)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert beats == [stage]
+    assert_equal(counts, before)
+
+
 @pytest.mark.parametrize("copy", [False, True])
 def test_a_view_leaves_its_parent_alone(counts, copy):
     before, view = counts.copy(), counts[:200]
@@ -307,6 +481,7 @@ def test_values_that_are_no_counts(counts, value, match):
     ("options", "error", "match"),
     [
         ({"n_pcs": 0}, ValueError, "n_pcs"),
+        ({"n_jobs": 0}, ValueError, "n_jobs"),
         ({"n_top_genes": 2.5}, ValueError, "n_top_genes"),
         ({"min_genes": "few"}, ValueError, "min_genes"),
         ({"max_pct_mito": 120}, ValueError, "from 0 to 100"),

@@ -11,8 +11,7 @@ import numpy as np
 from ..._core import Settings, embed
 from ..._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
 from ..._core.runtime import STAGES, Matrix, Workers, whole_number
-from .. import log
-from ..progress import ProgressBar
+from .. import ProgressBar, log
 from .blocks import Rows
 
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.

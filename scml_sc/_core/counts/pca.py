@@ -15,8 +15,8 @@ from .gram import upper_gram
 _Product = Callable[[np.ndarray], np.ndarray]
 _SHORT_SIDE = 256
 _MOST_GRAM_COLUMNS = 5000  # 200 MB
-# Relative residual of each eigenvector. It leaves errors below the precision of float32.
-_TOLERANCE = 1e-9
+# The relative residual of each eigenvector: the precision of float32, in which the axes are stored.
+_TOLERANCE = 1e-7
 
 
 def principal_axes(
