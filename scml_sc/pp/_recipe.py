@@ -58,7 +58,7 @@ def recipe_scrna(
     """Take raw counts to principal components.
 
     The steps are quality control, normalisation, log1p, choice of highly variable genes, scaling and PCA. They give
-    what the scanpy functions of those names give, but the matrix is never made dense, and the result has the same
+    what the scanpy functions of those names give, but a large matrix is never made dense, and the result has the same
     bits for any number of threads.
 
     Parameters
