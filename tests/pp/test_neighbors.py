@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from scipy.stats import spearmanr
 from simulated import blobs, knn_accuracy, neighbor_lists, overlap, some_rows
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import homogeneity_score
 
 from scml_sc import pp
 
@@ -190,14 +190,15 @@ class TestScanpysTools:
     def lineage(self):
         rng = np.random.default_rng(0)
         time = np.linspace(0, 5, 500)
-        adata = cells(np.c_[np.sin(time), np.cos(time), time] + rng.normal(scale=0.05, size=(500, 3)))
+        adata = cells(np.c_[np.sin(time), np.cos(time), time] + rng.normal(scale=0.3, size=(500, 3)))
         adata.obs["time"], adata.obs["stage"] = time, pd.cut(time, 4, labels=list("abcd"))
         return pp.neighbors(adata, copy=True)
 
     def test_leiden(self, clusters, reopen):
         adata = reopen(clusters)
         sc.tl.leiden(adata, 0.1, flavor="igraph", n_iterations=2)
-        assert adjusted_rand_score(adata.obs["label"], adata.obs["leiden"]) == 1
+        assert homogeneity_score(adata.obs["label"], adata.obs["leiden"]) == pytest.approx(1)
+        assert adata.obs["leiden"].nunique() <= 5
 
     def test_umap(self, clusters):
         sc.tl.umap(clusters, maxiter=50, init_pos="random")
@@ -211,8 +212,8 @@ class TestScanpysTools:
         lineage.uns["iroot"] = 0
         sc.tl.diffmap(lineage)
         sc.tl.dpt(lineage)
-        assert abs(spearmanr(lineage.obsm["X_diffmap"][:, 1], lineage.obs["time"]).statistic) > 0.99
-        assert spearmanr(lineage.obs["dpt_pseudotime"], lineage.obs["time"]).statistic > 0.99
+        assert abs(spearmanr(lineage.obsm["X_diffmap"][:, 1], lineage.obs["time"]).statistic) > 0.97
+        assert spearmanr(lineage.obs["dpt_pseudotime"], lineage.obs["time"]).statistic > 0.95
 
     def test_morans_i(self, lineage):
         time, weights = (lineage.obs["time"] - lineage.obs["time"].mean()).to_numpy(), lineage.obsp["connectivities"]

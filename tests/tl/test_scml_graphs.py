@@ -185,7 +185,7 @@ def test_spoilt_weights(adata, value):
 
 def test_a_graph_of_the_wrong_shape(adata):
     adata.obsp["connectivities"].resize(500, 500)
-    with pytest.raises(ValueError, match="a row and a column for each of the 600 cells.*scml_sc.pp.neighbors"):
+    with pytest.raises(ValueError, match=r"a row and a column for each of the 600 cells.*scml_sc.pp.neighbors"):
         tl.scml(adata, neighbors_key="neighbors")
     assert "scml" not in adata.uns
     assert "X_scml" not in adata.obsm

@@ -88,12 +88,12 @@ class StoredGraph:
             points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
             cells, owners = make_space(points, metric, "exact"), np.searchsorted(involved, some)
             listed, best = (
-                _nearest_in_rows(rows[:, involved], owners, cells, self.n_neighbors - 1, workers).distances
+                _nearest_in_rows(rows[:, involved], owners, cells, self.n_neighbors - 1, workers, twins=False).distances
                 for rows in (own, rivals)
             )
-        if (listed[:, 0] <= best[:, 0]).mean() < _RELATED_SHARE:
+        present = np.isfinite(listed)  # subsetting and equal cells leave some lists short
+        if not present.any() or (listed <= best)[present[:, 0], 0].mean() < _RELATED_SHARE:
             return replace(self, origin=Origin.UNRELATED)
-        present = np.isfinite(listed)  # subsetting leaves some lists short
         reaches = np.where(present, best, 0).max(axis=1, keepdims=True)
         is_plain = (listed <= reaches)[present].mean() >= _PLAIN_SHARE
         return replace(self, origin=Origin.SEARCHED if is_plain else Origin.CORRECTED)
@@ -178,7 +178,7 @@ def _lists(edges: sparse.csr_array, cells: Space, width: int, workers: Workers) 
 
 
 def _nearest_in_rows(
-    candidates: sparse.csr_array, owners: np.ndarray, cells: Space, k: int, workers: Workers
+    candidates: sparse.csr_array, owners: np.ndarray, cells: Space, k: int, workers: Workers, *, twins: bool = True
 ) -> Neighbors:
     """Return each owner's k nearest among the other cells in its row. Places that stay empty are infinitely far."""
     nearest = Neighbors(np.zeros((len(owners), k), np.int32), np.full((len(owners), k), np.inf, np.float32))
@@ -188,7 +188,7 @@ def _nearest_in_rows(
         rows = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(ends))
         others = candidates.indices[ends[0] : ends[-1]].astype(np.int32)
         lengths = cells.distances(owners[rows], others)
-        lengths[owners[rows] == others] = np.inf
+        lengths[owners[rows] == others if twins else lengths == 0] = np.inf
         keep_nearest(rows, others, lengths, *nearest)
 
     workers.map(choose, len(owners), _rows_per_chunk(candidates))
