@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, find_skeleton, lay_out_landmarks, refine
+from .descent import START_RADIUS, GlobalMap, Skeleton, find_skeleton, lay_out_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -20,7 +20,9 @@ from .landmark import (
 )
 from .runtime import Matrix, Run
 from .search import (
+    CellGraph,
     Listed,
+    Neighbors,
     Scaling,
     StoredGraph,
     cell_graph,
@@ -60,7 +62,7 @@ def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
     run.begin("neighbours")
     search = list_search(cells, settings.k1, settings.n_neighbors, run)
     if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
-        cells, origins = cells.take(order), origins.take(order)
+        cells, origins = cells.take(order, workers), origins.take(order)
     neighbors = search.around(cells.points)
     return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, settings.n_neighbors or 0, workers))
 
@@ -69,9 +71,7 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
     d, workers = settings.n_components, run.workers
     cells, origins, neighbors, build_graph = find_lists()  # called here, so that each can be freed once it has served
     if settings.n_neighbors:  # + the graph of the last stage, and the pairs that hold its lineages together
-        graph, *overlaps = build_graph()
-        skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))  # the next stages leave a thread idle
-        del overlaps
+        for_last_stage = workers.start(partial(_graph_and_skeleton, build_graph, neighbors))  # a thread is idle below
 
     run.begin("landmarks")
     landmarks = sample_landmarks(cells, neighbors, settings.k1, d, run)
@@ -103,9 +103,13 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
 
     if settings.refine_epochs:
         run.begin("refinement")  # + a last stage over all cells
-        layout = refine(
-            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton()
-        )
+        graph, skeleton = for_last_stage()
+        layout = refine(layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton)
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)
+
+
+def _graph_and_skeleton(build_graph: Callable[[], CellGraph], neighbors: Neighbors) -> tuple[Matrix, Skeleton]:
+    graph, *overlaps = build_graph()
+    return graph, find_skeleton(neighbors, *overlaps)

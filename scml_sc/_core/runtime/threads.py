@@ -20,6 +20,8 @@ from threadpoolctl import ThreadpoolController
 from .limits import available_cores
 
 T = TypeVar("T")
+_SMALLEST_EVEN_CHUNK = 64
+_VALUES_PER_COPY = 2**18
 
 
 @cache
@@ -66,7 +68,7 @@ class Workers:
     n_jobs
         Number of threads; -1 is all cores, -2 all but one.
     heartbeat
-        Called on the calling thread after each chunk that it ran.
+        Called on the thread that entered the context, after each chunk that it ran.
     """
 
     def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -76,6 +78,7 @@ class Workers:
 
     def __enter__(self) -> Self:
         self._pool = ThreadPoolExecutor(max(self.n_threads - 1, 1), thread_name_prefix="scml")
+        self._owner = threading.get_ident()
         _single_threaded_blas.acquire()
         return self
 
@@ -88,7 +91,7 @@ class Workers:
         results: list[Any] = [None] * len(tasks)
         waiting = list(enumerate(tasks))[::-1]
 
-        def drain(after_each: Callable[[], None]) -> None:
+        def drain() -> None:
             try:
                 while waiting:
                     try:
@@ -96,12 +99,13 @@ class Workers:
                     except IndexError:  # another thread took the last one
                         return
                     results[place] = task()
-                    after_each()
+                    if threading.get_ident() == self._owner:
+                        self._heartbeat()
             finally:
                 waiting.clear()  # after an error or Ctrl-C the other threads stop too
 
-        helpers = [self._pool.submit(drain, lambda: None) for _ in range(min(self.n_threads, len(tasks)) - 1)]
-        drain(self._heartbeat)
+        helpers = [self._pool.submit(drain) for _ in range(min(self.n_threads, len(tasks)) - 1)]
+        drain()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
@@ -113,6 +117,16 @@ class Workers:
             return self._pool.submit(task).result
         result = task()
         return lambda: result
+
+    def take(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return ``table[rows]``."""
+        taken = np.empty((len(rows), *table.shape[1:]), table.dtype)
+
+        def copy(start: int, stop: int) -> None:
+            taken[start:stop] = table[rows[start:stop]]
+
+        self.map(copy, len(rows), _VALUES_PER_COPY * len(rows) / max(taken.size, 1))
+        return taken
 
     def map(self, function: Callable[[int, int], T], n_items: int, chunk: float) -> list[T]:
         """Call ``function(start, stop)`` on consecutive ranges of at most `chunk` items."""
@@ -128,4 +142,4 @@ def chunked(function: Callable[[int, int], T], n_items: int, chunk: float) -> li
 def even_chunk(n_items: int, most: float) -> int:
     """Return a chunk size of at most `most` that leaves no thread with one big last chunk."""
     n_chunks = 4 * int(np.ceil(n_items / max(most, 1) / 4))
-    return max(-(-n_items // max(n_chunks, 1)), min(int(most), 256), 1)
+    return max(-(-n_items // max(n_chunks, 1)), min(int(most), _SMALLEST_EVEN_CHUNK), 1)

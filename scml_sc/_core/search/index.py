@@ -25,6 +25,7 @@ _POINTS_LEFT_UNORDERED, _POWER_ITERATIONS = 16, 4
 _QUERIES_PER_CHUNK = 2_048  # their lists stay in the second-level cache
 _OPERATIONS_PER_CHUNK = 4e9  # about a tenth of a second
 _KEYS_PER_CHUNK = 2**21
+_VALUES_PER_FILL = 2**17
 _VALUES_PER_STRIP = 8_192  # the panels that are scanned together stay in the first-level cache
 _NO_KEY = np.int64(0x7F800000) << 32  # infinitely far
 
@@ -89,20 +90,27 @@ def unpack(keys: np.ndarray) -> Neighbors:
     return Neighbors(keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32)))
 
 
-def exact_index(points: np.ndarray) -> Index:
+def exact_index(points: np.ndarray, workers: Workers) -> Index:
     """Put all points in one bucket."""
-    return bucket_index(points, np.zeros(len(points), np.int32), None)
+    return bucket_index(points, np.zeros(len(points), np.int32), None, workers)
 
 
-def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None) -> Index:
+def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None, workers: Workers) -> Index:
     """Lay the points out bucket by bucket."""
     n_buckets = 1 if centers is None else int(centers.rows.max()) + 1
     sizes = np.bincount(buckets, minlength=n_buckets)
     first_panel = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
-    panels = np.full((first_panel[-1], points.shape[1], LANES), np.nan, np.float32)
-    rows = np.full(first_panel[-1] * LANES, -1, np.int32)
-    _fill_panels(np.require(points, np.float32, ["C", "W"]), buckets, first_panel[:-1] * LANES, panels, rows)
-    return Index(panels, rows, first_panel, centers)
+    panels = np.empty((first_panel[-1], points.shape[1], LANES), np.float32)
+    rows = np.full((len(panels), LANES), -1, np.int32)
+    _assign_lanes(buckets, first_panel[:-1] * LANES, rows.ravel())
+
+    def fill(start: int, stop: int) -> None:
+        block = points[rows[start:stop]].astype(np.float32, copy=False)
+        block[rows[start:stop] < 0] = np.nan
+        panels[start:stop] = block.transpose(0, 2, 1)
+
+    workers.map(fill, len(panels), _VALUES_PER_FILL / (LANES * points.shape[1]))
+    return Index(panels, rows.ravel(), first_panel, centers)
 
 
 def partition(
@@ -124,8 +132,9 @@ def partition(
 
 def _center_index(centers: np.ndarray, rng: np.random.Generator, workers: Workers) -> Index:
     if len(centers) <= _MOST_CENTERS_SCANNED:
-        return exact_index(centers)
-    return bucket_index(centers, *partition(centers, rng, workers, _CENTERS_PER_BUCKET)).probing(_CENTER_PROBES)
+        return exact_index(centers, workers)
+    buckets, upper = partition(centers, rng, workers, _CENTERS_PER_BUCKET)
+    return bucket_index(centers, buckets, upper, workers).probing(_CENTER_PROBES)
 
 
 def _tree_order(points: np.ndarray) -> np.ndarray:
@@ -164,15 +173,10 @@ def _add_rows(points: np.ndarray, buckets: np.ndarray, sums: np.ndarray) -> None
 
 
 @kernel
-def _fill_panels(
-    points: np.ndarray, buckets: np.ndarray, next_lane: np.ndarray, panels: np.ndarray, rows: np.ndarray
-) -> None:
-    for row in range(len(points)):
-        lane = next_lane[buckets[row]]
+def _assign_lanes(buckets: np.ndarray, next_lane: np.ndarray, rows: np.ndarray) -> None:
+    for row in range(len(buckets)):
+        rows[next_lane[buckets[row]]] = row
         next_lane[buckets[row]] += 1
-        rows[lane] = row
-        for feature in range(points.shape[1]):
-            panels[lane // LANES, feature, lane % LANES] = points[row, feature]
 
 
 @subroutine

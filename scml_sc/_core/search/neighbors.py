@@ -66,7 +66,7 @@ def dense_search(
         return IndexSearch(_calibrated_index(points, k, recall, rng, workers), k, workers)
     if not few and points.shape[1] <= MOST_TREE_FEATURES:
         return TreeSearch(points, k, workers)
-    return IndexSearch(exact_index(points), k, workers)
+    return IndexSearch(exact_index(points, workers), k, workers)
 
 
 def near_order(points: Matrix, rng: np.random.Generator, workers: Workers) -> np.ndarray:
@@ -79,7 +79,7 @@ def near_order(points: Matrix, rng: np.random.Generator, workers: Workers) -> np
 def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Index:
     """Build buckets, and probe as many as it takes to find the share `recall` of some trial points' neighbours."""
     buckets, centers = partition(points, rng, workers)
-    index = bucket_index(points, buckets, centers)
+    index = bucket_index(points, buckets, centers, workers)
     trials = points[rng.choice(len(points), min(_TRIAL_QUERIES, len(points)), replace=False)]
     everything = Index(index.panels, index.rows, index.first_panel[[0, -1]])
     homes = buckets[everything.search(trials, min(k + 1, len(points)), workers).indices[:, 1:]]

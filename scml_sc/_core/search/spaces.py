@@ -33,9 +33,11 @@ class Space(ABC):
     def __len__(self) -> int:
         return self.points.shape[0]
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: np.ndarray, workers: Workers | None = None) -> Self:
         """Return the space of some rows."""
-        return replace(self, points=self.points[rows])
+        if workers is None or sparse.issparse(self.points):
+            return replace(self, points=self.points[rows])
+        return replace(self, points=workers.take(self.points, rows))
 
     def distances(self, left: np.ndarray, right: np.ndarray, workers: Workers | None = None) -> np.ndarray:
         """Return the distance between rows `left` and `right`, pair by pair. The two are broadcast together."""

@@ -120,7 +120,7 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
     order = near_order(cells.points, run.rng("neighbours"), workers)
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
-    neighbors = Neighbors(place[indices[order]], distances[order])
+    neighbors = Neighbors(place[workers.take(indices, order)], workers.take(distances, order))
 
     def weigh() -> CellGraph:
         if graph.origin is Origin.SEARCHED:
@@ -132,7 +132,7 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
         weighed.shared[:, graph.n_neighbors - 1 :] = 0  # what merely fills a list up is no evidence of a neck
         return weighed
 
-    return Listed(cells.take(order), Origins(order, np.arange(len(order))), neighbors, weigh)
+    return Listed(cells.take(order, workers), Origins(order, np.arange(len(order))), neighbors, weigh)
 
 
 def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> np.ndarray:

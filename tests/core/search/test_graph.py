@@ -9,7 +9,7 @@ from scml_sc._core.search.index import exact_index
 
 def test_cell_graph_agrees_with_its_formula(workers):
     points = blobs(300)[0]
-    lists, distances = neighbors = exact_index(points).search(points, 16, workers)
+    lists, distances = neighbors = exact_index(points, workers).search(points, 16, workers)
     expected, sizes = np.zeros((300, 300)), distances[:, 1:].mean(axis=1)
     for cell, others in enumerate(lists[:, 1:]):
         excess = (distances[cell, 1:] / sizes[others] ** graph._HUB_CORRECTION) ** 2

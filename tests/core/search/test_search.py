@@ -54,7 +54,7 @@ def test_sparse_search_and_distances(rng, workers):
 def test_probing_every_bucket_is_exact(most_centers, monkeypatch, rng, workers):
     monkeypatch.setattr(index, "_MOST_CENTERS_SCANNED", most_centers)
     points = blobs(3000)[0]
-    buckets = index.bucket_index(points, *index.partition(points, rng, workers, 16))
+    buckets = index.bucket_index(points, *index.partition(points, rng, workers, 16), workers)
     assert (buckets.centers.centers is not None) == (most_centers == 8)
     assert_exact(buckets.probing(buckets.n_buckets).search(points[:200], 15, workers), points, points[:200])
     # One bucket holds too few for these lists, so the search must widen by itself.
