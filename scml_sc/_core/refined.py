@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, Skeleton, find_skeleton, lay_out_landmarks, refine
+from .descent import START_RADIUS, GlobalMap, find_skeleton, lay_out_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -20,9 +20,7 @@ from .landmark import (
 )
 from .runtime import Matrix, Run
 from .search import (
-    CellGraph,
     Listed,
-    Neighbors,
     Scaling,
     StoredGraph,
     cell_graph,
@@ -70,20 +68,25 @@ def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
 def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> Embedding:
     d, workers = settings.n_components, run.workers
     cells, origins, neighbors, build_graph = find_lists()  # called here, so that each can be freed once it has served
-    if settings.n_neighbors:  # + the graph of the last stage, and the pairs that hold its lineages together
-        for_last_stage = workers.start(partial(_graph_and_skeleton, build_graph, neighbors))  # a thread is idle below
+    if settings.n_neighbors:  # + the graph of the last stage, on a thread that sampling would leave idle
+        built = workers.start(build_graph)
 
     run.begin("landmarks")
     landmarks = sample_landmarks(cells, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
-    del neighbors, build_graph
+    del build_graph
 
     run.begin("affinities")
     search = landmark_search(space, settings.k2, run)
     among, k2 = search.around(space.points), search.k
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
-    affinities = gaussian_affinities(aggregate(space, among, landmarks, settings.aggregation, workers))
-    del search, among
+    among = aggregate(space, among, landmarks, settings.aggregation, workers)
+    if settings.n_neighbors:  # + the pairs that hold lineages together, on a thread that the next stages leave idle
+        graph, *overlaps = built()
+        skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))
+        del built, overlaps
+    affinities = gaussian_affinities(among)
+    del search, among, neighbors
 
     run.begin("start")
     global_map = GlobalMap.sample(cells, run.rng("start"), workers)  # + it starts the layout, and then steers it
@@ -103,13 +106,9 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
 
     if settings.refine_epochs:
         run.begin("refinement")  # + a last stage over all cells
-        graph, skeleton = for_last_stage()
-        layout = refine(layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton)
+        layout = refine(
+            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton()
+        )
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)
-
-
-def _graph_and_skeleton(build_graph: Callable[[], CellGraph], neighbors: Neighbors) -> tuple[Matrix, Skeleton]:
-    graph, *overlaps = build_graph()
-    return graph, find_skeleton(neighbors, *overlaps)

@@ -2,6 +2,6 @@
 
 from .epochs import START_RADIUS, lay_out_landmarks, refine
 from .global_map import GlobalMap
-from .skeleton import Skeleton, find_skeleton
+from .skeleton import find_skeleton
 
-__all__ = ["START_RADIUS", "GlobalMap", "Skeleton", "find_skeleton", "lay_out_landmarks", "refine"]
+__all__ = ["START_RADIUS", "GlobalMap", "find_skeleton", "lay_out_landmarks", "refine"]

@@ -2,7 +2,7 @@
 
 from .cells import Listed, distinct_cells
 from .fuzzy import distance_matrix, fuzzy_union
-from .graph import N_NEIGHBORS, CellGraph, as_graph, cell_graph
+from .graph import N_NEIGHBORS, as_graph, cell_graph
 from .index import Neighbors, keep_nearest
 from .lists import CELL_RECALL, leading_components, list_search
 from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search
@@ -19,7 +19,6 @@ __all__ = [
     "MOST_TREE_FEATURES",
     "N_NEIGHBORS",
     "OWN_METRICS",
-    "CellGraph",
     "DenseSpace",
     "Listed",
     "Neighbors",

@@ -1,6 +1,7 @@
 """Threads, processes and interruption."""
 
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_info
 import scml_sc
 from scml_sc import SCML
 from scml_sc._annotated import progress
+from scml_sc._core.runtime import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
 
@@ -97,3 +99,12 @@ def test_ctrl_c_stops_the_run_and_changes_nothing(stage, monkeypatch):
     assert beats == [stage]
     assert_equal(adata, before)
     assert threadpool_info() == blas
+
+
+def test_work_in_the_background_never_reports_progress():
+    beats = []
+    with Workers(3, lambda: beats.append(threading.get_ident())) as workers:
+        assert workers.start(lambda: workers.map(lambda start, stop: stop - start, 10, 4))() == [4, 4, 2]
+        assert not beats
+        workers.map(lambda start, stop: None, 1, 1)
+    assert beats == [threading.get_ident()]
