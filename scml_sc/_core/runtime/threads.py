@@ -68,17 +68,16 @@ class Workers:
     n_jobs
         Number of threads; -1 is all cores, -2 all but one.
     heartbeat
-        Called on the thread that entered the context, after each chunk that it ran.
+        Called on the thread that made the workers, after each chunk that it ran.
     """
 
     def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
         cores = available_cores()
         self.n_threads = min(n_jobs, 4 * cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
-        self._heartbeat = heartbeat
+        self._heartbeat, self._owner = heartbeat, threading.get_ident()
 
     def __enter__(self) -> Self:
         self._pool = ThreadPoolExecutor(max(self.n_threads - 1, 1), thread_name_prefix="scml")
-        self._owner = threading.get_ident()
         _single_threaded_blas.acquire()
         return self
 
