@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import time
+import warnings
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -67,9 +68,11 @@ def build_graph(adata: AnnData, representation: dict[str, Any], args: argparse.N
     if not {"use_rep", "layer"} & set(representation):  # the picture will find only the new graph
         warn_if_graph_is_passed_over(adata, find_source(adata, **representation))
     start = time.perf_counter()
-    pp.neighbors(
-        adata, key_added=None if key == DEFAULT_GRAPH else key, **representation, **given(args, _SEARCH_OPTIONS)
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The graph in")  # said above, with one more remedy
+        pp.neighbors(
+            adata, key_added=None if key == DEFAULT_GRAPH else key, **representation, **given(args, _SEARCH_OPTIONS)
+        )
     say(f"Stored the neighbour graph in uns[{key!r}] and obsp in {time.perf_counter() - start:.1f} s.")
     return key
 

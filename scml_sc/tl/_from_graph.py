@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from .._annotated import log
@@ -9,7 +10,7 @@ from .._annotated.embedding import Fit, check_options, fit_all
 from .._annotated.lookup import MOST_PANEL_VARIABLES, GraphRecord, Source, find_source, is_lazy
 from .._core import is_metric
 from .._core.runtime import warn
-from .._core.search import Origin, StoredGraph
+from .._core.search import LONGEST_LIST, Origin, StoredGraph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
 
 def find_features(adata: AnnData, record: GraphRecord, named: dict[str, Any]) -> Source | None:
     """Return the representation that a graph was probably built on, if it is at hand. The user's word comes first."""
-    if named["use_rep"] is not None or named["layer"] is not None:
-        return find_source(adata, **named)
+    given = {option: value for option, value in named.items() if value is not None}
+    if matrix_names := given.keys() & {"use_rep", "layer"}:
+        is_recorded = all(record.input.get(option) == given[option] for option in matrix_names)
+        return find_source(adata, **(record.input if is_recorded and record.has_input else {}) | given)
     if not record.has_input:
         return None
-    source = find_source(adata, **record.input | ({} if named["n_pcs"] is None else {"n_pcs": named["n_pcs"]}))
+    source = find_source(adata, **record.input | given)
     is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
     return None if is_wide and is_lazy(source.values) else source
 
@@ -34,10 +37,14 @@ def fit_graph(record: GraphRecord, source: Source | None, options: dict[str, Any
     shape = record.adata.n_obs, 1 if source is None else source.n_columns
     check_options(shape, shape[0], options)
     graph = StoredGraph.from_weights(record.weights(), record.n_neighbors)
-    if options["n_neighbors"] not in (None, graph.n_neighbors):
+    if options["n_neighbors"] not in (None, graph.n_neighbors, record.n_neighbors):
         raise ValueError(
             f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "
-            f"{graph.n_neighbors}. Drop it, or pass it to `scml_sc.pp.neighbors` instead."
+            f"{record.n_neighbors or graph.n_neighbors}. Drop it, or pass it to `scml_sc.pp.neighbors` instead."
+        )
+    if graph.n_neighbors == LONGEST_LIST < (record.n_neighbors or 0):
+        warn(
+            f"The graph {record.key!r} has {record.n_neighbors} neighbours a cell, but at most {LONGEST_LIST} are used."
         )
     settings = check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors})
 
@@ -49,7 +56,7 @@ def fit_graph(record: GraphRecord, source: Source | None, options: dict[str, Any
         matrix = None
     elif graph.origin is Origin.CORRECTED:
         log.info("    the graph overrules the representation that it was built on, and the picture follows the graph")
-    return fit_all(matrix, settings, checksums=True, graph=graph)
+    return replace(fit_all(matrix, settings, checksums=True, graph=graph), overruled=graph.origin is Origin.CORRECTED)
 
 
 def _refuse_other_neighbors(record: GraphRecord, options: dict[str, Any], sample_size: Any) -> None:

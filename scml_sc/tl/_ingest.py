@@ -51,6 +51,10 @@ def ingest(
     A Dask array is mapped block by block, on the active `dask.distributed` client if there is one. No batch effect is
     corrected.
 
+    A picture of a stored graph (`neighbors_key`) counts as embedded from the representation that the graph was built
+    on; the graph itself is never read. So a graph's batch correction, such as BBKNN's, does not extend to a new batch,
+    which a warning says. A picture that was drawn from a graph alone is refused.
+
     Parameters
     ----------
     adata
@@ -122,6 +126,11 @@ def ingest(
     ballots = [mapper.ballots(values.codes) for values in labels.values()]
     coordinates, novelty, *votes = rows.map(partial(_annotate, mapper, ballots), n_jobs)
     _warn_if_foreign(novelty)
+    if stored.input.get("overruled"):
+        warn(
+            "The reference's picture follows a graph that corrects its representation, but new cells are placed by the "
+            "uncorrected values. That suits cells from one of the reference's batches; a new batch may land wrongly."
+        )
     for place, values in enumerate(labels.values()):
         votes[2 * place] = pd.Categorical.from_codes(votes[2 * place], dtype=values.dtype)
 

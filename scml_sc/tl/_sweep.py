@@ -11,7 +11,7 @@ import pandas as pd
 from numba.core import event
 
 from .._annotated import log, resolve_n_jobs
-from .._annotated.lookup import find_source, load_representation, warn_if_unprepared
+from .._annotated.lookup import find_source, load_representation, warn_if_graph_is_passed_over, warn_if_unprepared
 from .._annotated.scoring import check_classes, cluster_labelled_cells, cosine, obs_categories, pair_distances
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
@@ -84,6 +84,8 @@ def sweep_k1(
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
     for model in models.values():
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
+    if use_rep is None and layer is None:
+        warn_if_graph_is_passed_over(adata, source, takes_graph=False)
     representation = load_representation(source)
     warn_if_unprepared(source)
 

@@ -62,7 +62,9 @@ def test_a_stored_graph(adata, embed):
     adata.obsm["X_harmony"] = adata.obsm["X_pca"][np.argsort(adata.obs["label"].cat.codes.to_numpy(), kind="stable")]
     pp.neighbors(adata, use_rep="X_harmony")
     for flags in ("", "--leiden"):
-        assert "`--use-rep X_harmony` to embed that, or `--neighbors-key neighbors`" in embed(flags)[1]
+        errors = embed(flags)[1]
+        assert "`--use-rep X_harmony` to use that, or `--neighbors-key neighbors`" in errors
+        assert errors.count("correction is lost") == 1
     assert "replaces the graph 'neighbors'" in embed("--leiden --use-rep X_pca")[1]
     result, errors = embed("--leiden --use-rep X_pca --key-added k")
     assert not errors

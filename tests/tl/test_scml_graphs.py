@@ -78,7 +78,8 @@ def test_bbknn_mixes_as_well_as_in_umap():
     plain, ours, umap = (mixing(adata.obsm[key], adata.obs["condition"]) for key in ("plain", "X_scml", "X_umap"))
     assert plain < umap / 2 < umap <= ours
     assert knn_accuracy(adata.obsm["X_scml"], adata.obs["label"]) > 0.93
-    tl.ingest(query, adata, obs="label", use_rep="X_pca")
+    with pytest.warns(UserWarning, match="placed by the uncorrected values"):
+        tl.ingest(query, adata, obs="label", use_rep="X_pca")
     homes = cdist(query.obsm["X_scml"], adata.obsm["X_scml"]).argmin(axis=1)
     assert (adata.obs["label"].to_numpy()[homes] == query.obs["label"].to_numpy()).mean() > 0.9
 
@@ -215,6 +216,37 @@ def test_a_corrected_space_is_not_passed_over_in_silence(adata):
     for confirmed in ({"use_rep": "X_pca"}, {"use_rep": "X_pca_harmony"}, {"neighbors_key": "harmony"}):
         tl.scml(adata, **confirmed)
     assert adata.uns["scml"]["params"]["use_rep"] == "X_pca_harmony"
+
+
+@pytest.mark.parametrize("call", [pp.neighbors, lambda adata, **options: tl.sweep_k1(adata, 10, **options)])
+def test_nor_by_the_functions_that_take_no_graph(adata, call):
+    adata.obsm["X_pca_harmony"] = adata.obsm["X_pca"][::-1]
+    pp.neighbors(adata, use_rep="X_pca_harmony")
+    call(adata.copy(), use_rep="X_pca")
+    with pytest.warns(UserWarning, match="Pass `use_rep='X_pca_harmony'` to use that, or `use_rep='X_pca'` to confirm"):
+        call(adata)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"use_rep": "X_other"}, {"n_pcs": 3}, {"neighbors_key": "k_connectivities"}, {"n_neighbors": 12}],
+    ids=str,
+)
+def test_repeating_what_the_record_says_changes_nothing(adata, options):
+    adata.obsm["X_other"] = np.random.default_rng(0).normal(size=(600, 20))
+    pp.neighbors(adata, 12, 3, use_rep="X_other", key_added="k")
+    expected = tl.scml(adata, neighbors_key="k", copy=True)
+    tl.scml(adata, **{"neighbors_key": "k"} | options)
+    assert_equal(adata.obsm["X_scml"], expected.obsm["X_scml"])
+    assert adata.uns["scml"]["params"].items() >= {"use_rep": "X_other", "n_pcs": 3, "n_neighbors": 12}.items()
+
+
+def test_very_long_lists_are_cut_aloud(adata):
+    adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 30))
+    adata.obsp["connectivities"] = pp.neighbors(adata, 250, copy=True).obsp["distances"] > 0
+    adata.uns["neighbors"]["params"]["n_neighbors"] = 250
+    with pytest.warns(UserWarning, match="has 250 neighbours a cell, but at most 200 are used"):
+        tl.scml(adata, neighbors_key="neighbors", n_neighbors=250)
 
 
 def test_the_picture_keeps_neighbourhoods_of_the_size_asked_for():

@@ -33,6 +33,8 @@ class Fit:
     sample: np.ndarray | None = None
     #: Of every cell, if they were asked for.
     checksums: np.ndarray | None = None
+    #: Whether the picture follows a graph that corrects the matrix of `reference`.
+    overruled: bool = False
 
 
 def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:

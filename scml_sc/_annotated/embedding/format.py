@@ -58,6 +58,8 @@ def write_embedding(
             described["features"] = np.array(features.tolist(), dtype=object)
         if fit.reference.bounds is not None:
             described["bounds"] = fit.reference.bounds
+        if fit.overruled:
+            described["overruled"] = True
     elif f"{key}_checksum" in adata.obs:
         del adata.obs[f"{key}_checksum"]
     if fit.sample is not None:

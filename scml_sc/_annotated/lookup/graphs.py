@@ -49,7 +49,12 @@ class GraphRecord:
 
     @property
     def _record(self) -> Mapping[str, Any]:
-        return self.adata.uns[self.key] if is_graph_record(self.adata, self.key) else {}
+        """The entry of `uns` under the key; or, if that is a matrix's, the one that names the matrix."""
+        adata, key = self.adata, self.key
+        if is_graph_record(adata, key):
+            return adata.uns[key]
+        owners = (other for other in _records(adata) if key in (other.slot("connectivities"), other.slot("distances")))
+        return next((adata.uns[owner.key] for owner in owners), {})
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -97,7 +102,7 @@ class GraphRecord:
         """Return the key of its ``"connectivities"`` or ``"distances"``, if that matrix is there."""
         usual = graph_keys(None if self.key == DEFAULT_GRAPH else self.key)
         name = str(self._record.get(f"{kind}_key", usual[f"{kind}_key"]))
-        if not self._record and self.key in self.adata.obsp:  # the name of a bare matrix
+        if not is_graph_record(self.adata, self.key) and self.key in self.adata.obsp:  # the name of a matrix
             name = self.key if self.key.endswith("distances") == (kind == "distances") else ""
         return name if name in self.adata.obsp else None
 
@@ -172,20 +177,23 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     )
 
 
-def warn_if_graph_is_passed_over(adata: AnnData, source: Source) -> None:
-    """Say so if a stored graph shows that the user's analysis runs on something else than `source`."""
+def warn_if_graph_is_passed_over(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
+    """Say so if a stored graph shows that the user's analysis runs on something else than `source`.
+
+    `takes_graph` is whether the caller has a `neighbors_key` to offer.
+    """
     for graph in _records(adata):
-        ((option, name), *_), embed_it = graph.input.items(), f"`neighbors_key={graph.key!r}` to embed that graph"
+        option, name = next(iter(graph.input.items()))
         if "bbknn" in graph.params and graph.has_matrix:
-            fact, remedies = "is corrected for batches by BBKNN", [embed_it]
+            fact, remedies = "is corrected for batches by BBKNN", []
         elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
-            fact = f"was built on {name!r}"
-            remedies = [f"`{option}={name!r}` to embed that"] * graph.has_input + [embed_it] * graph.has_matrix
+            fact, remedies = f"was built on {name!r}", [f"`{option}={name!r}` to use that"] * graph.has_input
         else:
             continue
-        chosen = source.params.get("use_rep", "X_pca")
+        remedies += [f"`neighbors_key={graph.key!r}` to embed that graph"] * (takes_graph and graph.has_matrix)
+        remedies += [f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice"]
         warn(
-            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is about to be embedded, so any "
-            f"correction is lost. Pass {', or '.join([*remedies, f'`use_rep={chosen!r}` to confirm this choice'])}."
+            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is about to be used, so any "
+            f"correction is lost. Pass {', or '.join(remedies)}."
         )
         return

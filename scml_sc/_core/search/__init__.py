@@ -10,11 +10,12 @@ from .pivots import PivotSearch
 from .projection import fit_projection, principal_components
 from .rows import nearest_rows
 from .spaces import OWN_METRICS, DenseSpace, Space, make_space, wide_projection
-from .stored import Origin, StoredGraph, stored_lists
+from .stored import LONGEST_LIST, Origin, StoredGraph, stored_lists
 from .working_copy import Scaling, first_twins, lexicographic_order
 
 __all__ = [
     "CELL_RECALL",
+    "LONGEST_LIST",
     "MOST_POINTS_SCANNED",
     "MOST_TREE_FEATURES",
     "N_NEIGHBORS",

@@ -25,7 +25,7 @@ from .working_copy import Scaling
 _WEAKEST_EDGE = 1 / 500  # of a cell's strongest; UMAP never samples a weaker one either
 _MOST_EDGES_PER_NEIGHBOR = 8
 # Sampling and the skeleton need lists of about scanpy's usual length, so shorter ones are filled up.
-_SHORTEST_LIST, _LONGEST_LIST = 15, 200
+_SHORTEST_LIST, LONGEST_LIST = 15, 200
 _CELLS_CHECKED = 256
 # A graph was built from a space if it lists this share of cells' very nearest there, and by plain search if it lists
 # this share of all their neighbours. An approximate search finds 0.9 or more, and chance about 0.1.
@@ -66,7 +66,7 @@ class StoredGraph:
         np.maximum.at(strongest, rows, data)
         kept = data > _WEAKEST_EDGE * strongest[rows]
         usual = int(np.median(np.bincount(rows[kept], minlength=graph.shape[0])))
-        n_neighbors = int(np.clip(min(n_neighbors or usual + 1, usual + 1), 2, _LONGEST_LIST))
+        n_neighbors = int(np.clip(min(n_neighbors or usual + 1, usual + 1), 2, LONGEST_LIST))
         if usual > _MOST_EDGES_PER_NEIGHBOR * n_neighbors:  # a kernel over all pairs, in which only the weights tell
             kept[np.lexsort((-data, rows))[np.arange(len(rows)) - graph.indptr[rows] >= n_neighbors]] = False
         ends = np.concatenate([[0], np.cumsum(kept)])[graph.indptr].astype(graph.indptr.dtype)
