@@ -63,7 +63,7 @@ def test_same_lists_give_scanpys_weights(scale):
     weights = adata.obsp["connectivities"]
     gaps = abs(weights - scanpy_weights(adata))
     assert gaps.max() < 1e-5  # where rounding ends UMAP's bisection a step sooner or later
-    assert gaps.sum() / weights.nnz < 1e-7
+    assert gaps.sum() / weights.nnz < 4 * np.finfo(np.float32).eps  # the kernels of scanpy 1.11 and 1.13 differ by 3
     assert (weights != weights.T).nnz == 0
 
 
