@@ -4,7 +4,6 @@ import io
 import multiprocessing
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import tracemalloc
@@ -18,6 +17,7 @@ import pytest
 import real_data
 import scanpy as sc
 from equality import assert_equal
+from interruption import stopped_by_ctrl_c
 from processes import posix_only
 from scipy import sparse
 from sklearn.decomposition import PCA
@@ -391,25 +391,12 @@ def test_a_terminal_shows_the_stages(counts, monkeypatch):
 @posix_only
 @pytest.mark.usefixtures("index_storage")
 @pytest.mark.parametrize("stage", ["quality control", "filtering", "variable genes", "scaling", "PCA", "normalising"])
-def test_ctrl_c_stops_the_recipe_and_changes_nothing(counts, stage, monkeypatch):
-    beats = []
-
-    def heartbeat(self):
-        if self._stage == stage:
-            beats.append(stage)
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(progress.ProgressBar, "heartbeat", heartbeat)
+def test_ctrl_c_stops_the_recipe_and_changes_nothing(counts, stage):
     if stage == "filtering":
         edited(counts, lambda values: values[0].fill(0))
     before = counts.copy()
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            recipe_scrna(counts, **SMALL)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert beats == [stage]
+    with stopped_by_ctrl_c(stage):
+        recipe_scrna(counts, **SMALL)
     assert_equal(counts, before)
 
 

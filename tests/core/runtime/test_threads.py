@@ -1,6 +1,5 @@
 """Threads, processes and interruption."""
 
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,13 +7,13 @@ import numpy as np
 import pytest
 import real_data
 from equality import assert_equal
+from interruption import stopped_by_ctrl_c
 from processes import posix_only, run
 from simulated import blobs, with_pcs
 from threadpoolctl import threadpool_info
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._annotated import progress
 from scml_sc._core.runtime import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
@@ -79,24 +78,11 @@ def test_a_forked_child_can_fit_and_map():
 
 @posix_only
 @pytest.mark.parametrize("stage", ["neighbours", "layout", "refinement"])
-def test_ctrl_c_stops_the_run_and_changes_nothing(stage, monkeypatch):
-    beats = []
-
-    def heartbeat(self):
-        if self._stage == stage:
-            beats.append(stage)
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(progress.ProgressBar, "heartbeat", heartbeat)
+def test_ctrl_c_stops_the_run_and_changes_nothing(stage):
     adata = with_pcs(blobs(6000)[0])
     before, blas = adata.copy(), threadpool_info()
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            scml_sc.tl.scml(adata, refine_epochs=100_000)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert beats == [stage]
+    with stopped_by_ctrl_c(stage):
+        scml_sc.tl.scml(adata, refine_epochs=100_000)
     assert_equal(adata, before)
     assert threadpool_info() == blas
 
