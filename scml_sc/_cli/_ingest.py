@@ -39,6 +39,13 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
     group.add_argument("--use-rep", metavar="KEY", help="X, or a key of obsm, that is in its space already")
     group.add_argument("--layer", metavar="NAME", help="take the query's values from this layer instead of X")
     group.add_argument("--assume-raw", action="store_true", help="transform the values even if they look transformed")
+    group.add_argument(
+        "--correct-batch",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="remove the query's batch effect: as one batch, or for each batch in this column of its obs",
+    )
     group.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     group.add_argument("--key-added", metavar="KEY", help="write obsm[KEY], and keep the query's own embedding")
     _outputs.add_options(parser)
@@ -59,8 +66,8 @@ def run(args: argparse.Namespace) -> None:
     added = [f"{label}_{suffix}" for label in args.obs or () for suffix in ("predicted", "confidence")]
     added += [f"{key}_{name}" for name in [*added, "novelty"]]
     drawn_layer = None if args.layer == "X" else args.layer
-    outputs.check_colors(adata, added, layer=drawn_layer)
-    options = given(args, ("obs", "basis", "use_rep", "layer", "n_jobs", "key_added"))
+    outputs.check_colors(adata, [*added, *(args.obs or ())], layer=drawn_layer)
+    options = given(args, ("obs", "basis", "use_rep", "layer", "correct_batch", "n_jobs", "key_added"))
     with _cluster.connected(args, lambda: _demand(adata, reference, args)) if streamed else nullcontext():
         start = time.perf_counter()
         tl.ingest(adata, reference, force=args.assume_raw, **options)
@@ -69,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
     with _cluster.copying(args, adata) if streamed else nullcontext():
-        outputs.write(adata, key=key, layer=drawn_layer)
+        outputs.write(adata, key=key, layer=drawn_layer, reference=reference)
 
 
 def _demand(adata: AnnData, reference: AnnData, args: argparse.Namespace) -> _memory.Demand:

@@ -71,12 +71,14 @@ class Outputs:
             remedy = f"--color also takes a column of obs: {listing(adata.obs.columns)}."
             read_variables(adata, variables, layer=layer, use_raw=None, gene_symbols=None, remedy=remedy)
 
-    def write(self, adata: AnnData, *, key: str | None = None, layer: str | None = None) -> None:
-        """Write all the files under other names, and only then give them their own."""
+    def write(
+        self, adata: AnnData, *, key: str | None = None, layer: str | None = None, reference: AnnData | None = None
+    ) -> None:
+        """Write all the files under other names, and only then give them their own. A `reference` is drawn in grey."""
         with ExitStack() as stack:
             drafts = {path: stack.enter_context(_draft_of(path)) for path in self._paths()}
             if self.plot is not None:
-                _draw(adata, drafts[self.plot], basis=embedding_keys(key)[0], color=self.color, layer=layer)
+                _draw(adata, reference, drafts[self.plot], basis=embedding_keys(key)[0], color=self.color, layer=layer)
             adata.write_h5ad(drafts[self.data])
             for path, draft in drafts.items():
                 with draft.open("rb+") as file:
@@ -107,12 +109,13 @@ def _draft_of(path: Path) -> Iterator[Path]:
         yield draft.with_name(path.name)  # its suffix decides the format
 
 
-def _draw(adata: AnnData, path: Path, **options: Any) -> None:
+def _draw(adata: AnnData, reference: AnnData | None, path: Path, **options: Any) -> None:
     import matplotlib.pyplot as plt
     from matplotlib.figure import Figure
 
     plt.switch_backend("agg")  # needs no display
-    figure = pl.scml(adata, show=False, return_fig=True, **options)
+    options.update(show=False, return_fig=True)
+    figure = pl.scml(adata, **options) if reference is None else pl.ingest(adata, reference, **options)
     assert isinstance(figure, Figure)
     try:
         figure.savefig(path, dpi=_PLOT_DPI, bbox_inches="tight")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
@@ -57,6 +59,14 @@ def category_colors(adata: AnnData, column: str) -> dict[Any, str]:
     choices = mpl.rcParams["axes.prop_cycle"].by_key().get("color", []), palettes.default_20, palettes.default_28
     palette = next((each for each in choices if len(each) >= len(categories)), palettes.default_102)
     return {category: to_hex(palette[place % len(palette)]) for place, category in enumerate(categories)}
+
+
+def extended_colors(colors: dict[Any, str], categories: Iterable[object]) -> list[str]:
+    """Return the colour of each category by its name, and an unused one for a category that has none."""
+    known, palettes = {str(name): color for name, color in colors.items()}, scanpy_plots().palettes
+    spare = [to_hex(color) for color in (*palettes.default_20, *palettes.default_102)]
+    unused = cycle([color for color in spare if color not in known.values()] or spare)
+    return [known.get(str(category)) or next(unused) for category in categories]
 
 
 def _natural_key(label: object) -> list[str | int]:

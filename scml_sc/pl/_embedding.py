@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # Matplotlib leaves labels that start with "_" out of legends, so they are shielded until the legend is made.
 _SHIELD = "\N{ZERO WIDTH SPACE}"
+#: Options of scanpy that choose other dimensions than the first two.
+PANEL_OPTIONS = {"components", "dimensions", "projection"}
 _SCANPY_COLUMNS = 4
 _LONGEST_LEGEND = 102  # scanpy has no more colours
 _LABEL_PADDING_POINTS = 1
@@ -81,30 +83,12 @@ def scml(
     >>> scml_sc.pl.scml(adata, color="kind", show=False).get_xlabel()
     'scML1'
     """
-    if kwargs.pop("save", None):
-        raise TypeError("`save` is not supported. Pass `return_fig=True`, and call `savefig` on the figure.")
-    keys = [color] if color is None or isinstance(color, str) else list(color)
-    if not keys:
-        raise ValueError("`color` is an empty list. Name a column or variable, or leave it out.")
-    name = basis_key(adata, basis).removeprefix("X_")
-    stand_in = _stand_in(adata, basis, keys, kwargs)
-    if variables := [key for key in keys if key is not None and key not in adata.obs]:
-        remedy = f"The columns of `adata.obs` are: {listing(adata.obs.columns)}."
-        found = read_variables(adata, variables, layer=layer, use_raw=use_raw, gene_symbols=gene_symbols, remedy=remedy)
-        for key, (_, values) in found.items():
-            stand_in.obs[key] = values
-    _complete_options(kwargs, stand_in)
-
-    drawn = scanpy_plots().embedding(stand_in, name, color=keys, ax=ax, show=False, **kwargs)
-    panels = list(drawn) if isinstance(drawn, list) else [drawn]
-    for panel in panels:
-        _polish(panel, name, rasterize=adata.n_obs > MOST_VECTOR_POINTS)
-    if ax is None and kwargs.get("wspace") is None and "hspace" not in kwargs:
-        arrange(in_rows(panels, kwargs.get("ncols", _SCANPY_COLUMNS)))
+    options = {**kwargs, "layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
+    panels, used_colors = draw_panels(adata, basis, color_keys(color), ax=ax, options=options)
     if not adata.is_view:  # writing to a view would copy its matrix
-        for key in _categorical_columns(stand_in):
+        for key, colors in used_colors.items():
             if kwargs.get("palette") is not None or not stored_colors(adata, key):
-                adata.uns[f"{key}_colors"] = stand_in.uns[f"{key}_colors"]
+                adata.uns[f"{key}_colors"] = colors
     return finish(panels, show=show, return_fig=return_fig)
 
 
@@ -157,7 +141,7 @@ def landmarks(
     if key is None and f"{obsm_key}_landmark" in adata.obs:
         key = obsm_key
     chosen = obs_column(adata, f"{embedding_keys(key)[1]}_landmark").isin([True]).to_numpy()
-    if not isinstance(color, str | None) or {"components", "dimensions", "projection"} & set(kwargs):
+    if not isinstance(color, str | None) or PANEL_OPTIONS.intersection(kwargs):
         raise ValueError("`pl.landmarks` draws one panel of the first two dimensions, with at most one `color`.")
     kwargs.setdefault("title", f"{chosen.sum():,} landmarks of {len(chosen):,} cells ({chosen.mean():.1%})")
     kwargs.setdefault("alpha", 1 if color is None else 0.4)
@@ -172,6 +156,52 @@ def landmarks(
         rasterized=chosen.sum() > MOST_VECTOR_POINTS,
     )
     return finish([panel], show=show, return_fig=return_fig)
+
+
+def color_keys(color: str | Sequence[str | None] | None) -> list[str | None]:
+    """Return what colours each panel."""
+    keys = [color] if color is None or isinstance(color, str) else list(color)
+    if not keys:
+        raise ValueError("`color` is an empty list. Name a column or variable, or leave it out.")
+    return keys
+
+
+def draw_panels(
+    adata: AnnData,
+    basis: str,
+    keys: list[str | None],
+    *,
+    ax: Axes | None,
+    options: dict[str, Any],
+    colors: Mapping[str, list[str] | None] | None = None,
+    underlay: Callable[[Axes, str | None], None] | None = None,
+) -> tuple[list[Axes], dict[str, list[str]]]:
+    """Draw without changing `adata`, and return the panels and each categorical's colours.
+
+    `colors` come before the stored ones. `underlay` may add to a panel, and move its frame, before labels are laid out.
+    """
+    options = dict(options)
+    if options.pop("save", None):
+        raise TypeError("`save` is not supported. Pass `return_fig=True`, and call `savefig` on the figure.")
+    source = {option: options.pop(option, None) for option in ("layer", "use_raw", "gene_symbols")}
+    name = basis_key(adata, basis).removeprefix("X_")
+    stand_in = _stand_in(adata, basis, keys, options)
+    stand_in.uns.update({f"{key}_colors": shades for key, shades in (colors or {}).items() if shades})
+    if variables := [key for key in keys if key is not None and key not in adata.obs]:
+        remedy = f"The columns of `adata.obs` are: {listing(adata.obs.columns)}."
+        for key, (_, values) in read_variables(adata, variables, remedy=remedy, **source).items():
+            stand_in.obs[key] = values
+    _complete_options(options, stand_in)
+
+    drawn = scanpy_plots().embedding(stand_in, name, color=keys, ax=ax, show=False, **options)
+    panels = list(drawn) if isinstance(drawn, list) else [drawn]
+    for place, panel in enumerate(panels):
+        if underlay:
+            underlay(panel, keys[place])
+        _polish(panel, name, rasterize=adata.n_obs > MOST_VECTOR_POINTS)
+    if ax is None and options.get("wspace") is None and "hspace" not in options:
+        arrange(in_rows(panels, options.get("ncols", _SCANPY_COLUMNS)))
+    return panels, {key: stand_in.uns[f"{key}_colors"] for key in _categorical_columns(stand_in)}
 
 
 def _stand_in(adata: AnnData, basis: str, keys: list[str | None], options: dict[str, Any]) -> AnnData:

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._annotated import check_not_backed, log, resolve_n_jobs
-from .._annotated.embedding import Columns, Rows, StoredReference, open_reference, remove_record
-from .._annotated.lookup import check_free, embedding_keys, is_lazy, listing, written_by
-from .._core.mapping import Mapper
+from .._annotated.embedding import (
+    Columns,
+    Rows,
+    StoredReference,
+    keep_rows,
+    name_mapped_columns,
+    open_reference,
+    remove_record,
+    write_mapped_record,
+)
+from .._annotated.lookup import embedding_keys, is_lazy, listing
+from .._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
 from .._core.runtime import Matrix, Workers, warn
+from ._batches import Batches, shuffled, warn_if_shifted
+from ._pcs import Query
 from ._query import find_query
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from scipy import sparse
-
-
-TOOL = "scml_sc.tl.ingest"
-_SUSPECT_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
 
 
 def ingest(
@@ -34,26 +41,29 @@ def ingest(
     use_rep: str | None = None,
     layer: str | None = None,
     force: bool = False,
+    correct_batch: bool | str = False,
     n_jobs: int | None = -1,
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Place new cells on a reference's embedding, and carry its labels over.
 
-    A cell's results depend on the reference and on that cell alone. What is read from the query follows from what the
-    reference was embedded from:
+    By default, a cell's results depend on the reference and on that cell alone, and a warning says if the query looks
+    shifted by a batch effect. What is read from the query follows from what the reference was embedded from:
 
     - the PCs of :func:`scml_sc.pp.recipe_scrna`: raw counts, which go through the reference's recipe, with the genes
       matched by name;
+    - the PCs of :func:`scanpy.pp.pca`: counts, log-normalised or scaled genes, which get the reference's scaling and
+      loadings;
+    - Harmony's correction of either: the same, and cells are compared by the uncorrected PCs;
     - `X` or a layer: the same variables, which get the cofactors of the reference's :func:`scml_sc.pp.arcsinh`;
     - any other entry of `obsm`: the entry with the same key, which must lie in the same space.
 
-    A Dask array is mapped block by block, on the active `dask.distributed` client if there is one. No batch effect is
-    corrected.
+    A Dask array is mapped block by block, on the active `dask.distributed` client if there is one.
 
     A picture of a stored graph (`neighbors_key`) counts as embedded from the representation that the graph was built
     on; the graph itself is never read. So a graph's batch correction, such as BBKNN's, does not extend to a new batch,
-    which a warning says. A picture that was drawn from a graph alone is refused.
+    which needs `correct_batch`. A picture that was drawn from a graph alone is refused.
 
     Parameters
     ----------
@@ -71,6 +81,10 @@ def ingest(
         The layer of `adata` with the counts or intensities, if they are not in `X`.
     force
         Take the query's values for raw counts or intensities even if they look transformed.
+    correct_batch
+        Remove the query's shift against the reference before the search: `True` if the query is one batch, or the
+        column of ``adata.obs`` that names its batches. The reference does not move. A cell's results then depend on
+        the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is.
     n_jobs
         Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
     key_added
@@ -114,22 +128,19 @@ def ingest(
         raise ValueError("The query is empty: it has no cells to map. Check how it was subset or filtered.")
     check_not_backed(adata, copy=copy)
     n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
-    columns = _name_columns(adata, key, labels, may_prefix=key != "scml")
-    rows = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force)
+    columns = name_mapped_columns(adata, key, labels)
+    batches = Batches.find(adata, correct_batch)
+    query = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force)
     if obsm_key in (use_rep, stored.params.get("use_rep")):
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
     began = log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
-    if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
-        rows = Rows(rows.load(n_jobs), Columns("The query"))
-    mapper = stored.load(n_jobs).mapper(n_jobs)
-    ballots = [mapper.ballots(values.codes) for values in labels.values()]
-    coordinates, novelty, *votes = rows.map(partial(_annotate, mapper, ballots), n_jobs)
-    _warn_if_foreign(novelty)
-    if stored.input.get("overruled"):
+    coordinates, novelty, *votes = _map(query, adata.obs_names, batches, labels.values(), n_jobs)
+    if stored.input.get("overruled") and batches is None:
         warn(
             "The reference's picture follows a graph that corrects its representation, but new cells are placed by the "
-            "uncorrected values. That suits cells from one of the reference's batches; a new batch may land wrongly."
+            "uncorrected values. That suits cells from one of the reference's batches; for a new batch, pass "
+            "`correct_batch=True`."
         )
     for place, values in enumerate(labels.values()):
         votes[2 * place] = pd.Categorical.from_codes(votes[2 * place], dtype=values.dtype)
@@ -142,24 +153,46 @@ def ingest(
         adata.obs[name] = column
     for label, predicted in zip(labels, columns[1::2], strict=True):
         _copy_colors(adata_ref, label, adata, predicted)
-    _write_record(adata, key, columns, {"basis": basis, "use_rep": use_rep, "layer": layer})
+    params = {"basis": basis, "use_rep": use_rep, "layer": layer, "correct_batch": correct_batch or None}
+    write_mapped_record(adata, key, columns, params)
     log.finished(began, f"{obsm_key!r} (adata.obsm), {listing(columns)} (adata.obs)")
     return adata if copy else None
 
 
-def _annotate(
-    mapper: Mapper, ballots: Sequence[sparse.csr_array], block: Matrix, start: int, workers: Workers
+def _map(
+    query: Query, cells: pd.Index, batches: Batches | None, labels: Iterable[pd.Categorical], n_jobs: int
 ) -> list[Any]:
-    return mapper.annotate(block, ballots, workers)
+    """Return the coordinates, the novelty, and the codes and confidence of each label."""
+    rows = query.rows
+    if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
+        rows = Rows(rows.load(n_jobs), Columns("The query"))
+    reference = query.reference.load(n_jobs)
+    mapper = reference.mapper(n_jobs)
+    inflation = None if query.shrinkage is None else Inflation(reference.matrix, query.shrinkage)
+    alignment, ballots = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
+    if batches is not None:
+        alignment = batches.correct(alignment, rows, cells, n_jobs)
+        return rows.map(_Annotation(mapper, alignment, ballots, batches.codes, np.empty(0, int)), n_jobs)[1:]
+    judged = np.sort(shuffled(cells)[:CELLS_JUDGED])
+    sample, *results = rows.map(_Annotation(mapper, alignment, ballots, None, judged), n_jobs)
+    warn_if_shifted(alignment, sample, results[1], n_jobs)
+    return results
 
 
-def _warn_if_foreign(novelty: np.ndarray) -> None:
-    if (median := np.median(novelty)) > _SUSPECT_NOVELTY:
-        warn(
-            f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its places "
-            "and labels mean little. Check that both were preprocessed alike; if they were, the query has a strong "
-            "batch effect or cell types that the reference lacks."
-        )
+@dataclass(frozen=True)
+class _Annotation:
+    """The job for a block of the query. It first returns the block's share of the rows that are `kept`."""
+
+    mapper: Mapper
+    alignment: Alignment
+    ballots: Sequence[sparse.csr_array]
+    batches: np.ndarray | None
+    kept: np.ndarray
+
+    def __call__(self, block: Matrix, start: int, workers: Workers) -> list[Any]:
+        batches = None if self.batches is None else self.batches[start : start + block.shape[0]]
+        results = self.mapper.annotate(block, batches, self.alignment, self.ballots, workers)
+        return [*keep_rows(self.kept, block, start, workers), *results]
 
 
 def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, pd.Categorical]:
@@ -180,38 +213,8 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
     return labels
 
 
-def _own_columns(adata: AnnData, key: str) -> list[str]:
-    record_key = f"{key}_ingest"
-    return list(adata.uns[record_key]["columns"]) if written_by(adata, record_key, TOOL) else []
-
-
-def _name_columns(adata: AnnData, key: str, labels: Iterable[str], *, may_prefix: bool) -> list[str]:
-    """Name the novelty and then each label's two columns, and refuse to overwrite any that are not this key's."""
-    check_free(adata, f"{key}_ingest", TOOL)
-    taken = set(adata.obs.columns).difference(_own_columns(adata, key))
-    columns = [f"{key}_novelty"]
-    for label in labels:
-        pair = [f"{label}_predicted", f"{label}_confidence"]
-        columns += [f"{key}_{name}" for name in pair] if may_prefix and taken.intersection(pair) else pair
-    if clashes := [name for name in columns if name in taken]:
-        raise ValueError(
-            f"{listing(clashes)} in `adata.obs` would be overwritten, but did not come from `{TOOL}` under this key. "
-            "Pass another `key_added`, or delete or rename what is there."
-        )
-    return columns
-
-
 def _copy_colors(reference: AnnData, label: str, adata: AnnData, column: str) -> None:
     """Let a label have the same colour in the plots of both."""
     colors = reference.uns.get(f"{label}_colors", ())
     if len(colors) == len(adata.obs[column].cat.categories):
         adata.uns[f"{column}_colors"] = np.array(colors)
-
-
-def _write_record(adata: AnnData, key: str, columns: list[str], params: dict[str, str | None]) -> None:
-    earlier = [name for name in _own_columns(adata, key) if name in adata.obs and name not in columns]
-    adata.uns[f"{key}_ingest"] = {
-        "tool": TOOL,
-        "params": {name: value for name, value in params.items() if value is not None},
-        "columns": np.array(earlier + columns, dtype=object),
-    }

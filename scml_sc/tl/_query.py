@@ -2,58 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated.assays import Values, applied_cofactors, has_recipe, inspect_values
+from .._annotated.assays import Values, applied_cofactors, inspect_values
 from .._annotated.embedding import Columns, Rows, StoredReference, check_shape, named_columns
-from .._annotated.lookup import MOST_PANEL_VARIABLES, PCA_KEYS, first_rows, get_matrix, layer_names, listing, slot_name
-from ._transfer import plan_counts, plan_markers
+from .._annotated.lookup import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
+from ._pcs import Query, find_pca, has_own_pca, is_recipes_pca, project, uncorrected
+from ._transfer import plan_markers
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 _LEAST_RAW_INTENSITY = 100  # raw intensities reach far beyond this, and transformed ones stay far below
-_CENTERED = 1e-4  # a mean of under this many standard deviations is no accident
-_FEWEST_CELLS_JUDGED = 10
 _VALUES_JUDGED = 2**21
 _NEARLY_STANDARD = 0.1  # capping and sampling move the mean and spread of z-scores by less
 
 
 def find_query(
     adata: AnnData, reference: StoredReference, *, use_rep: str | None, layer: str | None, force: bool
-) -> Rows:
-    """Return the query's matrix, unread, with what takes its rows to the reference's space."""
+) -> Query:
+    """Decide which of the query's values are read, and what is done to them."""
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
     if use_rep is not None:
-        return _as_it_is(adata, reference, use_rep)
+        return Query(_as_it_is(adata, reference, use_rep), reference)
     if reference.features is not None:
-        return _from_variables(adata, reference, layer, force=force)
-    key = str(reference.params["use_rep"])
-    has_values = adata.n_vars and (adata.X is not None or layer_names(adata))
-    if key == "X_pca" and has_recipe(reference.adata) and (has_values or key not in adata.obsm):
-        return _from_counts(adata, reference, layer, force=force)
-    if key not in adata.obsm or layer is not None:
-        problem = "`layer` cannot stand in for it" if key in adata.obsm else "the query has no such entry"
-        raise ValueError(
-            f"The reference was embedded from `obsm[{key!r}]`, and {problem}. Put the query into the same space, with "
-            "the model that made the reference's, and name it with `use_rep`. Raw counts can be mapped only onto the "
-            "PCs of a reference that went through `scml_sc.pp.recipe_scrna`."
-        )
-    rows = _as_it_is(adata, reference, key)
-    if key in PCA_KEYS and _has_own_pca(adata, reference.adata, key):
-        raise ValueError(
-            f"The query's `obsm[{key!r}]` comes from a PCA of its own, so its axes are not the reference's. Prepare "
-            "the reference with `scml_sc.pp.recipe_scrna` and map raw counts, or run one PCA on both data sets. If "
-            f"they do share their axes, pass `use_rep={key!r}`."
-        )
-    return rows
+        return Query(_from_variables(adata, reference, layer, force=force), reference)
+    key, pca = str(reference.params["use_rep"]), find_pca(reference)
+    if pca is None:
+        if key not in adata.obsm or layer is not None:
+            problem = "`layer` cannot stand in for it" if key in adata.obsm else "the query has no such entry"
+            raise ValueError(
+                f"The reference was embedded from `obsm[{key!r}]`, and {problem}. Put the query into the same space, "
+                "with the model that made the reference's, and name it with `use_rep`. Genes can be mapped only onto "
+                "a reference's PCs, or onto a batch correction of PCs that it still has, such as Harmony's."
+            )
+        return Query(_as_it_is(adata, reference, key), reference)
+
+    has_values = adata.n_vars > 0 and (adata.X is not None or bool(layer_names(adata)))
+    is_shared = layer is None and not has_own_pca(adata, reference.adata, pca)
+    prefers_counts = has_values and is_recipes_pca(reference.adata, pca)
+    if key in adata.obsm and is_shared and not (key == pca and prefers_counts):
+        return Query(_as_it_is(adata, reference, key), reference)
+    if pca in adata.obsm and pca in reference.adata.obsm and is_shared and not prefers_counts:
+        return Query(_as_it_is(adata, reference, pca), uncorrected(reference, pca))
+    if has_values:
+        return project(adata, reference, pca, layer=layer, force=force)
+    problem = "comes from a PCA of its own" if key in adata.obsm else "is missing"
+    raise ValueError(
+        f"The query's `obsm[{key!r}]` {problem}, and it has no genes to put into the reference's PCs. Map it with its "
+        "counts, or run one PCA on both data sets. If it does have values on the same axes, name them with `use_rep`."
+    )
 
 
 def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:
@@ -76,24 +80,6 @@ def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:
             "Put both into the same space."
         )
     return Rows(matrix, Columns(name, slice(n_features)))
-
-
-@dataclass(frozen=True)
-class _Leading:
-    """Keeps the first columns of what a transform returns."""
-
-    transform: Callable[[Any], np.ndarray]
-    n_columns: int
-
-    def __call__(self, block: Any) -> np.ndarray:
-        return self.transform(block)[:, : self.n_columns]
-
-
-def _from_counts(adata: AnnData, reference: StoredReference, layer: str | None, *, force: bool) -> Rows:
-    if layer is None and has_recipe(adata) and "counts" in layer_names(adata):
-        layer, force = "counts", True  # the recipe put them there, and has judged them
-    plan = plan_counts(adata, reference.adata, layer=layer, force=force)
-    return Rows(plan.matrix, _Leading(plan.transform, reference.n_features))
 
 
 def _from_variables(adata: AnnData, reference: StoredReference, layer: str | None, *, force: bool) -> Rows:
@@ -123,7 +109,7 @@ def _from_variables(adata: AnnData, reference: StoredReference, layer: str | Non
         if len(features) > MOST_PANEL_VARIABLES:
             return unchanged
     plan = plan_markers(adata, reference.adata, features, layer=layer, reference_layer=reference_layer, force=force)
-    changes = not (np.isnan(plan.transform.undo) & np.isnan(plan.transform.apply)).all()  # type: ignore[union-attr]
+    changes = not (np.isnan(plan.transform.undo) & np.isnan(plan.transform.apply)).all()  # type: ignore[attr-defined]
     return Rows(plan.matrix, plan.transform) if changes else unchanged
 
 
@@ -163,21 +149,3 @@ def _check_not_counts(reference: StoredReference, query: Values) -> None:
             "the same way, or prepare the reference with `scml_sc.pp.recipe_scrna` (and embed its PCs) or "
             "`scml_sc.pp.arcsinh`. To take the query's values as they are, pass `use_rep='X'`."
         )
-
-
-def _has_own_pca(adata: AnnData, reference: AnnData, key: str) -> bool:
-    """Tell from scanpy's records, or else from both sets of scores being centred on their own cells."""
-    records = [data.uns.get("pca") for data in (adata, reference)]
-    if all(isinstance(record, Mapping) and "variance" in record for record in records):
-        return not _agree(*(np.asarray(record["variance"]) for record in records))
-    scores = [data.obsm[key] for data in (adata, reference)]
-    if not all(isinstance(values, np.ndarray) and len(values) >= _FEWEST_CELLS_JUDGED for values in scores):
-        return False
-    leading = [values[:, :10].astype(np.float64) for values in scores]
-    centered = all((np.abs(values.mean(axis=0)) <= _CENTERED * values.std(axis=0)).all() for values in leading)
-    return centered and not _agree(*(values.var(axis=0) for values in leading))
-
-
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    length = min(len(first), len(second))
-    return bool(np.allclose(first[:length], second[:length], rtol=1e-4, atol=0))

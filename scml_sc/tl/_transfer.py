@@ -7,7 +7,7 @@ Neither AnnData is changed.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,26 +18,21 @@ from scipy import sparse
 
 from .._annotated.assays import (
     LARGEST_ARCSINH,
-    RECIPE_FORMAT,
-    RECIPE_KEY,
-    CountsToPCs,
-    GeneProjection,
     Values,
     applied_cofactors,
     arcsinh_columns,
     find_counts,
-    has_recipe,
     inspect_values,
     rare_genes,
+    recipe_preparation,
 )
-from .._annotated.lookup import computed, first_rows, get_matrix, layer_names, listing
+from .._annotated.lookup import first_rows, get_matrix, listing
 from .._core.runtime import warn
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 _LEAST_OVERLAP = 0.5
-_CELLS_CHECKED = 32
 _OUTLYING_SHARE = 0.01
 
 
@@ -71,7 +66,7 @@ class Plan:
     """The query's matrix as it is stored (in memory, on disk or lazy), and the transform for its rows."""
 
     matrix: Any
-    transform: CountsToPCs | IntensitiesToMarkers
+    transform: Callable[[Any], np.ndarray]
 
 
 def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None, force: bool = False) -> Plan:
@@ -81,95 +76,42 @@ def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None,
     had the reference's mean, in the PCs and in a cell's total, but as zero if the query's own recipe dropped it as
     rare. `layer` and `force` are as in `pp.recipe_scrna`.
     """
-    record = _recipe_record(reference)
-    _check_pcs_are_the_recipes(reference, record)
-    _check_gene_overlap(query, record["transform"])
+    preparation = recipe_preparation(reference)
+    check_gene_overlap(query.var, preparation.variable_genes, preparation.genes, rare_genes(query))
     layer, guess = find_counts(query, layer, force=force)
     if guess:
         warn(guess)
-    return Plan(get_matrix(query, layer), _align_genes(query.var_names, record, zeros=rare_genes(query)))
+    return Plan(get_matrix(query, layer), preparation.for_counts(query.var_names, rare_genes(query)))
 
 
-def _recipe_record(reference: AnnData) -> Mapping[str, Any]:
-    if not has_recipe(reference):
-        raise ValueError(
-            "The reference did not go through `scml_sc.pp.recipe_scrna`, so counts cannot be put into its PCs. "
-            "Prepare it with that function, or give both data sets a shared representation in `obsm`."
-        )
-    record = reference.uns[RECIPE_KEY]
-    if record["format"] > RECIPE_FORMAT:
-        raise ValueError(
-            f"The reference's recipe has format {record['format']}, and this version of scml_sc reads up to "
-            f"format {RECIPE_FORMAT}. Upgrade scml_sc."
-        )
-    return record
-
-
-def _align_genes(names: pd.Index, record: Mapping[str, Any], *, zeros: Sequence[str] = ()) -> CountsToPCs:
-    stored, params = record["transform"], record["params"]
-    names = make_index_unique(names)
-    genes = pd.Index(list(stored["genes"]))
-    columns = names.get_indexer(list(stored["variable_genes"]))
-    present = (columns >= 0) | pd.Index(list(stored["variable_genes"])).isin(zeros)
-    missing_share = float(stored["count_share"][~(genes.isin(names) | genes.isin(zeros))].sum())
-    projection = GeneProjection(
-        stored["mean"], stored["std"], stored["center"], stored["loadings"], params["max_value"]
-    )
-    return CountsToPCs(
-        counted=np.asarray(names.isin(genes)),
-        columns=columns[present],
-        target_sum=float(params["target_sum"]) * (1 - missing_share),
-        projection=projection.of_genes(present),
-    )
-
-
-def _check_pcs_are_the_recipes(reference: AnnData, record: Mapping[str, Any]) -> None:
-    """Refuse a reference whose X_pca a later PCA or batch correction has replaced."""
-    if "X_pca" in reference.obsm and reference.n_obs and not _has_recipes_pcs(reference, record):
-        raise ValueError(
-            "The reference's `obsm['X_pca']` is no longer what `scml_sc.pp.recipe_scrna` made of its counts, as after "
-            "another PCA or a batch correction, so new counts would land in a different space. Run the recipe and the "
-            "embedding again, or give both data sets a shared representation in `obsm`."
-        )
-
-
-def _has_recipes_pcs(reference: AnnData, record: Mapping[str, Any]) -> bool:
-    """Replay a few cells or, if their counts are gone, look their scores up among those that the recipe gave."""
-    stored = np.asarray(reference.obsm["X_pca"][:_CELLS_CHECKED])
-    has_genes = pd.Index(list(record["transform"]["genes"])).isin(reference.var_names).all()
-    if not (has_genes and "counts" in layer_names(reference)):
-        return "first_pc" not in record or bool(np.isin(stored[:, 0].astype(np.float32), record["first_pc"]).all())
-    replayed = _align_genes(reference.var_names, record)(computed(reference.layers["counts"][: len(stored)]))
-    leading = replayed[:, : stored.shape[1]]
-    return leading.shape == stored.shape and np.allclose(leading, stored, atol=1e-3 * np.abs(replayed).max())
-
-
-def _check_gene_overlap(query: AnnData, stored: Mapping[str, Any]) -> None:
-    names = pd.Index([*make_index_unique(query.var_names), *rare_genes(query)])
-    genes, variable = pd.Index(list(stored["genes"])), pd.Index(list(stored["variable_genes"]))
+def check_gene_overlap(var: pd.DataFrame, variable: pd.Index, genes: pd.Index, zeros: Sequence[str] = ()) -> None:
+    """Refuse too few of the `variable` genes in `var`, and report any of `genes` that are neither there nor `zeros`."""
+    names = pd.Index([*make_index_unique(var.index), *zeros])
     missing, missing_variable = genes[~genes.isin(names)], variable[~variable.isin(names)]
     if len(missing_variable) > (1 - _LEAST_OVERLAP) * len(variable):
         raise ValueError(
             f"The query has only {len(variable) - len(missing_variable):,} of the reference's {len(variable):,} "
             f"highly variable genes, and at least {_LEAST_OVERLAP:.0%} are needed. The reference's genes are named "
-            f"like {listing(variable[:3])}, the query's like {listing(names[:3])}. {_naming_remedy(query, variable)}"
+            f"like {listing(variable[:3])}, the query's like {listing(names[:3])}. {_naming_remedy(var, variable)}"
         )
     if len(missing):
         warn(
             f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
             f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}."
         )
-    repeated = query.var_names[query.var_names.duplicated()].unique()
+    repeated = var.index[var.index.duplicated()].unique()
     if len(repeated := repeated[repeated.isin(genes)]):
         warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.")
 
 
-def _naming_remedy(query: AnnData, variable: pd.Index) -> str:
-    for column in query.var:
-        if variable.isin(query.var[column].astype(str)).mean() >= _LEAST_OVERLAP:
+def _naming_remedy(var: pd.DataFrame, variable: pd.Index) -> str:
+    for column in var:
+        if variable.isin(var[column].astype(str)).mean() >= _LEAST_OVERLAP:
             return f"The query's `var[{column!r}]` has the reference's names: make it the `var_names`."
-    if variable.str.upper().isin(query.var_names.str.upper()).mean() >= _LEAST_OVERLAP:
+    if variable.str.upper().isin(var.index.str.upper()).mean() >= _LEAST_OVERLAP:
         return "The names differ in case, as those of mouse and human do. Rename the query's genes if they are alike."
+    if "highly_variable" in var and var["highly_variable"].all():
+        return "The query was cut down to variable genes of its own: map it with all of its genes."
     return "Give both the same kind of `var_names`, symbols or Ensembl ids, from the same species."
 
 

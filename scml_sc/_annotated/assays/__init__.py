@@ -2,8 +2,10 @@
 
 from .channels import has_isotope, is_marker
 from .counts import CountsToPCs, GeneProjection, fit_gene_projection
+from .expression import ROUNDING, Expression, read_rows, spread_rows
 from .intensities import ARCSINH_KEY, ARCSINH_TOOL, applied_cofactors, arcsinh_columns, arcsinh_records, cofactor_column
 from .markers import check_variables, marker_mask, named_markers
+from .preparation import Preparation, pca_input, pca_loadings, pca_record, recipe_preparation, scanpy_preparation
 from .recipe_record import HVG_FLAVORS, RECIPE_FORMAT, RECIPE_KEY, RECIPE_TOOL, describe_dropped, has_recipe, rare_genes
 from .values import LARGEST_ARCSINH, Values, find_counts, inspect_values, is_recorded_as_logged
 
@@ -15,8 +17,11 @@ __all__ = [
     "RECIPE_FORMAT",
     "RECIPE_KEY",
     "RECIPE_TOOL",
+    "ROUNDING",
     "CountsToPCs",
+    "Expression",
     "GeneProjection",
+    "Preparation",
     "Values",
     "applied_cofactors",
     "arcsinh_columns",
@@ -33,5 +38,12 @@ __all__ = [
     "is_recorded_as_logged",
     "marker_mask",
     "named_markers",
+    "pca_input",
+    "pca_loadings",
+    "pca_record",
     "rare_genes",
+    "read_rows",
+    "recipe_preparation",
+    "scanpy_preparation",
+    "spread_rows",
 ]

@@ -52,7 +52,7 @@ class Rows:
 
     def load(self, n_jobs: int, rows: np.ndarray | None = None) -> Matrix:
         """Return all rows, or those of a rising list, prepared."""
-        return self.map(partial(_keep, rows), n_jobs)[0]
+        return self.map(partial(keep_rows, rows), n_jobs)[0]
 
     def map(self, job: Job, n_jobs: int, *, fixed_ranges: bool = False) -> list[Matrix]:
         """Run `job` on all rows and join its results.
@@ -128,7 +128,8 @@ def _join(parts: Sequence[Matrix]) -> Matrix:
     return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
 
 
-def _keep(rows: np.ndarray | None, block: Matrix, start: int, workers: Workers) -> list[Matrix]:
+def keep_rows(rows: np.ndarray | None, block: Matrix, start: int, workers: Workers) -> list[Matrix]:
+    """Return, as a job does, those of a rising list of rows that lie in this block."""
     if rows is None:
         return [block]
     first, last = np.searchsorted(rows, [start, start + block.shape[0]])

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._core.mapping import Reference, row_checksums
+from ..._core.mapping import Reference, feature_bounds, row_checksums
 from ..._core.runtime import Matrix, as_matrix, is_whole, warn
 from ..lookup import check_free, embedding_keys, listing, written_by
 from .blocks import Columns, Rows, check_shape
@@ -98,6 +98,8 @@ class StoredReference:
     params: Mapping[str, Any]
     #: What the record says about the embedded matrix.
     input: Mapping[str, Any]
+    #: What is searched in place of the embedded matrix, if a query cannot be put into that.
+    stand_in: Rows | None = None
 
     @property
     def n_features(self) -> int:
@@ -146,9 +148,10 @@ class StoredReference:
     def load(self, n_jobs: int) -> Reference:
         """Read the flagged cells, and warn if they are not what was embedded."""
         cells = self.cells()
-        matrix = self.rows().load(n_jobs, None if cells.all() else np.flatnonzero(cells))
+        rows = self.rows() if self.stand_in is None else self.stand_in
+        matrix = rows.load(n_jobs, None if cells.all() else np.flatnonzero(cells))
         layout = as_matrix(self.adata.obsm[self.obsm_key], f"`adata_ref.obsm[{self.obsm_key!r}]`")[cells]
-        if (column := f"{self.key}_checksum") in self.adata.obs:
+        if self.stand_in is None and (column := f"{self.key}_checksum") in self.adata.obs:
             stored = self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells]
             if n_changed := _count_changed(matrix, stored):
                 message = (
@@ -158,6 +161,8 @@ class StoredReference:
                 )
                 warn(message)
         bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
+        if bounds is not None and self.stand_in is not None:
+            bounds = feature_bounds(matrix)
         return Reference(matrix, layout, str(self.params["metric"]), str(self.params["knn_method"]), bounds)
 
 

@@ -14,44 +14,19 @@ from scipy import sparse
 
 from ..landmark import optimal_scales, place
 from ..runtime import Matrix, Workers, even_chunk
-from ..search import (
-    OWN_METRICS,
-    DenseSpace,
-    Neighbors,
-    PivotSearch,
-    Scaling,
-    Search,
-    first_twins,
-    make_space,
-    wide_projection,
-)
+from ..search import DenseSpace, Neighbors, Search
+from .alignment import Alignment
 from .checksums import row_checksums
+from .known import INLINE, RECALL, Borrowed, KnownPoints
 
 T = TypeVar("T")
 
-_N_NEIGHBORS = 15
-_NOVELTY_NEIGHBORS = 10
 _REACH_NEIGHBORS = 5  # a new point stays as near to its home as that many reference points are, in the picture
-_RECALL = 0.95
 # Neighbours that lie within this share of the picture's radius support each other. In a picture of few points, or of
 # many dimensions, the range is this many usual gaps between adjacent points instead.
 _SUPPORT_RADII, _SUPPORT_GAPS = 0.15, 4
 _GAPS_SAMPLED = 256
 _QUERIES_PER_CHUNK = 8_192
-_TINY = 1e-30
-
-
-class _Borrowed(Workers):
-    """Threads on loan while a search is built. Without them it runs on whichever thread asks, and it pickles."""
-
-    def __init__(self, lender: Workers | None = None) -> None:
-        self.lender, self.n_threads = lender, 1
-
-    def run(self, tasks: list[Callable[[], T]]) -> list[T]:
-        return self.lender.run(tasks) if self.lender else [task() for task in tasks]
-
-
-_INLINE = _Borrowed()
 
 
 class Mapper:
@@ -67,72 +42,61 @@ class Mapper:
         workers: Workers,
     ) -> None:
         order = np.lexsort((row_checksums(matrix), layout[:, 0]))
-        ordered = matrix[order]
-        self._scaling = _fit_scaling(ordered, metric, bounds)
-        points = self._scaling.apply(ordered, workers)
-        del ordered
-        distinct, point_of = np.unique(first_twins(points, workers), return_inverse=True)
-        self._point_of_row = point_of[np.argsort(order)]
-        points = points[distinct] if len(distinct) < len(order) else points
-
-        # pynndescent's answers depend on the batch, so it is never asked.
-        own_metric = metric in OWN_METRICS
-        method = "approximate" if own_metric and knn_method == "pynndescent" else knn_method
-        self._projection = wide_projection(points, method, workers)
-        if self._projection:
-            points = self._projection.apply(points, workers)
-        self._space = make_space(points, metric, method)
-        layout = np.ascontiguousarray(layout[order[distinct]], np.float32)
+        self.known = KnownPoints(matrix, order, metric, knn_method, bounds, workers)
+        layout = np.ascontiguousarray(layout[self.known.row_of_point], np.float32)
         self._picture = DenseSpace(layout, "exact" if layout.shape[1] <= 3 else "approximate")
-
-        rng, loan, k = np.random.default_rng(0), _Borrowed(workers), min(_N_NEIGHBORS, len(layout))
-        self._search: Search = (
-            self._space.search(k, _RECALL, rng, loan) if own_metric else PivotSearch(points, k, metric, rng, workers)
-        )
-        self._picture_search = self._picture.search(min(_REACH_NEIGHBORS + 1, k), _RECALL, rng, loan)
+        loan, k = Borrowed(workers), min(_REACH_NEIGHBORS + 1, len(layout))
+        self._picture_search = self._picture.search(k, RECALL, np.random.default_rng(0), loan)
         self._support_range = _support_range(layout, self._picture_search)
         loan.lender = None
-        # Each point's mean distance to its nearest others; NaN until a query comes near it.
-        self._spacing = np.full(len(self._space), np.nan)
 
     def place(self, matrix: Matrix, workers: Workers) -> np.ndarray:
         """Return the coordinates of the rows."""
-        return np.concatenate(self._by_chunk(self._place, matrix, workers))
 
-    def annotate(self, matrix: Matrix, ballots: Sequence[sparse.csr_array], workers: Workers) -> list[np.ndarray]:
+        def place_rows(rows: slice) -> np.ndarray:
+            neighbors = self.known.search(self.known.prepare(matrix[rows]))
+            return self._place(neighbors, self.known.weights(neighbors))
+
+        return np.concatenate(_by_chunk(place_rows, matrix.shape[0], workers))
+
+    def annotate(
+        self,
+        matrix: Matrix,
+        batches: np.ndarray | None,
+        alignment: Alignment,
+        ballots: Sequence[sparse.csr_array],
+        workers: Workers,
+    ) -> list[np.ndarray]:
         """Return the rows' coordinates, their novelty, and then a label and its confidence for each of `ballots`."""
 
-        def describe(neighbors: Neighbors) -> list[np.ndarray]:
-            votes = [column for ballot in ballots for column in _vote(neighbors, ballot)]
-            return [self._place(neighbors), self._novelty(neighbors), *votes]
+        def describe(rows: slice) -> list[np.ndarray]:
+            points, judged = alignment(matrix[rows], None if batches is None else batches[rows])
+            neighbors = self.known.search(points)
+            novelty = self.known.novelty(neighbors if judged is points else self.known.search(judged))
+            weights = self.known.weights(neighbors)
+            votes = [column for ballot in ballots for column in _vote(neighbors.indices, weights, ballot)]
+            return [self._place(neighbors, weights), novelty, *votes]
 
-        return [np.concatenate(parts) for parts in zip(*self._by_chunk(describe, matrix, workers), strict=True)]
+        return [np.concatenate(parts) for parts in zip(*_by_chunk(describe, matrix.shape[0], workers), strict=True)]
 
     def ballots(self, codes: np.ndarray) -> sparse.csr_array:
         """Turn a label code for each reference row, -1 for none, into each point's vote. Equal rows share one."""
         rows = np.flatnonzero(codes >= 0)
-        points = self._point_of_row[rows]
-        shares = 1 / np.bincount(self._point_of_row)[points]
-        return sparse.csr_array((shares, (points, codes[rows])), shape=(len(self._space), int(codes.max()) + 1))
+        points = self.known.point_of_row[rows]
+        shares = 1 / np.bincount(self.known.point_of_row)[points]
+        return sparse.csr_array((shares, (points, codes[rows])), shape=(len(self.known.space), int(codes.max()) + 1))
 
-    def _by_chunk(self, describe: Callable[[Neighbors], T], matrix: Matrix, workers: Workers) -> list[T]:
-        def run(start: int, stop: int) -> T:
-            points = self._scaling.apply(matrix[start:stop], _INLINE)
-            return describe(self._search(self._projection.apply(points, _INLINE) if self._projection else points))
-
-        return workers.map(run, matrix.shape[0], even_chunk(matrix.shape[0], _QUERIES_PER_CHUNK))
-
-    def _place(self, neighbors: Neighbors) -> np.ndarray:
+    def _place(self, neighbors: Neighbors, weights: np.ndarray) -> np.ndarray:
         """Place by CLLE, as the pipeline does around landmarks, but from anchors that lie together in the picture."""
-        anchors, layout = self._anchors(neighbors), self._picture.points
-        radii = optimal_scales(self._space, self._picture, anchors.indices, _INLINE) * anchors.distances[:, 0]
+        anchors, layout = self._anchors(neighbors, weights), self._picture.points
+        radii = optimal_scales(self.known.space, self._picture, anchors.indices, INLINE) * anchors.distances[:, 0]
         reach = self._picture_search(layout[anchors.indices[:, 0]]).distances[:, -1]
         radii = np.minimum(radii, np.minimum(reach, self._support_range / 2))
-        return place(self._space, layout, anchors, radii, _INLINE)
+        return place(self.known.space, layout, anchors, radii, INLINE)
 
-    def _anchors(self, neighbors: Neighbors) -> Neighbors:
+    def _anchors(self, neighbors: Neighbors, weights: np.ndarray) -> Neighbors:
         """Return first the home, which is the neighbour with the most weight around it, then its best supporters."""
-        indices, weights = neighbors.indices, _weights(neighbors)
+        indices = neighbors.indices
         gaps = self._picture.distances(indices[:, :, None], indices[:, None, :])
         support = np.maximum(1 - gaps / np.float32(self._support_range), 0) * weights[:, None, :].astype(np.float32)
         queries, home = np.arange(len(indices)), support.sum(axis=2).argmax(axis=1)
@@ -142,22 +106,9 @@ class Mapper:
         best = np.where(np.take_along_axis(support, best, axis=1) > 0, best, home[:, None])
         return Neighbors(*(np.take_along_axis(table, best, axis=1) for table in neighbors))
 
-    def _novelty(self, neighbors: Neighbors) -> np.ndarray:
-        """Return the distance to the nearest points, in units of those points' distance to their own."""
-        indices, distances = (table[:, :_NOVELTY_NEIGHBORS] for table in neighbors)
-        missing = np.unique(indices[np.isnan(self._spacing[indices])])
-        if len(missing):  # two threads may both fill an entry, with the same value
-            others = self._search(self._space.points[missing]).distances[:, 1 : _NOVELTY_NEIGHBORS + 1]
-            self._spacing[missing] = others.sum(axis=1, dtype=np.float64) / max(others.shape[1], 1)
-        usual = np.maximum(self._spacing[indices].mean(axis=1), _TINY)
-        return np.minimum(distances.mean(axis=1, dtype=np.float64) / usual, 1 / _TINY).astype(np.float32)
 
-
-def _fit_scaling(matrix: Matrix, metric: str, bounds: np.ndarray | None) -> Scaling:
-    if bounds is None:
-        return Scaling.fit(matrix, minmax=False, metric=metric)
-    bounds = sparse.csr_array(bounds) if sparse.issparse(matrix) else bounds
-    return Scaling.fit(bounds, minmax=True, metric=metric)
+def _by_chunk(describe: Callable[[slice], T], n_rows: int, workers: Workers) -> list[T]:
+    return workers.map(lambda *ends: describe(slice(*ends)), n_rows, even_chunk(n_rows, _QUERIES_PER_CHUNK))
 
 
 def _support_range(layout: np.ndarray, search: Search) -> float:
@@ -166,16 +117,10 @@ def _support_range(layout: np.ndarray, search: Search) -> float:
     return float(max(_SUPPORT_RADII * radius, _SUPPORT_GAPS * gap)) or 1.0
 
 
-def _weights(neighbors: Neighbors) -> np.ndarray:
-    """Weigh by inverse squared distance, so that a neighbour that coincides with the query decides alone."""
-    inverse = np.maximum(neighbors.distances, _TINY, dtype=np.float64) ** -2
-    return inverse / inverse.sum(axis=1, keepdims=True)
-
-
-def _vote(neighbors: Neighbors, ballots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _vote(indices: np.ndarray, weights: np.ndarray, ballots: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Return the label with the most weight, or -1 if no neighbour has one, and its share of all the weight."""
-    n_queries, k = neighbors.indices.shape
-    voters = (_weights(neighbors).ravel(), neighbors.indices.ravel(), np.arange(n_queries + 1) * k)
+    n_queries, k = indices.shape
+    voters = (weights.ravel(), indices.ravel(), np.arange(n_queries + 1) * k)
     votes = (sparse.csr_array(voters, shape=(n_queries, ballots.shape[0])) @ ballots).tocoo()
     order = np.lexsort((votes.col, -votes.data, votes.row))
     queries, first = np.unique(votes.row[order], return_index=True)

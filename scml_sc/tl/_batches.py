@@ -1,0 +1,124 @@
+"""A query's batches: their samples, their correction, and what the user is told about a shift."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from .._annotated import log
+from .._annotated.embedding import Rows
+from .._annotated.lookup import listing, obs_column
+from .._core.mapping import CELLS_FITTED, FEWEST_CELLS, Alignment
+from .._core.runtime import Matrix, Workers, warn
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_SUSPECT_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The batch of each cell."""
+
+    codes: np.ndarray
+    #: The column of `obs` and its values, or None and nothing if the query is one batch.
+    column: str | None = None
+    names: tuple[object, ...] = ()
+
+    @classmethod
+    def find(cls, adata: AnnData, correct_batch: object) -> Self | None:
+        """Check the option, and return None if it is off."""
+        if correct_batch is None or isinstance(correct_batch, bool | np.bool_):
+            if correct_batch and adata.n_obs < FEWEST_CELLS:
+                raise ValueError(
+                    f"The query has {adata.n_obs} cell(s), too few to correct: a batch needs at least {FEWEST_CELLS}. "
+                    "Map it with the rest of its batch, or leave `correct_batch` out."
+                )
+            return cls(np.zeros(adata.n_obs, np.uint8)) if correct_batch else None
+        if not isinstance(correct_batch, str):
+            kind = type(correct_batch).__name__
+            raise TypeError(f"`correct_batch` must be True, False or the name of a column of `adata.obs`, not {kind}.")
+        codes, names = pd.factorize(obs_column(adata, correct_batch))
+        if n_missing := int((codes < 0).sum()):
+            raise ValueError(
+                f"`adata.obs[{correct_batch!r}]` is missing for {n_missing:,} cell(s). Give them a batch, or drop them."
+            )
+        if (small := np.bincount(codes) < FEWEST_CELLS).any():
+            raise ValueError(
+                f"A batch needs at least {FEWEST_CELLS} cells to be corrected, and these in "
+                f"`adata.obs[{correct_batch!r}]` are too small: {listing(names[small])}. Merge or drop them, name "
+                "another column, or pass `correct_batch=True` to correct the query as one batch."
+            )
+        return cls(codes.astype(np.min_scalar_type(len(names))), correct_batch, tuple(names))
+
+    def correct(self, alignment: Alignment, rows: Rows, cells: pd.Index, n_jobs: int) -> Alignment:
+        """Read a sample of each batch, and return the alignment that corrects them."""
+        if not alignment.can_shift:
+            raise ValueError(
+                "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
+                "'euclidean' or 'cosine'. Embed the reference from principal components, or leave the option out."
+            )
+        order = shuffled(cells)
+        order = order[np.argsort(self.codes[order], kind="stable")]
+        drawn = [each[:CELLS_FITTED] for each in np.split(order, np.cumsum(np.bincount(self.codes))[:-1])]
+        read = np.sort(np.concatenate(drawn))
+        matrix = rows.load(n_jobs, read)
+        samples = [matrix[np.searchsorted(read, each)] for each in drawn]
+        with Workers(n_jobs) as workers:
+            alignment = alignment.corrected_for(samples, workers)
+            self._report(alignment, samples)
+        return alignment
+
+    def _report(self, alignment: Alignment, samples: list[Matrix]) -> None:
+        corrections = alignment.corrections
+        if unmoved := self._subject([each is None for each in corrections]):
+            log.info(f"    found no shift in {unmoved}, and left those cells as they are")
+        if narrow := self._subject([each is not None and each.is_narrow for each in corrections]):
+            warn(
+                f"The cells of {narrow} span only a small part of the reference, so their shift is hard to tell from "
+                "their type, and they may have been moved onto a related type. Compare the labels with those of an "
+                "uncorrected run, or map the cells together with the other types of their batch."
+            )
+        left = [alignment.usual_novelty(sample, batch) for batch, sample in enumerate(samples)]
+        if foreign := self._subject([novelty > _SUSPECT_NOVELTY for novelty in left]):
+            warn(
+                f"Even after the correction, the median novelty is up to {max(left):.3g} in {foreign}, so places and "
+                "labels mean little. Check that the query and the reference were preprocessed alike."
+            )
+
+    def _subject(self, flags: list[bool]) -> str:
+        """Name the flagged batches, if there are any."""
+        if not any(flags):
+            return ""
+        if self.column is None:
+            return "the query"
+        return f"{listing(name for name, flag in zip(self.names, flags, strict=True) if flag)} in {self.column!r}"
+
+
+def shuffled(cells: pd.Index) -> np.ndarray:
+    """Return the rows in an order that looks random, and follows from the cells' names and not from their places."""
+    return np.argsort(pd.util.hash_array(cells.to_numpy(dtype=object), categorize=False), kind="stable")
+
+
+def warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n_jobs: int) -> None:
+    """Point out an uncorrected query that does not fit the reference."""
+    remedy = "pass `correct_batch=True`, or the column of `obs` that names its batches"
+    if (median := np.median(novelty)) > _SUSPECT_NOVELTY:
+        warn(
+            f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its places "
+            "and labels mean little. Check that both were preprocessed alike. If they were, the query has cell types "
+            f"that the reference lacks, or a strong batch effect: for that, {remedy}."
+        )
+        return
+    with Workers(n_jobs):
+        is_shifted = alignment.evidence(sample).is_plain
+    if is_shifted:
+        warn(
+            "The query looks shifted against the reference: most of its cells lie off to one side of their nearest "
+            "reference cells, so they pile up in the picture and may get wrong labels. If that is a batch effect, and "
+            f"not cell types that the reference lacks, {remedy}."
+        )
