@@ -18,6 +18,7 @@ TINY = 1e-30
 _N_NEIGHBORS = 15
 _N_FELLOWS = 10
 _WEIGHT_DECAY = 0.7  # in mean excesses over the nearest; a slower decay makes populations come out too small
+_INSIDE, _OUTSIDE = 1.3, 2  # a query's squared distance to its neighbours, over theirs to each other
 _RESIDUALS_COMPARED = 3
 
 
@@ -80,16 +81,20 @@ class KnownPoints:
         """Weigh the neighbours, so that hubs count less and one that coincides with the query decides alone.
 
         In many dimensions, the points in the middle of a population are near to all of it. Unless each distance is
-        set against that point's distance to the other neighbours, they draw every query to the middle.
+        set against that point's distance to the other neighbours, they draw every query to the middle. For a query
+        far outside its neighbours, that would only favour their outliers.
         """
         indices, squares = neighbors.indices, np.maximum(neighbors.distances, TINY, dtype=np.float64) ** 2
         k = indices.shape[1]
         left, right = np.triu_indices(k, 1)
         among = self.space.distances(indices[:, left], indices[:, right]) ** 2
         ends = sparse.csr_array(np.eye(k)[:, left] + np.eye(k)[:, right])  # a sparse product treats each query alike
-        excess = squares - (ends @ among.T).T / max(k - 1, 1)
-        excess = np.ascontiguousarray(excess - excess.min(axis=1, keepdims=True))
-        weights = np.exp(-excess / np.maximum(_WEIGHT_DECAY * excess.mean(axis=1, keepdims=True), TINY)) / squares
+        usual = np.ascontiguousarray((ends @ among.T).T) / max(k - 1, 1)
+        excess = squares - usual
+        excess -= excess.min(axis=1, keepdims=True)
+        excess /= np.maximum(_WEIGHT_DECAY * excess.mean(axis=1, keepdims=True), TINY)
+        inside = np.interp(squares.sum(axis=1) / np.maximum(usual.sum(axis=1), TINY), [_INSIDE, _OUTSIDE], [1, 0])
+        weights = np.exp(-inside[:, None] * excess) / squares
         return weights / weights.sum(axis=1, keepdims=True)
 
     def novelty(self, neighbors: Neighbors) -> np.ndarray:
