@@ -1,4 +1,5 @@
 import warnings
+from contextlib import nullcontext
 
 import anndata
 import numpy as np
@@ -74,6 +75,19 @@ def accuracy(adata):
     return (adata.obs["kind_predicted"].astype(str) == adata.obs["kind"].astype(str)).mean()
 
 
+def plain_votes(query, reference, kinds, metric="euclidean"):
+    """Return each label's share of the weight, for each query."""
+    votes = []
+    for squares in cdist(query, reference, metric) ** 2:
+        nearest = np.argsort(squares)[:15]
+        squares, usual = squares[nearest], (cdist(*[reference[nearest]] * 2, metric) ** 2).sum(axis=1) / 14
+        excess = squares - usual - (squares - usual).min()
+        inside = np.clip((2 - squares.sum() / usual.sum()) / (2 - 1.3), 0, 1)
+        weights = np.exp(-inside * excess / (0.7 * excess.mean())) / squares
+        votes.append(np.bincount(kinds[nearest], weights, 4) / weights.sum())
+    return np.transpose(votes)
+
+
 def test_labels_and_novelty_follow_their_definitions(latent):
     reference, query = latent
     before, own_labels = reference.copy(), query.obs["kind"].copy()
@@ -85,8 +99,7 @@ def test_labels_and_novelty_follow_their_definitions(latent):
     distances = cdist(query.obsm["X_scvi"], x)
     nearest = np.argsort(distances, axis=1)[:, :15]
     distances = np.take_along_axis(distances, nearest, axis=1)
-    kinds = reference.obs["kind"].cat.codes.to_numpy()[nearest]
-    votes = np.array([(distances**-2 * (kinds == kind)).sum(axis=1) for kind in range(4)]) / (distances**-2).sum(axis=1)
+    votes = plain_votes(query.obsm["X_scvi"], x, reference.obs["kind"].cat.codes.to_numpy())
     np.testing.assert_array_equal(query.obs["kind_predicted"].cat.codes, votes.argmax(axis=0))
     np.testing.assert_allclose(query.obs["kind_confidence"], votes.max(axis=0), rtol=1e-4)
     assert query.obs["kind_confidence"].min() < 0.9
@@ -151,9 +164,13 @@ def test_separate_pcas_are_not_taken_for_a_shared_space(recorded):
         if not recorded:
             del adata.uns["pca"]
     scml(reference)
+    key = "X_pca" if "X_pca" in query.obsm else "pca"
     with pytest.raises(ValueError, match="a PCA of its own"):
-        ingest(query, reference)
-    ingest(query, reference, use_rep="X_pca" if "X_pca" in query.obsm else "pca")
+        ingest(query[:, :0].copy(), reference)
+    with nullcontext() if recorded else pytest.warns(UserWarning, match="shrinkage"):
+        assert_same_mapping(mapped(query, reference), mapped(split(labelled(labels, x))[1], reference))
+    with warnings.catch_warnings(action="ignore"):
+        ingest(query, reference, use_rep=key)
     ingest(reference.copy(), reference)
     reference, query = split(whole)
     scml(reference)
@@ -207,9 +224,7 @@ def test_other_metrics_are_searched_under_that_metric(n_cells):
     scml(reference, use_rep="X_scvi", refine_epochs=0)
     reference.uns["scml"]["params"] |= {"metric": "manhattan", "knn_method": "pynndescent"}  # spares its compilation
     together = mapped(query, reference)
-    distances = cdist(x[-100:], x[:-100], "cityblock")
-    weights = np.where(distances <= np.sort(distances, axis=1)[:, [14]], distances**-2, 0)
-    votes = np.array([weights[:, labels[:-100] == kind].sum(axis=1) for kind in range(4)]) / weights.sum(axis=1)
+    votes = plain_votes(x[-100:], x[:-100], labels, "cityblock")
     assert np.isclose(together.obs["kind_confidence"], votes.max(axis=0), rtol=1e-4).mean() >= 0.9
     assert_same_mapping(mapped(query[[5]], reference), together[[5]])
     np.testing.assert_allclose(

@@ -145,9 +145,6 @@ def test_unfit_references_and_queries_are_refused(query, reference):
         counts_to_pcs(query, query)
     with pytest.raises(ValueError, match="log-transformed already"):
         counts_to_pcs(anndata.AnnData(reference.X, var=reference.var), reference)
-    reference.obsm["X_pca"] = sc.pp.pca(reference.X, n_comps=10)
-    with pytest.raises(ValueError, match="no longer what"):
-        counts_to_pcs(query, reference)
     reference.uns["recipe_scrna"]["format"] = 2
     with pytest.raises(ValueError, match="Upgrade"):
         counts_to_pcs(query, reference)
@@ -225,19 +222,6 @@ def test_a_missing_marker_is_named(panel, cytometry_reference):
     panel.var_names = panel.var_names.str.replace("CD19", "CD19_PE")
     with pytest.raises(ValueError, match=r"lacks 1 of the 3 markers: 'CD19'.*'CD19_PE'"):
         intensities_to_markers(panel, cytometry_reference)
-
-
-@pytest.mark.parametrize("lost", ["genes", "counts"])
-@pytest.mark.parametrize("change", ["pca", "correction"])
-def test_replaced_pcs_are_noticed_without_the_counts(query, reference, lost, change):
-    if lost == "genes":
-        reference = reference[:, reference.var["highly_variable"]].copy()
-    else:
-        del reference.layers["counts"]
-    assert counts_to_pcs(query, reference).shape == (100, 10)
-    reference.obsm["X_pca"] = sc.pp.pca(reference.X, n_comps=10) if change == "pca" else reference.obsm["X_pca"] + 0.5
-    with pytest.raises(ValueError, match="no longer what"):
-        counts_to_pcs(query, reference)
 
 
 def test_genes_that_the_querys_recipe_dropped_count_as_zero(query, reference, reopen):

@@ -20,6 +20,7 @@ CELLS_JUDGED = 500
 # of what was seen in one batch: for a sample of all the reference's populations, and for a single one.
 _CHANCE_OF_ALL, _CHANCE_OF_ONE = 0.02, 0.13
 _PLAIN = 0.03
+_SAME_CELL = 0.1  # of the distance to the second nearest; a cell of the reference is not shifted
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ def weigh_evidence(known: KnownPoints, clusters: Clusters, points: np.ndarray) -
     neighbors = known.search(points)
     directions = known.residuals(points, neighbors).astype(np.float64)
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), TINY)
+    directions[neighbors.distances[:, 0] <= _SAME_CELL * neighbors.distances[:, 1]] = 0
     members = np.eye(len(clusters))[clusters.nearest(known.space.points[neighbors.indices[:, 0]])]
     sizes = members.sum(axis=0)
     n_others = members @ sizes - 1
