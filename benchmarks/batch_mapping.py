@@ -2,7 +2,7 @@
 
     python benchmarks/batch_mapping.py kang.h5ad levine.h5ad
 
-Kang has counts, and `label` and `condition` (ctrl or stim) in `obs`. Levine has raw intensities and `label`.
+Kang has counts, and `label` and `condition` (ctrl or stim) in `obs`. Levine has transformed markers and `label`.
 
 accuracy  of the carried labels: over the cells, and as a mean over the labels
 spread    a population's median distance from its median in the picture, over the same in the reference; the median
@@ -171,10 +171,9 @@ def left_out(query: AnnData, counts: AnnData, label: str) -> None:
     print(f"\nAUROC of novelty, with {label} left out: default {areas[0]:.3f}, corrected {areas[1]:.3f}")
 
 
-def distorted_markers(raw: AnnData) -> None:
+def distorted_markers(markers: AnnData) -> None:
     """Give each marker of half of the cells a simulated gain and offset, after the arcsinh."""
-    scml_sc.pp.arcsinh(raw)
-    reference, query = raw[::2].copy(), raw[1::2].copy()
+    reference, query = markers[::2].copy(), markers[1::2].copy()
     scml_sc.tl.scml(reference)
     intact, after = both_accuracies(query, reference)
     print(f"\nMarkers as they are: default {intact:.3f}, corrected {after:.3f}")

@@ -1,4 +1,4 @@
-"""Reading the coordinates and colours that a plot needs from an AnnData, without changing it."""
+"""The coordinates and colours that a plot needs from an AnnData."""
 
 from __future__ import annotations
 
@@ -49,6 +49,15 @@ def stored_colors(adata: AnnData, column: str) -> dict[Any, str]:
     if len(colors) < len(categories) or not all(map(is_color_like, colors)):
         return {}
     return dict(zip(categories, map(to_hex, colors), strict=False))
+
+
+def keep_colors(adata: AnnData, colors: dict[str, list[str]], *, replace: bool = False) -> None:
+    """Store the colours that columns were drawn in, as scanpy does."""
+    if adata.is_view:  # writing to a view would copy its matrix
+        return
+    for column, shades in colors.items():
+        if replace or not stored_colors(adata, column):
+            adata.uns[f"{column}_colors"] = shades
 
 
 def category_colors(adata: AnnData, column: str) -> dict[Any, str]:

@@ -13,7 +13,7 @@ from matplotlib.transforms import Bbox
 
 from .._annotated.lookup import basis_key, embedding_keys, listing, obs_column, read_variables
 from .._core.runtime import warn
-from ._data import category_colors, dot_size, ordered_categories, plane, stored_colors
+from ._data import category_colors, dot_size, keep_colors, ordered_categories, plane
 from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, in_rows, scanpy_plots
 
 if TYPE_CHECKING:
@@ -85,10 +85,7 @@ def scml(
     """
     options = {**kwargs, "layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
     panels, used_colors = draw_panels(adata, basis, color_keys(color), ax=ax, options=options)
-    if not adata.is_view:  # writing to a view would copy its matrix
-        for key, colors in used_colors.items():
-            if kwargs.get("palette") is not None or not stored_colors(adata, key):
-                adata.uns[f"{key}_colors"] = colors
+    keep_colors(adata, used_colors, replace=kwargs.get("palette") is not None)
     return finish(panels, show=show, return_fig=return_fig)
 
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from .._annotated.embedding import MappedQuery, open_mapped
 from .._annotated.lookup import embedding_keys, listing
 from .._core.runtime import warn
-from ._data import category_colors, dot_size, extended_colors, ordered_categories, plane
+from ._data import category_colors, dot_size, extended_colors, keep_colors, ordered_categories, plane
 from ._embedding import PANEL_OPTIONS, color_keys, draw_panels
 from ._figure import MOST_VECTOR_POINTS, Drawn, finish
 
@@ -39,7 +39,8 @@ def ingest(
 ) -> Drawn:
     """Draw mapped cells in colour over their reference in grey, in the reference's frame.
 
-    A label gets the colour that it has in the reference's own plots. Neither AnnData is changed.
+    A label gets the colour that it has in the reference's own plots. The reference is not changed, and the query
+    keeps the colours in `uns` if it has none.
 
     Parameters
     ----------
@@ -103,13 +104,16 @@ def ingest(
         )
 
     colors = {key: _reference_colors(adata, adata_ref, mapped, key) for key in keys if key is not None}
-    panels, _ = draw_panels(adata, mapped.obsm_key, keys, ax=ax, colors=colors, underlay=underlay, options=kwargs)
+    panels, used_colors = draw_panels(
+        adata, mapped.obsm_key, keys, ax=ax, colors=colors, underlay=underlay, options=kwargs
+    )
     low, high = np.transpose([sorted(panels[0].get_xlim()), sorted(panels[0].get_ylim())])
     if n_outside := int(((points < low) | (points > high)).any(axis=1).sum()):
         warn(
             f"{n_outside:,} of the query's cells lie outside the reference's frame, and are not seen. "
             "Check that this is the whole reference, with the embedding that they were mapped onto."
         )
+    keep_colors(adata, used_colors)
     return finish(panels, show=show, return_fig=return_fig)
 
 

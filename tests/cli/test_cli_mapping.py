@@ -185,3 +185,22 @@ def test_without_dask(succeed, fail, atlas, monkeypatch):
     monkeypatch.setattr(_lazy, "MOST_CELLS_LOADED", 500)
     assert "scml-sc[dask]" in fail("embed atlas.h5ad --workers 2")
     assert "Loading all of atlas.h5ad" in succeed("embed atlas.h5ad")[1]
+
+
+def test_a_batch_is_pointed_out_corrected_and_drawn_over_the_reference(succeed, fail, calls, capsys, address):
+    x, labels = blobs(1_200, 10, 6, gap=2)
+    cells = anndata.AnnData(x, obs=pd.DataFrame({"kind": pd.Categorical(labels), "day": "monday"}).rename(index=str))
+    reference, query = cells[:800].copy(), cells[800:].copy()
+    query.X += 2
+    scml_sc.tl.scml(reference)
+    reference.write_h5ad("reference.h5ad")
+    query.write_h5ad("query.h5ad")
+    expected = scml_sc.tl.ingest(query, reference, obs="kind", correct_batch=True, copy=True)
+    command, drawn = "ingest query.h5ad --reference reference.h5ad --obs kind", calls(scml_sc.pl, "ingest")
+    assert main(f"{command} -o plain.h5ad".split()) == 0
+    assert "`--correct-batch`" in capsys.readouterr().err
+    for flags in ("--correct-batch --plot out.png", "--correct-batch day", f"--correct-batch --scheduler {address}"):
+        assert_equal(succeed(f"{command} {flags}")[0].obsm["X_scml"], expected.obsm["X_scml"])
+    assert [[each.n_obs for each in call] for call in drawn] == [[400, 800]]
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+    assert "No column 'donor'" in fail(f"{command} --correct-batch donor -o other.h5ad")

@@ -5,7 +5,6 @@ import anndata
 import dask.array as da
 import numpy as np
 import pytest
-import scanpy as sc
 from equality import assert_equal
 from scipy import sparse
 

@@ -32,6 +32,7 @@ class MappedQuery:
 def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     """Read the record under a key, or by default the only one. Without a record, its novelty shows a mapping."""
     keys = [name.removesuffix(_SUFFIX) for name in adata.uns if written_by(adata, name, TOOL)]
+    keys = [key for key in keys if not written_by(adata, key, EMBEDDING_TOOL)]  # those were embedded anew since
     obsm_key, key = embedding_keys(keys[0] if key_added is None and len(keys) == 1 else key_added)
     is_mapped = key in keys or f"{key}_novelty" in adata.obs
     if not is_mapped or obsm_key not in adata.obsm or written_by(adata, key, EMBEDDING_TOOL):

@@ -1,0 +1,183 @@
+"""References as people make them: with scanpy's own steps, and with Harmony."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pytest
+import real_data
+import scanpy as sc
+from scipy.spatial.distance import cdist
+
+import scml_sc
+from scml_sc._core.mapping import shrinkage_factors
+from scml_sc.tl import ingest, scml
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:scml_sc", f"error::UserWarning:{__name__}")
+
+
+def prepared(counts, *, target_sum=1e4, base=None, genes=None, raw=False, scale=None):
+    adata = counts.copy()
+    adata.X = adata.X.astype(np.float32)
+    sc.pp.normalize_total(adata, target_sum=target_sum)
+    sc.pp.log1p(adata, base=base)
+    if raw:
+        adata.raw = adata.copy()
+    if genes is not None:
+        adata = adata[:, genes].copy()
+        adata.var["highly_variable"] = True
+    if scale is not None:
+        adata.X = adata.X.toarray()
+        sc.pp.scale(adata, **scale)
+    return adata
+
+
+def embedded(adata):
+    sc.pp.pca(adata, n_comps=10)
+    scml(adata)
+    return adata
+
+
+def without_pcs(adata):
+    return anndata.AnnData(adata.X, obs=adata.obs, var=adata.var, uns={"log1p": adata.uns["log1p"]})
+
+
+def mapped(query, reference, label="type", **options):
+    return ingest(query, reference, obs=label, copy=True, **options)
+
+
+def accuracy(adata, label="type"):
+    return (adata.obs[f"{label}_predicted"].astype(str) == adata.obs[label].astype(str)).mean()
+
+
+@pytest.fixture
+def halves(simulate_counts):
+    counts = simulate_counts(500)
+    return counts[:350].copy(), counts[350:].copy()
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {},
+        {"base": 2},
+        {"scale": {}},
+        {"scale": {"max_value": 3}},
+        {"scale": {"zero_center": False}},
+        {"scale": {"max_value": 10}, "target_sum": None},
+        {"scale": {"max_value": 10}, "genes": slice(300), "raw": True},
+    ],
+    ids=str,
+)
+def test_counts_logarithms_and_z_scores_reach_scanpys_pcs(halves, steps, reopen):
+    known, new = halves
+    reference = reopen(embedded(prepared(known, **steps)))
+    for own in (known, without_pcs(reference)):
+        np.testing.assert_allclose(mapped(own, reference).obsm["X_scml"], reference.obsm["X_scml"], atol=0.01)
+    from_counts = mapped(new, reference)
+    assert accuracy(from_counts) == 1
+    for query in (prepared(new, **steps), prepared(new, target_sum=1e6)[:, ::-1]):
+        result = mapped(query, reference)
+        np.testing.assert_allclose(result.obs["scml_novelty"], from_counts.obs["scml_novelty"], rtol=0.05)
+
+
+def test_novelty_follows_from_a_plain_projection(halves):
+    known, new = halves
+    reference, logged = embedded(prepared(known, scale={})), prepared(new)
+    z_scores = (logged.X.toarray() - reference.var["mean"].to_numpy()) / reference.var["std"].to_numpy()
+    scores = reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
+    distances = cdist(z_scores @ next(iter(reference.varm.values())), scores)
+    nearest, spacing = np.argsort(distances)[:, :10], np.sort(cdist(scores, scores))[:, 1:11].mean(axis=1)
+    expected = np.sort(distances)[:, :10].mean(axis=1) / spacing[nearest].mean(axis=1)
+    np.testing.assert_allclose(mapped(logged, reference).obs["scml_novelty"], expected, rtol=1e-3)
+
+
+def test_a_query_of_one_type_is_not_centred_on_itself(halves):
+    known, new = halves
+    reference = embedded(prepared(known, scale={"max_value": 10}))
+    assert accuracy(mapped(prepared(new[new.obs["type"] == 2], scale={"max_value": 10}), reference)) == 1
+
+
+def test_lazy_values_take_the_same_way(halves):
+    reference, query = embedded(prepared(halves[0], scale={})), prepared(halves[1], scale={})
+    expected = mapped(query, reference)
+    query.X = da.from_array(query.X, chunks=(17, -1))
+    np.testing.assert_array_equal(mapped(query, reference).obsm["X_scml"], expected.obsm["X_scml"])
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        ("loadings", r"lacks the loadings.*`sc.pp.pca`"),
+        ("genes", "lost some of the genes"),
+        ("values", "`X` is gone"),
+        ("total", "cannot be told.*`sc.pp.normalize_total`"),
+        ("scaling", r"without `var\['mean'\]`"),
+    ],
+)
+def test_what_a_reference_lacks_is_named(halves, loss, message):
+    reference = embedded(prepared(halves[0], scale={}, genes=slice(300) if loss == "total" else None))
+    if loss == "loadings":
+        reference.varm.clear()
+    elif loss == "genes":
+        reference = reference[:, :400].copy()
+    elif loss == "values":
+        reference.X = None
+    elif loss == "scaling":
+        del reference.var["mean"]
+    with pytest.raises(ValueError, match=message):
+        ingest(halves[1], reference)
+    assert not halves[1].obsm
+
+
+@pytest.mark.parametrize("lost", ["genes", "counts"])
+def test_replaced_pcs_are_noticed_without_the_counts(halves, lost):
+    reference = scml_sc.pp.recipe_scrna(halves[0], n_top_genes=300, n_pcs=10, qc=False, copy=True)
+    scml(reference)
+    if lost == "genes":
+        reference = reference[:, reference.var["highly_variable"]].copy()
+    else:
+        del reference.layers["counts"]
+    assert accuracy(mapped(halves[1], reference)) == 1
+    for other in (sc.pp.pca(reference.X, n_comps=10), reference.obsm["X_pca"] + 0.5):
+        reference.obsm["X_pca"] = other
+        with pytest.raises(ValueError, match="no longer what"):
+            ingest(halves[1], reference)
+
+
+def test_shrinkage_is_that_of_held_out_cells():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6_000, 1_500)) * np.r_[10, 5, 3, 2.5, np.ones(1_496)]
+    _, sizes, axes = np.linalg.svd(x[:600] - x[:600].mean(axis=0), full_matrices=False)
+    variance = sizes**2 / 599
+    found = shrinkage_factors(variance[:20], variance.sum(), 1_500, 600)
+    ratios = found / ((x[600:] @ axes[:20].T).std(axis=0) / np.sqrt(variance[:20]))
+    np.testing.assert_allclose([*ratios[:4], ratios[4:].mean()], 1, atol=0.06)  # four real axes, and those of noise
+
+
+@pytest.mark.parametrize("by", ["recipe", "scanpy"])
+def test_raw_counts_reach_a_picture_of_harmonys_pcs(by):
+    harmonypy = pytest.importorskip("harmonypy")
+    counts = real_data.read("kang")
+    counts.obsm.clear()
+    reference, query = counts[::4].copy(), counts[1::4].copy()
+    if by == "recipe":
+        scml_sc.pp.recipe_scrna(reference)
+    else:
+        genes = sc.pp.highly_variable_genes(prepared(reference), n_top_genes=1_500, inplace=False)["highly_variable"]
+        reference = prepared(reference, genes=genes.to_numpy(), raw=True, scale={"max_value": 10})
+        sc.pp.pca(reference, n_comps=30)
+    key = "X_pca" if "X_pca" in reference.obsm else "pca"
+    harmony = harmonypy.run_harmony(reference.obsm[key].astype(np.float64), reference.obs, "condition", verbose=False)
+    reference.obsm["X_pca_harmony"] = harmony.Z_corr if len(harmony.Z_corr) == reference.n_obs else harmony.Z_corr.T
+    scml(reference, use_rep="X_pca_harmony")
+
+    result = mapped(query, reference, "label")
+    assert accuracy(result, "label") > 0.92
+    places, is_b = result.obsm["X_scml"], result.obs["label"] == "B"
+    middles = [np.median(places[is_b & (result.obs["condition"] == name)], axis=0) for name in ("ctrl", "stim")]
+    assert np.linalg.norm(middles[0] - middles[1]) < 0.05 * np.ptp(places)
+    own = mapped(counts[reference.obs_names], reference, "label")
+    np.testing.assert_allclose(own.obsm["X_scml"], reference.obsm["X_scml"], atol=0.01)
+
+    del reference.obsm[key]  # they are computed again from the reference's values
+    assert accuracy(mapped(query, reference, "label"), "label") > 0.92
