@@ -7,9 +7,10 @@ Kang has counts, and `label` and `condition` (ctrl or stim) in `obs`. Levine has
 accuracy  of the carried labels: over the cells, and as a mean over the labels
 spread    a population's median distance from its median in the picture, over the same in the reference; the median
           and the least of the populations with at least 150 query cells
-seconds   from the query's counts to its labels and places, the best of three; the reference is ready
+seconds   from the query's counts to its labels and places, the best of five; the reference is ready
 
-The peers get the reference that scanpy's own steps make, and its UMAP. scanpy 1.11 needs pynndescent 0.5 for `ingest`.
+corrected-8 treats the query as eight random batches. The peers get the reference that scanpy's own steps make, and its UMAP.
+scanpy 1.11 needs pynndescent 0.5 for `ingest`.
 """
 
 from __future__ import annotations
@@ -72,7 +73,7 @@ def by_scanpy(counts: AnnData, *, umap: bool = False) -> AnnData:
     return reference
 
 
-def ours(query: AnnData, reference: AnnData, *, correct_batch: bool = False) -> Mapped:
+def ours(query: AnnData, reference: AnnData, *, correct_batch: bool | str = False) -> Mapped:
     """Map counts with `scml_sc.tl.ingest`."""
     scml_sc.tl.ingest(query, reference, obs="label", correct_batch=correct_batch)
     return Mapped(query.obs["label_predicted"], query.obsm["X_scml"], reference.obsm["X_scml"])
@@ -101,6 +102,7 @@ corrected = partial(ours, correct_batch=True)
 METHODS: dict[str, tuple[Callable[[AnnData], AnnData], Callable[[AnnData, AnnData], Mapped]]] = {
     "default": (by_recipe, ours),
     "corrected": (by_recipe, corrected),
+    "corrected-8": (by_recipe, partial(ours, correct_batch="eighth")),
     "default-scanpy": (by_scanpy, ours),
     "corrected-scanpy": (by_scanpy, corrected),
     "sc.tl.ingest": (partial(by_scanpy, umap=True), scanpy_ingest),
@@ -129,19 +131,25 @@ def scores(query: AnnData, reference: AnnData, mapped: Mapped) -> list[float]:
     return [right.mean(), right.groupby(labels, observed=True).mean().mean(), np.median(ratios), min(ratios)]
 
 
+def timed(method: Callable[[AnnData, AnnData], Mapped], query: AnnData, reference: AnnData) -> tuple[Mapped, float]:
+    """Return the result, and the best time after a first run that may compile."""
+    times = []
+    for _ in range(6):
+        fresh, start = query.copy(), time.perf_counter()
+        mapped = method(fresh, reference)
+        times.append(time.perf_counter() - start)
+    return mapped, min(times[1:])
+
+
 def compare(title: str, query: AnnData, counts: AnnData, methods: list[str]) -> None:
     """Print a row per method."""
     print(f"\n{title:<20}{'accuracy':>9}{'mean':>7}{'spread':>8}{'least':>7}{'seconds':>9}{'ratio':>7}")
     first = None
     for name in methods:
         prepare, method = METHODS[name]
-        reference, times = prepare(counts), []
-        for _ in range(4):  # the first may compile
-            fresh, start = query.copy(), time.perf_counter()
-            mapped = method(fresh, reference)
-            times.append(time.perf_counter() - start)
+        reference = prepare(counts)
+        mapped, seconds = timed(method, query, reference)
         accuracy, mean, middle, least = scores(query, reference, mapped)
-        seconds = min(times[1:])
         first = first or seconds
         print(
             f"{name:<20}{accuracy:>9.3f}{mean:>7.3f}{middle:>8.2f}{least:>7.2f}{seconds:>9.2f}{seconds / first:>7.2f}"
@@ -190,6 +198,8 @@ def distorted_markers(markers: AnnData) -> None:
             f"  log gain and offset with a deviation of {size}: default {default.mean():.3f}, "
             f"corrected {after.mean():.3f}; won back in the worst of 3 draws {least:.0%}"
         )
+    default, after = (timed(method, distorted, reference)[1] for method in (ours, corrected))
+    print(f"  seconds: default {default:.2f}, corrected {after:.2f}, ratio {after / default:.2f}")
 
 
 def main() -> None:
@@ -202,6 +212,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     kang, methods = anndata.read_h5ad(args.kang), args.methods.split(",")
     kang.obsm.clear()
+    kang.obs["eighth"] = np.random.default_rng(0).integers(8, size=kang.n_obs)
     control, stimulated = (kang[kang.obs["condition"] == name].copy() for name in ("ctrl", "stim"))
     first, second = control[::2].copy(), control[1::2].copy()
     compare("stimulated", stimulated, control, methods)

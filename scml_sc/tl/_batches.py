@@ -55,25 +55,17 @@ class Batches:
             )
         return cls(codes.astype(np.min_scalar_type(len(names))), correct_batch, tuple(names))
 
-    def correct(self, alignment: Alignment, rows: Rows, cells: pd.Index, n_jobs: int) -> Alignment:
-        """Read a sample of each batch, and return the alignment that corrects them."""
-        if not alignment.can_shift:
-            raise ValueError(
-                "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
-                "'euclidean' or 'cosine'. Embed the reference from principal components, or leave the option out."
-            )
+    def sample(self, rows: Rows, cells: pd.Index, n_jobs: int) -> list[Matrix]:
+        """Read some rows of each batch, in random order."""
         order = shuffled(cells)
         order = order[np.argsort(self.codes[order], kind="stable")]
-        drawn = [each[:CELLS_FITTED] for each in np.split(order, np.cumsum(np.bincount(self.codes))[:-1])]
+        drawn = [each[:CELLS_FITTED] for each in self._split(order)]
         read = np.sort(np.concatenate(drawn))
         matrix = rows.load(n_jobs, read)
-        samples = [matrix[np.searchsorted(read, each)] for each in drawn]
-        with Workers(n_jobs) as workers:
-            alignment = alignment.corrected_for(samples, workers)
-            self._report(alignment, samples)
-        return alignment
+        return [matrix[np.searchsorted(read, each)] for each in drawn]
 
-    def _report(self, alignment: Alignment, samples: list[Matrix]) -> None:
+    def report(self, alignment: Alignment, samples: list[Matrix], novelty: np.ndarray) -> None:
+        """Say which batches were left alone, and whose correction is in doubt."""
         corrections = alignment.corrections
         if unmoved := self._subject([each is None for each in corrections]):
             log.info(f"    found no shift in {unmoved}, and left those cells as they are")
@@ -83,12 +75,17 @@ class Batches:
                 "their type, and they may have been moved onto a related type. Compare the labels with those of an "
                 "uncorrected run, or map the cells together with the other types of their batch."
             )
-        left = [alignment.usual_novelty(sample, batch) for batch, sample in enumerate(samples)]
-        if foreign := self._subject([novelty > _SUSPECT_NOVELTY for novelty in left]):
+        left = np.array([np.median(each) for each in self._split(novelty[np.argsort(self.codes, kind="stable")])])
+        for batch in np.flatnonzero(left > _SUSPECT_NOVELTY):  # that novelty may still hold a part of the shift
+            left[batch] = alignment.usual_novelty(samples[batch], int(batch))
+        if foreign := self._subject(list(left > _SUSPECT_NOVELTY)):
             warn(
                 f"Even after the correction, the median novelty is up to {max(left):.3g} in {foreign}, so places and "
                 "labels mean little. Check that the query and the reference were preprocessed alike."
             )
+
+    def _split(self, by_batch: np.ndarray) -> list[np.ndarray]:
+        return np.split(by_batch, np.cumsum(np.bincount(self.codes))[:-1])
 
     def _subject(self, flags: list[bool]) -> str:
         """Name the flagged batches, if there are any."""

@@ -170,12 +170,21 @@ def _map(
     mapper = reference.mapper(n_jobs)
     inflation = None if query.shrinkage is None else Inflation(reference.matrix, query.shrinkage)
     alignment, ballots = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
-    if batches is not None:
-        alignment = batches.correct(alignment, rows, cells, n_jobs)
-        return rows.map(_Annotation(mapper, alignment, ballots, batches.codes, np.empty(0, int)), n_jobs)[1:]
-    judged = np.sort(shuffled(cells)[:CELLS_JUDGED])
-    sample, *results = rows.map(_Annotation(mapper, alignment, ballots, None, judged), n_jobs)
-    warn_if_shifted(alignment, sample, results[1], n_jobs)
+    if batches is None:
+        judged = np.sort(shuffled(cells)[:CELLS_JUDGED])
+        sample, *results = rows.map(_Annotation(mapper, alignment, ballots, None, judged), n_jobs)
+        warn_if_shifted(alignment, sample, results[1], n_jobs)
+        return results
+    if not alignment.can_shift:
+        raise ValueError(
+            "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
+            "'euclidean' or 'cosine'. Embed the reference from principal components, or leave the option out."
+        )
+    samples = batches.sample(rows, cells, n_jobs)
+    with Workers(n_jobs) as workers:
+        alignment = alignment.corrected_for(samples, workers)
+    _, *results = rows.map(_Annotation(mapper, alignment, ballots, batches.codes, np.empty(0, int)), n_jobs)
+    batches.report(alignment, samples, results[1])
     return results
 
 
