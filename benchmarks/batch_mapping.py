@@ -9,8 +9,8 @@ spread    a population's median distance from its median in the picture, over th
           and the least of the populations with at least 150 query cells
 seconds   from the query's counts to its labels and places, the best of five; the reference is ready
 
-corrected-8 treats the query as eight random batches. The peers get the reference that scanpy's own steps make, and its UMAP.
-scanpy 1.11 needs pynndescent 0.5 for `ingest`.
+corrected-8 treats the query as eight random batches. The peers get the reference that scanpy's own steps make,
+and its UMAP. scanpy 1.11 needs pynndescent 0.5 for `ingest`.
 """
 
 from __future__ import annotations

@@ -92,6 +92,8 @@ def ingest(
         kwargs["size"] = dot_size(max(len(points), min(len(known), 4 * len(points))))
     if keys == [None]:
         kwargs.setdefault("title", f"{len(points):,} cells on a reference of {len(known):,}")
+    if kwargs.get("mask_obs") is not None and None in keys:
+        raise ValueError("`mask_obs` needs a `color` for each panel. Name one, or subset the query instead.")
     if kwargs.get("groups") is None and kwargs.get("mask_obs") is None:
         kwargs.setdefault("na_color", _UNLABELLED_COLOR)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -65,15 +66,15 @@ class Batches:
         return [matrix[np.searchsorted(read, each)] for each in drawn]
 
     def report(self, alignment: Alignment, samples: list[Matrix], novelty: np.ndarray) -> None:
-        """Say which batches were left alone, and whose correction is in doubt."""
-        corrections = alignment.corrections
-        if unmoved := self._subject([each is None for each in corrections]):
+        """Say which batches were left alone, and which still do not fit."""
+        outcomes = zip(alignment.corrections, alignment.ambiguous, strict=True)
+        if unmoved := self._subject([correction is None and not doubt for correction, doubt in outcomes]):
             log.info(f"    found no shift in {unmoved}, and left those cells as they are")
-        if narrow := self._subject([each is not None and each.is_narrow for each in corrections]):
+        if ambiguous := self._subject(alignment.ambiguous):
             warn(
-                f"The cells of {narrow} span only a small part of the reference, so their shift is hard to tell from "
-                "their type, and they may have been moved onto a related type. Compare the labels with those of an "
-                "uncorrected run, or map the cells together with the other types of their batch."
+                f"The cells of {ambiguous} were not corrected: they look shifted, but span so little of the reference "
+                "that they might as well be a related type. Subset the reference to the types that they can be, which "
+                "keeps its picture, or map them together with the other types of their batch."
             )
         left = np.array([np.median(each) for each in self._split(novelty[np.argsort(self.codes, kind="stable")])])
         for batch in np.flatnonzero(left > _SUSPECT_NOVELTY):  # that novelty may still hold a part of the shift
@@ -87,7 +88,7 @@ class Batches:
     def _split(self, by_batch: np.ndarray) -> list[np.ndarray]:
         return np.split(by_batch, np.cumsum(np.bincount(self.codes))[:-1])
 
-    def _subject(self, flags: list[bool]) -> str:
+    def _subject(self, flags: Sequence[bool]) -> str:
         """Name the flagged batches, if there are any."""
         if not any(flags):
             return ""
@@ -103,7 +104,7 @@ def shuffled(cells: pd.Index) -> np.ndarray:
 
 def warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n_jobs: int) -> None:
     """Point out an uncorrected query that does not fit the reference."""
-    remedy = "pass `correct_batch=True`, or the column of `obs` that names its batches"
+    remedy = "pass `correct_batch=True`, or the column that names its batches"
     if (median := np.median(novelty)) > _SUSPECT_NOVELTY:
         warn(
             f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its places "

@@ -76,7 +76,7 @@ def ingest(
     basis
         The reference's embedding: the `key_added` that it was made with.
     use_rep
-        ``"X"`` or a key of ``adata.obsm`` that is in the reference's space already, and is taken as it is.
+        ``"X"`` or a key of ``adata.obsm`` that is in the reference's space already, and needs no preprocessing.
     layer
         The layer of `adata` with the counts or intensities, if they are not in `X`.
     force
@@ -84,7 +84,8 @@ def ingest(
     correct_batch
         Remove the query's shift against the reference before the search: `True` if the query is one batch, or the
         column of ``adata.obs`` that names its batches. The reference does not move. A cell's results then depend on
-        the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is.
+        the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is,
+        and so, with a warning, is one of so few cell types that its shift cannot be told from its type.
     n_jobs
         Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
     key_added
@@ -168,7 +169,8 @@ def _map(
         rows = Rows(rows.load(n_jobs), Columns("The query"))
     reference = query.reference.load(n_jobs)
     mapper = reference.mapper(n_jobs)
-    inflation = None if query.shrinkage is None else Inflation(reference.matrix, query.shrinkage)
+    factors = query.shrinkage() if query.shrinkage else None
+    inflation = None if factors is None else Inflation(reference.matrix, factors)
     alignment, ballots = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
     if batches is None:
         judged = np.sort(shuffled(cells)[:CELLS_JUDGED])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,18 +28,16 @@ from .._annotated.assays import (
     spread_rows,
 )
 from .._annotated.embedding import Columns, Rows, StoredReference
-from .._annotated.lookup import PCA_KEYS, layer_names
+from .._annotated.lookup import layer_names
 from .._core.mapping import shrinkage_factors
 from .._core.runtime import warn
 from ._expression import plan_expression, plan_values
+from ._provenance import is_centered, is_corrected_from, is_recipes_pca, is_uncorrected, share_a_record
 from ._transfer import Plan, plan_counts
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_CENTERED = 1e-4  # a mean of under this many standard deviations is no accident
-_FEWEST_CELLS_JUDGED = 10
-_CORRECTED_CORRELATION = 0.5  # of a typical PC with its corrected self; other axes stay near 0
 _REPLAY_ERROR = 0.01
 
 
@@ -48,8 +47,8 @@ class Query:
 
     rows: Rows
     reference: StoredReference
-    #: For each PC, if the query is projected on axes that were fitted without it.
-    shrinkage: np.ndarray | None = None
+    #: Estimates a factor for each PC, if the query is projected on axes that were fitted without it.
+    shrinkage: Callable[[], np.ndarray | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,29 +60,6 @@ class _Leading:
 
     def __call__(self, block: Any) -> np.ndarray:
         return self.transform(block)[:, : self.n_columns]
-
-
-def find_pca(reference: StoredReference) -> str | None:
-    """Return the `obsm` key of the PCA that the reference was embedded from, directly or after a correction."""
-    adata, key = reference.adata, str(reference.params["use_rep"])
-    if key in PCA_KEYS or (pca_record(adata, key) and key in adata.varm):
-        return key
-    known = [name for name in PCA_KEYS if name in adata.obsm]
-    if known and _is_corrected_from(reference, read_rows(adata.obsm[known[0]], spread_rows(adata.n_obs))):
-        return known[0]
-    return "X_pca" if "harmony" in key.lower() and not known else None
-
-
-def is_recipes_pca(reference: AnnData, pca: str) -> bool:
-    """Whether the axes are the recipe's, and not those of a later `sc.pp.pca`."""
-    if pca != "X_pca" or not has_recipe(reference):
-        return False
-    loadings = pca_loadings(reference, pca)
-    if loadings is None:
-        return True
-    columns, projection = recipe_preparation(reference).match(reference.var_names)
-    n_pcs = min(loadings.shape[1], projection.loadings.shape[1])
-    return np.allclose(loadings[columns, :n_pcs], projection.loadings[:, :n_pcs], atol=1e-6)
 
 
 def project(adata: AnnData, reference: StoredReference, pca: str, *, layer: str | None, force: bool) -> Query:
@@ -101,9 +77,10 @@ def project(adata: AnnData, reference: StoredReference, pca: str, *, layer: str 
         searched, n_fitted = _by_replay(reference, pca, plan_values(source, source, preparation)), known.n_obs
         plan = plan_expression(adata, source, preparation, layer=layer, force=force)
     rows = Rows(plan.matrix, _Leading(plan.transform, reference.n_features))
-    if _share_a_record(adata, known, pca):  # the query's cells helped to fit the axes
+    if share_a_record(adata, known, pca):  # the query's cells helped to fit the axes
         return Query(rows, searched)
-    return Query(rows, searched, _shrinkage(known, pca, preparation, n_fitted, reference.n_features))
+    n_genes = len(preparation.variable_genes)
+    return Query(rows, searched, partial(_shrinkage, known, pca, n_genes, n_fitted, reference.n_features))
 
 
 def uncorrected(reference: StoredReference, pca: str) -> StoredReference:
@@ -115,16 +92,15 @@ def uncorrected(reference: StoredReference, pca: str) -> StoredReference:
     return replace(reference, stand_in=Rows(reference.adata.obsm[pca], columns))
 
 
-def has_own_pca(adata: AnnData, reference: AnnData, pca: str) -> bool:
-    """Tell from scanpy's records, or else from both sets of scores being centred on their own cells."""
-    if all("variance" in pca_record(data, pca) for data in (adata, reference)):
-        return not _share_a_record(adata, reference, pca)
-    scores = [data.obsm.get(pca) for data in (adata, reference)]
-    if not all(isinstance(values, np.ndarray) and len(values) >= _FEWEST_CELLS_JUDGED for values in scores):
-        return False
-    leading = [values[:, :10].astype(np.float64) for values in scores]
-    centered = all((np.abs(values.mean(axis=0)) <= _CENTERED * values.std(axis=0)).all() for values in leading)
-    return centered and not _agree(*(values.var(axis=0) for values in leading))
+def as_scored(rows: Rows, reference: StoredReference, key: str) -> Query:
+    """Take values in the space of ``obsm[key]``. If that is a PCA of the reference's cells alone, they are shrunk."""
+    known, scores = reference.adata, reference.adata.obsm.get(key)
+    is_whole_fit = isinstance(scores, np.ndarray) and is_centered(scores[:, :10].astype(np.float64))
+    if not (is_whole_fit and "variance_ratio" in pca_record(known, key)):
+        return Query(rows, reference)
+    loadings = pca_loadings(known, key)
+    n_genes = 0 if loadings is None else int(loadings.any(axis=1).sum())
+    return Query(rows, reference, partial(_shrinkage, known, key, n_genes, known.n_obs, reference.n_features))
 
 
 def _loadings(reference: AnnData, pca: str) -> np.ndarray:
@@ -145,8 +121,7 @@ def _by_recipe(reference: StoredReference, preparation: Preparation) -> StoredRe
         return _by_replay(reference, "X_pca", Plan(known.layers["counts"], preparation.for_counts(known.var_names)))
     if "X_pca" not in known.obsm:
         raise _replaced(reference, "X_pca")
-    first = read_rows(known.obsm["X_pca"], spread_rows(known.n_obs))[:, 0].astype(np.float32)
-    if not np.isin(first, known.uns[RECIPE_KEY].get("first_pc", first)).all():
+    if "first_pc" in known.uns[RECIPE_KEY] and not is_uncorrected(known, "X_pca"):
         raise _replaced(reference, "X_pca")
     return uncorrected(reference, "X_pca")
 
@@ -159,7 +134,7 @@ def _by_replay(reference: StoredReference, pca: str, own: Plan) -> StoredReferen
         stored = read_rows(reference.adata.obsm[pca], rows)[:, :n_pcs]
         if stored.shape == replayed.shape and norm(replayed - stored) <= _REPLAY_ERROR * norm(stored):
             return uncorrected(reference, pca)
-    if not _is_corrected_from(reference, replayed):
+    if is_uncorrected(reference.adata, pca) or not is_corrected_from(reference, replayed):
         raise _replaced(reference, pca)
     _announce(reference, "the PCs that its values give")
     return replace(reference, stand_in=Rows(own.matrix, _Leading(own.transform, n_pcs)))
@@ -168,9 +143,9 @@ def _by_replay(reference: StoredReference, pca: str, own: Plan) -> StoredReferen
 def _replaced(reference: StoredReference, pca: str) -> ValueError:
     fate = "no longer what its PCA made of its values" if pca in reference.adata.obsm else "gone"
     return ValueError(
-        f"The reference's `obsm[{pca!r}]` is {fate}, so new cells would land in a different space. Put those PCs back, "
-        "and keep a batch correction of them under another key; or run the PCA and the embedding again; or give both "
-        "data sets a shared representation in `obsm`."
+        f"The reference's `obsm[{pca!r}]` is {fate}, so new cells would land in a different space. Put back the PCs, "
+        "or the `X` or counts that they were computed from, whichever has changed; or run the PCA and the embedding "
+        "again; or give both data sets a shared representation in `obsm`."
     )
 
 
@@ -182,18 +157,7 @@ def _announce(reference: StoredReference, searched: str) -> None:
     )
 
 
-def _is_corrected_from(reference: StoredReference, pcs: np.ndarray) -> bool:
-    """Whether the embedded columns follow the PCs of the reference's `spread_rows`, one by one."""
-    rows = reference.rows()
-    embedded = read_rows(rows.matrix, spread_rows(len(rows)))[:, : reference.n_features]
-    if pcs.shape[1] < reference.n_features:
-        return False
-    first, second = (x - x.mean(axis=0, dtype=np.float64) for x in (embedded, pcs[:, : reference.n_features]))
-    sizes = norm(first, axis=0) * norm(second, axis=0)
-    return bool(np.median((first * second).sum(axis=0) - _CORRECTED_CORRELATION * sizes) > 0)
-
-
-def _shrinkage(reference: AnnData, pca: str, preparation: Preparation, n_cells: int, n_pcs: int) -> np.ndarray | None:
+def _shrinkage(reference: AnnData, pca: str, n_genes: int, n_cells: int, n_pcs: int) -> np.ndarray | None:
     record = pca_record(reference, pca)
     variance, ratio = (np.asarray(record.get(name, ()), dtype=np.float64) for name in ("variance", "variance_ratio"))
     if min(len(variance), len(ratio)) < n_pcs or not ratio.sum() > 0:
@@ -202,14 +166,4 @@ def _shrinkage(reference: AnnData, pca: str, preparation: Preparation, n_cells: 
             "gather toward the middle of their populations. Use the reference with that record."
         )
         return None
-    return shrinkage_factors(variance, variance.sum() / ratio.sum(), len(preparation.variable_genes), n_cells)[:n_pcs]
-
-
-def _share_a_record(adata: AnnData, reference: AnnData, pca: str) -> bool:
-    records = [pca_record(data, pca) for data in (adata, reference)]
-    return all("variance" in each for each in records) and _agree(*(np.asarray(each["variance"]) for each in records))
-
-
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    length = min(len(first), len(second))
-    return bool(np.allclose(first[:length], second[:length], rtol=1e-4, atol=0))
+    return shrinkage_factors(variance, variance.sum() / ratio.sum(), n_genes, n_cells)[:n_pcs]

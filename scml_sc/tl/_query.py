@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated.assays import Values, applied_cofactors, inspect_values
+from .._annotated.assays import Values, applied_cofactors, inspect_values, pca_loadings
 from .._annotated.embedding import Columns, Rows, StoredReference, check_shape, named_columns
 from .._annotated.lookup import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
-from ._pcs import Query, find_pca, has_own_pca, is_recipes_pca, project, uncorrected
+from .._core.runtime import warn
+from ._pcs import Query, as_scored, project, uncorrected
+from ._provenance import find_pca, follows, has_own_pca, is_recipes_pca, share_a_record
 from ._transfer import plan_markers
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ def find_query(
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
     if use_rep is not None:
-        return Query(_as_it_is(adata, reference, use_rep), reference)
+        return as_scored(_as_it_is(adata, reference, use_rep), reference, str(reference.params["use_rep"]))
     if reference.features is not None:
         return Query(_from_variables(adata, reference, layer, force=force), reference)
     key, pca = str(reference.params["use_rep"]), find_pca(reference)
@@ -43,21 +45,40 @@ def find_query(
                 "a reference's PCs, or onto a batch correction of PCs that it still has, such as Harmony's."
             )
         return Query(_as_it_is(adata, reference, key), reference)
+    return _onto_pcs(adata, reference, pca, layer, force=force)
 
-    has_values = adata.n_vars > 0 and (adata.X is not None or bool(layer_names(adata)))
-    is_shared = layer is None and not has_own_pca(adata, reference.adata, pca)
-    prefers_counts = has_values and is_recipes_pca(reference.adata, pca)
-    if key in adata.obsm and is_shared and not (key == pca and prefers_counts):
+
+def _onto_pcs(adata: AnnData, reference: StoredReference, pca: str, layer: str | None, *, force: bool) -> Query:
+    """Choose between the query's genes and what it has in `obsm`, which may lie on other axes."""
+    key, known = str(reference.params["use_rep"]), reference.adata
+    has_genes = adata.n_vars > 0 and (adata.X is not None or bool(layer_names(adata)))
+    names = [name for name in (key, pca) if name in adata.obsm and name in known.obsm and layer is None]
+    if key in names and key != pca and "harmony" not in key.lower():  # a shared space, whatever it resembles
         return Query(_as_it_is(adata, reference, key), reference)
-    if pca in adata.obsm and pca in reference.adata.obsm and is_shared and not prefers_counts:
-        return Query(_as_it_is(adata, reference, pca), uncorrected(reference, pca))
-    if has_values:
+    if has_own_pca(adata, known, pca):
+        names = []
+    if has_genes and is_recipes_pca(known, pca):
+        names = [name for name in names if name != pca]
+    if not names and not has_genes:
+        problem = "comes from a PCA of its own" if key in adata.obsm else "is missing"
+        raise ValueError(
+            f"The query's `obsm[{key!r}]` {problem}, and it has no genes to put into the reference's PCs. Map it with "
+            "its counts, or run one PCA on both data sets. If it is on the same axes, name it with `use_rep`."
+        )
+    if not names:
         return project(adata, reference, pca, layer=layer, force=force)
-    problem = "comes from a PCA of its own" if key in adata.obsm else "is missing"
-    raise ValueError(
-        f"The query's `obsm[{key!r}]` {problem}, and it has no genes to put into the reference's PCs. Map it with its "
-        "counts, or run one PCA on both data sets. If it does have values on the same axes, name them with `use_rep`."
-    )
+
+    name = names[0]
+    if has_genes and not share_a_record(adata, known, pca) and pca_loadings(known, pca) is not None:
+        try:
+            projected = project(adata, reference, pca, layer=None, force=force)
+        except ValueError as error:
+            warn(f"The query's `obsm[{name!r}]` is taken to be on the reference's axes, unchecked. {error}")
+        else:
+            if not follows(adata.obsm[name], projected.rows):
+                return projected
+    searched = reference if name == key else uncorrected(reference, pca)
+    return as_scored(_as_it_is(adata, reference, name), searched, name)
 
 
 def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:

@@ -87,8 +87,12 @@ def test_stimulated_cells_are_pointed_out_and_corrected(kang):
     with pytest.warns(UserWarning, match="looks shifted.*`correct_batch=True`"):
         ingest(stimulated, reference, copy=True)
     assert_reaches(mapped(stimulated, reference, correct_batch=True), reference, [0.93, 0.85, 0.8, 0.4])
-    with pytest.warns(UserWarning, match="only a small part of the reference"):
-        mapped(stimulated[stimulated.obs["label"] == "NK cells"], reference, correct_batch=True)
+    with pytest.warns(UserWarning, match="not corrected.*Subset the reference"):
+        assert (
+            hits(mapped(stimulated[stimulated.obs["label"] == "NK cells"], reference, correct_batch=True)).mean() > 0.8
+        )
+    myeloid, known = (each[each.obs["label"].str.contains("Monocytes|DC")] for each in (stimulated, reference))
+    assert_reaches(mapped(myeloid, known, correct_batch=True), reference, [0.93, 0.85, 0.7, 0.4])
 
 
 def test_the_references_own_batch_keeps_its_spread_and_is_left_in_peace(kang):
@@ -154,6 +158,15 @@ def test_a_batch_larger_than_its_sample_streams():
     query.obsm["X_scvi"] = da.from_array(query.obsm["X_scvi"], chunks=(1_700, -1))
     assert_same_results(mapped(query, reference, correct_batch=True), expected)
     assert hits(expected).mean() > 0.98
+
+
+def test_one_type_is_corrected_if_it_can_be_no_other():
+    x, labels = blobs(3_000, 30, 6)
+    reference, rows = latent(x[:1_500], labels[:1_500]), np.flatnonzero(labels == 2)[250:]
+    scml(reference, use_rep="X_scvi")
+    intact = mapped(latent(x[rows], labels[rows]), reference)
+    result = mapped(latent(x[rows] + 1.5, labels[rows]), reference, correct_batch=True)
+    assert_reaches(result, intact, [0.99, 0.99, 0.85, 0.85])
 
 
 @pytest.mark.parametrize("n_features", [2, 20, 50])

@@ -88,13 +88,57 @@ def test_novelty_follows_from_a_plain_projection(halves):
     distances = cdist(z_scores @ next(iter(reference.varm.values())), scores)
     nearest, spacing = np.argsort(distances)[:, :10], np.sort(cdist(scores, scores))[:, 1:11].mean(axis=1)
     expected = np.sort(distances)[:, :10].mean(axis=1) / spacing[nearest].mean(axis=1)
-    np.testing.assert_allclose(mapped(logged, reference).obs["scml_novelty"], expected, rtol=1e-3)
+    result = mapped(logged, reference)
+    np.testing.assert_allclose(result.obs["scml_novelty"], expected, rtol=1e-3)
+    logged.obsm["X_mine"] = z_scores @ next(iter(reference.varm.values()))
+    np.testing.assert_allclose(
+        mapped(logged, reference, use_rep="X_mine").obsm["X_scml"], result.obsm["X_scml"], atol=0.01
+    )
 
 
 def test_a_query_of_one_type_is_not_centred_on_itself(halves):
     known, new = halves
     reference = embedded(prepared(known, scale={"max_value": 10}))
     assert accuracy(mapped(prepared(new[new.obs["type"] == 2], scale={"max_value": 10}), reference)) == 1
+
+
+@pytest.mark.parametrize("key", ["pca", "X_harmony"])
+def test_scores_of_an_unrecorded_pca_are_checked_against_the_genes(halves, key):
+    reference, query = embedded(prepared(halves[0])), prepared(halves[1])
+    pca = "X_pca" if "X_pca" in reference.obsm else "pca"
+    key = pca if key == "pca" else key
+    reference.obsm[key] = reference.obsm[pca]
+    scml(reference, use_rep=key)
+    expected = mapped(query[:100], reference)
+    query.obsm[key] = sc.pp.pca(query.X, n_comps=10)
+    np.testing.assert_array_equal(mapped(query[:100], reference).obsm["X_scml"], expected.obsm["X_scml"])
+    query.var_names = "other" + query.var_names
+    with pytest.warns(UserWarning, match="unchecked|novelty|shifted") as caught:
+        mapped(query[:100], reference)
+    assert "unchecked" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("factor", [1, 2])
+def test_a_shared_space_that_resembles_the_pcs_is_used(simulate_counts, factor):
+    whole = embedded(prepared(simulate_counts(500)))
+    whole.obsm["X_shared"] = factor * whole.obsm["X_pca" if "X_pca" in whole.obsm else "pca"]
+    reference, query = whole[:350].copy(), whole[350:].copy()
+    scml(reference, use_rep="X_shared")
+    expected = mapped(query, reference, use_rep="X_shared")
+    sc.pp.pca(query, n_comps=10)
+    for each in (query, query[:, :0]):
+        np.testing.assert_array_equal(mapped(each, reference).obsm["X_scml"], expected.obsm["X_scml"])
+
+
+def test_changed_values_are_not_taken_for_a_batch_correction(halves):
+    by_scanpy = embedded(prepared(halves[0]))
+    by_scanpy.X = by_scanpy.X * 1.2
+    by_recipe = scml_sc.pp.recipe_scrna(halves[0], n_top_genes=300, n_pcs=10, qc=False, copy=True)
+    scml(by_recipe)
+    by_recipe.layers["counts"] = by_recipe.X
+    for reference in (by_scanpy, by_recipe):
+        with pytest.raises(ValueError, match="the `X` or counts that they were computed from"):
+            ingest(halves[1], reference)
 
 
 def test_lazy_values_take_the_same_way(halves):

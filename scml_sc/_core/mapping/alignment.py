@@ -13,9 +13,11 @@ from ..runtime import Matrix, Workers
 from .clusters import Clusters
 from .correction import Correction, fit_correction
 from .known import KnownPoints
-from .shift import CELLS_JUDGED, FEWEST_CELLS, Evidence, weigh_evidence
+from .shift import CELLS_JUDGED, FEWEST_CELLS, Evidence, nearest_fit, weigh_evidence
 from .shrinkage import Inflation
 
+_CELLS_COMPARED = 200
+_SAME_PLACE = 0.3  # in radii of a cluster
 # The other metrics compare sets or distributions, which a shift would destroy.
 _GEOMETRIC_METRICS = {
     *("euclidean", "l2", "sqeuclidean", "cosine", "correlation"),
@@ -29,8 +31,10 @@ class Alignment:
 
     known: KnownPoints
     inflation: Inflation | None = None
-    #: For each batch, or None for one that shows no shift.
+    #: For each batch, or None for one that is left as it is.
     corrections: Sequence[Correction | None] = ()
+    #: For each batch, whether it was left because its shift cannot be told from its make-up.
+    ambiguous: Sequence[bool] = ()
 
     @property
     def can_shift(self) -> bool:
@@ -66,11 +70,21 @@ class Alignment:
         """Add a correction for each batch that needs one, from a sample of its rows in random order."""
         clusters = Clusters.fit(self.known.space.points)
 
-        def fit(sample: Matrix) -> Correction | None:
-            points = self(sample)[0]
-            return fit_correction(clusters, points) if weigh_evidence(self.known, clusters, points).is_present else None
+        fits = workers.run([partial(self._fit, clusters, sample) for sample in samples])
+        return replace(self, corrections=[fit[0] for fit in fits], ambiguous=[fit[1] for fit in fits])
 
-        return replace(self, corrections=workers.run([partial(fit, sample) for sample in samples]))
+    def _fit(self, clusters: Clusters, sample: Matrix) -> tuple[Correction | None, bool]:
+        """Return a batch's correction if it gets one, and whether its shift is ambiguous."""
+        points = self(sample)[0]
+        if not weigh_evidence(self.known, clusters, points).is_present:
+            return None, False
+        correction = fit_correction(clusters, points)
+        if correction.is_narrow:  # it might as well be a related type, unless a second method puts it in the same place
+            points = points[:_CELLS_COMPARED]
+            gap = (correction.apply(points) - nearest_fit(self.known, points)).mean(axis=0)
+            if gap @ gap > _SAME_PLACE**2 * clusters.squared_radius:
+                return None, True
+        return correction, False
 
     def usual_novelty(self, sample: Matrix, batch: int) -> float:
         """Return the median novelty that is left in a batch's rows after the whole correction."""

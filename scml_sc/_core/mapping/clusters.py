@@ -46,6 +46,10 @@ class Clusters:
         """Return the cluster of each point."""
         return closeness(points @ self.centers.T, self.centers).argmax(axis=1)
 
+    def coverage(self, members: np.ndarray) -> float:
+        """Return the overlap, from 0 to 1, between the clusters' shares of the points and of `members`."""
+        return float(np.minimum(np.bincount(members, minlength=len(self)) / len(members), self.shares).sum())
+
     @cached_property
     def shares(self) -> np.ndarray:
         """Each cluster's share of the points."""

@@ -18,7 +18,7 @@ _PRIOR_CELLS = 20  # a cluster with this many of the batch's cells gets half of 
 _GAIN_PRIOR = 0.3  # in variances within a cluster
 _GAIN_EXPLAINS = 0.6  # of the differences between the clusters' shifts, or else no gain is used
 _COLLAPSED = 0.5  # a direction with less than this share of the reference's variance lacks some populations
-_NARROW = 0.3
+_LEAST_BREADTH, _LEAST_COVERAGE = 0.3, 0.4
 _UNIFORM, _UNEVEN = 0.1, 0.2  # the clusters' own shifts, as a share of the whole
 
 
@@ -72,7 +72,8 @@ def fit_correction(clusters: Clusters, points: np.ndarray) -> Correction:
 
     own_size, whole_size = (np.median(np.linalg.norm(x, axis=1)) for x in (own, points * (1 - gain) + offset + own))
     uniformity = float(np.interp(own_size / max(whole_size, TINY), [_UNIFORM, _UNEVEN], [1, 0]))
-    return Correction(gain, offset, clusters.centers + shifts, shifts, width, uniformity, bool(breadth < _NARROW))
+    is_narrow = breadth < _LEAST_BREADTH or clusters.coverage(shares.argmax(axis=1)) < _LEAST_COVERAGE
+    return Correction(gain, offset, clusters.centers + shifts, shifts, width, uniformity, bool(is_narrow))
 
 
 def _first_offset(clusters: Clusters, points: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ CELLS_JUDGED = 500
 # Cells that were picked by type lean to one side too, since a type is in part a choice of noise. These are upper limits
 # of what was seen in one batch: for a sample of all the reference's populations, and for a single one.
 _CHANCE_OF_ALL, _CHANCE_OF_ONE = 0.02, 0.13
-_PLAIN = 0.03
+_PRESENT, _PLAIN = 0.015, 0.03
+_CREEPING_STEPS = 8
 _SAME_CELL = 0.1  # of the distance to the second nearest; a cell of the reference is not shifted
 
 
@@ -33,7 +34,7 @@ class Evidence:
     @property
     def is_present(self) -> bool:
         """Whether there is anything to correct."""
-        return self.mean > 0
+        return self.mean > _PRESENT
 
     @property
     def is_plain(self) -> bool:
@@ -48,16 +49,21 @@ def weigh_evidence(known: KnownPoints, clusters: Clusters, points: np.ndarray) -
     directions = known.residuals(points, neighbors).astype(np.float64)
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), TINY)
     directions[neighbors.distances[:, 0] <= _SAME_CELL * neighbors.distances[:, 1]] = 0
-    members = np.eye(len(clusters))[clusters.nearest(known.space.points[neighbors.indices[:, 0]])]
-    sizes = members.sum(axis=0)
-    n_others = members @ sizes - 1
+    homes = clusters.nearest(known.space.points[neighbors.indices[:, 0]])
+    members, n_others = np.eye(len(clusters))[homes], np.bincount(homes)[homes] - 1
     if not n_others.any():
         return Evidence()
     others = members @ (members.T @ directions) - directions
     cosines = (directions * others).sum(axis=1)[n_others > 0] / n_others[n_others > 0]
 
-    covered = np.minimum(sizes / len(points), clusters.shares).sum()
-    chance = np.interp(covered, [0.3, 0.7], [_CHANCE_OF_ONE, _CHANCE_OF_ALL])
+    chance = np.interp(clusters.coverage(homes), [0.3, 0.7], [_CHANCE_OF_ONE, _CHANCE_OF_ALL])
     # Cells with the same neighbours share those neighbours' noise, and few cells in few dimensions agree by accident.
-    chance += 1 / len(np.unique(neighbors.indices)) + 2 * cosines.std() / np.sqrt(len(cosines))
+    chance += 1 / len(np.unique(neighbors.indices)) + 3 * cosines.std() / np.sqrt(len(cosines))
     return Evidence(float(cosines.mean() - chance), float(np.median(cosines) - chance))
+
+
+def nearest_fit(known: KnownPoints, points: np.ndarray) -> np.ndarray:
+    """Move points as one, step by step toward their neighbours, which finds the nearest place where they fit."""
+    for _ in range(_CREEPING_STEPS):
+        points = points - known.residuals(points, known.search(points)).mean(axis=0)
+    return points
