@@ -7,10 +7,10 @@ Kang has counts, and `label` and `condition` (ctrl or stim) in `obs`. Levine has
 accuracy  of the carried labels: over the cells, and as a mean over the labels
 spread    a population's median distance from its median in the picture, over the same in the reference; the median
           and the least of the populations with at least 150 query cells
-seconds   from the query's counts to its labels and places, the best of five; the reference is ready
+seconds   from the query's counts to its labels and places, the best of three; the reference is ready
 
 corrected-8 treats the query as eight random batches. The peers get the reference that scanpy's own steps make,
-and its UMAP. scanpy 1.11 needs pynndescent 0.5 for `ingest`.
+and its UMAP. In scanpy 1.11, `ingest` needs umap-learn 0.5 and pynndescent 0.5.
 """
 
 from __future__ import annotations
@@ -73,6 +73,16 @@ def by_scanpy(counts: AnnData, *, umap: bool = False) -> AnnData:
     return reference
 
 
+def for_symphony(counts: AnnData) -> AnnData:
+    """Give symphonypy Harmony's clusters, from two arbitrary batches. With its stand-in for them it does far worse."""
+    import symphonypy
+
+    reference = by_scanpy(counts, umap=True)
+    reference.obs["half"] = pd.Categorical((np.arange(reference.n_obs) % 2).astype(str))
+    symphonypy.pp.harmony_integrate(reference, "half")
+    return reference
+
+
 def ours(query: AnnData, reference: AnnData, *, correct_batch: bool | str = False) -> Mapped:
     """Map counts with `scml_sc.tl.ingest`."""
     scml_sc.tl.ingest(query, reference, obs="label", correct_batch=correct_batch)
@@ -106,7 +116,7 @@ METHODS: dict[str, tuple[Callable[[AnnData], AnnData], Callable[[AnnData, AnnDat
     "default-scanpy": (by_scanpy, ours),
     "corrected-scanpy": (by_scanpy, corrected),
     "sc.tl.ingest": (partial(by_scanpy, umap=True), scanpy_ingest),
-    "symphonypy": (partial(by_scanpy, umap=True), symphony),
+    "symphonypy": (for_symphony, symphony),
 }
 
 
@@ -134,7 +144,7 @@ def scores(query: AnnData, reference: AnnData, mapped: Mapped) -> list[float]:
 def timed(method: Callable[[AnnData, AnnData], Mapped], query: AnnData, reference: AnnData) -> tuple[Mapped, float]:
     """Return the result, and the best time after a first run that may compile."""
     times = []
-    for _ in range(6):
+    for _ in range(4):
         fresh, start = query.copy(), time.perf_counter()
         mapped = method(fresh, reference)
         times.append(time.perf_counter() - start)

@@ -14,7 +14,7 @@ from .clusters import WIDTHS, Clusters, closeness, covariance, memberships, weig
 from .known import TINY
 
 CELLS_FITTED = 5_000
-_PRIOR_CELLS = 20  # a cluster with this many of the batch's cells gets half of its own shift
+_PRIOR_CELLS = 3  # a cluster with this many of the batch's cells gets half of its own shift
 _GAIN_PRIOR = 0.3  # in variances within a cluster
 _GAIN_EXPLAINS = 0.6  # of the differences between the clusters' shifts, or else no gain is used
 _COLLAPSED = 0.5  # a direction with less than this share of the reference's variance lacks some populations
