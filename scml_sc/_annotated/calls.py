@@ -2,14 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
+import pandas as pd
 import scanpy as sc
+from anndata import AnnData
 
 from .._core.runtime import resolve_jobs
 
-if TYPE_CHECKING:
-    from anndata import AnnData
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_CELL_SLOTS = ("obsm", "obsp", "layers")
+
+
+def with_loaded_tables(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let a public function take what `anndata.experimental.read_lazy` returns. Its matrices stay in the file."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        for argument in (*args, *kwargs.values()):
+            if isinstance(argument, AnnData):
+                _load_tables(argument)
+        return function(*args, **kwargs)
+
+    return call
 
 
 def resolve_n_jobs(n_jobs: int | None) -> int:
@@ -38,3 +56,25 @@ def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
 def copy_in_memory(adata: AnnData) -> AnnData:
     """Copy an AnnData, which a backed one allows only by loading it."""
     return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+
+
+def _load_tables(adata: AnnData) -> None:
+    if isinstance(adata.obs, pd.DataFrame) and isinstance(adata.var, pd.DataFrame):
+        return
+    tables = {slot: _loaded(getattr(adata, slot)) for slot in ("obs", "var", "uns", "varm", "varp")}
+    matrices = {slot: {key: value for key, value in getattr(adata, slot).items() if key} for slot in _CELL_SLOTS}
+    for key, value in matrices["obsm"].items():
+        matrices["obsm"][key] = (
+            value.to_memory() if hasattr(value, "columns") and hasattr(value, "to_memory") else value
+        )
+    raw = adata.raw and {"X": adata.raw.X, "var": _loaded(adata.raw.var), "varm": _loaded(adata.raw.varm)}
+    adata._init_as_actual(AnnData(adata.X, raw=raw, **tables, **matrices))
+
+
+def _loaded(value: Any) -> Any:
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if hasattr(value, "compute"):
+        value = value.compute()
+        return value.item() if getattr(value, "ndim", 1) == 0 else value
+    return {key: _loaded(each) for key, each in value.items()} if isinstance(value, Mapping) else value

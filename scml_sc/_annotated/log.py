@@ -2,10 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from typing import TextIO
 
 import scanpy as sc
+
+_listeners: list[Callable[[str], None]] = []
+
+
+def say(message: str) -> None:
+    """Tell of a choice that was made for the user. Unlike `info`, this shows at scanpy's default verbosity."""
+    if _listeners:
+        _listeners[-1](message)
+    elif not is_quiet():
+        print(message, file=stream())
+
+
+@contextmanager
+def heard_by(listener: Callable[[str], None]) -> Iterator[None]:
+    """Pass on whatever is said, instead of printing it."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.pop()
 
 
 def info(message: str) -> datetime:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import logging
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,10 +14,19 @@ from contextlib import contextmanager
 
 import scanpy as sc
 
+from .._annotated import log
+from .._core.runtime import on_command_line
+
 _logger = logging.getLogger("scml-sc")
-# Where a flag is not simply the Python option with dashes.
-_FLAG_FOR_SETTING = {"force=True": "--assume-raw", "qc=False": "--no-qc"}
-_OPTION_IN_MESSAGE = re.compile(r"`(\w+)(?:=([^`]+))?`")
+_CALL = re.compile(r"scml_sc\.pp\.prepare\(adata, (.+)\)")
+_COMMAND_FOR = {
+    "scml_sc.tl.scml": "scml-sc embed",
+    "scml_sc.tl.ingest": "scml-sc ingest",
+    "scml_sc.io.read": "scml-sc",
+    "scml_sc.io.read_fcs": "scml-sc",
+    "scml_sc.pp.recipe_scrna": "scml-sc embed --preprocess scrna",
+    "scml_sc.pp.arcsinh": "scml-sc embed --preprocess arcsinh",
+}
 _EXPECTED_ERRORS = (ValueError, KeyError, TypeError, OSError, ImportError)
 
 
@@ -42,7 +53,7 @@ def reporting(args: argparse.Namespace) -> Iterator[None]:
     _logger.propagate = False
     sc.settings.verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_command_line(), log.heard_by(lambda text: say(in_flags(text, args))):
             warnings.showwarning = show
             yield
     finally:
@@ -72,18 +83,32 @@ def explain(error: Exception) -> str:
 
 
 def in_flags(message: str, args: argparse.Namespace) -> str:
-    """Rewrite the Python options in a message as this command's flags: `k1=5` becomes `--k1 5`."""
+    """Rewrite the Python in a message for this command: `k1=5` becomes `--k1 5`."""
 
-    def as_flag(match: re.Match[str]) -> str:
-        name, value = match.groups()
-        if special := _FLAG_FOR_SETTING.get(f"{name}={value}"):
-            return f"`{special}`"
-        if name not in vars(args) or value in ("False", "None"):
-            return match[0]
-        argument = "" if value in (None, "True") else " " + value.strip("'\"")
-        return f"`{flag(name)}{argument}`"
+    def as_flags(match: re.Match[str]) -> str:
+        called = _CALL.fullmatch(match[1])
+        if match[1] in _COMMAND_FOR:
+            return f"`{_COMMAND_FOR[match[1]]}`"
+        settings = called[1].split(", ") if called else [match[1]]
+        flags = [_as_flag(setting, args) for setting in settings]
+        return match[0].replace("`adata.", "`") if None in flags else f"`{' '.join(map(str, flags))}`"
 
-    return _OPTION_IN_MESSAGE.sub(as_flag, message)
+    return re.sub("`([^`]+)`", as_flags, message).replace("`adata_ref.", "the reference's `")
+
+
+def _as_flag(setting: str, args: argparse.Namespace) -> str | None:
+    name, _, value = setting.partition("=")
+    if setting == "force=True":
+        return "--assume-raw"
+    if name not in vars(args) or value == "None":
+        return None
+    if value in ("", "True", "False"):
+        return flag(f"no_{name}" if value == "False" and name != "qc" else name)
+    try:
+        given = ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        given = value
+    return shlex.join([flag(name), *map(str, given if isinstance(given, list) else [given])])
 
 
 def flag(name: str) -> str:

@@ -69,15 +69,14 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     """Check what can be checked, then read, preprocess, embed and write."""
     _leiden.check_options(args)
-    source = _inputs.recognize(args.inputs, args)
     outputs = _outputs.Outputs.from_args(args)
     key = embedding_keys(args.key_added)[1]
     if outputs.plot is not None and args.n_components == 1:
         raise ValueError("--plot needs at least 2 dimensions. Leave it out, or raise --n-components.")
-    adata, representation, streamed = _read_and_prepare(source, args)
+    adata, representation, streamed = _read_and_prepare(args, outputs)
     added = [f"{key}_landmark", *[f"{key}_sampled"] * (args.sample_size is not None)]
-    added += [_leiden.column(args)] * (args.leiden is not None)
-    outputs.check_colors(adata, added, layer=representation.get("layer"))
+    clusters = [_leiden.column(args)] * (args.leiden is not None)
+    outputs.check_names(adata, added + clusters, layer=representation.get("layer"))
     options = given(args, ["sample_size", *(flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)])
     with _cluster.connected(args, lambda: _demand(adata, representation, args)) if streamed else nullcontext():
         if args.leiden is None:
@@ -85,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
         else:
             _embed_and_cluster(adata, representation, options, args, streamed=streamed)
     with _cluster.copying(args, adata) if streamed else nullcontext():
-        outputs.write(adata, key=args.key_added, layer=representation.get("layer"))
+        outputs.write(adata, key=args.key_added, results=clusters, layer=representation.get("layer"))
 
 
 def _embed_and_cluster(
@@ -110,22 +109,22 @@ def _demand(adata: AnnData, representation: dict[str, Any], args: argparse.Names
     return _memory.embedding_demand(source.values, source.n_columns, n_sampled)
 
 
-def _read_and_prepare(source: _inputs.Input, args: argparse.Namespace) -> tuple[AnnData, dict[str, Any], bool]:
+def _read_and_prepare(args: argparse.Namespace, outputs: _outputs.Outputs) -> tuple[AnnData, dict[str, Any], bool]:
     """Return the cells, the arguments with which `tl.scml` finds their representation, and whether that is lazy."""
     if args.neighbors_key is not None:
         refuse(args, _cluster.FLAGS, "a stored graph is embedded in memory.")
-        adata = _inputs.read(source, args)
+        adata = outputs.rehearsed(_inputs.read(args))
         return adata, _preprocessing.leave_alone(args), False
-    if _lazy.is_streamed(source, args, asked=args.sample_size is not None):
-        adata = _lazy.read(source)
-        if (representation := _preprocessing.prepare_lazily(adata, source.kind, args)) is not None:
-            return adata, representation, True
+    if _lazy.is_streamed(args, asked=args.sample_size is not None):
+        adata = _lazy.read(args.inputs[0])
+        if _preprocessing.can_stream(adata, args):
+            return adata, _preprocessing.prepare(outputs.rehearsed(adata), args), True
         reason = "the input has many variables and no principal components, and those are computed in memory."
         refuse(args, _cluster.FLAGS, f"{reason} Compute them first, or name a representation with --use-rep.")
         say(f"Not streaming: {reason}")
         del adata
-    adata = _inputs.read(source, args)
-    return adata, _preprocessing.prepare(adata, source.kind, args), False
+    adata = outputs.rehearsed(_inputs.read(args))
+    return adata, _preprocessing.prepare(adata, args), False
 
 
 def embed(adata: AnnData, **options: Any) -> None:

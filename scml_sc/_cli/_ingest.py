@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import tl
-from .._annotated.assays import has_recipe
+from .. import io, tl
+from .._annotated import store_kind
+from .._annotated.assays import complete_cells, has_recipe, is_panel, marker_mask
 from .._annotated.embedding import open_reference
 from .._annotated.lookup import embedding_keys, is_dask, layer_names
 from . import _cluster, _inputs, _lazy, _memory, _outputs
@@ -57,17 +58,19 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> None:
     """Check what can be checked, then read, map and write."""
-    source = _inputs.recognize(args.inputs, args)
     outputs = _outputs.Outputs.from_args(args)
     obsm_key, key = embedding_keys(args.key_added or args.basis)
-    streamed = _lazy.is_streamed(source, args)
+    streamed = _lazy.is_streamed(args)
     reference = _read_reference(args, outputs)
-    adata = _lazy.read(source) if streamed else _inputs.read(source, args)
+    adata = _lazy.read(args.inputs[0]) if streamed else _inputs.read(args, **_as_read(reference))
+    adata = outputs.rehearsed(adata)
+    if args.drop_missing:
+        adata = _complete(adata, reference, args)
     added = [f"{label}_{suffix}" for label in args.obs or () for suffix in ("predicted", "confidence")]
     added += [f"{key}_{name}" for name in [*added, "novelty"]]
     drawn_layer = None if args.layer == "X" else args.layer
-    outputs.check_colors(adata, [*added, *(args.obs or ())], layer=drawn_layer)
-    options = given(args, ("obs", "basis", "use_rep", "layer", "correct_batch", "n_jobs", "key_added"))
+    outputs.check_names(adata, [*added, *(args.obs or ())], layer=drawn_layer)
+    options = given(args, ("obs", "basis", "use_rep", "layer", "gene_symbols", "correct_batch", "n_jobs", "key_added"))
     with _cluster.connected(args, lambda: _demand(adata, reference, args)) if streamed else nullcontext():
         start = time.perf_counter()
         tl.ingest(adata, reference, force=args.assume_raw, **options)
@@ -76,7 +79,23 @@ def run(args: argparse.Namespace) -> None:
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
     with _cluster.copying(args, adata) if streamed else nullcontext():
-        outputs.write(adata, key=key, layer=drawn_layer, reference=reference)
+        results = list(adata.uns[f"{key}_ingest"]["columns"])
+        outputs.write(adata, key=key, results=results, layer=drawn_layer, reference=reference)
+
+
+def _as_read(reference: AnnData) -> dict[str, bool]:
+    """Leave a query uncompensated if its reference was. Older records do not say whether there was a matrix."""
+    record = reference.uns.get("fcs", {})
+    is_left = (
+        "compensated" in record and not record["compensated"] and "ignored" in record.get("spillover", ["ignored"])
+    )
+    return {"compensate": False} if is_left else {}
+
+
+def _complete(adata: AnnData, reference: AnnData, args: argparse.Namespace) -> AnnData:
+    key = args.use_rep or open_reference(reference, args.basis).params.get("use_rep")
+    stored = key if key in adata.obsm and args.layer is None else None
+    return complete_cells(adata, stored, args.layer, marker_mask(adata) if is_panel(adata) else None)
 
 
 def _demand(adata: AnnData, reference: AnnData, args: argparse.Namespace) -> _memory.Demand:
@@ -92,14 +111,14 @@ def _demand(adata: AnnData, reference: AnnData, args: argparse.Namespace) -> _me
 
 
 def _read_reference(args: argparse.Namespace, outputs: _outputs.Outputs) -> AnnData:
-    source = _inputs.recognize_one(args.reference)
-    if source.kind not in ("h5ad", "zarr"):
+    path = args.reference.expanduser()
+    if path.exists() and not store_kind(path):
         raise ValueError(
             f"The reference must be an embedded .h5ad or .zarr. Run `scml-sc embed {args.reference}` first."
         )
-    if source.paths[0].resolve() == outputs.data.resolve():
+    if path.resolve() == outputs.data.resolve():
         raise ValueError(f"The output would replace the reference, {args.reference}. Name another file.")
-    reference = _lazy.read(source) if _lazy.is_large(source) else _inputs.read(source, args)
+    reference = _lazy.read(path) if _lazy.is_large(path) else io.read(path)
     stored = open_reference(reference, args.basis)
     if outputs.plot is not None and reference.obsm[stored.obsm_key].shape[1] < 2:
         raise ValueError("--plot needs at least 2 dimensions, and the reference has 1. Leave it out.")

@@ -5,49 +5,52 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import anndata
 import h5py
 
+from .._annotated import explaining_failure, make_storable, store_kind
 from .._annotated.embedding import MOST_CELLS_LOADED, rows_per_range
-from . import _cluster
+from . import _cluster, _inputs
 from ._console import say
-from ._inputs import Input, explaining_failure
 from ._options import given, refuse
 
-_KINDS = ("h5ad", "zarr")
 _TABLES = ("obs", "var", "uns", "varm", "varp")
 _MATRICES = ("obsm", "layers", "obsp")
 
 
-def is_streamed(source: Input, args: argparse.Namespace, *, asked: bool = False) -> bool:
+def is_streamed(args: argparse.Namespace, *, asked: bool = False) -> bool:
     """Whether to stream the input: if flags ask for it, or if it is large and Dask is there."""
     _cluster.check_options(args)
-    if source.kind not in _KINDS:
-        refuse(args, _cluster.FLAGS, "only an .h5ad or a .zarr can be streamed.")
+    path = args.inputs[0].expanduser()
+    if len(args.inputs) > 1 or not store_kind(path):
+        refuse(args, _cluster.FLAGS, "only one .h5ad or .zarr can be streamed.")
         return False
-    return bool(given(args, _cluster.FLAGS)) or (asked and _cluster.has_dask()) or is_large(source)
+    if not path.exists() or given(args, _inputs.OPTIONS):  # for the reader to report
+        return False
+    return bool(given(args, _cluster.FLAGS)) or (asked and _cluster.has_dask()) or is_large(path)
 
 
-def is_large(source: Input) -> bool:
+def is_large(path: Path) -> bool:
     """Whether an .h5ad or .zarr has too many cells to load, given that there is another way."""
     try:
-        with _opened(source) as store:
+        with _opened(path) as store:
             index = store["obs"][store["obs"].attrs["_index"]]
             n_cells = (index if hasattr(index, "shape") else index["values"]).shape[0]
     except (OSError, KeyError, ValueError, ImportError):  # an old layout, or damage that the plain reader will report
         return False
     if n_cells > MOST_CELLS_LOADED and not _cluster.has_dask():
-        say(f"Loading all of {source.paths[0]}. To stream it instead, `pip install 'scml-sc[dask]'`.")
+        say(f"Loading all of {path}. To stream it instead, `pip install 'scml-sc[dask]'`.")
         return False
     return n_cells > MOST_CELLS_LOADED
 
 
-def read(source: Input) -> anndata.AnnData:
+def read(path: Path) -> anndata.AnnData:
     """Open the input, leaving every matrix with a row per cell in the file."""
-    path = source.paths[0]
-    with explaining_failure(source), _opened(source) as store:
+    path = path.expanduser()
+    with explaining_failure(path, str(store_kind(path))), _opened(path) as store:
         parts = {name: anndata.io.read_elem(store[name]) for name in _TABLES if name in store}
         for name in _MATRICES:
             parts[name] = {key: _lazily(store[name][key]) for key in store.get(name, ())}
@@ -58,14 +61,15 @@ def read(source: Input) -> anndata.AnnData:
         adata = anndata.AnnData(_lazily(store["X"]) if "X" in store else None, **parts)
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
-    say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({source.kind}).")
+    make_storable(adata)
+    say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({store_kind(path)}).")
     return adata
 
 
 @contextmanager
-def _opened(source: Input) -> Iterator[Any]:
-    path = source.paths[0].resolve()  # workers may have another working directory
-    if source.kind == "h5ad":
+def _opened(path: Path) -> Iterator[Any]:
+    path = path.resolve()  # workers may have another working directory
+    if store_kind(path) == "h5ad":
         with h5py.File(path, "r") as file:
             yield file
     else:

@@ -13,7 +13,7 @@ import scanpy as sc
 from scipy import sparse
 
 from .. import pp
-from .._annotated.lookup import DEFAULT_GRAPH, embedding_keys, find_graph, find_source, warn_if_graph_is_passed_over
+from .._annotated.lookup import DEFAULT_GRAPH, embedding_keys, find_graph, find_source, warn_if_passed_over
 from .._core.runtime import as_seed, warn
 from ._console import say
 from ._options import given
@@ -66,7 +66,7 @@ def build_graph(adata: AnnData, representation: dict[str, Any], args: argparse.N
     if args.neighbors_key is not None:
         return args.neighbors_key
     if not {"use_rep", "layer"} & set(representation):  # the picture will find only the new graph
-        warn_if_graph_is_passed_over(adata, find_source(adata, **representation))
+        warn_if_passed_over(adata, find_source(adata, **representation))
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The graph in")  # said above, with one more remedy

@@ -1,32 +1,43 @@
-"""Writing results so that a file is either complete or absent."""
+"""Writing results so that the files are all complete, or all absent."""
 
 from __future__ import annotations
 
 import argparse
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import pl
-from .._annotated import draft_of
+import anndata
+import numpy as np
+
+from .. import io, pl
+from .._annotated import drafts_of, log, writing_whole
+from .._annotated.export import plan_files
 from .._annotated.lookup import embedding_keys, listing, read_variables
-from ._console import say
+from ._console import explain, say
 from ._options import refuse
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
+_DATA_SUFFIXES = (".h5ad", ".csv", ".tsv", ".fcs")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _PLOT_DPI = 200
+_CELLS_REHEARSED = 20
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags that say what to write."""
     group = parser.add_argument_group("output")
-    group.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5ad", help="the file to write")
+    group.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT.h5ad", help="the file: .h5ad, .csv, .tsv or .fcs"
+    )
+    group.add_argument(
+        "--columns", nargs="*", metavar="NAME", help="obs columns, genes or markers to add to a table or an FCS file"
+    )
+    group.add_argument("--per-sample", action="store_true", default=None, help="a table or FCS file for each sample")
     group.add_argument("--plot", type=Path, metavar="OUT.png", help="also draw the embedding (.png, .pdf, .svg, ...)")
     group.add_argument(
         "--color", nargs="+", action="extend", metavar="NAME", help="obs columns, genes or markers; a panel for each"
@@ -42,71 +53,103 @@ class Outputs:
     plot: Path | None
     color: Sequence[str] | None
     overwrite: bool
+    columns: Sequence[str] | None = None
+    per_sample: bool = False
+    gene_symbols: str | None = None
 
     @classmethod
     def from_args(cls, args: argparse.Namespace) -> Outputs:
         """Read the flags of `add_options`."""
-        if args.plot is None:
+        data, plot = args.output.expanduser(), args.plot and args.plot.expanduser()
+        if plot is None:
             refuse(args, ["color"], "there is no --plot.")
-        return cls(args.output.expanduser(), args.plot and args.plot.expanduser(), args.color, args.overwrite)
+        if data.suffix.lower() == ".h5ad":
+            refuse(args, ["columns", "per_sample"], "an .h5ad holds everything.")
+        elif any(data.resolve() == path.expanduser().resolve() for path in args.inputs):
+            raise FileExistsError(f"{data} is an input. Name another file.")
+        return cls(data, plot, args.color, args.overwrite, args.columns, bool(args.per_sample), args.gene_symbols)
 
     def __post_init__(self) -> None:
-        if self.data.suffix != ".h5ad":
-            raise ValueError(f"The output's name must end in .h5ad, unlike {self.data}.")
+        if self.data.suffix.lower() not in _DATA_SUFFIXES:
+            raise ValueError(f"The output's name must end in {', '.join(_DATA_SUFFIXES)}, unlike {self.data}.")
         if self.plot is not None and self.plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise ValueError(f"The plot's name must end in one of {listing(_PLOT_SUFFIXES)}, unlike {self.plot}.")
-        for path in self._paths():
-            self._check_free(path)
-            if not path.parent.is_dir():
-                raise FileNotFoundError(
-                    f"Cannot write {path}: the folder {path.parent} does not exist. Create it first."
-                )
-            with _draft_of(path):
-                pass
+        with (
+            drafts_of([self.data], overwrite=self.overwrite or self.per_sample),
+            self._drafts(drafts_of, with_data=False),
+        ):
+            pass
 
-    def check_colors(self, adata: AnnData, added: Sequence[str], *, layer: str | None = None) -> None:
-        """Find a misspelt colour before the embedding is computed. `added` names the columns that it will add."""
+    @property
+    def _is_export(self) -> bool:
+        return self.data.suffix.lower() != ".h5ad"
+
+    def _drafts(self, manager: Any, *, with_data: bool) -> Any:
+        return manager([self.data] * with_data + ([] if self.plot is None else [self.plot]), overwrite=self.overwrite)
+
+    def rehearsed(self, adata: AnnData) -> AnnData:
+        """Write a few cells and delete them again, so that no result is lost to something that cannot be written."""
+        if self._is_export:
+            plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite)
+        with (
+            drafts_of([self.data], overwrite=True) as (draft,),
+            warnings.catch_warnings(),
+            log.heard_by(lambda _: None),
+        ):
+            warnings.simplefilter("ignore")
+            few = adata[:_CELLS_REHEARSED].to_memory(copy=True)
+            few.obsm["X_scml"] = np.zeros((few.n_obs, 2))
+            try:
+                self._export(few, draft, "X_scml", [], False) if self._is_export else _write_h5ad(few, draft)
+            except Exception as error:  # anndata passes on whatever HDF5 raises
+                causes = " ".join([explain(error), *getattr(error, "__notes__", ())])
+                remedy = "" if self._is_export else " A table (.csv) would hold the coordinates."
+                raise ValueError(f"Cannot write {self.data}: {causes}{remedy}") from error
+        return adata
+
+    def check_names(self, adata: AnnData, added: Sequence[str], *, layer: str | None = None) -> None:
+        """Find a misspelt name before the embedding is computed. `added` names the columns that it will add."""
         known = {*adata.obs.columns, *added}
-        if variables := [name for name in self.color or () if name not in known]:
-            remedy = f"--color also takes a column of obs: {listing(adata.obs.columns)}."
-            read_variables(adata, variables, layer=layer, use_raw=None, gene_symbols=None, remedy=remedy)
+        for option, names in (("--color", self.color), ("--columns", self.columns)):
+            if variables := [name for name in names or () if name not in known]:
+                remedy = f"{option} also takes a column of obs: {listing(adata.obs.columns)}."
+                symbols = self.gene_symbols if option == "--color" else None
+                read_variables(adata, variables, layer=layer, use_raw=None, gene_symbols=symbols, remedy=remedy)
 
     def write(
-        self, adata: AnnData, *, key: str | None = None, layer: str | None = None, reference: AnnData | None = None
+        self,
+        adata: AnnData,
+        *,
+        key: str | None = None,
+        results: Sequence[str] = (),
+        layer: str | None = None,
+        reference: AnnData | None = None,
     ) -> None:
-        """Write all the files under other names, and only then give them their own. A `reference` is drawn in grey."""
-        with ExitStack() as stack:
-            drafts = {path: stack.enter_context(_draft_of(path)) for path in self._paths()}
+        """Write all the files. `results` are the columns that the run was asked for. A `reference` is drawn in grey."""
+        basis, written = embedding_keys(key)[0], [self.data]
+        with self._drafts(writing_whole, with_data=not self._is_export) as drafts:
             if self.plot is not None:
-                _draw(adata, reference, drafts[self.plot], basis=embedding_keys(key)[0], color=self.color, layer=layer)
-            adata.write_h5ad(drafts[self.data])
-            for path, draft in drafts.items():
-                with draft.open("rb+") as file:
-                    os.fsync(file.fileno())
-                self._check_free(path)  # it may have appeared during the run
-            for path, draft in drafts.items():
-                draft.replace(path.resolve())
-        say(f"Wrote {' and '.join(map(str, drafts))}.")
+                options = {"basis": basis, "color": self.color, "layer": layer, "gene_symbols": self.gene_symbols}
+                _draw(adata, reference, drafts[-1], **options)
+            if self._is_export:
+                written = list(plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite))
+                self._export(adata, self.data, basis, self._columns(adata, results), self.per_sample)
+            else:
+                _write_h5ad(adata, drafts[0])
+        say(f"Wrote {' and '.join(str(path) for path in [*written, self.plot] if path)}.")
 
-    def _paths(self) -> list[Path]:
-        return [self.data] if self.plot is None else [self.data, self.plot]
+    def _columns(self, adata: AnnData, results: Sequence[str]) -> Sequence[str]:
+        is_mixed = "sample" in adata.obs and not self.per_sample and adata.obs["sample"].nunique() > 1
+        return ["sample"] * is_mixed + list(results) if self.columns is None else self.columns
 
-    def _check_free(self, path: Path) -> None:
-        if path.is_dir():
-            raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
-        if path.exists() and not self.overwrite:
-            raise FileExistsError(f"{path} exists. Pass --overwrite to replace it, or name another file.")
+    def _export(self, adata: AnnData, path: Path, basis: str, columns: Sequence[str], per_sample: bool) -> None:
+        write = io.write_fcs if path.suffix.lower() == ".fcs" else io.write_table
+        write(adata, path, basis=basis, columns=columns, per_sample=per_sample, overwrite=self.overwrite)
 
 
-@contextmanager
-def _draft_of(path: Path) -> Iterator[Path]:
-    """Yield a name in a hidden folder beside the file, or beside what it links to."""
-    with ExitStack() as stack:
-        try:
-            draft = stack.enter_context(draft_of(path.resolve(), ".scml-sc-"))
-        except OSError as error:
-            raise OSError(f"Cannot write {path}: {error.strerror}. Name a file in another folder.") from error
-        yield draft.with_name(path.name)  # its suffix decides the format
+def _write_h5ad(adata: AnnData, path: Path) -> None:
+    with anndata.settings.override(allow_write_nullable_strings=True):  # the input had them
+        adata.write_h5ad(path)
 
 
 def _draw(adata: AnnData, reference: AnnData | None, path: Path, **options: Any) -> None:

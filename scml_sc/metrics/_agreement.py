@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._annotated import with_loaded_tables
 from .._annotated.scoring import as_categories, count_cells, obs_categories
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ def cluster_accuracy(true: ArrayLike, predicted: ArrayLike) -> float:
     return float(counts[best_matching(counts)].sum() / counts.sum())
 
 
+@with_loaded_tables
 def agreement(adata: AnnData, labels: str, clusters: str) -> Agreement:
     """Compare clusters with annotations, overall and for each cell type.
 

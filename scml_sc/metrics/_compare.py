@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import log
+from .._annotated import log, with_loaded_tables
 from .._annotated.lookup import (
     as_names,
     basis_key,
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 _INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
 
 
+@with_loaded_tables
 def compare(
     adata: AnnData,
     bases: str | Sequence[str],

@@ -11,6 +11,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Rectangle
 
 from .. import metrics
+from .._annotated import with_loaded_tables
 from .._annotated.lookup import as_names
 from ._data import category_colors
 from ._figure import Drawn, arrange, as_typed, finish, given_panels, new_panels, text_width
@@ -26,6 +27,7 @@ _SWATCH_INCHES, _PADDING_INCHES, _BAR_INCHES = 0.1, 0.15, 0.12
 _LUMINANCE = np.array([0.299, 0.587, 0.114, 0])
 
 
+@with_loaded_tables
 def agreement(
     adata: AnnData,
     labels: str,

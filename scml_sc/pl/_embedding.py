@@ -11,6 +11,7 @@ from anndata import AnnData
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
+from .._annotated import with_loaded_tables
 from .._annotated.lookup import basis_key, embedding_keys, listing, obs_column, read_variables
 from .._core.runtime import warn
 from ._data import category_colors, dot_size, keep_colors, ordered_categories, plane
@@ -28,6 +29,7 @@ _LONGEST_LEGEND = 102  # scanpy has no more colours
 _LABEL_PADDING_POINTS = 1
 
 
+@with_loaded_tables
 def scml(
     adata: AnnData,
     *,
@@ -89,6 +91,7 @@ def scml(
     return finish(panels, show=show, return_fig=return_fig)
 
 
+@with_loaded_tables
 def landmarks(
     adata: AnnData,
     *,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
+from .._annotated import with_loaded_tables
 from .._annotated.embedding import MappedQuery, open_mapped
 from .._annotated.lookup import embedding_keys, listing
 from .._core.runtime import warn
@@ -24,6 +25,7 @@ _QUERY_COLOR = "tab:blue"
 _UNLABELLED_COLOR = "black"  # scanpy's grey would pass for the reference
 
 
+@with_loaded_tables
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from .._annotated import with_loaded_tables
 from .._annotated.lookup import as_names, basis_key, read_variables
 from .._core.runtime import whole_number
 from ._data import dot_size, plane
@@ -33,6 +34,7 @@ _PANEL_INCHES = (2.2, 2.2)
 _DOT_AREA_SHARE = 0.3  # of the dots in scanpy's larger panels
 
 
+@with_loaded_tables
 def markers(
     adata: AnnData,
     markers: str | Sequence[str] | Mapping[str, str | Sequence[str]],

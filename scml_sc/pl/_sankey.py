@@ -12,6 +12,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
+from .._annotated import with_loaded_tables
 from .._annotated.lookup import as_names
 from .._annotated.scoring import count_cells, obs_categories
 from .._core.runtime import whole_number
@@ -42,6 +43,7 @@ class _Column:
     tops: np.ndarray
 
 
+@with_loaded_tables
 def sankey(
     adata: AnnData,
     labels: str,

@@ -2,6 +2,7 @@
 
 from ._arcsinh import arcsinh
 from ._neighbors import neighbors
+from ._prepare import prepare
 from ._recipe import recipe_scrna
 
-__all__ = ["arcsinh", "neighbors", "recipe_scrna"]
+__all__ = ["arcsinh", "neighbors", "prepare", "recipe_scrna"]

@@ -28,7 +28,7 @@ def kept_annotations(adata: AnnData, quality: Quality, *, copy: bool) -> AnnData
 
     obs, var = kept.obs.copy(), kept.var.copy()
     if not adata.var_names.is_unique:
-        warn("Repeated gene names were made unique, as by `adata.var_names_make_unique()`.")
+        warn("Repeated gene names were made unique, with -1, -2 and so on.")
         var.index = make_index_unique(adata.var_names)[quality.genes]
     for name, values in quality.measures.items():
         if name not in obs:

@@ -3,45 +3,68 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from .._annotated import log
+from .._annotated import log, with_loaded_tables
 from .._annotated.assays import (
     ARCSINH_KEY,
     ARCSINH_TOOL,
     applied_cofactors,
     arcsinh_columns,
     arcsinh_records,
-    check_variables,
     cofactor_column,
+    describe_markers,
+    estimate_cofactors,
+    find_variables,
     inspect_values,
+    is_flow,
     is_recorded_as_logged,
     marker_mask,
     named_markers,
 )
 from .._annotated.lookup import (
-    PCA_KEYS,
+    Spellings,
     check_key,
     check_loaded,
+    first_rows,
     get_matrix,
+    is_dask,
     layer_names,
     listing,
+    pca_key,
     slot_name,
     written_by,
 )
-from .._core.runtime import warn
+from .._core.runtime import warn, worded
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
+_FAR_OFF = 4
 
+
+class _Default(int):
+    """A number that the caller did not choose."""
+
+
+_DEFAULT_COFACTOR = _Default(5)
+
+
+@with_loaded_tables
 def arcsinh(
     adata: AnnData,
     *,
-    cofactor: float | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series = 5,
+    cofactor: float
+    | Sequence[float]
+    | np.ndarray
+    | Mapping[str, float]
+    | pd.Series
+    | Literal["auto"] = _DEFAULT_COFACTOR,
     markers: Iterable[str] | Iterable[bool] | None = None,
     layer: str | None = None,
     key_added: str | None = None,
@@ -55,13 +78,14 @@ def arcsinh(
     Parameters
     ----------
     adata
-        Cells by channels, in memory.
+        Cells by channels, in memory or as a Dask array, which stays lazy.
     cofactor
         One positive number, a mapping from every marker's name to its own, or a sequence with one per marker or per
-        variable. 5 is usual for mass cytometry, and 150 or more for fluorescence.
+        variable. 5 is usual for mass cytometry, and brings a warning where it does not suit fluorescence. ``"auto"``
+        estimates each marker's from the spread of its dimmest cells, and is 5 for mass cytometry.
     markers
-        The names of the markers, or a mask over the variables; this sets ``var["is_marker"]``. By default that column
-        decides. Without it, every channel is a marker except time, event length, DNA, bead, viability and scatter.
+        The markers, by any of their names, or a mask over the variables; this sets ``var["is_marker"]``. By default
+        that column decides. Without it, every channel is a marker except time, scatter, DNA, viability and the like.
     layer
         Transform this layer instead of `X`.
     key_added
@@ -94,19 +118,22 @@ def arcsinh(
     >>> adata.X.round(2).tolist()
     [[1.0, -0.88], [2.0, 5.3]]
     """
-    check_loaded(adata, layer)
+    if not is_dask(get_matrix(adata, layer)):
+        check_loaded(adata, layer)
     source = layer or "X"
     target = source if key_added is None else key_added
     _check_destination(adata, source, target)
     chosen = marker_mask(adata) if markers is None else named_markers(adata, markers)
     if not chosen.any():
         raise ValueError(f"No variable is a marker: {listing(adata.var_names)}. Name the markers with `markers`.")
-    wanted = _cofactor_per_variable(cofactor, adata.var_names, chosen)
     done = np.full(adata.n_vars, np.nan) if force else applied_cofactors(adata, source)
-    pending = chosen & np.isnan(done)
+    pending, matrix = chosen & np.isnan(done), get_matrix(adata, source)
+    if is_estimated := isinstance(cofactor, str) and cofactor == "auto":
+        cofactor = np.where(pending, estimate_cofactors(adata, matrix, pending), done)
+    wanted = _cofactor_per_variable(cofactor, adata.var, chosen)
     _check_not_repeated(adata, source, wanted, done)
-    matrix = get_matrix(adata, source)
-    values = inspect_values(matrix if pending.all() else matrix[:, np.flatnonzero(pending)], slot_name(source))
+    head = first_rows(matrix)
+    values = inspect_values(head if pending.all() else head[:, np.flatnonzero(pending)], slot_name(source))
     if values.look_arcsinh and not force:
         if is_recorded_as_logged(adata, source):
             raise ValueError("`adata.X` is log-transformed already. Name the raw values with `layer`.")
@@ -115,12 +142,20 @@ def arcsinh(
             f"{values.highest:.3g}. If so, they have now been transformed twice: load them again and leave this step "
             "out. If they are raw intensities, pass `force=True` to confirm it."
         )
+    elif isinstance(cofactor, _Default) and is_flow(adata, values.lowest):
+        _warn_if_default_is_unfit(adata, matrix, pending)
     if target == "X":
         _warn_of_stale_pcs(adata)
 
     start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
-    log.info(f"    not markers: {listing(adata.var_names[~chosen])}")
-    transformed = arcsinh_columns(matrix, np.where(pending, wanted, np.nan))
+    if not chosen.all():
+        log.say(describe_markers(adata, chosen))
+    if is_estimated:
+        pairs = ", ".join(
+            f"{name} {value:g}" for name, value in zip(adata.var_names[pending], wanted[pending], strict=True)
+        )
+        log.say(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
+    transformed = _transform(matrix, np.where(pending, wanted, np.nan))
     if copy:
         adata = adata.copy()
     elif adata.is_view:
@@ -132,25 +167,49 @@ def arcsinh(
     return adata if copy else None
 
 
+def _transform(matrix: Any, cofactors: np.ndarray) -> Any:
+    if not is_dask(matrix):
+        return arcsinh_columns(matrix, cofactors)
+    meta = _transform_block(cofactors, first_rows(matrix)[:0])
+    return matrix.rechunk({1: -1}).map_blocks(partial(_transform_block, cofactors), meta=meta)
+
+
+def _transform_block(cofactors: np.ndarray, block: Any) -> np.ndarray:
+    """Bad values pass, for the embedding to name their block."""
+    return arcsinh_columns(block.toarray() if sparse.issparse(block) else block, cofactors)
+
+
+def _warn_if_default_is_unfit(adata: AnnData, matrix: Any, pending: np.ndarray) -> None:
+    is_linear = pending & ~np.asarray(adata.var.get("log_amplified", False), dtype=bool)
+    estimates = estimate_cofactors(adata, matrix, is_linear)[is_linear]
+    if (estimates > _FAR_OFF * _DEFAULT_COFACTOR).any():
+        warn(
+            f"These are flow data, whose noise calls for cofactors of up to {estimates.max():g}. The default of 5 is "
+            "mass cytometry's, and splits unstained cells in two. Pass `cofactor='auto'`, or a number."
+        )
+
+
 def _check_destination(adata: AnnData, source: str, target: str) -> None:
     check_key(target)
     if ARCSINH_KEY in adata.uns and not written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
         raise ValueError(
             "`adata.uns['arcsinh']` comes from another tool, so the values may be transformed already. "
-            "If they are not, delete or rename it."
+            + worded("If they are not, delete or rename it.", "If so, pass `--preprocess none`.")
         )
     is_ours = arcsinh_records(adata).get(target, {}).get("source", target) != target
     if target != source and target in layer_names(adata) and not is_ours:
         raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`, or delete the layer.")
 
 
-def _cofactor_per_variable(cofactor: Any, names: pd.Index, chosen: np.ndarray) -> np.ndarray:
+def _cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) -> np.ndarray:
     """Return the markers' cofactors, with NaN for the other variables."""
+    names = var.index
     if isinstance(cofactor, Mapping | pd.Series):
-        check_variables(cofactor.keys(), names, "cofactor")
-        if lacking := [name for name in names[chosen] if name not in cofactor]:
+        found = zip(find_variables(Spellings(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True)
+        by_place = {place: value for places, value in found for place in places}
+        if lacking := [names[place] for place in np.flatnonzero(chosen) if place not in by_place]:
             raise ValueError(f"`cofactor` has no value for {listing(lacking)}. Add them, or narrow `markers`.")
-        cofactor = [cofactor[name] for name in names[chosen]]
+        cofactor = [by_place[place] for place in np.flatnonzero(chosen).tolist()]
     given = np.asarray(cofactor)
     if given.shape == chosen.shape:
         given = given[chosen]
@@ -160,7 +219,7 @@ def _cofactor_per_variable(cofactor: Any, names: pd.Index, chosen: np.ndarray) -
             "Give one number, one per marker, or a dict by name."
         )
     if given.dtype.kind not in "fiu" or not (np.isfinite(given) & (given > 0)).all():
-        raise ValueError(f"Every `cofactor` must be a positive, finite number, not {cofactor!r}.")
+        raise ValueError(f"Every `cofactor` must be a positive, finite number, or 'auto', not {cofactor!r}.")
     result = np.full(len(names), np.nan)
     result[chosen] = given
     return result
@@ -185,15 +244,19 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
 
 
 def _warn_of_stale_pcs(adata: AnnData) -> None:
-    if stale := [key for key in PCA_KEYS if key in adata.obsm]:
+    if stale := pca_key(adata):
+        python = (
+            "`scml_sc.tl.scml` embeds them by default. Delete them, run `sc.pp.pca` again, or embed with `use_rep='X'`"
+        )
         warn(
-            f"The principal components in `adata.obsm[{stale[0]!r}]` predate this transform, and `scml_sc.tl.scml` "
-            "embeds them by default. Delete them, run `sc.pp.pca` again, or embed with `use_rep='X'`."
+            f"The principal components in `adata.obsm[{stale!r}]` predate this transform, and "
+            f"{worded(python, 'are not embedded')}."
         )
 
 
 def _write(adata: AnnData, matrix: Any, cofactors: np.ndarray, *, source: str, target: str) -> None:
     if target == "X":
+        adata.X = None  # or anndata 0.11 writes into the old array, which others may hold
         adata.X = matrix
     else:
         adata.layers[target] = matrix

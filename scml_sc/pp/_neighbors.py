@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from scipy import sparse
 
-from .._annotated import ProgressBar, check_not_backed, log, resolve_n_jobs
+from .._annotated import ProgressBar, check_not_backed, log, resolve_n_jobs, with_loaded_tables
 from .._annotated.embedding import check_shape
 from .._annotated.lookup import (
     DEFAULT_GRAPH,
@@ -18,7 +18,7 @@ from .._annotated.lookup import (
     is_graph_record,
     load_representation,
     warn_if_components_are_new,
-    warn_if_graph_is_passed_over,
+    warn_if_passed_over,
     warn_if_unprepared,
 )
 from .._core import resolve_n_neighbors, resolve_search
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _STAGES = ("preparing", "neighbours", "connectivities")
 
 
+@with_loaded_tables
 def neighbors(
     adata: AnnData,
     n_neighbors: int = 15,
@@ -111,7 +112,7 @@ def neighbors(
     metric, method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
     seed, n_jobs, n_neighbors = as_seed(random_state), resolve_n_jobs(n_jobs), _fitting(n_neighbors, adata.n_obs)
     if use_rep is None and layer is None and key_added is None:  # under a key of its own, it is meant to be another
-        warn_if_graph_is_passed_over(adata, source, takes_graph=False)
+        warn_if_passed_over(adata, source, takes_graph=False)
 
     began = log.info(f"computing neighbours from {source.slot}")
     matrix = load_representation(source).matrix

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._annotated import log
+from .._annotated.lookup import Spellings
 from .._core.counts import Passes, column_sums, count_nonzero, row_sums
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
-_MITOCHONDRIAL = r"(?:^|_)mt-"
-_SYMBOL_COLUMNS = ("gene_symbols", "gene_symbol", "gene_name", "gene_names", "feature_name", "symbol")
+_MITOCHONDRIAL = re.compile(r"(?:^|_)mt-", re.IGNORECASE)
 FEWEST_CELLS = 3
 
 
@@ -38,10 +40,9 @@ def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
     """Take the user's `var["mt"]`, or else go by the gene symbols, in the index or a usual column."""
     if "mt" in var and pd.api.types.is_bool_dtype(var["mt"]):
         return var["mt"].to_numpy(dtype=bool, na_value=False)
-    found = np.zeros(len(var), bool)
-    for names in [var.index, *(var[column] for column in var if str(column).lower() in _SYMBOL_COLUMNS)]:
-        found |= pd.Series(np.asarray(names, dtype=str)).str.contains(_MITOCHONDRIAL, case=False).to_numpy(dtype=bool)
-    return found
+    return np.isin(
+        np.arange(len(var)), [place for place, name in Spellings(var).symbols if _MITOCHONDRIAL.search(name)]
+    )
 
 
 def control_quality(
@@ -52,8 +53,9 @@ def control_quality(
     min_genes: int,
     min_cells: int,
     max_pct_mito: float,
+    is_limit_chosen: bool,
 ) -> Quality:
-    """Judge the cells, and then the genes by the cells that passed."""
+    """Judge the cells, and then the genes by the cells that passed. Only a chosen `min_genes` may drop most."""
     n_cells, n_genes = counts.shape
     quiet = passes.quiet()
     totals = row_sums(counts, np.ones(n_genes, bool), quiet)
@@ -66,19 +68,23 @@ def control_quality(
     cells = ~(few_genes | much_mito)
     cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), passes)
     genes = cells_per_gene >= min_cells
-    if cells.sum() < n_cells / 2:
+    n_judged = n_cells - is_limit_chosen * few_genes.sum()
+    if cells.sum() < n_judged / 2:
         raise ValueError(
             f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
             f"fewer than {min_genes} genes (the median is {np.median(detected):g} of {n_genes:,}) and "
             f"{much_mito.sum():,} with over {max_pct_mito:g}% mitochondrial counts. For a small gene panel or an "
-            "unusual tissue, change `min_genes` or `max_pct_mito`, or pass `qc=False`. If these are unfiltered "
-            "droplets, remove the empty ones first."
+            "unusual tissue, change `min_genes` or `max_pct_mito`, or pass `qc=False`."
+            + f" If these are unfiltered droplets, `min_genes={min_genes}` drops the empty ones."
+            * (not is_limit_chosen)
         )
     if cells.sum() < FEWEST_CELLS or genes.sum() < 2:
         raise ValueError(
             f"At least {FEWEST_CELLS} cells and 2 genes are needed, but {cells.sum()} cell(s) and {genes.sum()} "
             "gene(s) are left after quality control. Check the matrix, `min_genes` and `min_cells`."
         )
+    if cells.sum() < n_cells / 2:
+        log.say(f"Keeping {cells.sum():,} of {n_cells:,} cells, as `min_genes={min_genes}` asks.")
     return Quality(
         cells=cells,
         genes=genes,

@@ -12,7 +12,7 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import ProgressBar, log, resolve_n_jobs
+from .._annotated import ProgressBar, log, resolve_n_jobs, with_loaded_tables
 from .._annotated.assays import (
     RECIPE_FORMAT,
     RECIPE_KEY,
@@ -21,12 +21,13 @@ from .._annotated.assays import (
     describe_dropped,
     find_counts,
     fit_gene_projection,
+    genes_alone,
     has_recipe,
     rare_genes,
 )
 from .._annotated.lookup import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
 from .._core.counts import Block, Passes, as_csr, column_moments, log_normalize, row_sums, size_factors, submatrix
-from .._core.runtime import Workers, real_number, warn, whole_number
+from .._core.runtime import Workers, real_number, warn, whole_number, worded
 from ._annotations import is_held_elsewhere, kept_annotations
 from ._quality import Quality, control_quality, mitochondrial_genes
 from ._twin_arrays import twin_arrays
@@ -36,6 +37,7 @@ _USUAL_MIN_GENES = 200
 _STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
 
 
+@with_loaded_tables
 def recipe_scrna(
     adata: AnnData,
     *,
@@ -63,7 +65,8 @@ def recipe_scrna(
     Parameters
     ----------
     adata
-        Cells by genes, in memory. Cells and genes that fail quality control are removed from it.
+        Cells by genes, in memory. Cells and genes that fail quality control are removed from it. Antibodies,
+        hashtags and other features that are no genes move to `obsm`, as ``obsm["antibody_capture"]``.
     n_top_genes
         Number of highly variable genes, or all that vary if there are fewer.
     n_pcs
@@ -75,7 +78,8 @@ def recipe_scrna(
         False keeps every cell and gene, whatever the next three options say.
     min_genes
         Drop cells with fewer detected genes. ``"auto"`` is 200; if the matrix itself has no more genes than that, it
-        drops only empty cells, with a warning. None switches this filter off, as it does the next two.
+        drops only empty cells, with a warning. None switches this filter off, as it does the next two. A number
+        may drop most cells, as it must for unfiltered droplets.
     min_cells
         Drop genes that are detected in fewer of the kept cells.
     max_pct_mito
@@ -113,7 +117,7 @@ def recipe_scrna(
     Raises
     ------
     ValueError
-        If the values are not raw counts, or if quality control would drop most cells. `adata` is then unchanged.
+        If the values are not raw counts, or if quality control would drop most cells unasked. Nothing is changed then.
 
     Examples
     --------
@@ -123,6 +127,7 @@ def recipe_scrna(
     >>> adata.obsm["X_pca"].shape, int(adata.var["highly_variable"].sum())
     ((300, 20), 500)
     """
+    is_limit_chosen = min_genes != "auto"
     if min_genes == "auto":
         min_genes = _default_min_genes(adata.n_vars) if qc else 0
     options = _Options(
@@ -137,6 +142,8 @@ def recipe_scrna(
     )
     n_jobs = resolve_n_jobs(n_jobs)
     _check_destination(adata, layer)
+    whole, genes = adata, genes_alone(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
+    adata = adata if genes is None else genes
     with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         passes = Passes(workers, progress)
         progress.begin("quality control")
@@ -148,7 +155,7 @@ def recipe_scrna(
         if guess:
             warn(guess)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
-        quality = _run_quality_control(counts, adata.var, options, passes)
+        quality = _run_quality_control(counts, adata.var, options, passes, is_limit_chosen=is_limit_chosen)
 
         progress.begin("filtering")
         if copy or not quality.keeps_all or is_held_elsewhere(adata, counts):
@@ -163,7 +170,7 @@ def recipe_scrna(
     log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
     if copy:
         return result
-    adata._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
+    whole._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
     if sparse.issparse(given) and np.may_share_memory(given.data, counts.data):
         # The caller may still hold the input. Sharing only its values, it would be scrambled if the layer were pruned.
         given.indices, given.indptr = result.layers["counts"].indices, result.layers["counts"].indptr
@@ -222,7 +229,7 @@ def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, pa
     if any(passes.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
         raise ValueError(
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
-            "Pass `layer='counts'` to start from it, or rename it."
+            "Pass `layer='counts'` to start from it" + worded(", or rename it.", ".")
         )
 
 
@@ -238,7 +245,9 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
     return codes
 
 
-def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _Options, passes: Passes) -> Quality:
+def _run_quality_control(
+    counts: sparse.csr_array, var: pd.DataFrame, options: _Options, passes: Passes, *, is_limit_chosen: bool
+) -> Quality:
     quality = control_quality(
         counts,
         mitochondrial_genes(var),
@@ -246,6 +255,7 @@ def _run_quality_control(counts: sparse.csr_array, var: pd.DataFrame, options: _
         min_genes=options.min_genes,
         min_cells=options.min_cells,
         max_pct_mito=options.max_pct_mito,
+        is_limit_chosen=is_limit_chosen,
     )
     log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
     log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._annotated import check_not_backed_view, copy_in_memory, log, resolve_n_jobs
+from .._annotated import check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_loaded_tables
 from .._annotated.lookup import basis_key, check_free, coordinates
 from .._annotated.scoring import as_cluster_column
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _TOOL = "scml_sc.tl.cdc"
 
 
+@with_loaded_tables
 def cdc(
     adata: AnnData,
     *,

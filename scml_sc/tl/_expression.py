@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from .._annotated.assays import ROUNDING, Expression, GeneProjection, Preparation, inspect_values, rare_genes
-from .._annotated.lookup import layer_names
+from .._annotated.assays import ROUNDING, Expression, GeneProjection, Preparation, inspect_values
+from .._annotated.lookup import described, layer_names, other_features
 from .._core.counts import Passes, as_csr
-from .._core.runtime import warn
-from ._transfer import Plan, check_gene_overlap
+from .._core.runtime import warn, worded
+from ._naming import as_named_in
+from ._transfer import Plan, check_gene_overlap, warn_of_empty_droplets, zeros_of
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
 
 _SAME_DEPTH = 0.05  # the target sums are estimates, and differences this small are their error
@@ -59,17 +63,31 @@ class ValuesToPCs:
 
 
 def plan_expression(
-    query: AnnData, source: Expression, preparation: Preparation, *, layer: str | None, force: bool
+    query: AnnData,
+    source: Expression,
+    preparation: Preparation,
+    *,
+    layer: str | None,
+    force: bool,
+    gene_symbols: str | None,
 ) -> Plan:
     """Plan the way from counts, logarithms or z-scores to the PCs that `preparation` made of the reference's `source`.
 
     A query's own scaling is undone, since it depends on which cells the query holds.
     """
-    values = _choose_values(query, preparation, layer, may_use_raw=source.is_logged)
+    rename = partial(as_named_in, reference=source.adata, genes=preparation.genes, gene_symbols=gene_symbols)
+    values = _choose_values(query, preparation, layer, partial(rename, quiet=True), may_use_raw=source.is_logged)
+    values = replace(values, var=rename(values.var))
     if (force or values.values.are_counts) and not source.values.are_counts:
         _check_can_normalise(values, source, preparation)
-        check_gene_overlap(values.var, preparation.variable_genes, preparation.genes, rare_genes(query))
-        return Plan(values.matrix, preparation.for_counts(values.var.index, rare_genes(query)))
+        zeros = zeros_of(query, source.adata, preparation)
+        check_gene_overlap(values.var, preparation.variable_genes, preparation.genes, zeros)
+        warn_of_empty_droplets(values.matrix)
+        transform = preparation.for_counts(values.var.index, zeros)
+        others = () if other_features(source.var) else other_features(values.var).values()
+        return Plan(
+            values.matrix, replace(transform, counted=np.all([transform.counted, *map(np.invert, others)], axis=0))
+        )
 
     check_gene_overlap(values.var, preparation.variable_genes, preparation.variable_genes)
     return plan_values(values, source, preparation)
@@ -102,13 +120,22 @@ def plan_values(values: Expression, source: Expression, preparation: Preparation
     )
 
 
-def _choose_values(query: AnnData, preparation: Preparation, layer: str | None, *, may_use_raw: bool) -> Expression:
+def _choose_values(
+    query: AnnData,
+    preparation: Preparation,
+    layer: str | None,
+    rename: Callable[..., pd.DataFrame],
+    *,
+    may_use_raw: bool,
+) -> Expression:
     """Prefer `raw` if the query's `X` was cut down to variable genes of its own."""
     if layer is None and query.X is None and "counts" in layer_names(query):
         layer = "counts"
     values, raw = Expression.of(query, layer), Expression.of_raw(query)
     if layer is None and may_use_raw and raw is not None:
-        in_x, in_raw = (preparation.variable_genes.isin(each.genes).sum() for each in (values, raw))
+        names = described(raw.var.index, raw.var, query.var)
+        raw = replace(raw, var=raw.var.assign(**{name: names[name].array for name in names if name not in raw.var}))
+        in_x, in_raw = (preparation.variable_genes.isin(rename(each.var).index).sum() for each in (values, raw))
         if in_raw > in_x and (raw.is_logged or raw.values.are_counts):
             warn(
                 f"`adata.X` has only {in_x:,} of the reference's {len(preparation.variable_genes):,} highly variable "
@@ -127,8 +154,11 @@ def _check_can_normalise(counts: Expression, source: Expression, preparation: Pr
     if preparation.target_sum is None:
         raise ValueError(
             "The query holds raw counts, but the total that the reference was normalised to cannot be told: that takes "
-            "all of its log-normalised genes, in `X` or `raw`, or `obs['total_counts']`. Run `sc.pp.normalize_total`, "
-            "with the reference's `target_sum`, and `sc.pp.log1p` on the query."
+            "all of its log-normalised genes, in `X` or `raw`, or `obs['total_counts']`. "
+            + worded(
+                "Run `sc.pp.normalize_total`, with the reference's `target_sum`, and `sc.pp.log1p` on the query.",
+                "Map a query that is normalised as the reference is, or embed the reference from its counts.",
+            )
         )
     if preparation.count_share is None and counts.genes.isin(source.genes).all():
         raise ValueError(
@@ -149,5 +179,5 @@ def _kind(values: Expression) -> str:
     if values.is_logged:
         return "log-normalised values"
     if values.unscaled.min() < 0:
-        return "residuals, as from `sc.pp.regress_out`, or z-scores without `var['mean']` and `var['std']`"
+        return "residuals, as from scanpy's `regress_out`, or z-scores without `var['mean']` and `var['std']`"
     return "values that were never log-transformed"

@@ -40,7 +40,7 @@ def fit_graph(record: GraphRecord, source: Source | None, options: dict[str, Any
     if options["n_neighbors"] not in (None, graph.n_neighbors, record.n_neighbors):
         raise ValueError(
             f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "
-            f"{record.n_neighbors or graph.n_neighbors}. Drop it, or pass it to `scml_sc.pp.neighbors` instead."
+            f"{record.n_neighbors or graph.n_neighbors}. Drop it, or build the graph with it."
         )
     if graph.n_neighbors == LONGEST_LIST < (record.n_neighbors or 0):
         warn(

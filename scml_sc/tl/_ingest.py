@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import check_not_backed, log, resolve_n_jobs
+from .._annotated import check_not_backed, log, resolve_n_jobs, with_loaded_tables
 from .._annotated.embedding import (
     Columns,
     Rows,
@@ -22,7 +22,7 @@ from .._annotated.embedding import (
 )
 from .._annotated.lookup import embedding_keys, is_lazy, listing
 from .._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
-from .._core.runtime import Matrix, Workers, warn
+from .._core.runtime import Matrix, Workers, warn, worded
 from ._batches import Batches, shuffled, warn_if_shifted
 from ._pcs import Query
 from ._query import find_query
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 
+@with_loaded_tables
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
@@ -41,6 +42,7 @@ def ingest(
     use_rep: str | None = None,
     layer: str | None = None,
     force: bool = False,
+    gene_symbols: str | None = None,
     correct_batch: bool | str = False,
     n_jobs: int | None = -1,
     key_added: str | None = None,
@@ -52,7 +54,7 @@ def ingest(
     shifted by a batch effect. What is read from the query follows from what the reference was embedded from:
 
     - the PCs of :func:`scml_sc.pp.recipe_scrna`: raw counts, which go through the reference's recipe, with the genes
-      matched by name;
+      matched by id or name;
     - the PCs of :func:`scanpy.pp.pca`: counts, log-normalised or scaled genes, which get the reference's scaling and
       loadings;
     - Harmony's correction of either: the same, and cells are compared by the uncorrected PCs;
@@ -81,6 +83,8 @@ def ingest(
         The layer of `adata` with the counts or intensities, if they are not in `X`.
     force
         Take the query's values for raw counts or intensities even if they look transformed.
+    gene_symbols
+        The column of ``adata.var`` that holds the reference's names, if ids, symbols and antigens do not settle them.
     correct_batch
         Remove the query's shift against the reference before the search: `True` if the query is one batch, or the
         column of ``adata.obs`` that names its batches. The reference does not move. A cell's results then depend on
@@ -131,7 +135,7 @@ def ingest(
     n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
     columns = name_mapped_columns(adata, key, labels)
     batches = Batches.find(adata, correct_batch)
-    query = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force)
+    query = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force, gene_symbols=gene_symbols)
     if obsm_key in (use_rep, stored.params.get("use_rep")):
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
@@ -216,7 +220,7 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
         if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
             raise ValueError(
                 f"`adata_ref.obs[{name!r}]` holds measurements, and only labels can be carried over. "
-                "Bin it first, for example with `pandas.cut`."
+                + worded("Bin it first, for example with `pandas.cut`.", "Name another column.")
             )
         labels[name] = pd.Categorical(column)[stored.cells()]
         if labels[name].isna().all():

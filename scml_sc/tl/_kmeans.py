@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._annotated import check_not_backed_view, copy_in_memory, log
+from .._annotated import check_not_backed_view, copy_in_memory, log, with_loaded_tables
 from .._annotated.lookup import basis_key, check_free, coordinates
 from .._annotated.scoring import as_cluster_column
 from .._core.clustering import cluster_by_kmeans
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _TOOL = "scml_sc.tl.kmeans"
 
 
+@with_loaded_tables
 def kmeans(
     adata: AnnData,
     n_clusters: int,

@@ -62,7 +62,9 @@ class _Leading:
         return self.transform(block)[:, : self.n_columns]
 
 
-def project(adata: AnnData, reference: StoredReference, pca: str, *, layer: str | None, force: bool) -> Query:
+def project(
+    adata: AnnData, reference: StoredReference, pca: str, *, layer: str | None, force: bool, gene_symbols: str | None
+) -> Query:
     """Plan the way from the query's genes to the reference's PCs."""
     known = reference.adata
     if is_recipes_pca(known, pca):
@@ -70,12 +72,12 @@ def project(adata: AnnData, reference: StoredReference, pca: str, *, layer: str 
         searched, n_fitted = _by_recipe(reference, preparation), len(known.uns[RECIPE_KEY].get("first_pc", known.obs))
         if layer is None and has_recipe(adata) and "counts" in layer_names(adata):
             layer, force = "counts", True  # the recipe put them there, and has judged them
-        plan = plan_counts(adata, known, layer=layer, force=force)
+        plan = plan_counts(adata, known, layer=layer, force=force, gene_symbols=gene_symbols)
     else:
         loadings, source = _loadings(known, pca), pca_input(known, pca)
         preparation = scanpy_preparation(source, loadings, known.obsm.get(pca, reference.rows().matrix))
         searched, n_fitted = _by_replay(reference, pca, plan_values(source, source, preparation)), known.n_obs
-        plan = plan_expression(adata, source, preparation, layer=layer, force=force)
+        plan = plan_expression(adata, source, preparation, layer=layer, force=force, gene_symbols=gene_symbols)
     rows = Rows(plan.matrix, _Leading(plan.transform, reference.n_features))
     if share_a_record(adata, known, pca):  # the query's cells helped to fit the axes
         return Query(rows, searched)
@@ -108,7 +110,7 @@ def _loadings(reference: AnnData, pca: str) -> np.ndarray:
     if loadings is None:
         raise ValueError(
             "The reference lacks the loadings of its PCs, `varm['PCs']`, so the query cannot be put into them, and "
-            "a PCA of its own has other axes. Run `sc.pp.pca` or `scml_sc.pp.recipe_scrna` on the reference, and "
+            "a PCA of its own has other axes. Prepare the reference with `scml_sc.pp.recipe_scrna`, and "
             f"embed it again. If the query does have PCs on the same axes, pass `use_rep={pca!r}`."
         )
     return loadings

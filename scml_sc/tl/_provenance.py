@@ -17,7 +17,7 @@ from .._annotated.assays import (
     spread_rows,
 )
 from .._annotated.embedding import Rows, StoredReference
-from .._annotated.lookup import PCA_KEYS
+from .._annotated.lookup import PCA_KEYS, pca_key
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -31,11 +31,11 @@ _CORRECTED_SIZE = 1.5  # the most by which a correction changes a typical PC's s
 def find_pca(reference: StoredReference) -> str | None:
     """Return the `obsm` key of the PCA that the reference was embedded from, directly or after a correction."""
     adata, key = reference.adata, str(reference.params["use_rep"])
-    if key in PCA_KEYS or (pca_record(adata, key) and key in adata.varm):
+    if key in (*PCA_KEYS, pca_key(adata)) or (pca_record(adata, key) and key in adata.varm):
         return key
-    known = [name for name in PCA_KEYS if name in adata.obsm]
-    if known and is_corrected_from(reference, read_rows(adata.obsm[known[0]], spread_rows(adata.n_obs))):
-        return known[0]
+    known = pca_key(adata)
+    if known and is_corrected_from(reference, read_rows(adata.obsm[known], spread_rows(adata.n_obs))):
+        return known
     return "X_pca" if "harmony" in key.lower() and not known else None
 
 

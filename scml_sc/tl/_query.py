@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._annotated.assays import Values, applied_cofactors, inspect_values, pca_loadings
-from .._annotated.embedding import Columns, Rows, StoredReference, check_shape, named_columns
+from .._annotated.embedding import Columns, Rows, StoredReference, check_shape
 from .._annotated.lookup import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
-from .._core.runtime import warn
+from .._core.runtime import warn, worded
+from ._naming import marker_columns
 from ._pcs import Query, as_scored, project, uncorrected
 from ._provenance import find_pca, follows, has_own_pca, is_recipes_pca, share_a_record
 from ._transfer import plan_markers
@@ -26,15 +27,23 @@ _NEARLY_STANDARD = 0.1  # capping and sampling move the mean and spread of z-sco
 
 
 def find_query(
-    adata: AnnData, reference: StoredReference, *, use_rep: str | None, layer: str | None, force: bool
+    adata: AnnData,
+    reference: StoredReference,
+    *,
+    use_rep: str | None,
+    layer: str | None,
+    force: bool,
+    gene_symbols: str | None,
 ) -> Query:
     """Decide which of the query's values are read, and what is done to them."""
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
     if use_rep is not None:
-        return as_scored(_as_it_is(adata, reference, use_rep), reference, str(reference.params["use_rep"]))
+        return as_scored(
+            _as_it_is(adata, reference, use_rep, gene_symbols), reference, str(reference.params["use_rep"])
+        )
     if reference.features is not None:
-        return Query(_from_variables(adata, reference, layer, force=force), reference)
+        return Query(_from_variables(adata, reference, layer, force=force, gene_symbols=gene_symbols), reference)
     key, pca = str(reference.params["use_rep"]), find_pca(reference)
     if pca is None:
         if key not in adata.obsm or layer is not None:
@@ -45,10 +54,12 @@ def find_query(
                 "a reference's PCs, or onto a batch correction of PCs that it still has, such as Harmony's."
             )
         return Query(_as_it_is(adata, reference, key), reference)
-    return _onto_pcs(adata, reference, pca, layer, force=force)
+    return _onto_pcs(adata, reference, pca, layer, force=force, gene_symbols=gene_symbols)
 
 
-def _onto_pcs(adata: AnnData, reference: StoredReference, pca: str, layer: str | None, *, force: bool) -> Query:
+def _onto_pcs(
+    adata: AnnData, reference: StoredReference, pca: str, layer: str | None, *, force: bool, gene_symbols: str | None
+) -> Query:
     """Choose between the query's genes and what it has in `obsm`, which may lie on other axes."""
     key, known = str(reference.params["use_rep"]), reference.adata
     has_genes = adata.n_vars > 0 and (adata.X is not None or bool(layer_names(adata)))
@@ -66,12 +77,12 @@ def _onto_pcs(adata: AnnData, reference: StoredReference, pca: str, layer: str |
             "its counts, or run one PCA on both data sets. If it is on the same axes, name it with `use_rep`."
         )
     if not names:
-        return project(adata, reference, pca, layer=layer, force=force)
+        return project(adata, reference, pca, layer=layer, force=force, gene_symbols=gene_symbols)
 
     name = names[0]
     if has_genes and not share_a_record(adata, known, pca) and pca_loadings(known, pca) is not None:
         try:
-            projected = project(adata, reference, pca, layer=None, force=force)
+            projected = project(adata, reference, pca, layer=None, force=force, gene_symbols=gene_symbols)
         except ValueError as error:
             warn(f"The query's `obsm[{name!r}]` is taken to be on the reference's axes, unchecked. {error}")
         else:
@@ -81,7 +92,7 @@ def _onto_pcs(adata: AnnData, reference: StoredReference, pca: str, layer: str |
     return as_scored(_as_it_is(adata, reference, name), searched, name)
 
 
-def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:
+def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str, gene_symbols: str | None = None) -> Rows:
     if use_rep == "X":
         name, matrix = "`adata.X`", get_matrix(adata, None)
     elif use_rep in adata.obsm:
@@ -93,7 +104,7 @@ def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:
     matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
     check_shape(matrix, name)
     if use_rep == "X" and reference.features is not None:
-        return Rows(matrix, Columns(name, named_columns(adata, reference.features, "query")))
+        return Rows(matrix, Columns(name, marker_columns(adata, reference.adata, reference.features, gene_symbols)))
     n_features = reference.n_features
     if matrix.shape[1] < n_features or (matrix.shape[1] > n_features and "n_pcs" not in reference.params):
         raise ValueError(
@@ -103,12 +114,14 @@ def _as_it_is(adata: AnnData, reference: StoredReference, use_rep: str) -> Rows:
     return Rows(matrix, Columns(name, slice(n_features)))
 
 
-def _from_variables(adata: AnnData, reference: StoredReference, layer: str | None, *, force: bool) -> Rows:
+def _from_variables(
+    adata: AnnData, reference: StoredReference, layer: str | None, *, force: bool, gene_symbols: str | None
+) -> Rows:
     features, reference_layer = reference.features, reference.params.get("layer")
     assert features is not None
     if layer is None and reference_layer in layer_names(adata):
         layer = reference_layer
-    matrix, columns = get_matrix(adata, layer), named_columns(adata, features, "query")
+    matrix, columns = get_matrix(adata, layer), marker_columns(adata, reference.adata, features, gene_symbols)
     unchanged = Rows(matrix, Columns(slot_name(layer), columns))
     _check_read_alike(adata, reference.adata)
     has_cofactors = not np.isnan(applied_cofactors(adata, layer)).all()
@@ -116,7 +129,7 @@ def _from_variables(adata: AnnData, reference: StoredReference, layer: str | Non
     if (has_cofactors or wants_cofactors) and _is_scaled(reference.adata, reference.rows()):
         if force or not ("std" in adata.var or _is_scaled(adata, unchanged)):
             raise ValueError(
-                "The reference's markers were scaled, as by `sc.pp.scale`, and only arcsinh can be repeated on new "
+                "The reference's markers were scaled to z-scores, and only arcsinh can be repeated on new "
                 "cells. Embed the reference without scaling, or transform and scale the query with the reference's "
                 "cofactors, means and standard deviations, and pass `use_rep='X'`."
             )
@@ -129,7 +142,9 @@ def _from_variables(adata: AnnData, reference: StoredReference, layer: str | Non
         _check_not_counts(reference, values)
         if len(features) > MOST_PANEL_VARIABLES:
             return unchanged
-    plan = plan_markers(adata, reference.adata, features, layer=layer, reference_layer=reference_layer, force=force)
+    plan = plan_markers(
+        adata, reference.adata, features, columns=columns, layer=layer, reference_layer=reference_layer, force=force
+    )
     changes = not (np.isnan(plan.transform.undo) & np.isnan(plan.transform.apply)).all()  # type: ignore[attr-defined]
     return Rows(plan.matrix, plan.transform) if changes else unchanged
 
@@ -138,13 +153,25 @@ def _check_read_alike(adata: AnnData, reference: AnnData) -> None:
     ours, theirs = (data.uns.get("fcs") for data in (adata, reference))
     if not (isinstance(ours, Mapping) and isinstance(theirs, Mapping)):
         return
+    # A file that has no spillover to undo is the same either way.
+    has_choice = all(
+        {"applied", "already", "ignored"} & set(each.get("spillover", ["ignored"])) for each in (ours, theirs)
+    )
     for key, option in (("raw", "raw"), ("compensated", "compensate")):
-        if key in ours and key in theirs and bool(ours[key]) != bool(theirs[key]):
-            raise ValueError(
-                f"The reference was read with `{option}={bool(theirs[key])}` and the query with "
-                f"`{option}={bool(ours[key])}`, so their values differ in meaning. Read both alike. If the query was "
-                f"brought into line in another way, set its `uns['fcs'][{key!r}]` to {bool(theirs[key])}."
+        if key not in ours or key not in theirs or bool(ours[key]) == bool(theirs[key]):
+            continue
+        if key == "compensated" and not has_choice:
+            if {"none", "unusable"} & {*ours.get("spillover", ()), *theirs.get("spillover", ())}:
+                warn("Only one of the reference and the query is compensated, since the other has no spillover matrix.")
+            continue
+        raise ValueError(
+            f"The reference was read with `{option}={bool(theirs[key])}` and the query with "
+            f"`{option}={bool(ours[key])}`, so their values differ in meaning. Read both alike."
+            + worded(
+                f" If the query was made alike in another way, set its `uns['fcs'][{key!r}]` to {bool(theirs[key])}.",
+                "",
             )
+        )
 
 
 def _is_scaled(adata: AnnData, rows: Rows) -> bool:

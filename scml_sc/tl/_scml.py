@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scanpy as sc
 
-from .._annotated import check_not_backed, log
+from .._annotated import check_not_backed, log, with_loaded_tables
 from .._annotated.embedding import (
     Columns,
     Fit,
@@ -35,7 +35,7 @@ from .._annotated.lookup import (
     listing,
     load_representation,
     warn_if_components_are_new,
-    warn_if_graph_is_passed_over,
+    warn_if_passed_over,
     warn_if_unprepared,
 )
 from .._core import STARTS, Settings
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
 _CELLS_INSPECTED = 2_000
 
 
+@with_loaded_tables
 @with_option_text
 def scml(
     adata: AnnData,
@@ -163,7 +164,7 @@ def scml(
         assert source is not None
         settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
         if use_rep is None and layer is None:
-            warn_if_graph_is_passed_over(adata, source)
+            warn_if_passed_over(adata, source)
         began = log.info(f"computing scML from {source.slot}")
         matrix, inspected = _read(source, n_sampled, settings.n_jobs)
         warn_if_unprepared(inspected)

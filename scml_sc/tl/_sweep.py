@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numba.core import event
 
-from .._annotated import log, resolve_n_jobs
-from .._annotated.lookup import find_source, load_representation, warn_if_graph_is_passed_over, warn_if_unprepared
+from .._annotated import log, resolve_n_jobs, with_loaded_tables
+from .._annotated.lookup import find_source, load_representation, warn_if_passed_over, warn_if_unprepared
 from .._annotated.scoring import check_classes, cluster_labelled_cells, cosine, obs_categories, pair_distances
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@with_loaded_tables
 def sweep_k1(
     adata: AnnData,
     k1: int | Iterable[int],
@@ -85,7 +86,7 @@ def sweep_k1(
     for model in models.values():
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
     if use_rep is None and layer is None:
-        warn_if_graph_is_passed_over(adata, source, takes_graph=False)
+        warn_if_passed_over(adata, source, takes_graph=False)
     representation = load_representation(source)
     warn_if_unprepared(source)
 

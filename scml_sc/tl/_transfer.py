@@ -16,24 +16,31 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
+from .._annotated import log
 from .._annotated.assays import (
     LARGEST_ARCSINH,
+    Preparation,
     Values,
     applied_cofactors,
     arcsinh_columns,
     find_counts,
+    has_raw_counts,
     inspect_values,
     rare_genes,
     recipe_preparation,
+    spread_rows,
 )
-from .._annotated.lookup import first_rows, get_matrix, listing
-from .._core.runtime import warn
+from .._annotated.embedding import named_columns
+from .._annotated.lookup import computed, described, first_rows, get_matrix, is_lazy, listing
+from .._core.runtime import warn, worded
+from ._naming import as_named_in, marker_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 _LEAST_OVERLAP = 0.5
 _OUTLYING_SHARE = 0.01
+_FEWEST_GENES, _LEAST_DETECTED = 50, 0.01
 
 
 @dataclass(frozen=True)
@@ -69,19 +76,53 @@ class Plan:
     transform: Callable[[Any], np.ndarray]
 
 
-def plan_counts(query: AnnData, reference: AnnData, *, layer: str | None = None, force: bool = False) -> Plan:
+def plan_counts(
+    query: AnnData,
+    reference: AnnData,
+    *,
+    layer: str | None = None,
+    force: bool = False,
+    gene_symbols: str | None = None,
+) -> Plan:
     """Plan the way from the query's raw counts to the reference's PCs.
 
-    Genes are matched by name, and those that the reference did not keep are ignored. A missing gene counts as if it
-    had the reference's mean, in the PCs and in a cell's total, but as zero if the query's own recipe dropped it as
-    rare. `layer` and `force` are as in `pp.recipe_scrna`.
+    Genes that the reference did not keep are ignored. A missing gene counts as if it had the reference's mean, in the
+    PCs and in a cell's total, but as zero if the query's own recipe dropped it as rare. `layer` and `force` are as in
+    `pp.recipe_scrna`.
     """
     preparation = recipe_preparation(reference)
-    check_gene_overlap(query.var, preparation.variable_genes, preparation.genes, rare_genes(query))
-    layer, guess = find_counts(query, layer, force=force)
-    if guess:
-        warn(guess)
-    return Plan(get_matrix(query, layer), preparation.for_counts(query.var_names, rare_genes(query)))
+    in_raw = layer is None and not force and has_raw_counts(query)
+    var = described(query.raw.var_names, query.raw.var, query.var) if in_raw else query.var
+    var, zeros = as_named_in(var, reference, preparation.genes, gene_symbols), zeros_of(query, reference, preparation)
+    check_gene_overlap(var, preparation.variable_genes, preparation.genes, zeros)
+    if in_raw:
+        log.say("The query's counts are taken from `raw`.")
+        matrix = query.raw.X
+    else:
+        layer, guess = find_counts(query, layer, force=force)
+        matrix = get_matrix(query, layer)
+        if guess:
+            warn(guess)
+    warn_of_empty_droplets(matrix)
+    return Plan(matrix, preparation.for_counts(var.index, zeros))
+
+
+def zeros_of(query: AnnData, reference: AnnData, preparation: Preparation) -> list[str]:
+    """Return the genes that the query's own recipe dropped as rare, by the reference's names."""
+    rare = pd.DataFrame(index=rare_genes(query))
+    return list(as_named_in(rare, reference, preparation.genes, quiet=True).index) if len(rare) else []
+
+
+def warn_of_empty_droplets(counts: Any) -> None:
+    """Warn, since mapping has no quality control and gives each empty droplet a place and a label."""
+    rows = computed(counts[spread_rows(counts.shape[0])]) if not is_lazy(counts) else first_rows(counts)
+    n_genes = np.median(np.asarray((rows != 0).sum(axis=1)))
+    if n_genes < min(_FEWEST_GENES, _LEAST_DETECTED * counts.shape[1]):
+        warn(
+            f"The query's usual cell has {n_genes:g} of {counts.shape[1]:,} genes, as an empty droplet does, and all "
+            "are mapped. If the matrix is unfiltered, map the filtered one, or what "
+            + worded("`scml_sc.pp.prepare(adata, min_genes=200)` keeps.", "`scml-sc embed --min-genes 200` writes.")
+        )
 
 
 def check_gene_overlap(var: pd.DataFrame, variable: pd.Index, genes: pd.Index, zeros: Sequence[str] = ()) -> None:
@@ -107,7 +148,7 @@ def check_gene_overlap(var: pd.DataFrame, variable: pd.Index, genes: pd.Index, z
 def _naming_remedy(var: pd.DataFrame, variable: pd.Index) -> str:
     for column in var:
         if variable.isin(var[column].astype(str)).mean() >= _LEAST_OVERLAP:
-            return f"The query's `var[{column!r}]` has the reference's names: make it the `var_names`."
+            return f"The query's `var[{column!r}]` has the reference's names: pass `gene_symbols={column!r}`."
     if variable.str.upper().isin(var.index.str.upper()).mean() >= _LEAST_OVERLAP:
         return "The names differ in case, as those of mouse and human do. Rename the query's genes if they are alike."
     if "highly_variable" in var and var["highly_variable"].all():
@@ -120,6 +161,7 @@ def plan_markers(
     reference: AnnData,
     markers: Sequence[str],
     *,
+    columns: np.ndarray | None = None,
     layer: str | None = None,
     reference_layer: str | None = None,
     force: bool = False,
@@ -131,16 +173,21 @@ def plan_markers(
     query, reference
         Cytometry data. The query must have every marker, in any order.
     markers
-        The columns to return.
+        The reference's variables to return.
+    columns
+        Their places in the query, if those have been found already.
     layer, reference_layer
         Where the values are in each; `X` by default.
     force
         Take a query with no record of `pp.arcsinh` for raw, instead of judging from its values. A query with a record
         is converted if its cofactors differ.
     """
-    names = pd.Index(list(markers))
-    in_reference = _marker_columns(reference, names, "reference")
-    columns = _marker_columns(query, names, "query")
+    names = list(markers)
+    for role, adata in (("reference", reference), ("query", query)):
+        if repeated := [name for name in adata.var_names[adata.var_names.duplicated()].unique() if name in names]:
+            raise ValueError(f"The {role} has several variables named {listing(repeated)}. Give them distinct names.")
+    in_reference = named_columns(reference, names)
+    columns = marker_columns(query, reference, names, None) if columns is None else columns
     matrix = get_matrix(query, layer)
     have = applied_cofactors(query, layer)[columns]
     want = applied_cofactors(reference, reference_layer)[in_reference]
@@ -153,31 +200,21 @@ def plan_markers(
         if not is_recorded and (force or not values.fit_arcsinh):
             raise ValueError(
                 "The query holds raw intensities, while the reference looks transformed but has no record of its "
-                "cofactors. Run `scml_sc.pp.arcsinh` on the query with the cofactor that the reference had."
+                "cofactors. "
+                + worded(
+                    "Run `scml_sc.pp.arcsinh` on the query with the cofactor that the reference had.",
+                    "Map what `scml-sc embed --cofactor` makes of the query, with the reference's cofactor.",
+                )
             )
         return as_it_is
     if not is_recorded and not force and values.look_arcsinh and not np.isnan(want).all():
         warn(
             f"The query looks transformed already (fractions of at most {values.highest:.3g}), so it is taken to have "
-            "the reference's cofactors. If it is raw, run `scml_sc.pp.arcsinh(..., force=True)` on it first."
+            "the reference's cofactors. If it is raw, pass `force=True`."
         )
         return as_it_is
     same = have == want
     return Plan(matrix, IntensitiesToMarkers(columns, np.where(same, np.nan, have), np.where(same, np.nan, want)))
-
-
-def _marker_columns(adata: AnnData, names: pd.Index, role: str) -> np.ndarray:
-    repeated = adata.var_names[adata.var_names.duplicated()].unique()
-    if len(repeated := repeated[repeated.isin(names)]):
-        raise ValueError(f"The {role} has several variables named {listing(repeated)}. Give them distinct names.")
-    positions = {name: position for position, name in enumerate(adata.var_names)}
-    if missing := [name for name in names if name not in positions]:
-        others = adata.var_names[~adata.var_names.isin(names)]
-        raise ValueError(
-            f"The {role} lacks {len(missing)} of the {len(names)} markers: {listing(missing)}. Its other variables "
-            f"are: {listing(others)}. Rename those that match, or embed the reference on the shared markers."
-        )
-    return np.array([positions[name] for name in names], dtype=np.intp)
 
 
 def _dense_columns(block: Any, columns: np.ndarray) -> np.ndarray:

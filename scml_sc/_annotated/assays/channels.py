@@ -7,14 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-_ELEMENT = "Ru|Rh|Pd|Ag|In|Sn|Sb|Te|I|Xe|Cs|Ba|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Hf|Ta|Os|Ir|Pt|Au|Pb|Bi|BCKG"
-_MASS = r"(?:9[6-9]|1\d\d|20\d)"
-# Cadmium needs "Di" or its mass in front, since CD112 and its like are antigens.
-_ISOTOPE = re.compile(
-    rf"(?<![a-z0-9])(?:(?:(?:{_ELEMENT}){_MASS}|x?{_MASS}(?:{_ELEMENT}|Cd)|Y89|x?89Y|x?80ArAr|ArAr80)(?:\)?D[id])?"
-    r"|Cd1[01]\d\)?D[id])(?![a-z0-9])",
-    re.IGNORECASE,
-)
+from ..lookup import ISOTOPE, has_isotope
+from .companions import Panel, geometry, raw_detectors, second_measures, uncompensated_twins
+
 # Isotopes that hold the DNA stain, cisplatin, beads or contamination unless the panel says otherwise.
 _SERVICE_ISOTOPE = re.compile(
     r"ir19[13]|19[13]ir|pt195|195pt|ce140|140ce|rh103|103rh|i127|127i|xe|cs|ba|pb|sn|bckg|arar"
@@ -24,10 +19,19 @@ _PULSE = r"(?:[ahw]|area|height|width|lin|log|int|peak|tof)"
 _PULSE_WORD = re.compile(f"{_PULSE}+")
 
 # "Words" decide wherever they stand in a name. "Names" must be all of it, with the separators taken out.
-_INSTRUMENT_WORD = re.compile(rf"(?:\d{{3}}|[uvbyr]|uv)?(?:fsc|ssc|bsc)\d?{_PULSE}*|scatter|time|timestamp|hdr")
+_INSTRUMENT_WORD = re.compile(
+    rf"(?:\d{{3}}|[uvbyr]|uv)?(?:fsc|ssc|bsc)\d?{_PULSE}*|scatter|time|timestamp|hdr|lightloss"
+)
 _INSTRUMENT_NAME = re.compile(
     r"(?:fs|ss)\d?|(?:forward|side)scatter.*|(?:event|cell|pulse)(?:length|width)|time(?:[lm]sw|sec|s|\d+)"
     r"|cent(?:er|re)|offset|width|residual|amplitude|doublets?|background|bckg|tlsw|tmsw"
+    r"|saturated(?:channels)?\d*|sorted|sort(?:result|class|index|enable|gate|mode).*|phaseoffset|dropphase|dropid"
+    r"|waveformpresent|spectraleventwidth|mergedtriggercount|(?:tray|plate|platelocation)[xy]|lightloss.*|triggerpulse.*"
+)
+_IMAGE_FEATURE = re.compile(
+    r"^(?:size|(?:max|total).intensity|(?:radial|(?:long|short).axis).moment|moment|eccentricity|diffusivity"
+    r"|center.of.mass|delta.com|correlation)[ ._]*[(.]",
+    re.IGNORECASE,
 )
 _STAIN_WORD = re.compile(
     r"(?:eq\d?)?beads?\d*|beaddist|barcodes?\d*|viab(?:ility|le)?\d*|live|dead|livedead|cisplatin\d*|cispt\d*|zombie"
@@ -36,6 +40,7 @@ _STAIN_WORD = re.compile(
 )
 _STAIN_NAME = re.compile(
     r"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3)|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{1,2}"
+    r"|af|autofluorescence\w*"
 )
 _RECORD_WORD = re.compile(
     r"(?:tsne|umap|visne|optsne|fitsne|bhsne|pacmap|trimap|phate|scml|embedsom|flowsom|phenograph|leiden|louvain|kmeans"
@@ -53,11 +58,10 @@ _SCML_GENE = re.compile(r"(?:SCML|Scml)\d")  # our own axes are "scml1" and "scM
 _NAMED_PANEL_SIZE = 3
 
 
-def is_marker(names: Iterable[object], channels: Iterable[object] | None = None) -> np.ndarray:
-    """Say which columns of a panel measure a marker or a gene.
-
-    Time, event length, scatter, pulse width, DNA, bead, viability and barcode channels do not. Nor do Gaussian
-    parameters, empty mass channels, event and file numbers, labels, clusters and the axes of an earlier embedding.
+def is_marker(
+    names: Iterable[object], channels: Iterable[object] | None = None, declared: Iterable[str] | None = None
+) -> np.ndarray:
+    """Say which columns of a panel measure a marker or a gene. docs/reading-files.md lists those that do not.
 
     Parameters
     ----------
@@ -65,6 +69,8 @@ def is_marker(names: Iterable[object], channels: Iterable[object] | None = None)
         The whole panel's marker names (``$PnS``), or column names. FlowJo's ``channel :: marker`` is understood.
     channels
         The detectors' names (``$PnN``), where they are known.
+    declared
+        What the file says that each channel is (``$PnTYPE``), or empty. This goes before the names.
 
     Returns
     -------
@@ -77,14 +83,25 @@ def is_marker(names: Iterable[object], channels: Iterable[object] | None = None)
     panel = [_split(marker, detector) for marker, detector in zip(markers, detectors, strict=True)]
 
     keep = np.array([not _is_technical(marker, detector) for marker, detector in panel], dtype=bool)
-    keep |= _lone_genes(panel)
-    keep &= ~_pulse_widths([detector or marker for marker, detector in panel])
+    keep = (keep | _lone_genes(panel)) & ~geometry(panel)
+    keep &= ~raw_detectors(panel, keep & ~second_measures(panel))
+    if declared is not None:
+        keep = _as_declared(panel, [kind.lower() for kind in declared], keep)
+    keep &= ~(_stains(panel) & ~_lone_genes(panel)) & ~second_measures(panel) & ~uncompensated_twins(panel)
     return keep & ~_empty_isotopes(panel, keep)
 
 
-def has_isotope(name: str) -> bool:
-    """Whether a name holds a mass cytometry tag, such as ``Nd144Di`` or ``144Nd``."""
-    return _ISOTOPE.search(name) is not None
+def _as_declared(panel: Panel, kinds: list[str], by_name: np.ndarray) -> np.ndarray:
+    is_unmixed = any("unmixed" in kind for kind in kinds)
+
+    def judge(kind: str, marker: str, detector: str, by_name: bool) -> bool:
+        if re.search("fluor|mass", kind):
+            return not (is_unmixed and "raw" in kind)
+        if re.search("scatter|time|volume|classif|index|loss|imag|sort", kind):
+            return False
+        return by_name and not (is_unmixed and marker == detector)
+
+    return np.array([judge(k, *names, flag) for k, names, flag in zip(kinds, panel, by_name, strict=True)], dtype=bool)
 
 
 def _split(marker: str, detector: str) -> tuple[str, str]:
@@ -95,7 +112,7 @@ def _split(marker: str, detector: str) -> tuple[str, str]:
 
 def _words(name: str) -> list[str]:
     """Split a name into lower-case words, without its isotope and Cytobank's ``(v)``."""
-    return re.findall(r"[^\W_]+", _ISOTOPE.sub(" ", name).lower().replace("(v)", ""))
+    return re.findall(r"[^\W_]+", ISOTOPE.sub(" ", name).lower().replace("(v)", ""))
 
 
 def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> bool:
@@ -104,17 +121,23 @@ def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> 
 
 
 def _is_technical(marker: str, detector: str) -> bool:
-    words, detector_words = _words(marker), _words(detector)
+    kinds = (_INSTRUMENT_WORD, _INSTRUMENT_NAME), (_RECORD_WORD, _RECORD_NAME)
+    names = dict.fromkeys(filter(None, (marker, detector)))
+    return any(_IMAGE_FEATURE.search(name) or any(_matches(_words(name), *kind) for kind in kinds) for name in names)
+
+
+def _stains(panel: Panel) -> np.ndarray:
     # A detector may be named after a dye ("DAPI-A") and measure an antibody, so stains are judged on the marker alone.
-    return (
-        _matches(words, _STAIN_WORD, _STAIN_NAME)
-        or _IRIDIUM.search(f"{marker} {detector}") is not None
-        or any(_matches(each, _INSTRUMENT_WORD, _INSTRUMENT_NAME) for each in (words, detector_words))
-        or any(_matches(each, _RECORD_WORD, _RECORD_NAME) for each in (words, detector_words))
+    return np.array(
+        [
+            _matches(_words(marker), _STAIN_WORD, _STAIN_NAME) or _IRIDIUM.search(f"{marker} {detector}") is not None
+            for marker, detector in panel
+        ],
+        dtype=bool,
     )
 
 
-def _lone_genes(panel: list[tuple[str, str]]) -> np.ndarray:
+def _lone_genes(panel: Panel) -> np.ndarray:
     symbols = [marker.lower() for marker, _ in panel]
     genes = {gene for gene, partner in _GENE_UNLESS_BESIDE.items() if partner not in symbols}
     if "dna" in symbols:
@@ -128,13 +151,7 @@ def _lone_genes(panel: list[tuple[str, str]]) -> np.ndarray:
     )
 
 
-def _pulse_widths(names: list[str]) -> np.ndarray:
-    """Find ``X-W`` beside ``X-A`` or ``X-H``. Alone it may be a protein, as Bcl-w is."""
-    stems = {name[:-1] for name in names if re.search(r"[-._ ][AH]$", name)}
-    return np.array([name.endswith("W") and name[:-1] in stems for name in names], dtype=bool)
-
-
-def _empty_isotopes(panel: list[tuple[str, str]], keep: np.ndarray) -> np.ndarray:
+def _empty_isotopes(panel: Panel, keep: np.ndarray) -> np.ndarray:
     tagged = np.array([has_isotope(f"{marker} {detector}") for marker, detector in panel], dtype=bool)
     bare = tagged & np.array([_words(marker) in ([], ["empty"], ["blank"]) for marker, _ in panel], dtype=bool)
     if (tagged & ~bare & keep).sum() >= _NAMED_PANEL_SIZE:

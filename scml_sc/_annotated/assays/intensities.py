@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 ARCSINH_KEY = "arcsinh"
 ARCSINH_TOOL = "scml_sc.pp.arcsinh"
+#: Where `pp.prepare` keeps the values that it transformed.
+INTENSITIES_LAYER = "intensities"
 
 
 def arcsinh_columns(matrix: Any, cofactors: np.ndarray) -> Any:

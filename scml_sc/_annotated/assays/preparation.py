@@ -105,7 +105,7 @@ def scanpy_preparation(source: Expression, loadings: np.ndarray, scores: Any) ->
     if not np.allclose(np.square(loadings, dtype=np.float64).sum(axis=0), 1, atol=1e-3):
         raise ValueError(
             "The reference has lost some of the genes that its PCs were computed from, and their loadings with them. "
-            "Use the reference as it was before its genes were subset, or run `sc.pp.pca` and the embedding again."
+            "Use the reference as it was before its genes were subset, or run the PCA and the embedding again."
         )
     used = loadings.any(axis=1)
     logged, passes = as_csr(source.unscaled[:, used].astype(np.float32)), Passes()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..._core.runtime import Workers, as_matrix
+from ..._core.runtime import Workers, as_matrix, worded
 from ..lookup import first_rows, get_matrix, layer_names, listing, slot_name
 from .recipe_record import has_recipe
 
@@ -115,5 +115,7 @@ def _where_else(adata: AnnData) -> str:
     if names := layer_names(adata):
         return f"Name the counts with `layer`; the layers are: {listing(names)}."
     if adata.raw is not None:
-        return "If `adata.raw` holds the counts, start from `adata.raw.to_adata()`."
+        return worded(
+            "If `adata.raw` holds the counts, `scml_sc.pp.prepare` finds them there.", "`raw` has none either."
+        )
     return "Start again from the counts."

@@ -137,7 +137,7 @@ class StoredReference:
         matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
         check_shape(matrix, name)
         if self.features is not None:
-            return Rows(matrix, Columns(name, named_columns(adata, self.features, "reference")))
+            return Rows(matrix, Columns(name, named_columns(adata, self.features)))
         if matrix.shape[1] < self.n_features:
             raise ValueError(
                 f"The reference was embedded from {self.n_features} columns of {name}, which now has "
@@ -180,9 +180,9 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
         others = [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]
         hint = f", or set `basis` to one that it has: {listing(others)}" if others else ""
         if obsm_key in adata.obsm:
-            hint += f". Its {obsm_key!r} has no record in `uns`, as after `anndata.concat` or `scml_sc.tl.ingest`"
+            hint += f". Its {obsm_key!r} has no record in `uns`, as after joining samples or mapping them"
         raise ValueError(
-            f"The reference was not embedded under the key {basis!r}. Run `scml_sc.tl.scml(adata_ref)` first{hint}."
+            f"The reference was not embedded under the key {basis!r}. Run `scml_sc.tl.scml` on it first{hint}."
         )
     assert record is not None
     params, described = record.get("params", {}), record.get("input", {})
@@ -198,16 +198,16 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
     return StoredReference(adata, obsm_key, key, params, described)
 
 
-def named_columns(adata: AnnData, names: list[str], role: str) -> np.ndarray:
-    """Find variables by name. Those that share a name are matched in their order."""
+def named_columns(adata: AnnData, names: list[str]) -> np.ndarray:
+    """Find a reference's own variables. Those that share a name are matched in their order."""
     have, wanted = (pd.Series(list(labels), dtype=object) for labels in (adata.var_names, names))
     have, wanted = (pd.MultiIndex.from_arrays([s, s.groupby(s).cumcount()]) for s in (have, wanted))
     columns = have.get_indexer(wanted)
     if (columns < 0).any():
         missing = [name for name, column in zip(names, columns, strict=True) if column < 0]
         raise ValueError(
-            f"The {role} lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
-            f"{listing(missing)}. Rename those that match, or embed the reference on the shared ones."
+            f"The reference lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
+            f"{listing(missing)}. Use it as it was saved, or embed it again."
         )
     return columns
 

@@ -1,5 +1,8 @@
 """Finding things in an AnnData, naming them in messages, and guarding what the user keeps there."""
 
+from .antigens import ISOTOPE, antigen, has_isotope
+from .feature_types import other_features
+from .features import GENE_ID, Matching, Spellings, describe_ways, described, match_features
 from .graphs import (
     DEFAULT_GRAPH,
     GraphRecord,
@@ -7,10 +10,10 @@ from .graphs import (
     graph_keys,
     implied_input,
     is_graph_record,
-    warn_if_graph_is_passed_over,
 )
 from .matrices import check_loaded, computed, first_rows, get_matrix, is_dask, is_lazy, layer_names, slot_name
 from .names import as_names, listing, unique_names
+from .passed_over import warn_if_passed_over
 from .representation import (
     MOST_PANEL_VARIABLES,
     PCA_KEYS,
@@ -19,6 +22,7 @@ from .representation import (
     find_source,
     flagged,
     load_representation,
+    pca_key,
     warn_if_components_are_new,
     warn_if_unprepared,
 )
@@ -27,10 +31,15 @@ from .variables import read_variables
 
 __all__ = [
     "DEFAULT_GRAPH",
+    "GENE_ID",
+    "ISOTOPE",
     "MOST_PANEL_VARIABLES",
     "PCA_KEYS",
     "GraphRecord",
+    "Matching",
     "Source",
+    "Spellings",
+    "antigen",
     "as_names",
     "basis_key",
     "check_free",
@@ -39,6 +48,8 @@ __all__ = [
     "choose_representation",
     "computed",
     "coordinates",
+    "describe_ways",
+    "described",
     "embedding_keys",
     "find_graph",
     "find_source",
@@ -46,6 +57,7 @@ __all__ = [
     "flagged",
     "get_matrix",
     "graph_keys",
+    "has_isotope",
     "implied_input",
     "is_dask",
     "is_graph_record",
@@ -53,12 +65,15 @@ __all__ = [
     "layer_names",
     "listing",
     "load_representation",
+    "match_features",
     "obs_column",
+    "other_features",
+    "pca_key",
     "read_variables",
     "slot_name",
     "unique_names",
     "warn_if_components_are_new",
-    "warn_if_graph_is_passed_over",
+    "warn_if_passed_over",
     "warn_if_unprepared",
     "written_by",
 ]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..._core.runtime import is_whole, warn
+from ..._core.runtime import is_whole, warn, worded
 from .matrices import computed, layer_names
 from .names import listing
 from .representation import Source
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 DEFAULT_GRAPH = "neighbors"
 _MOST_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
-_REMEDY = "Compute the graph again, for example with `scml_sc.pp.neighbors`."
+_REMEDY = "Compute the graph again, or leave out `neighbors_key`."
 _METRIC_NAMES = {"angular": "cosine", "l2": "euclidean"}  # BBKNN's, and scikit-learn's
 
 
@@ -120,7 +120,8 @@ class GraphRecord:
             nearness.data = 1 / (1 + nearness.data / (nearness.data.max(initial=0) or 1))
             weights = weights + nearness.multiply((lengths == 0)[:, None]).tocsr()
             lengths = _row_lengths(weights)
-        again = f"Compute it again for these cells, with `scml_sc.pp.neighbors` or the tool that made {self.key!r}"
+        ours = worded("`scml_sc.pp.neighbors` or ", "")
+        again = f"Compute it again for these cells, with {ours}the tool that made {self.key!r}"
         if n_alone := int((lengths == 0).sum()):
             raise ValueError(
                 f"The graph {self.key!r} gives {n_alone:,} of {len(lengths):,} cells no neighbour, as happens when "
@@ -172,16 +173,13 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     added = "" if key == DEFAULT_GRAPH else f", key_added={key!r}"
     raise ValueError(
         f"The graph {key!r} {lost if isinstance(key, str) and is_graph_record(adata, key) else 'does not exist'}. "
-        f"Run `scml_sc.pp.neighbors(adata{added})` first, or "
+        + worded(f"Run `scml_sc.pp.neighbors(adata{added})` first, or ", "To go on, ")
         + (f"set `neighbors_key` to one of: {listing(others)}." if others else "leave out `neighbors_key`.")
     )
 
 
-def warn_if_graph_is_passed_over(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
-    """Say so if a stored graph shows that the user's analysis runs on something else than `source`.
-
-    `takes_graph` is whether the caller has a `neighbors_key` to offer.
-    """
+def describe_other_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
+    """Say so if a stored graph shows that the user's analysis runs on something else than `source`."""
     for graph in _records(adata):
         option, name = next(iter(graph.input.items()))
         if "bbknn" in graph.params and graph.has_matrix:
@@ -192,8 +190,8 @@ def warn_if_graph_is_passed_over(adata: AnnData, source: Source, *, takes_graph:
             continue
         remedies += [f"`neighbors_key={graph.key!r}` to embed that graph"] * (takes_graph and graph.has_matrix)
         remedies += [f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice"]
-        warn(
+        return (
             f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is about to be used, so any "
             f"correction is lost. Pass {', or '.join(remedies)}."
         )
-        return
+    return None

@@ -10,11 +10,11 @@ import numpy as np
 _MOST_NAMES_SHOWN = 20
 
 
-def listing(names: Iterable[object]) -> str:
+def listing(names: Iterable[object], most: int = _MOST_NAMES_SHOWN) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(str(name)) for name in names]
-    rest = len(quoted) - _MOST_NAMES_SHOWN
-    return (", ".join(quoted[:_MOST_NAMES_SHOWN]) or "none") + (f" and {rest} more" if rest > 0 else "")
+    rest = len(quoted) - most
+    return (", ".join(quoted[:most]) or "none") + (f" and {rest} more" if rest > 0 else "")
 
 
 def as_names(names: str | Sequence[str], option: str) -> list[str]:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.runtime import as_matrix, warn, whole_number
+from ..._core.runtime import as_matrix, warn, whole_number, worded
 from ..._core.search import principal_components
+from .feature_types import other_features
 from .matrices import check_layer, is_dask, is_lazy
 from .names import listing
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 MOST_PANEL_VARIABLES = 100
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
+_PCA_SPELLINGS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")
 # Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
 _LARGEST_TRANSFORMED_VALUE = 100
 _DOMINANT_VARIANCE_SHARE = 0.95
@@ -43,6 +45,8 @@ class Source:
     names: pd.Index | None = None
     #: The number of principal components to compute first, if there are none and the variables are too many.
     missing_pcs: int | None = None
+    #: The types of features, beside the genes, that those leave out.
+    left_out: tuple[str, ...] = ()
 
     @property
     def n_columns(self) -> int:
@@ -104,18 +108,23 @@ def find_source(
         if n_pcs:
             raise ValueError(
                 f"`n_pcs={n_pcs}` picks principal components, but `X` or a layer was named as the input. "
-                "Drop `n_pcs`, or run `sc.pp.pca` and drop `use_rep` and `layer`."
+                "Drop `n_pcs`, or else `use_rep` and `layer`."
             )
         return _variables(adata, layer)
     if use_rep is not None:
         return _components(adata, use_rep, n_pcs)
-    for key in PCA_KEYS:
-        if key in adata.obsm:
-            return _components(adata, key, n_pcs)
+    if key := pca_key(adata):
+        return _components(adata, key, n_pcs)
     source = _variables(adata, None)
     if n_pcs is None and source.n_columns <= MOST_PANEL_VARIABLES:
         return source
     return _missing_components(adata, source, n_pcs)
+
+
+def pca_key(adata: AnnData) -> str | None:
+    """Return the key of the stored principal components: scanpy's, or else the only other spelling of it."""
+    spelt = [key for key in adata.obsm if key.lower() in _PCA_SPELLINGS]
+    return next((key for key in PCA_KEYS if key in adata.obsm), spelt[0] if len(spelt) == 1 else None)
 
 
 def _components(adata: AnnData, key: str, n_pcs: int | None) -> Source:
@@ -129,7 +138,7 @@ def _components(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if n_pcs is not None and not 0 < n_pcs <= values.shape[1]:
         raise ValueError(
             f"`n_pcs={n_pcs}`, but {slot} has {values.shape[1]} columns. Ask for 1 to {values.shape[1]}, "
-            "or compute more with `sc.pp.pca(adata, n_comps=...)`."
+            + worded("or compute more with `sc.pp.pca(adata, n_comps=...)`.", "or pass `--preprocess scrna`.")
         )
     params = {"use_rep": key} | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})
     return Source(slot, params, values, slice(n_pcs))
@@ -142,7 +151,8 @@ def _variables(adata: AnnData, layer: str | None) -> Source:
         raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {listing(adata.obsm)}.")
     columns = flagged(adata, "is_marker")
     if not len(columns):
-        raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
+        remedy = worded("Set it to True for those to embed.", "Name those to embed with `--markers`.")
+        raise ValueError(f"`adata.var['is_marker']` is False for every variable. {remedy}")
     if layer is None:
         return Source("`adata.X`", {"use_rep": "X"}, values, columns, adata.var_names[columns])
     return Source(f"`adata.layers[{layer!r}]`", {"layer": layer}, values, columns, adata.var_names[columns])
@@ -160,13 +170,16 @@ def flagged(adata: AnnData, column: str) -> np.ndarray:
 
 def _missing_components(adata: AnnData, source: Source, n_pcs: int | None) -> Source:
     columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], flagged(adata, "highly_variable"))
+    others = other_features(adata.var)
+    for mask in others.values():
+        columns = columns[~mask[columns]]
     if not len(columns):
         raise ValueError("`adata.var['highly_variable']` leaves no variable for PCA. Mend or delete it.")
     most = max(min(adata.n_obs - 1, len(columns)), 1)
     if n_pcs is not None and n_pcs > most:
         raise ValueError(f"`n_pcs={n_pcs}`, but these cells and variables have at most {most} principal components.")
     n_pcs = int(n_pcs or min(DEFAULT_N_PCS, most))
-    return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs)
+    return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs, tuple(others))
 
 
 def warn_if_components_are_new(source: Source) -> None:
@@ -174,8 +187,13 @@ def warn_if_components_are_new(source: Source) -> None:
     if source.missing_pcs:
         warn(
             f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
-            "and stored in `adata.obsm['X_pca']`. Later calls will embed these too, unless you delete them or pass "
-            "`use_rep='X'`. To choose how they are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first."
+            "and stored in `adata.obsm['X_pca']`. "
+            + "".join(f"Features of the type {kind!r} were left out. " for kind in source.left_out)
+            + worded(
+                "Later calls will embed these too, unless you delete them or pass `use_rep='X'`. To choose how they "
+                "are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first.",
+                "Set their number with `--n-pcs`.",
+            )
         )
 
 
@@ -191,13 +209,17 @@ def warn_if_unprepared(source: Source) -> None:
     faults = []
     if sample.max() > _LARGEST_TRANSFORMED_VALUE and np.sum(variances > _LARGEST_TRANSFORMED_VALUE) > 1:
         faults.append(
-            f"{source.slot} reaches {sample.max():,.0f} and looks untransformed. Run `scml_sc.pp.arcsinh` on "
-            "cytometry values or `scml_sc.pp.recipe_scrna` on counts first."
+            f"{source.slot} reaches {sample.max():,.0f} and looks untransformed. "
+            + worded(
+                "Run `scml_sc.pp.prepare` first, which applies `scml_sc.pp.arcsinh` or `scml_sc.pp.recipe_scrna`.",
+                "Pass `--preprocess arcsinh` for cytometry values, or `--preprocess scrna` for counts.",
+            )
         )
     if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_SHARE * variances.sum() > 0:
         faults.append(
             f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
-            "will decide the picture. If it is not a marker, set `adata.var['is_marker']` to False for it."
+            "will decide the picture. If it is not a marker, "
+            + worded("set `adata.var['is_marker']` to False for it.", "name the markers with `--markers`.")
         )
     if faults:
         warn(" ".join(faults))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.runtime import warn
+from .features import Spellings, described
 from .matrices import check_layer, is_dask
-from .names import listing
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -36,49 +34,42 @@ def read_variables(
         raise ValueError("`use_raw=True` needs `adata.raw`, and cannot be combined with `layer`. Leave it out.")
     check_layer(adata, layer)
     spellings = _spellings(adata, use_raw, gene_symbols)
-    found, problems = _locate(names, spellings)
+    found, beside, problems = {}, {}, []
+    for name in names:
+        if len(matches := spellings.find(name)) == 1:
+            ((place, spelling),) = matches.items()
+            found[name] = spelling, place
+        elif not matches and (column := _find_beside(adata, name)):
+            beside[name] = column
+        else:
+            problems.append(spellings.describe_failure(name))
     if problems:
         message = f"Not found in `adata{'.raw' if use_raw else ''}.var`: {'; '.join(problems)}."
-        if not (skip_missing and found):
-            hint = "" if gene_symbols else " If the variables are named by IDs, pass `gene_symbols`."
+        if not (skip_missing and (found or beside)):
+            hint = "" if gene_symbols else " If another column of `var` holds these names, pass it as `gene_symbols`."
             raise KeyError(f"{message}{hint} {remedy}".rstrip())
         warn(f"{message} The others are drawn.")
+    if not found:
+        return beside
     values = _read_columns(adata, np.array([place for _, place in found.values()]), layer=layer, use_raw=use_raw)
-    return {name: (spelling, values[:, column]) for column, (name, (spelling, _)) in enumerate(found.items())}
+    return beside | {name: (spelling, values[:, column]) for column, (name, (spelling, _)) in enumerate(found.items())}
 
 
-def _spellings(adata: AnnData, use_raw: bool, gene_symbols: str | None) -> list[pd.Series]:
-    """Return the ways to name the variables, the preferred one first."""
-    var = adata.raw.var if use_raw else adata.var
-    if gene_symbols is None:
-        return [var.index.to_series()]
-    if gene_symbols in var:
-        return [var[gene_symbols], var.index.to_series()]
-    if gene_symbols in adata.var and adata.var_names.is_unique:  # added after `raw` was set
-        return [adata.var[gene_symbols].reindex(var.index), var.index.to_series()]
-    raise KeyError(f"No column {gene_symbols!r} in `adata.var`, which holds: {listing(adata.var.columns)}.")
+def _spellings(adata: AnnData, use_raw: bool, gene_symbols: str | None) -> Spellings:
+    # Columns may have been added to `var` after `raw` was set.
+    var = described(adata.raw.var_names, adata.raw.var, adata.var) if use_raw else adata.var
+    return Spellings(var, gene_symbols)
 
 
-def _locate(names: Sequence[str], spellings: list[pd.Series]) -> tuple[dict[str, tuple[str, int]], list[str]]:
-    """Find names as typed, or else in any case; describe those that match no variable or several."""
-    by_folded: dict[str, dict[int, str]] = defaultdict(dict)
-    for spelling in reversed(spellings):
-        for place, name in enumerate(spelling):
-            if isinstance(name, str):
-                by_folded[name.casefold()][place] = name
-    found, problems = {}, []
-    for name in names:
-        similar = by_folded.get(name.casefold(), {})
-        matches = {place: spelling for place, spelling in similar.items() if spelling == name} or similar
-        if len(matches) == 1:
-            found[name] = next((spelling, place) for place, spelling in matches.items())
-        elif matches:
-            problems.append(f"{name!r} is ambiguous, matching {listing(spellings[-1].iloc[list(matches)])}")
-        else:
-            near = difflib.get_close_matches(name.casefold(), by_folded)
-            suggestions = [spelling for folded in near for spelling in by_folded[folded].values()]
-            problems.append(f"{name!r} (did you mean {listing(suggestions)}?)" if near else repr(name))
-    return found, problems
+def _find_beside(adata: AnnData, name: str) -> tuple[str, np.ndarray] | None:
+    """Look among the antibodies and other features that were set aside in `obsm`."""
+    tables = [table.select_dtypes("number") for table in adata.obsm.values() if isinstance(table, pd.DataFrame)]
+    found = [
+        (spelling, table.iloc[:, place].to_numpy(dtype=np.float64))
+        for table in tables
+        for place, spelling in Spellings(pd.DataFrame(index=table.columns)).find(name).items()
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def _read_columns(adata: AnnData, columns: np.ndarray, *, layer: str | None, use_raw: bool) -> np.ndarray:

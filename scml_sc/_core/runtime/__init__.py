@@ -7,6 +7,7 @@ from .limits import available_cores, available_memory
 from .progress import STAGES, Observer, Run
 from .threads import Workers, chunked, even_chunk
 from .user_warnings import warn
+from .wording import on_command_line, worded
 
 __all__ = [
     "STAGES",
@@ -24,10 +25,12 @@ __all__ = [
     "import_pynndescent",
     "is_whole",
     "kernel",
+    "on_command_line",
     "real_number",
     "resolve_jobs",
     "resolve_seed",
     "subroutine",
     "warn",
     "whole_number",
+    "worded",
 ]

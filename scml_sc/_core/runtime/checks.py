@@ -27,7 +27,10 @@ def as_matrix(values: Any, name: str) -> Matrix:
     if matrix.ndim != 2 or not matrix.shape[1]:
         raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
     if n_bad := _count_nonfinite_rows(matrix):
-        raise ValueError(f"{name} has NaN or infinite values in {n_bad:,} cell(s). Drop those cells or fill them in.")
+        raise ValueError(
+            f"{name} has NaN or infinite values in {n_bad:,} cell(s). Fill them in, or drop those cells with "
+            "`scml_sc.pp.prepare(adata, drop_missing=True)`."
+        )
     return matrix
 
 

@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._annotated import FCS_SUFFIXES, log
-from .._annotated.assays import has_isotope, is_marker
-from .._annotated.lookup import listing, unique_names
-from .._core.runtime import warn, whole_number
-from ._fcs_events import fits_float32, is_log_amplified, read_compensation, read_events, scaling_notes
-from ._fcs_layout import Layout, read_layout
+from ..._annotated import FCS_SUFFIXES, log, note_sources
+from ..._annotated.assays import is_marker
+from ..._annotated.lookup import has_isotope, listing, unique_names
+from ..._core.runtime import warn, whole_number
+from .events import fits_float32, is_log_amplified, read_events, scaling_notes
+from .layout import Layout, read_layout
+from .spillover import Plan, plan_compensation
 
 _MOST_DIFFERENCES_SHOWN = 10
 
@@ -28,7 +29,7 @@ def read_fcs(
     path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     raw: bool = False,
-    compensate: bool = False,
+    compensate: bool | None = None,
     dataset: int | None = None,
     join: Literal["exact", "inner"] = "exact",
     check_markers: bool = True,
@@ -46,7 +47,8 @@ def read_fcs(
     raw
         Return the stored values, without scaling.
     compensate
-        Undo spillover, with each file's own matrix (``$SPILLOVER`` or ``SPILL``).
+        Undo spillover, with each file's own matrix (``$SPILLOVER``, ``SPILL`` or ``$COMP``). By default that is not
+        done, with a warning if a file needs it. :func:`scml_sc.io.read` does it by default.
     dataset
         Which data set to read from a file that holds several, counted from 0. By default the first, with a warning.
     join
@@ -67,12 +69,13 @@ def read_fcs(
     ``var["log_amplified"]``
         Whether a file stored the channel on a logarithmic scale.
     ``uns["fcs"]``
-        ``"technology"`` (``"mass"`` or ``"flow"``), ``"raw"``, ``"compensated"``, ``"samples"``, and ``"keywords"``:
-        their ``"names"``, and their ``"values"`` with one column for each sample.
+        ``"technology"`` (``"mass"`` or ``"flow"``), ``"raw"``, ``"compensated"``, ``"samples"``, what was done
+        about each one's ``"spillover"``, and ``"keywords"``: their ``"names"``, their ``"spellings"``, and their
+        ``"values"`` with one column for each sample.
 
     Examples
     --------
-    >>> import flowio, pathlib, tempfile, scml_sc
+    >>> import pathlib, tempfile, flowio, scml_sc
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     with pathlib.Path(folder, "donor1.fcs").open("wb") as file:
     ...         _ = flowio.create_fcs(file, [0, 7.5, 1, 90], ["Time", "Er170Di"], ["Time", "CD3"])
@@ -82,14 +85,31 @@ def read_fcs(
     Time     Time      False
     CD3   Er170Di       True
     """
-    _check_options(raw=raw, compensate=compensate, dataset=dataset, join=join)
-    paths = _list_files(path_or_paths)
+    return read_files(
+        path_or_paths, raw=raw, compensate=compensate, dataset=dataset, join=join, check_markers=check_markers
+    )
+
+
+def read_files(
+    source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    *,
+    raw: bool = False,
+    compensate: bool | Literal["auto"] | None,
+    dataset: int | None = None,
+    join: str = "exact",
+    check_markers: bool = True,
+) -> AnnData:
+    """Do as `read_fcs` does, and with ``compensate="auto"`` compensate the files that need it."""
+    _check_options(raw=raw, compensate=bool(compensate), dataset=dataset, join=join)
+    if compensate != "auto" and (raw or compensate is not None):
+        compensate = bool(compensate)
+    paths = _list_files(source)
     started = log.info(f"reading {len(paths)} FCS file(s)")
-    layouts, compensations = [], []
+    layouts, plans = [], []
     for path in paths:
         with _naming(path):
             layouts.append(read_layout(path, dataset))
-            compensations.append(read_compensation(layouts[-1]) if compensate else None)
+            plans.append(plan_compensation(layouts[-1], compensate))
     samples = _sample_names(paths)
     columns = _align_channels(layouts, samples, join)
     var = _describe_channels(layouts, samples, columns, check_markers=check_markers)
@@ -98,15 +118,31 @@ def read_fcs(
     is_narrow = all(fits_float32(channel) for layout in layouts for channel in layout.channels)
     X = np.empty((sum(counts), len(var)), np.float32 if is_narrow else np.float64)
     parts = np.split(X, np.cumsum(counts)[:-1])
-    for layout, chosen, part, compensation in zip(layouts, columns, parts, compensations, strict=True):
-        read_events(layout, chosen, part, raw=raw, compensation=compensation)
+    for layout, chosen, part, plan in zip(layouts, columns, parts, plans, strict=True):
+        read_events(layout, chosen, part, raw=raw, compensation=plan.compensation)
 
     sample = pd.Categorical.from_codes(np.repeat(np.arange(len(samples)), counts), samples)
     obs = pd.DataFrame({"sample": sample}, index=pd.RangeIndex(len(X)).astype(str))
-    record = _record(layouts, samples) | {"raw": bool(raw), "compensated": bool(compensate)}
-    _warn_once(layouts, raw=raw)
+    states = np.array([plan.state for plan in plans], dtype=object)
+    is_compensated = bool({"applied", "already"} & set(states))
+    record = _record(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
+    adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
+    note_sources(adata, paths)
+    if compensate == "auto":
+        _report_compensation(layouts, states)
+    _warn_once(layouts, plans, raw=raw)
     log.finished(started)
-    return AnnData(X, obs=obs, var=var, uns={"fcs": record})
+    return adata
+
+
+def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
+    names = np.array([layout.path.name for layout in layouts])
+    if "applied" in states:
+        log.say(f"Compensated {listing(names[states == 'applied'], 5)} for spillover; `compensate=False` does not.")
+        for layout in np.array(layouts, dtype=object)[states == "none"]:
+            layout.notes.append("there is no spillover matrix, unlike in the other files, so nothing was compensated")
+    if "already" in states:
+        log.say(f"The events of {listing(names[states == 'already'], 5)} are compensated already.")
 
 
 def _check_options(*, raw: bool, compensate: bool, dataset: object, join: str) -> None:
@@ -161,7 +197,8 @@ def _sample_names(paths: list[Path]) -> list[str]:
 
 def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> list[list[int]]:
     """Return, for each file, the positions of the shared channels in the first file's order."""
-    panels = [unique_names([channel.name for channel in layout.channels]) for layout in layouts]
+    named = (unique_names([channel.name for channel in layout.channels]) for layout in layouts)
+    panels = [{name: place for place, name in enumerate(names)} for names in named]
     shared = [name for name in panels[0] if all(name in panel for panel in panels)]
     differences = []
     for sample, panel in zip(samples, panels, strict=True):
@@ -175,7 +212,7 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
             f"The files have different channels. Compared with {samples[0]!r}:\n{_itemize(differences)}\n"
             f"{remedy} each panel by itself."
         )
-    return [[panel.index(name) for name in shared] for panel in panels]
+    return [[panel[name] for name in shared] for panel in panels]
 
 
 def _describe_channels(
@@ -200,7 +237,7 @@ def _describe_channels(
             f"The files have different markers on the same channel:\n{_itemize(conflicts)}\n"
             "Pass `check_markers=False` if only the spelling differs, or read each panel by itself."
         )
-    flags = is_marker(markers, channels)
+    flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]])
     return pd.DataFrame(
         {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": log_amplified},
         index=unique_names(markers, channels),
@@ -217,11 +254,13 @@ def _record(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
     # Keywords are values, not keys: they may hold "/", and each key would be a file of its own in a .zarr store.
     names = sorted({name for layout in layouts for name in layout.keywords})
     values = [[layout.keywords.get(name, "") for layout in layouts] for name in names]
+    spellings = {name: spelling for layout in layouts[::-1] for name, spelling in layout.spellings.items()}
+    keywords = {"names": names, "spellings": [spellings[name] for name in names], "values": values}
     return {
         "tool": "scml_sc.io.read_fcs",
         "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
         "samples": np.array(samples, dtype=object),
-        "keywords": {"names": np.array(names, dtype=object), "values": np.array(values, dtype=object)},
+        "keywords": {part: np.array(texts, dtype=object) for part, texts in keywords.items()},
     }
 
 
@@ -234,10 +273,10 @@ def _is_mass_cytometry(layout: Layout) -> bool:
     return lengths or 2 * tagged >= len(layout.channels)
 
 
-def _warn_once(layouts: list[Layout], *, raw: bool) -> None:
+def _warn_once(layouts: list[Layout], plans: list[Plan], *, raw: bool) -> None:
     files = defaultdict(list)
-    for layout in layouts:
-        for note in layout.notes + ([] if raw else scaling_notes(layout)):
+    for layout, plan in zip(layouts, plans, strict=True):
+        for note in filter(None, [*layout.notes, plan.note, *([] if raw else scaling_notes(layout))]):
             files[note].append(layout.path.name)
     if files:
         message = " ".join(f"In {listing(names)}, {note}." for note, names in files.items())

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-from contextlib import suppress
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-_HEADER_SIZE = 58
+from ..._core.runtime import worded
+from .keywords import by_name, parse_text
+
+HEADER_SIZE = 58
+#: Follows ``Pn`` for a channel that `write_fcs` added.
+RESULT_KEYWORD = "scmlresult"
+_MOST_DATASETS_COUNTED = 100
 _FLOAT_BITS = {"F": 32, "D": 64}
 
 
@@ -37,6 +41,8 @@ class Channel(NamedTuple):
     decades: float
     log_zero: float
     gain: float
+    #: ``$PnTYPE``, or ``"classification"`` for a result.
+    declared: str
 
 
 class _Segments(NamedTuple):
@@ -44,6 +50,7 @@ class _Segments(NamedTuple):
     text: Span
     data: Span
     keywords: dict[str, str]
+    spellings: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,8 @@ class Layout:
 
     path: Path
     keywords: dict[str, str]
+    #: Each keyword as the file spells it.
+    spellings: dict[str, str]
     channels: list[Channel]
     big_endian: bool
     n_events: int
@@ -68,17 +77,21 @@ def read_layout(path: Path, dataset: int | None) -> Layout:
     keywords = segments.keywords
     if keywords.get("mode", "L").upper() != "L":
         raise ValueError(f"it holds histograms ($MODE is {keywords['mode']!r}). Export it again in list mode.")
-    channels = [_channel(keywords, number) for number in range(1, int(keywords["par"]) + 1)]
+    if missing := [name for name in ("par", "datatype") if name not in keywords]:
+        raise ValueError(f"the required keyword ${missing[0].upper()} is missing. Export it again.")
+    channels = [_channel(keywords, number) for number in range(1, _count(keywords, "par") + 1)]
     if not channels:
         raise ValueError("it has no channels ($PAR). Export it again.")
     event_size = sum(channel.n_bytes for channel in channels)
     n_events, start = _locate_events(segments, event_size, size - segments.origin, notes)
-    return Layout(path, keywords, channels, _is_big_endian(keywords), n_events, segments.origin + start, notes)
+    is_big_endian = _is_big_endian(keywords)
+    return Layout(path, keywords, segments.spellings, channels, is_big_endian, n_events, segments.origin + start, notes)
 
 
 def _choose_dataset(file: BinaryIO, size: int, dataset: int | None, notes: list[str]) -> _Segments:
     found = [_read_segments(file, 0, size)]
-    while (dataset is None or len(found) <= dataset) and (step := _integer(found[-1].keywords.get("nextdata"))) > 0:
+    wanted = _MOST_DATASETS_COUNTED if dataset is None else dataset + 1
+    while len(found) < wanted and (step := _integer(found[-1].keywords.get("nextdata"))) > 0:
         try:
             found.append(_read_segments(file, found[-1].origin + step, size))
         except ValueError:
@@ -98,11 +111,12 @@ def _read_segments(file: BinaryIO, origin: int, size: int) -> _Segments:
 
     def is_inside(span: Span) -> bool:
         # Writers that count one byte too many do so at the end of the file too.
-        return _HEADER_SIZE <= span.first < span.last <= size - origin
+        return HEADER_SIZE <= span.first < span.last <= size - origin
 
-    header = read(Span(0, _HEADER_SIZE - 1)) if origin < size else b""
+    header = read(Span(0, HEADER_SIZE - 1)) if origin < size else b""
     if not re.match(rb"FCS\d\.\d", header):
-        raise ValueError("it does not begin like an FCS file. For CSV and TSV exports use `scml_sc.io.read_table`.")
+        remedy = worded("use `scml_sc.io.read_table`", "let the name end in .csv")
+        raise ValueError(f"it does not begin like an FCS file. For CSV and TSV exports {remedy}.")
     offsets = [_integer(header[at : at + 8]) for at in range(10, 42, 8)]
     text, data = Span(*offsets[:2]), Span(*offsets[2:])
     if not is_inside(text):
@@ -110,14 +124,14 @@ def _read_segments(file: BinaryIO, origin: int, size: int) -> _Segments:
             f"its keywords should lie at bytes {text.first:,} to {text.last:,}, and the file has {size:,} bytes. "
             "It is truncated or damaged: copy or export it again."
         )
-    primary = _tidy_text(read(text))
-    keywords = _parse_keywords(primary)
-    extra = Span(_integer(keywords.get("beginstext")), _integer(keywords.get("endstext")))
+    primary = read(text)
+    named = by_name(parse_text(primary))
+    extra = Span(*(_integer(named.get(name, ("", ""))[1]) for name in ("beginstext", "endstext")))
     # Vendors also keep archives and XML in the supplemental segment. Keywords begin with the delimiter.
-    if extra != text and is_inside(extra) and (supplement := _tidy_text(read(extra)))[0] == primary[0]:
-        with suppress(ValueError):
-            keywords = _parse_keywords(primary + supplement[1:]) | keywords
-    return _Segments(origin, text, data, keywords)
+    if extra != text and is_inside(extra) and (supplement := read(extra))[0] == primary[0]:
+        named = by_name(parse_text(supplement)) | named
+    spellings, keywords = ({name: pair[part] for name, pair in named.items()} for part in (0, 1))
+    return _Segments(origin, text, data, keywords, spellings)
 
 
 def _integer(value: str | bytes | None) -> int:
@@ -128,49 +142,10 @@ def _integer(value: str | bytes | None) -> int:
         return 0
 
 
-def _tidy_text(segment: bytes) -> str:
-    """Decode a TEXT segment and settle the runs of delimiters that FlowIO would all take for escaped ones."""
-    try:
-        text = segment.decode()
-    except UnicodeDecodeError:
-        text = segment.decode("latin-1")
-    delimiter, mark = text[0], re.escape(text[0])
-    text = delimiter + text[1:].replace("\0", "").rstrip(" ")
-    if not text.endswith(delimiter):
-        text += delimiter
-    # Close values that end in an escaped delimiter, mark empty values, and drop the empty standard keywords.
-    text = re.sub(rf"(?<!{mark})((?:{mark}{mark})+)(?={mark}(?!{mark}))", r"\1 ", text)
-    text = re.sub(rf"(?<={mark})(?={mark}(?:\$|\Z))", " ", text)
-    text = re.sub(rf"{mark}\$\w+{mark} *(?={mark})", "", text)
-    lacks_last_value = len(re.findall(rf"(?<!{mark}){mark}(?!{mark})", text)) % 2 == 0
-    return f"{text} {delimiter}" if lacks_last_value else text
-
-
-def _parse_keywords(text: str) -> dict[str, str]:
-    """Have FlowIO parse a TEXT segment, into lower-case keywords without ``$``.
-
-    It is shown that segment alone: given the file, it stops at a wrong offset before it tells the keywords that
-    show the right one.
-    """
-    from flowio import FlowData
-
-    mark = text[0]
-    # FCS 2.0 may leave $TOT out. Of two equal keywords, the later one counts.
-    body = f"{mark}$TOT{mark}-1{text}$BEGINANALYSIS{mark}0{mark}$ENDANALYSIS{mark}0{mark}".encode()
-    offsets = (_HEADER_SIZE, _HEADER_SIZE + len(body) - 1, 0, 0, 0, 0)
-    header = "FCS2.0    " + "".join(f"{offset:8}" for offset in offsets)
-    try:
-        parsed = FlowData(BytesIO(header.encode() + body), only_text=True, nextdata_offset=0).text
-    except KeyError as error:
-        raise ValueError(f"the required keyword ${error.args[0].upper()} is missing. Export it again.") from error
-    except (ValueError, re.error) as error:
-        raise ValueError(f"one of its keywords is damaged ({error}). Export it again.") from error
-    keywords = {
-        key.strip(): value.strip() for key, value in parsed.items() if key not in ("beginanalysis", "endanalysis")
-    }
-    if keywords["tot"] == "-1":
-        del keywords["tot"]
-    return keywords
+def _count(keywords: dict[str, str], name: str) -> int:
+    if not re.fullmatch("[0-9]{1,20}", keywords[name]):
+        raise ValueError(f"its keyword ${name.upper()} is damaged ({keywords[name][:30]!r}). Export it again.")
+    return int(keywords[name])
 
 
 def _channel(keywords: dict[str, str], number: int) -> Channel:
@@ -186,15 +161,19 @@ def _channel(keywords: dict[str, str], number: int) -> Channel:
             f"$P{number}B is {keywords[f'{prefix}b']!r}, which is no whole number of bytes for $DATATYPE {kind!r}. "
             "Export it again as FCS 3.1."
         )
-    decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
-    top, gain = float(keywords[f"{prefix}r"]), float(keywords.get(f"{prefix}g", 1))
+    try:
+        decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
+        top, gain = float(keywords[f"{prefix}r"]), float(keywords.get(f"{prefix}g", 1))
+    except ValueError as error:
+        raise ValueError(f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). Export it again.") from None
     if kind == "I" and not 0 < top < math.inf:
         raise ValueError(f"the range $P{number}R is {top}, so its integers cannot be decoded. Export it again.")
     if not all(0 <= value < math.inf for value in (decades, log_zero, gain)):
         raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
     name, marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
+    declared = "classification" if prefix + RESULT_KEYWORD in keywords else keywords.get(f"{prefix}type", "")
     # The standard has readers take "4,0" as "4,1". A gain of 0 stands for none.
-    return Channel(name, marker, kind == "I", bits // 8, top, decades, log_zero or 1.0, gain or 1.0)
+    return Channel(name, marker, kind == "I", bits // 8, top, decades, log_zero or 1.0, gain or 1.0, declared)
 
 
 def _is_big_endian(keywords: dict[str, str]) -> bool:
@@ -212,14 +191,14 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
     # The HEADER holds zeros where an offset needs more than eight digits.
     stated = {name: span for name, span in (("HEADER", segments.data), ("TEXT", by_keyword)) if min(span) > 0}
     room = max([0, *(span.size for span in stated.values())])
-    n_events = int(keywords.get("tot", room // event_size))
+    n_events = _count(keywords, "tot") if "tot" in keywords else room // event_size
     if n_events == 0 and room <= 1:
         return 0, 0
     needed = n_events * event_size
 
     def fits(span: Span) -> bool:
         clear_of_text = span.first >= segments.text.last or span.first + needed <= segments.text.first
-        in_file = _HEADER_SIZE <= span.first <= size - needed
+        in_file = HEADER_SIZE <= span.first <= size - needed
         return needed > 0 and -1 <= span.size - needed < event_size and clear_of_text and in_file
 
     fitting = [span for span in stated.values() if fits(span)]

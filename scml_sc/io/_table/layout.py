@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
-from ._table_numbers import MISSING, is_number, resembles_number
+from .numbers import MISSING, is_number, resembles_number
 
 # Joins the fields of a row once quotes are resolved. A list of fields would take ten times the memory.
 SEPARATOR = "\x1f"
@@ -19,6 +19,8 @@ _DELIMITERS = "\t;,| "
 _SAMPLE_ROWS = 1000
 _SAMPLE_CHARACTERS = 200_000
 _BODY_ROWS = 50
+_MOST_COLUMNS = 1_000_000
+_CHARACTERS_JUDGED = 20_000  # of a line, to find the delimiter
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|median|sd", re.IGNORECASE)
 
 
@@ -40,6 +42,8 @@ class Table:
     names: list[str]
     rows: list[Row]
     delimiter: str
+    #: The columns that mostly hold numbers, in a sample of the rows.
+    numeric: list[int]
 
 
 def sample_size(characters_per_row: int) -> int:
@@ -83,13 +87,13 @@ def find_table(lines: list[str], delimiter: str | None, header_line: int | None,
             )
     body = list(_of_width(body, len(names)))
     _refuse_summary(body)
-    return Table(names, body, delimiter)
+    return Table(names, body, delimiter, [i for i in numeric if i < len(names)])
 
 
 def _find_delimiter(lines: list[str], n_sampled: int) -> str:
     """Choose the delimiter that turns the most characters into numbers."""
     filled = [line for line in lines if line.strip(_DELIMITERS)]
-    sample = filled[:: max(1, len(filled) // n_sampled)][-_BODY_ROWS:]
+    sample = [line[:_CHARACTERS_JUDGED] for line in filled[:: max(1, len(filled) // n_sampled)][-_BODY_ROWS:]]
 
     def numeric_characters(delimiter: str) -> int:
         if not any(delimiter in line for line in sample):
@@ -107,8 +111,15 @@ def _find_delimiter(lines: list[str], n_sampled: int) -> str:
 
 
 def _split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    numbered = enumerate(lines, 1)
+    """Empty `lines` on the way, so that the text is never held twice."""
+    lines.reverse()
+    numbered = enumerate((lines.pop() for _ in range(len(lines))), 1)
     for number, line in numbered:
+        if len(line) > _MOST_COLUMNS and line.count(delimiter) >= _MOST_COLUMNS:
+            raise ValueError(
+                f"line {number} is beyond the limit of {_MOST_COLUMNS:,} columns. If it is a real table, save it as "
+                ".mtx or .h5ad."
+            )
         if delimiter == " ":
             line = line.strip()
         if '"' in line and not line.startswith("# "):
@@ -237,7 +248,6 @@ def _refuse_summary(rows: list[Row]) -> None:
     if not rows:
         raise ValueError("it has no rows as wide as its header. Pass `header_line` or `delimiter`.")
     # A word that also labels earlier rows is a label.
-    earlier = {field for row in rows[:-3][-_BODY_ROWS:] for field in row.fields() if _SUMMARY.fullmatch(field)}
-    for field in rows[-1].fields():
-        if _SUMMARY.fullmatch(field) and field not in earlier and len(rows) > 1 and field not in rows[-2].fields():
+    for field in filter(_SUMMARY.fullmatch, dict.fromkeys(rows[-1].fields())):
+        if len(rows) > 1 and not any(field in row.fields() for row in [rows[-2], *rows[:-3][-_BODY_ROWS:]]):
             raise ValueError(f"line {rows[-1].line} is a summary ({field!r}), not a cell. Delete the summary lines.")

@@ -1,7 +1,4 @@
-"""Decoding, scaling and compensating the events of one FCS data set.
-
-NumPy decodes them because FlowIO cannot read 24-bit integers, and masks the others byte by byte in Python.
-"""
+"""Decoding, scaling and compensating the events of one FCS data set."""
 
 from __future__ import annotations
 
@@ -10,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._annotated.lookup import listing
-from ._fcs_layout import Channel, Layout
+from ..._annotated.lookup import listing
+from .layout import Channel, Layout
 
 _BLOCK_VALUES = 2**18
 _FLOAT32_INTEGER_BITS = 24
@@ -44,41 +41,17 @@ def scaling_notes(layout: Layout) -> list[str]:
     return notes
 
 
-def read_compensation(layout: Layout) -> Compensation:
-    """Invert the file's spillover matrix."""
-    remedy = "Read it with `compensate=False`, or compensate it in the cytometer's software."
-    text = layout.keywords.get("spillover") or layout.keywords.get("spill")
-    if not text:
-        raise ValueError(f"it has no spillover matrix ($SPILLOVER or SPILL). {remedy}")
-    count, *fields = (field.strip() for field in text.rstrip(",").split(","))
-    try:
-        n = int(count)
-        matrix = np.array(fields[n:], dtype=float).reshape(n, n)
-    except ValueError as error:
-        raise ValueError(
-            f"its spillover matrix is not {count} names and {count} x {count} numbers. {remedy}"
-        ) from error
-    # Some instruments list the channels by number.
-    position = {str(i + 1): i for i in range(len(layout.channels))}
-    position |= {channel.name: i for i, channel in enumerate(layout.channels)}
-    if unknown := [name for name in fields[:n] if name not in position]:
-        raise ValueError(f"its spillover matrix names channels that it does not have: {listing(unknown)}. {remedy}")
-    if not 0 < n == len(set(fields[:n])) or not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < n:
-        raise ValueError(f"its spillover matrix cannot be inverted. {remedy}")
-    return Compensation([position[name] for name in fields[:n]], np.linalg.inv(matrix))
-
-
 def read_events(
     layout: Layout, columns: list[int], out: np.ndarray, *, raw: bool, compensation: Compensation | None
 ) -> None:
-    """Fill `out` with the chosen channels, a block of events at a time."""
+    """Fill `out` with the chosen channels of the first events, a block of events at a time."""
     edges = np.cumsum([0, *(channel.n_bytes for channel in layout.channels)])
     time_step = _time_step(layout) or 1.0
     step = max(1, _BLOCK_VALUES // len(layout.channels))
-    with layout.path.open("rb") as file:
+    with layout.path.open("rb") as file, np.errstate(all="ignore"):  # NaN and infinity are reported where used
         file.seek(layout.data_start)
-        for start in range(0, layout.n_events, step):
-            n = min(step, layout.n_events - start)
+        for start in range(0, len(out), step):
+            n = min(step, len(out) - start)
             stored = np.frombuffer(file.read(n * edges[-1]), np.uint8).reshape(n, edges[-1])
             block = np.empty((n, len(layout.channels)), order="F")
             for i, channel in enumerate(layout.channels):

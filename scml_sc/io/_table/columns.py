@@ -1,27 +1,23 @@
-"""CSV and TSV exports as an AnnData."""
+"""Sorting a table's columns into measurements and annotations, and parsing each."""
 
 from __future__ import annotations
 
 import csv
-import os
 import re
 import warnings
-from collections.abc import Iterable
 from io import BytesIO
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from .._annotated import log
-from .._annotated.assays import is_marker
-from .._annotated.lookup import listing, unique_names
-from .._core.runtime import warn, whole_number
-from ._table_layout import SEPARATOR, Table, find_table, sample_size
-from ._table_numbers import MISSING, find_decimal, parse_number, resembles_number
-from ._table_text import read_lines
+from ..._annotated.assays import is_marker
+from ..._annotated.lookup import MOST_PANEL_VARIABLES, listing, unique_names
+from .layout import SEPARATOR, Table, sample_size
+from .numbers import MISSING, describe_text_among_numbers, find_decimal, parse_number, resembles_number
+from .wide import split_off
 
 _ROW_NAME = re.compile(
     r"|#|unnamed:? ?\d+|\.\.\.\d+|level_0|index|idx|id|no\.?|nr\.?|rn|rows?|barcodes?|cell|event|obs_names"
@@ -30,98 +26,56 @@ _ROW_NAME = re.compile(
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
 _FILLER_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|[nN]")
-_CELL_BARCODE = re.compile("[ACGT]{12}")
 # Fewer rows than these could count up, or merely rise, by chance.
 _FEWEST_COUNTED, _FEWEST_RISING = 5, 20
 
 
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    obs_columns: str | Iterable[str] = (),
-    delimiter: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    header_line: int | None = None,
-) -> AnnData:
-    r"""Read a table of cells by markers, as FlowJo, Cytobank, R, pandas or Excel save it.
-
-    The delimiter, decimal mark, encoding and header are found from the file. Where it could be read in two ways,
-    a warning or an error names the line and the option that decides it.
-
-    Parameters
-    ----------
-    path
-        A text file with one row for each cell, plain or compressed with gzip, bzip2 or xz.
-    obs_columns
-        Further columns for `obs`, such as labels that are written as numbers.
-    delimiter
-        The character between fields. By default a tab, semicolon, comma, bar or space.
-    decimal
-        The decimal mark.
-    encoding
-        The text encoding, such as ``"cp1252"``.
-    header_line
-        The line with the column names, counted from 1, or 0 if there is none. Lines above it are skipped.
-
-    Returns
-    -------
-    The numeric columns as float32 in `X`, with NaN for missing values.
-
-    ``obs``
-        Text columns, row names and row numbers. An unnamed first column is called ``"row_name"``.
-        Row names that are unique also become `obs_names`.
-    ``var["is_marker"]``
-        False for time, scatter, DNA, bead, viability and similar columns, which are then not embedded.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, scml_sc
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "cells.csv")
-    ...     _ = path.write_text(";Time;CD3;gate\na;1;0,5;B\nb;2;61,25;T\n")
-    ...     adata = scml_sc.io.read_table(path)
-    >>> adata.to_df()
-       Time    CD3
-    a   1.0   0.50
-    b   2.0  61.25
-    >>> adata.var["is_marker"].tolist(), adata.obs["gate"].tolist()
-    ([False, True], ['B', 'T'])
-    """
-    _check_options(delimiter, decimal, header_line)
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
-    started = log.info(f"reading {path}")
-    wanted = [obs_columns] if isinstance(obs_columns, str) else [str(name) for name in obs_columns]
-    notes: list[str] = []
-    try:
-        table = find_table(read_lines(path, encoding, notes), delimiter, header_line, notes)
-        adata = _to_anndata(table, wanted, decimal, notes)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
-    if notes:
-        warn(f"{path}: {' '.join(notes)}")
-    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
-    log.finished(started)
-    return adata
-
-
-def _check_options(delimiter: object, decimal: object, header_line: object) -> None:
-    if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
-        raise ValueError(f"`delimiter` must be one character, such as ',' or '\\t', not {delimiter!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    if not isinstance(header_line, bool | None):  # False is no header, and True the first line
-        whole_number("header_line", header_line, 0)
-
-
-def _to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: list[str]) -> AnnData:
+def to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: list[str]) -> AnnData:
+    """Parse a table, with the columns that are `wanted` in `obs`."""
     if unknown := [name for name in wanted if name not in table.names]:
         raise ValueError(f"`obs_columns` names {listing(unknown)}, but its columns are: {listing(table.names)}.")
-    flags = is_marker(table.names)
-    named_for_obs = {i for i, name in enumerate(table.names) if name in wanted or _ROW_NAME.fullmatch(name)}
-    decimal = decimal or _find_decimal(table, named_for_obs)
+    names, flags, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
+    for_obs = np.array([name in wanted or bool(_ROW_NAME.fullmatch(name)) for name in names])
+    decimal = decimal or _find_decimal(table, set(np.flatnonzero(for_obs).tolist()))
+    plain = [i for i in table.numeric if i and flags[i] and not for_obs[i]]
+    X: Any = None
+    if len(plain) >= MOST_PANEL_VARIABLES:
+        X, table = split_off(table, plain, decimal)
+    else:
+        plain = []
+    others = np.setdiff1d(np.arange(len(names)), plain)
+    features, annotations = _sort_columns(table, flags[others], for_obs[others], decimal, notes)
+    if not (features or plain):
+        raise ValueError("it has no numeric column. Check that it holds cells by markers, or pass `delimiter`.")
+
+    places = np.array([*others[list(features)], *plain], dtype=int)
+    with np.errstate(over="ignore"):
+        dense = np.empty((len(lines), len(features)), np.float32)
+        for column, values in enumerate(features.values()):
+            dense[:, column] = values
+    X = dense if X is None else _joined(dense, X, np.argsort(places))
+    places.sort()
+    names = [names[i] for i in places]
+    notes += _feature_notes(X, names, lines)
+    var = pd.DataFrame({"is_marker": flags[places]}, index=unique_names(names))
+    first = min([*annotations, *features], default=0)
+    return AnnData(X, obs=_make_obs(annotations, table, first), var=var)
+
+
+def _joined(dense: np.ndarray, plain: sparse.csr_matrix, order: np.ndarray) -> np.ndarray | sparse.csr_matrix:
+    X = sparse.hstack([sparse.csr_matrix(dense), plain], format="csr") if dense.shape[1] else plain
+    if (np.diff(order) < 0).any():
+        X = X[:, order].sorted_indices()
+    are_counts = (X.data >= 0).all() and (X.data == np.rint(X.data)).all()
+    is_sparse = X.shape[1] > MOST_PANEL_VARIABLES and (are_counts or 2 * X.nnz < np.prod(X.shape))
+    return X if is_sparse else X.toarray()
+
+
+def _sort_columns(
+    table: Table, flags: np.ndarray, for_obs: np.ndarray, decimal: str, notes: list[str]
+) -> tuple[dict[int, np.ndarray], dict[int, pd.Series]]:
+    """Return the measurements and the annotations, by their column."""
+    named_for_obs = set(np.flatnonzero(for_obs).tolist())
     numbers, texts = _parse_columns(table, decimal, named_for_obs)
 
     features: dict[int, np.ndarray] = {}
@@ -147,24 +101,18 @@ def _to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: lis
         elif name:
             annotations[i] = pd.Series(values)
             notes.append(f"Column {name!r} holds no values and was put in `obs`.")
-    if not features:
-        raise ValueError("it has no numeric column. Check that it holds cells by markers, or pass `delimiter`.")
-
-    X = np.empty((len(table.rows), len(features)), np.float32)
-    with np.errstate(over="ignore"):
-        for column, values in enumerate(features.values()):
-            X[:, column] = values
-    names = [table.names[i] for i in features]
-    notes += _feature_notes(X, names, table)
-    var = pd.DataFrame({"is_marker": flags[list(features)]}, index=unique_names(names))
-    return AnnData(X, obs=_make_obs(annotations, table, features), var=var)
+    return features, annotations
 
 
 def _find_decimal(table: Table, skipped: set[int]) -> str:
     rows = table.rows[:: max(1, len(table.rows) // sample_size(len(table.rows[0].text)))]
     # A rare "1,234" must be seen too, wherever it stands.
     rows = rows + [row for row in table.rows if "," in row.text][:10]
-    fields = ((row.line, field) for row in rows for i, field in enumerate(row.fields()) if i not in skipped)
+    fields = (
+        (row.line, field)
+        for row in rows
+        for field in dict.fromkeys(field for i, field in enumerate(row.fields()) if i not in skipped)
+    )
     return find_decimal(fields, table.delimiter)
 
 
@@ -202,10 +150,7 @@ def _convert(
     name, line = table.names[column], table.rows[int(np.argmax(codes == bad))].line
     problem = f"{spellings[bad]!r} on line {line} is not a number with the decimal mark {decimal!r}"
     if 2 * n_numeric >= (~text.isin(MISSING)).sum():
-        raise ValueError(
-            f"column {name!r} holds numbers, but {problem}. Correct or empty that field, pass `decimal`, "
-            f"or keep the column as text with `obs_columns=[{name!r}]`."
-        )
+        raise ValueError(describe_text_among_numbers(name, spellings[bad], line, decimal))
     notes.append(f"Column {name!r} holds some numbers but was put in `obs`, because {problem}.")
     return None
 
@@ -242,8 +187,7 @@ def _annotation(text: pd.Series, decimal: str) -> pd.Series:
     return present.astype("category")
 
 
-def _make_obs(annotations: dict[int, pd.Series], table: Table, features: Iterable[int]) -> pd.DataFrame:
-    first = min([*annotations, *features])
+def _make_obs(annotations: dict[int, pd.Series], table: Table, first: int) -> pd.DataFrame:
     # .h5ad cannot store a column with "/" in its name, and keeps "_index" for itself.
     names = [
         re.sub(r"[/\\]|^_(?=index$)", "-", table.names[i]) or ("row_name" if i == first else f"column_{i + 1}")
@@ -258,16 +202,16 @@ def _make_obs(annotations: dict[int, pd.Series], table: Table, features: Iterabl
     return obs
 
 
-def _feature_notes(X: np.ndarray, names: list[str], table: Table) -> list[str]:
+def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
     notes = []
-    if (gaps := ~np.isfinite(X)).any():
-        line = table.rows[gaps.any(axis=1).argmax()].line
+    if not np.isfinite(X.data if sparse.issparse(X) else X).all():
+        stored = sparse.coo_matrix(X if sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
+        rows, columns = (each[~np.isfinite(stored.data)] for each in (stored.row, stored.col))
         notes.append(
-            f"{gaps.sum()} value(s) are missing or infinite, the first on line {line}, "
-            f"in {listing(np.array(names)[gaps.any(axis=0)])}. Drop or fill them before embedding."
+            f"{len(rows)} value(s) are missing or infinite, the first on line {lines[rows.min()]}, in "
+            f"{listing(names[i] for i in np.unique(columns))}. Cells that lack a marker cannot be embedded: "
+            "`scml_sc.pp.prepare(adata, drop_missing=True)` drops them."
         )
     if repeated := list(pd.Index(names)[pd.Index(names).duplicated()].unique()):
         notes.append(f"Repeated column names were numbered: {listing(repeated)}.")
-    if all(map(_CELL_BARCODE.search, names)):
-        notes.append("Its columns look like cell barcodes. If the rows are genes, transpose the result with `.T`.")
     return notes

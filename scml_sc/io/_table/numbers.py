@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "na", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null", "None", "-"})
 
@@ -22,12 +23,18 @@ _TO_PYTHON = {
     decimal: str.maketrans({decimal: ".", "\u2212": "-"} | dict.fromkeys(group + _SPACES, ""))
     for decimal, group in (".,", ",.")
 }
+_LONGEST_NUMBER = 400
 _DECORATION = " \xa0%$€£<>~=()'\""
 
 
+@lru_cache(maxsize=2**12)  # counts are the same few numbers
 def is_number(field: str) -> bool:
     """Whether a field is a number with either decimal mark."""
-    return not field.endswith(",") and any(spelling.fullmatch(field) for spelling in _SPELLINGS.values())
+    return (
+        len(field) <= _LONGEST_NUMBER
+        and not field.endswith(",")
+        and any(spelling.fullmatch(field) for spelling in _SPELLINGS.values())
+    )
 
 
 def resembles_number(field: str) -> bool:
@@ -40,6 +47,15 @@ def parse_number(field: str, decimal: str) -> float | None:
     if field in MISSING:
         return float("nan")
     return float(field.translate(_TO_PYTHON[decimal])) if _SPELLINGS[decimal].fullmatch(field) else None
+
+
+def describe_text_among_numbers(column: str, field: str, line: int, decimal: str) -> str:
+    """Say what is wrong with a field of a numeric column, and the ways out."""
+    return (
+        f"column {column!r} holds numbers, but {field[:100]!r} on line {line} is not a number with the decimal mark "
+        f"{decimal!r}. Correct or empty that field, pass `decimal`, or keep the column as text with "
+        f"`obs_columns=[{column!r}]`."
+    )
 
 
 def find_decimal(fields: Iterable[tuple[int, str]], delimiter: str) -> str:

@@ -1,0 +1,121 @@
+"""Joining samples into one AnnData."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import anndata
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+
+from .._annotated import log, note_sources
+from .._annotated.assays import holds_counts, is_panel
+from .._annotated.lookup import Spellings, describe_ways, layer_names, listing, match_features
+from .._core.runtime import worded
+
+
+def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
+    """Stack the cells, with the first sample's variables."""
+    _check_alike(parts, samples)
+    _report_losses(parts)
+    aligned = [_bare(part, places) for part, places in zip(parts, _shared(parts, samples, join), strict=True)]
+    for part in aligned:
+        part.var_names = aligned[0].var_names
+    _keep_shared_raw(aligned, parts)
+    adata = anndata.concat(aligned, merge="same", uns_merge="same", index_unique="-")
+    adata.var = adata.var.combine_first(aligned[0].var.select_dtypes(exclude=["number", "bool"])).loc[adata.var_names]
+    adata.obs = _join_obs(parts, samples)
+    note_sources(adata, (), parts)
+    return adata
+
+
+def _check_alike(parts: Sequence[AnnData], samples: list[str]) -> None:
+    if empty := [name for name, part in zip(samples, parts, strict=True) if part.X is None]:
+        raise ValueError(f"{listing(empty)} have no values in X to join. Read each by itself.")
+    are_counts = np.array([holds_counts(part.X) for part in parts])
+    if are_counts.any() and not are_counts.all() and not is_panel(parts[0]):
+        raise ValueError(
+            f"{listing(np.array(samples)[are_counts])} hold counts, but {listing(np.array(samples)[~are_counts])} hold "
+            "processed values, so each sample would be an island of its own. Join the counts of all."
+        )
+
+
+def _shared(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
+    """Return each sample's columns for the variables that all have."""
+    first, places = Spellings(parts[0].var), []
+    for part, sample in zip(parts, samples, strict=True):
+        matching = match_features(first, Spellings(part.var), is_panel=is_panel(parts[0]))
+        places.append(matching.places)
+        if matching.ways:
+            log.say(f"Matched the variables of {sample!r} to those of {samples[0]!r}: {describe_ways(matching.ways)}.")
+    shared = (np.array(places) >= 0).all(axis=0)
+    if odd := [f"{name!r} has {p.n_vars:,}" for name, p in zip(samples, parts, strict=True) if p.n_vars > shared.sum()]:
+        if join == "exact" or not shared.any():
+            remedy = "Pass `join='inner'` to keep those, or read" if shared.any() else "Read"
+            raise ValueError(
+                f"The samples share {shared.sum():,} variables, but {'; '.join(odd[:10])}. {remedy} each by itself."
+            )
+        log.say(f"Keeping the {shared.sum():,} variables that all samples share.")
+    return [each[shared] for each in places]
+
+
+def _bare(part: AnnData, columns: np.ndarray) -> AnnData:
+    """Leave out what was fitted to this sample alone."""
+    chosen = slice(None) if np.array_equal(columns, np.arange(part.n_vars)) else columns
+    var = part.var.iloc[chosen]
+    tables = {key: value for key, value in part.obsm.items() if isinstance(value, pd.DataFrame) or key == "spatial"}
+    return AnnData(
+        part.X[:, chosen],
+        obs=pd.DataFrame(index=pd.RangeIndex(part.n_obs).astype(str)),
+        var=var.set_axis(make_index_unique(var.index)),
+        layers={name: part.layers[name][:, chosen] for name in layer_names(part)},
+        obsm={key: _renumbered(value) for key, value in tables.items()},
+        uns={key: value for key, value in part.uns.items() if key in ("log1p", "arcsinh", "fcs")},
+    )
+
+
+def _renumbered(value: pd.DataFrame | np.ndarray) -> pd.DataFrame | np.ndarray:
+    return value.set_axis(pd.RangeIndex(len(value)).astype(str)) if isinstance(value, pd.DataFrame) else value
+
+
+def _keep_shared_raw(aligned: list[AnnData], parts: Sequence[AnnData]) -> None:
+    if all(part.raw is not None for part in parts):
+        for bare, part in zip(aligned, parts, strict=True):
+            bare.raw = AnnData(part.raw.X, var=part.raw.var.set_axis(make_index_unique(part.raw.var_names)))
+
+
+def _report_losses(parts: Sequence[AnnData]) -> None:
+    layers = [set(layer_names(part)) for part in parts]
+    lost = [f"layers[{name!r}]" for name in sorted(set.union(*layers) - set.intersection(*layers))]
+    lost += ["raw"] * (len({part.raw is None for part in parts}) > 1)
+    if lost:
+        log.say(f"Leaving out what only some samples have: {', '.join(lost)}.")
+    fitted = {
+        key: None for p in parts for key, v in p.obsm.items() if not isinstance(v, pd.DataFrame) and key != "spatial"
+    }
+    if fitted:
+        log.say(
+            f"Leaving out {listing(fitted)} of `obsm`, since each sample's may lie on axes of its own."
+            + worded(" If they share their axes, join the samples with `anndata.concat`.", "")
+        )
+
+
+def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
+    obs = pd.concat([part.obs.reset_index(drop=True) for part in parts], ignore_index=True)
+    source = pd.Categorical.from_codes(np.repeat(np.arange(len(parts)), [part.n_obs for part in parts]), samples)
+    if "sample" in obs:
+        own = "original_sample"
+        while own in obs:
+            own += "_"
+        obs = obs.rename(columns={"sample": own})
+        log.say(f"`obs['sample']` names each cell's file. The files' own column of that name is now {own!r}.")
+    obs["sample"] = source
+    names = pd.Index([name for part in parts for name in part.obs_names])
+    if not names.is_unique:
+        names = make_index_unique(pd.Index([f"{name}_{sample}" for name, sample in zip(names, source, strict=True)]))
+    for name in obs.columns[obs.dtypes == "object"]:
+        if any(isinstance(part.obs.dtypes.get(name), pd.CategoricalDtype) for part in parts):
+            obs[name] = obs[name].map(str, na_action="ignore").astype("category")
+    return obs.set_axis(names)
