@@ -1,3 +1,5 @@
+import io
+
 import anndata
 import matplotlib
 import matplotlib.pyplot as plt
@@ -67,3 +69,23 @@ def reopen(request, tmp_path):
         return getattr(anndata, f"read_{request.param}")(path)
 
     return save_and_load
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def said(monkeypatch):
+    """Return a function that returns what was printed since its last call."""
+    stream = io.StringIO()
+    monkeypatch.setattr("scml_sc._annotated.log.stream", lambda: stream)
+
+    def take():
+        text = stream.getvalue()
+        stream.seek(0)
+        stream.truncate()
+        return text
+
+    return take

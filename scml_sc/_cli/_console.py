@@ -24,6 +24,7 @@ _COMMAND_FOR = {
     "scml_sc.tl.ingest": "scml-sc ingest",
     "scml_sc.io.read": "scml-sc",
     "scml_sc.io.read_fcs": "scml-sc",
+    "scml_sc.pp.neighbors": "scml-sc embed --leiden",
     "scml_sc.pp.recipe_scrna": "scml-sc embed --preprocess scrna",
     "scml_sc.pp.arcsinh": "scml-sc embed --preprocess arcsinh",
 }

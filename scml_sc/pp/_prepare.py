@@ -29,7 +29,7 @@ from .._annotated.assays import (
     named_markers,
     stored_input,
 )
-from .._annotated.lookup import computed, first_rows, get_matrix, is_dask, is_lazy, layer_names, listing, slot_name
+from .._annotated.lookup import computed, first_rows, get_matrix, is_dask, layer_names, listing, slot_name
 from ._arcsinh import arcsinh
 from ._recipe import recipe_scrna
 
@@ -211,7 +211,7 @@ def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: boo
         cofactor = "auto" if is_flow(adata, lowest) else MASS_COFACTOR
         if cofactor != "auto":
             log.say(f"Cofactor {cofactor:g}. Set another with `cofactor`.")
-    keeps_input = layer in (None, "X") and not is_lazy(matrix) and INTENSITIES_LAYER not in layer_names(adata)
+    keeps_input = layer in (None, "X") and INTENSITIES_LAYER not in layer_names(adata)
     arcsinh(adata, cofactor=cofactor, layer=layer, force=force)
     if keeps_input:
         adata.layers[INTENSITIES_LAYER] = matrix

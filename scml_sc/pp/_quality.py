@@ -69,7 +69,7 @@ def control_quality(
     cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), passes)
     genes = cells_per_gene >= min_cells
     n_judged = n_cells - is_limit_chosen * few_genes.sum()
-    if cells.sum() < n_judged / 2:
+    if cells.sum() < n_judged / 2 or (n_cells and not cells.any()):
         raise ValueError(
             f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
             f"fewer than {min_genes} genes (the median is {np.median(detected):g} of {n_genes:,}) and "

@@ -30,7 +30,7 @@ from .._annotated.assays import (
 from .._annotated.embedding import Columns, Rows, StoredReference
 from .._annotated.lookup import layer_names
 from .._core.mapping import shrinkage_factors
-from .._core.runtime import warn
+from .._core.runtime import warn, worded
 from ._expression import plan_expression, plan_values
 from ._provenance import is_centered, is_corrected_from, is_recipes_pca, is_uncorrected, share_a_record
 from ._transfer import Plan, plan_counts
@@ -110,8 +110,9 @@ def _loadings(reference: AnnData, pca: str) -> np.ndarray:
     if loadings is None:
         raise ValueError(
             "The reference lacks the loadings of its PCs, `varm['PCs']`, so the query cannot be put into them, and "
-            "a PCA of its own has other axes. Prepare the reference with `scml_sc.pp.recipe_scrna`, and "
-            f"embed it again. If the query does have PCs on the same axes, pass `use_rep={pca!r}`."
+            "a PCA of its own has other axes. Prepare the reference with `scml_sc.pp.recipe_scrna`"
+            f"{worded(' or `sc.pp.pca`', '')}, and embed it again. "
+            f"If the query does have PCs on the same axes, pass `use_rep={pca!r}`."
         )
     return loadings
 

@@ -1,4 +1,3 @@
-import gzip
 import signal
 import subprocess
 import sys
@@ -6,43 +5,18 @@ from pathlib import Path
 
 import anndata
 import flowio
-import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import real_data
-import scipy.io
+from sample_files import files, write_10x_folder, write_10x_h5
 from scipy import sparse
 
 import scml_sc
 from scml_sc._cli import main
 
 CHANNELS = ["Time", "CD3", "CD4", "CD19"]
-
-
-@pytest.fixture(autouse=True)
-def _in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def cli(capsys):
-    def run(command):
-        status = main(command.split() if isinstance(command, str) else [str(word) for word in command])
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def embed(cli):
-    def run(arguments):
-        status, said, errors = cli(f"embed {arguments} -o out.h5ad --overwrite")
-        assert status == 0, errors
-        return anndata.read_h5ad("out.h5ad"), said
-
-    return run
 
 
 @pytest.fixture
@@ -60,36 +34,6 @@ def table():
     frame = pd.DataFrame(rng.lognormal(3, 1.5, (150, 4)).round(2), columns=CHANNELS)
     frame.assign(gate=rng.choice(["B", "T"], 150)).to_csv("cells.csv", index=False)
     return frame
-
-
-def files():
-    return {str(path): path.is_file() and path.read_bytes() for path in Path().rglob("*")}
-
-
-def write_10x_folder(adata, *, prefix="", genes="features", ending=".gz"):
-    Path("in").mkdir()
-    opener = gzip.open if ending else open
-    matrix, rows = adata.X.T, [f"ID{name}\t{name}" for name in adata.var_names]
-    if genes == "features":
-        matrix = sparse.vstack([matrix, np.full((1, adata.n_obs), 500)])
-        rows = [f"{row}\tGene Expression" for row in rows] + ["CD3\tCD3\tAntibody Capture"]
-    with opener(f"in/{prefix}matrix.mtx{ending}", "wb") as file:
-        scipy.io.mmwrite(file, matrix.astype(int))
-    for name, lines in ((genes, rows), ("barcodes", adata.obs_names)):
-        with opener(f"in/{prefix}{name}.tsv{ending}", "wt") as file:
-            file.write("\n".join(lines) + "\n")
-
-
-def write_10x_h5(adata, path="in.h5"):
-    Path(path).parent.mkdir(exist_ok=True)
-    names = np.array(list(adata.var_names), "S")
-    with h5py.File(path, "w") as file:
-        for name in ("data", "indices", "indptr"):
-            file[f"matrix/{name}"] = getattr(adata.X, name).astype(np.int32)
-        file["matrix/shape"], file["matrix/barcodes"] = adata.shape[::-1], np.array(list(adata.obs_names), "S")
-        file["matrix/features/name"] = file["matrix/features/id"] = names
-        file["matrix/features/feature_type"] = np.full(len(names), b"Gene Expression")
-        file["matrix/features/genome"] = np.full(len(names), b"GRCh38")
 
 
 COUNT_FORMATS = {
@@ -136,9 +80,8 @@ def test_fcs_files_are_joined_and_transformed(table, embed, inputs):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("bd_fortessa_fcs3_float", "Cofactor 150."),
-        ("miltenyi_macsquant_fcs2_float", "Cofactor 5."),
-        ("cytek_xp5_int24", "Cofactor 5."),
+        ("bd_fortessa_fcs3_float", "Cofactors from the data: FITC-A"),
+        ("cytof_helios_pdc_offset_off_by_one", "Cofactor 5."),
         ("cytof_helios_pbmc_20k_arcsinh", "Preprocessing: none"),
     ],
 )
@@ -226,13 +169,13 @@ def test_quiet_says_nothing(table, cli):
         ("broken.rds", "Cannot tell the format"),
         ("empty", "neither a matrix.mtx nor FCS files"),
         ("in", "no barcodes.tsv"),
-        ("cells.csv cells.csv", "Only FCS files"),
+        ("cells.csv cells.csv", "given more than once"),
         ("nan.h5ad", "NaN or infinite values in 1 cell"),
-        ("latent.h5ad", "Pass --use-rep with one of: 'X_scvi'"),
+        ("latent.h5ad", "Pass `--use-rep` with one of: 'X_scvi'"),
         ("counts.h5ad --min-genes 390", "`--min-genes` or `--max-pct-mito`, or pass `--no-qc`"),
         ("logged.h5ad --preprocess scrna", "pass `--assume-raw`"),
-        ("counts.h5ad --cofactor 5", "--cofactor would have no effect"),
-        ("cells.csv --batch-key gate", "Pass --preprocess scrna"),
+        ("counts.h5ad --cofactor 5", "`--cofactor` would have no effect"),
+        ("cells.csv --batch-key gate", "Pass `--preprocess scrna`"),
         ("cells.csv --compensate", "not FCS"),
         ("cells.csv --cofactor 0", "`--cofactor` must be a positive"),
         ("cells.csv --markers CD8", "names 'CD8'"),
@@ -241,9 +184,9 @@ def test_quiet_says_nothing(table, cli):
         ("cells.csv --plot p.png --color gait", "'gate'"),
         ("cells.csv --plot p.png --n-components 1", "at least 2 dimensions"),
         ("cells.csv --plot p.doc", "must end in one of"),
-        ("cells.csv -o cells.csv --overwrite", "must end in .h5ad"),
+        ("cells.csv -o cells.xlsx", "must end in .h5ad"),
         ("cells.csv -o nowhere/out.h5ad", "does not exist"),
-        ("cells.csv -o counts.h5ad", "counts.h5ad exists. Pass --overwrite"),
+        ("cells.csv -o counts.h5ad", "counts.h5ad exists. Pass `--overwrite`"),
         ("cells.csv --plot broken.png", "broken.png exists"),
     ],
 )

@@ -7,30 +7,9 @@ import flowio
 import numpy as np
 import pytest
 import real_data
+from sample_files import START, VALUES, fcs
 
 from scml_sc.io import read_fcs
-
-VALUES = np.array([[0, 1.5, -20], [1, 300, 4], [2, 7, 1e6], [3, 0, 8]], "<f4")
-START = 1000
-
-
-def fcs(values=VALUES, names=("Time", "FL1", "FL2"), *, header=None, data=None, start=START, **keywords):
-    """Write a data set by hand. A keyword given as None is left out."""
-    data = values.tobytes() if data is None else data
-    text = {"BEGINDATA": start, "ENDDATA": start + len(data) - 1, "MODE": "L", "NEXTDATA": 0, "TOT": len(values)}
-    text |= {"BYTEORD": "4,3,2,1" if values.dtype.byteorder == ">" else "1,2,3,4", "PAR": len(names)}
-    text["DATATYPE"] = {"f4": "F", "f8": "D"}.get(values.dtype.str[1:], "I")
-    for i, name in enumerate(names, 1):
-        text |= {f"P{i}N": name, f"P{i}B": 8 * values.itemsize, f"P{i}E": "0,0", f"P{i}R": 1024}
-    text |= keywords
-    pairs = [
-        f"{'$' * key.isupper()}{key.replace('/', '//')}/{str(value).replace('/', '//')}/"
-        for key, value in text.items()
-        if value is not None
-    ]
-    body = ("/" + "".join(pairs)).encode()
-    offsets = (58, 57 + len(body), *(header or (text["BEGINDATA"], text["ENDDATA"])), 0, 0)
-    return (("FCS3.1    " + "".join(f"{at:8}" for at in offsets)).encode() + body).ljust(start) + data
 
 
 @pytest.fixture
@@ -142,7 +121,7 @@ def test_compensation(save, names):
 
 @pytest.mark.parametrize(
     ("spill", "cause"),
-    [(None, "no spillover"), ("2,FL1,FL2", "2 x 2"), ("2,FL1,X,1,0,0,1", "'X'"), ("2,FL1,FL2,1,1,1,1", "inverted")],
+    [(None, "no spillover"), ("2,FL1,FL2,1", "2 x 2"), ("2,FL1,X,1,.1,0,1", "'X'"), ("2,FL1,FL2,1,1,1,1", "inverted")],
 )
 def test_unusable_spillover(save, spill, cause):
     with pytest.raises(ValueError, match=cause):

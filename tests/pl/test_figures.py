@@ -334,7 +334,7 @@ def test_given_axes_are_used_and_showing_returns_nothing(small, name, monkeypatc
         (lambda a: pl.markers(a, []), ValueError, "non-empty"),
         (lambda a: pl.markers(a, "CD4", missing="warn"), KeyError, "'CD4'"),
         (lambda a: pl.markers(a, "_hidden", layer="counts"), KeyError, "No layer"),
-        (lambda a: pl.markers(a, "_hidden", gene_symbols="symbol"), KeyError, "No column"),
+        (lambda a: pl.markers(a, "_hidden", gene_symbols="symbol"), KeyError, "no column"),
         (lambda a: pl.markers(a, "_hidden", use_raw=True), ValueError, "adata.raw"),
         (lambda a: pl.markers(a, "_hidden", vmax="top"), ValueError, "p99"),
         (lambda a: pl.markers(a, AWKWARD, ax=Figure().subplots(2)), ValueError, "3 panel"),

@@ -138,8 +138,8 @@ def test_genes_are_matched_by_name(counts):
     assert_same_mapping(mapped(shuffled, reference), mapped(query, reference))
     with pytest.warns(UserWarning, match="lacks 20 of the reference's 400 genes"):
         assert accuracy(mapped(shuffled[:, 20:], reference)) == 1
-    query.var["symbol"], query.var_names = query.var_names, [f"ENSG{i}" for i in range(400)]
-    with pytest.raises(ValueError, match=r"only 0 of .*var\['symbol'\]"):
+    query.var["mine"], query.var_names = query.var_names, [f"ENSG{i}" for i in range(400)]
+    with pytest.raises(ValueError, match=r"only 0 of .*gene_symbols='mine'"):
         ingest(query, reference)
 
 
@@ -333,7 +333,7 @@ def spoil(adata):
         (lambda query, _: query.obs.insert(0, "kind_predicted", "mine"), {"obs": "kind"}, "would be overwritten"),
         (lambda query, _: query.obs.insert(0, "scml_novelty", 1), {}, "would be overwritten"),
         (lambda query, _: query.uns.update(scml_ingest="mine"), {}, "would be overwritten"),
-        (lambda _, reference: reference.uns.clear(), {}, r"not embedded .* Run `scml_sc.tl.scml\(adata_ref\)`"),
+        (lambda _, reference: reference.uns.clear(), {}, r"not embedded .* Run `scml_sc.tl.scml` on it"),
         (lambda _, reference: reference.obsm.pop("X_scml"), {}, "not embedded"),
         (lambda _, reference: reference.obsm.pop("X_scvi"), {}, "which is gone"),
         (lambda _, reference: reference.uns["scml"].pop("input"), {}, "incomplete"),

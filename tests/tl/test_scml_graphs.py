@@ -209,7 +209,6 @@ def test_options_that_contradict_the_graph(adata, options):
 
 def test_a_corrected_space_is_not_passed_over_in_silence(adata):
     adata.obsm["X_pca_harmony"] = adata.obsm["X_pca"][::-1]
-    tl.scml(adata)
     pp.neighbors(adata, use_rep="X_pca_harmony", key_added="harmony")
     with pytest.warns(UserWarning, match="`use_rep='X_pca_harmony'`.*`neighbors_key='harmony'`"):
         tl.scml(adata, 5)

@@ -125,9 +125,6 @@ def test_poor_overlap_is_refused_with_the_remedy(query, reference):
     query.var_names = [f"ENSG{i:011}" for i in range(600)]
     with pytest.raises(ValueError, match=r"only 0 of .*ENSG00000000000.*Ensembl"):
         counts_to_pcs(query, reference)
-    query.var["feature_name"] = symbols
-    with pytest.raises(ValueError, match=r"var\['feature_name'\]"):
-        counts_to_pcs(query, reference)
 
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
@@ -218,8 +215,8 @@ def test_values_transformed_elsewhere(panel, cytometry_reference):
 
 
 def test_a_missing_marker_is_named(panel, cytometry_reference):
-    panel.var_names = panel.var_names.str.replace("CD19", "CD19_PE")
-    with pytest.raises(ValueError, match=r"lacks 1 of the 3 markers: 'CD19'.*'CD19_PE'"):
+    panel.var_names = panel.var_names.str.replace("CD19", "CD20")
+    with pytest.raises(ValueError, match=r"lacks 1 of the 3 variables.*'CD19'.*'CD20'"):
         intensities_to_markers(panel, cytometry_reference)
 
 

@@ -59,7 +59,7 @@ def recipe_preparation(reference: AnnData) -> Preparation:
     if not has_recipe(reference):
         raise ValueError(
             "The reference did not go through `scml_sc.pp.recipe_scrna`, so counts cannot be put into its PCs. "
-            "Prepare it with that function, or give both data sets a shared representation in `obsm`."
+            "Prepare it in that way, or give both data sets a shared representation in `obsm`."
         )
     record = reference.uns[RECIPE_KEY]
     if record["format"] > RECIPE_FORMAT:

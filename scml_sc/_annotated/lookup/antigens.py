@@ -15,8 +15,8 @@ ISOTOPE = re.compile(
 _TAG = re.compile(
     r"(?<![a-z0-9])(?:(?:(?:pe|apc|percp)[-_ /.]?)?(?:(?:bu?v|bb|r[bry]|af|sb|ef|cf|vio|fire|dazzle|qdot|alexa|efluor"
     r"|(?:alexa|nova) ?fluor™?|super ?bright|spark [a-z]+|cfluor [a-z]+)[-_ ]?\d{3}|cy[-_ ]?[357](?:[-_.]?5)?"
-    r"|texas ?red)|apc[-_ ]?(?:h7|r700)|v450|v500|fitc|pe|apc|percp|ecd|amcyan|pac(?:ific)? ?(?:blue|orange)|vio(?:blue|green)"
-    r"|(?:fj)?comp|total[-_ ]?seq[-_ ]?[abcd]?|adt|anti[-_ ]?(?:human|mouse))(?![a-z0-9])|\(v\)",
+    r"|texas ?red)|apc[-_ ]?(?:h7|r700)|v450|v500|fitc|pe|apc|percp|ecd|amcyan|pac(?:ific)? ?(?:blue|orange)"
+    r"|vio(?:blue|green)|(?:fj)?comp|total[-_ ]?seq[-_ ]?[abcd]?|adt|anti[-_ ]?(?:human|mouse))(?![a-z0-9])|\(v\)",
     re.IGNORECASE,
 )
 _PULSE_SUFFIX = re.compile(r"(?<!^HLA)[-._ ](?:[AHW]|Area|Height|Width)$")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 DEFAULT_GRAPH = "neighbors"
 _MOST_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
-_REMEDY = "Compute the graph again, or leave out `neighbors_key`."
+_REMEDY = "Compute the graph again with `scml_sc.pp.neighbors`, or leave out `neighbors_key`."
 _METRIC_NAMES = {"angular": "cosine", "l2": "euclidean"}  # BBKNN's, and scikit-learn's
 
 
@@ -163,7 +163,7 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     if shapes - {(adata.n_obs, adata.n_obs)}:
         raise ValueError(
             f"A matrix in `adata.obsp` does not have a row and a column for each of the {adata.n_obs:,} cells. "
-            f"Clear them with `adata.obsp = {{}}`. {_REMEDY}"
+            f"{worded('Clear them with `adata.obsp = {}`. ', '')}{_REMEDY}"
         )
     graph = GraphRecord(adata, key)
     if isinstance(key, str) and graph.has_matrix:

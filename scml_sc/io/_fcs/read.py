@@ -70,8 +70,8 @@ def read_fcs(
         Whether a file stored the channel on a logarithmic scale.
     ``uns["fcs"]``
         ``"technology"`` (``"mass"`` or ``"flow"``), ``"raw"``, ``"compensated"``, ``"samples"``, what was done
-        about each one's ``"spillover"``, and ``"keywords"``: their ``"names"``, their ``"spellings"``, and their
-        ``"values"`` with one column for each sample.
+        about each one's ``"spillover"``, ``"keywords"`` (their ``"names"``, and their ``"values"`` with one column for
+        each sample) and the keywords' ``"spellings"``.
 
     Examples
     --------
@@ -255,12 +255,12 @@ def _record(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
     names = sorted({name for layout in layouts for name in layout.keywords})
     values = [[layout.keywords.get(name, "") for layout in layouts] for name in names]
     spellings = {name: spelling for layout in layouts[::-1] for name, spelling in layout.spellings.items()}
-    keywords = {"names": names, "spellings": [spellings[name] for name in names], "values": values}
     return {
         "tool": "scml_sc.io.read_fcs",
         "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
         "samples": np.array(samples, dtype=object),
-        "keywords": {part: np.array(texts, dtype=object) for part, texts in keywords.items()},
+        "keywords": {"names": np.array(names, dtype=object), "values": np.array(values, dtype=object)},
+        "spellings": np.array([spellings[name] for name in names], dtype=object),
     }
 
 

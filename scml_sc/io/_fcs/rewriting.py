@@ -54,7 +54,7 @@ def _matrices(keywords: Mapping[str, str]) -> list[str]:
 
 def _of_sample(record: Mapping[str, Any], sample: int, channels: list[str]) -> dict[str, str]:
     table = record["keywords"]
-    spellings = table.get("spellings", ["$" * is_standard(name) + name.upper() for name in table["names"]])
+    spellings = record.get("spellings", ["$" * is_standard(name) + name.upper() for name in table["names"]])
     read = {
         key.upper() if key.startswith("$") else key: str(value)
         for key, value in zip(spellings, table["values"][:, sample], strict=True)

@@ -17,7 +17,7 @@ State = Literal["applied", "already", "ignored", "identity", "none", "unusable"]
 MATRIX_KEYWORDS = ("spillover", "spill", "comp")
 #: What `write_fcs` leaves in place of a matrix that was applied.
 APPLIED_KEYWORD = "scml_applied_spillover"
-_LARGEST_FRACTION = 1.5  # a coefficient below minus this is a percentage
+_LARGEST_FRACTION = 5  # a larger coefficient is a percentage
 _EVENTS_JUDGED = 20_000
 _FEWEST_BRIGHT, _BRIGHT_SHARE = 20, 0.02
 _LEAST_SPILL, _LEAST_SPILL_OVER_NOISE = 0.03, 4
@@ -85,7 +85,7 @@ def _read_matrix(layout: Layout) -> _Matrix | None:
         spill = np.array(numbers, dtype=float).reshape(max(n, 0), max(n, 0))
     except ValueError:
         raise ValueError(f"{subject} is not {count[:9]} names and {count[:9]} x {count[:9]} numbers") from None
-    if keyword == "comp" and (not (np.diag(spill) == 1).all() or spill.min(initial=0) < -_LARGEST_FRACTION):
+    if keyword == "comp" and ((np.diag(spill) <= 0).any() or np.abs(spill).max(initial=0) > _LARGEST_FRACTION):
         return None  # as FCS 3.0 defines it: the percentages that the electronics subtracted
     if spill.size and np.array_equal(spill, np.eye(n)):  # whichever channels it names
         return _Matrix([], np.eye(0))

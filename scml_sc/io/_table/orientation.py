@@ -30,6 +30,7 @@ _GENE_PROPERTY = re.compile(
     r"(?i)chr(omosome)?|start|end|(gene|effective)?[ ._]?(length|width)|(entrez|gene)[ ._]?(id)?"
 )
 _NAMES_JUDGED = 1000
+_FEWEST_DOUBTED = 20
 _LEAST_DISTINCT = 0.8
 _FEWEST_GENES, _LEAST_GENE_SHARE = 3, 0.03
 _LEAST_VARIETY = 0.25
@@ -40,6 +41,7 @@ class _Look(IntEnum):
     SERIAL = 0
     VARIED = 1
     GENES = 2
+    DECLARED_GENES = 3
 
 
 def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnData:
@@ -98,16 +100,15 @@ def _has_genes_in_rows(
     heading: str, rows: Sequence[str], columns: Sequence[str], *, are_counts: bool, notes: list[str]
 ) -> bool:
     """Judge a table whose rows have names under `heading`, or refuse to."""
-    of_rows = _look(rows)
-    if _GENE_HEADING.fullmatch(heading) or _CELL_HEADING.fullmatch(heading):
-        of_rows = _Look.GENES if _GENE_HEADING.fullmatch(heading) else _Look.CELLS
+    of_rows = _Look.CELLS if _CELL_HEADING.fullmatch(heading) else _look(rows)
+    of_rows = _Look.DECLARED_GENES if _GENE_HEADING.fullmatch(heading) else of_rows
     lead = of_rows - _look(columns)
     names = f"rows are named like {listing(rows[:2])} and its columns like {listing(columns[:2])}"
     if lead >= _Look.GENES:
         notes.append(f"Its {names}, so the columns were taken for cells. If they are not, pass `transpose=False`.")
         return True
     is_wide = len(columns) > MOST_PANEL_VARIABLES
-    may_be_genes = len(rows) > len(columns) and are_counts
+    may_be_genes = len(rows) > max(len(columns), _FEWEST_DOUBTED) and are_counts
     if (lead > 0 and (is_wide or may_be_genes)) or (lead == 0 and is_wide and may_be_genes and not rows[0].isdecimal()):
         raise ValueError(
             f"its {names}, so it is not clear which are the cells. Pass `transpose=True` if the columns are, "

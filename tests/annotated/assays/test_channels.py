@@ -56,3 +56,23 @@ def test_real_helios_panel_keeps_its_30_antibodies():
 def test_no_real_gene_or_antibody_is_lost(name):
     names = real_data.read(name).var_names
     assert list(names[~is_marker(names)]) == []
+
+
+@pytest.mark.parametrize(
+    ("markers", "others"),
+    [
+        ("PE-A; APC-A; FITC-H; HLA-A; HLA-H", "PE-H; PE-W; APC-H"),
+        ("FL1-Log; FL2 Area", "FL1-Lin; FL2 Height"),
+        ("Comp-PE-A; Comp-APC-A", "PE-A; APC-A"),
+        ("CD3 BV421-A; CD4 PE-A", "UV1 (375)-A; B3 (530)-H; LightLoss (Violet)-A; Size (FSC); Diffusivity (SSC)"),
+        ("CD3 BV421-A; CD4 PE-A", "Sorted; PhaseOffset; DropId; PlateLocationX; SaturatedChannels1; 488CH4-A"),
+        ("B1-A; B2-A; R1-A", "FSC-A"),
+        ("UV1 (375)-A; B3 (530)-A", "Time"),
+        ("CD45; PanCK; SMA", "X_centroid; Y_centroid; Area; MajorAxisLength; Eccentricity; Solidity; CellID"),
+        ("CD45; Vimentin", "Centroid X µm; Centroid Y µm; Nucleus: Area; Cell: Perimeter; centroid-0"),
+        ("area; perimeter; length; weight", "label"),
+    ],
+)
+def test_what_is_no_measurement_beside_the_markers(markers, others):
+    names = np.array(f"{markers}; {others}".split("; "))
+    assert "; ".join(names[is_marker(names)]) == markers
