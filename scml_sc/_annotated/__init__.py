@@ -1,6 +1,13 @@
 """What the public folders, the estimator and the command share."""
 
-from .calls import check_not_backed, check_not_backed_view, copy_in_memory, resolve_n_jobs, with_loaded_tables
+from .calls import (
+    check_not_backed,
+    check_not_backed_view,
+    copy_in_memory,
+    given_options,
+    resolve_n_jobs,
+    with_loaded_tables,
+)
 from .files import (
     FCS_SUFFIXES,
     check_destination,
@@ -28,6 +35,7 @@ __all__ = [
     "drafts_of",
     "escaping_output",
     "explaining_failure",
+    "given_options",
     "make_storable",
     "note_sources",
     "resolve_n_jobs",

@@ -30,6 +30,11 @@ def with_loaded_tables(function: Callable[_Arguments, _Result]) -> Callable[_Arg
     return call
 
 
+def given_options(**options: Any) -> dict[str, Any]:
+    """Return the options that are not None, so that the function they are passed to keeps its defaults."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 def resolve_n_jobs(n_jobs: int | None) -> int:
     """Check `n_jobs`, and put scanpy's setting in place of None."""
     return resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)

@@ -9,37 +9,76 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
+from scipy import sparse
 
 from .._annotated import log, note_sources
-from .._annotated.assays import holds_counts, is_panel
+from .._annotated.assays import has_raw_counts, holds_counts, inspect_values, is_panel, marker_mask
 from .._annotated.lookup import Spellings, describe_ways, layer_names, listing, match_features
 from .._core.runtime import worded
+
+_CELLS_JUDGED = 1000
 
 
 def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
     """Stack the cells, with the first sample's variables."""
-    _check_alike(parts, samples)
+    given, parts = parts, _made_alike(parts, samples)
     _report_losses(parts)
-    aligned = [_bare(part, places) for part, places in zip(parts, _shared(parts, samples, join), strict=True)]
-    for part in aligned:
-        part.var_names = aligned[0].var_names
-    _keep_shared_raw(aligned, parts)
-    adata = anndata.concat(aligned, merge="same", uns_merge="same", index_unique="-")
-    adata.var = adata.var.combine_first(aligned[0].var.select_dtypes(exclude=["number", "bool"])).loc[adata.var_names]
+    adata = _stacked(parts, samples, join)
+    if all(part.raw is not None for part in parts):
+        adata.raw = _stacked([part.raw.to_adata() for part in parts], [f"{name} (raw)" for name in samples], join)
     adata.obs = _join_obs(parts, samples)
-    note_sources(adata, (), parts)
+    note_sources(adata, (), given)
     return adata
 
 
-def _check_alike(parts: Sequence[AnnData], samples: list[str]) -> None:
+def _stacked(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
+    aligned = [_bare(part, places) for part, places in zip(parts, _shared(parts, samples, join), strict=True)]
+    for part in aligned:
+        part.var_names = aligned[0].var_names
+    adata = anndata.concat(aligned, merge="same", uns_merge="same", index_unique="-")
+    adata.var = adata.var.combine_first(aligned[0].var.select_dtypes(exclude=["number", "bool"])).loc[adata.var_names]
+    return adata
+
+
+def _made_alike(parts: Sequence[AnnData], samples: list[str]) -> Sequence[AnnData]:
+    """Go back to the counts of samples that were processed apart, or refuse those that have none."""
     if empty := [name for name, part in zip(samples, parts, strict=True) if part.X is None]:
         raise ValueError(f"{listing(empty)} have no values in X to join. Read each by itself.")
-    are_counts = np.array([holds_counts(part.X) for part in parts])
-    if are_counts.any() and not are_counts.all() and not is_panel(parts[0]):
-        raise ValueError(
-            f"{listing(np.array(samples)[are_counts])} hold counts, but {listing(np.array(samples)[~are_counts])} hold "
-            "processed values, so each sample would be an island of its own. Join the counts of all."
-        )
+    kinds = [_kind_of_values(part) for part in parts]
+    are_alike = len(set(kinds)) == 1
+    if are_alike and (kinds[0] == "counts" or len({frozenset(part.var_names) for part in parts}) == 1):
+        return parts
+    counts = [found for part in parts if not is_panel(part) and (found := _counts_of(part)) is not None]
+    if len(counts) == len(parts):
+        log.say("The samples were processed apart, so their counts are joined.")
+        return counts
+    if are_alike:
+        return parts
+    held = "; ".join(
+        f"{listing(np.array(samples)[np.array(kinds) == kind])} hold {kind}" for kind in dict.fromkeys(kinds)
+    )
+    raise ValueError(f"{held}. Each sample would be an island of its own. Name files that all have their raw values.")
+
+
+def _kind_of_values(adata: AnnData) -> str:
+    values = adata.X[:_CELLS_JUDGED]
+    if is_panel(adata):
+        values = values[:, np.flatnonzero(marker_mask(adata))]
+    elif holds_counts(values):
+        return "counts"
+    values = values.data if sparse.issparse(values) else np.asarray(values)
+    found = inspect_values(values[np.isfinite(values)], "The values")
+    if found.lowest < 0 and not is_panel(adata):
+        return "scaled values"
+    return "transformed values" if found.look_logged else "raw values"
+
+
+def _counts_of(adata: AnnData) -> AnnData | None:
+    slots = {"obs": adata.obs, "obsm": dict(adata.obsm)}
+    if has_raw_counts(adata):
+        return AnnData(adata.raw.X, var=adata.raw.var, **slots)
+    matrices = [adata.X, *(adata.layers[name] for name in layer_names(adata) if name == "counts")]
+    return next((AnnData(matrix, var=adata.var, **slots) for matrix in matrices if holds_counts(matrix)), None)
 
 
 def _shared(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
@@ -78,12 +117,6 @@ def _bare(part: AnnData, columns: np.ndarray) -> AnnData:
 
 def _renumbered(value: pd.DataFrame | np.ndarray) -> pd.DataFrame | np.ndarray:
     return value.set_axis(pd.RangeIndex(len(value)).astype(str)) if isinstance(value, pd.DataFrame) else value
-
-
-def _keep_shared_raw(aligned: list[AnnData], parts: Sequence[AnnData]) -> None:
-    if all(part.raw is not None for part in parts):
-        for bare, part in zip(aligned, parts, strict=True):
-            bare.raw = AnnData(part.raw.X, var=part.raw.var.set_axis(make_index_unique(part.raw.var_names)))
 
 
 def _report_losses(parts: Sequence[AnnData]) -> None:

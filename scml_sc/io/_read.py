@@ -14,7 +14,7 @@ import h5py
 import scanpy as sc
 from anndata import AnnData
 
-from .._annotated import explaining_failure, log, make_storable, note_sources
+from .._annotated import explaining_failure, given_options, log, make_storable, note_sources
 from .._annotated.assays import genes_alone
 from .._annotated.lookup import listing, unique_names
 from ._fcs import read_files
@@ -74,8 +74,8 @@ def read(
     """
     inputs = _find_inputs(path_or_paths)
     kinds = dict.fromkeys(each.kind for each in inputs)
-    of_fcs = _given(compensate=compensate, dataset=dataset, check_markers=check_markers)
-    of_tables = _given(
+    of_fcs = given_options(compensate=compensate, dataset=dataset, check_markers=check_markers)
+    of_tables = given_options(
         transpose=transpose,
         obs_columns=obs_columns if obs_columns is None or isinstance(obs_columns, str) else list(obs_columns),
         delimiter=delimiter,
@@ -84,7 +84,9 @@ def read(
         header_line=header_line,
     )
     # Nothing would be compensated anyway, so a script may pass `compensate=False` for any input.
-    _refuse({} if "FCS" in kinds else _given(**of_fcs | {"compensate": compensate or None}), "the input is not FCS")
+    _refuse(
+        {} if "FCS" in kinds else given_options(**of_fcs | {"compensate": compensate or None}), "the input is not FCS"
+    )
     _refuse({} if "table" in kinds else of_tables, "the input is not a table")
     if join not in (None, "exact", "inner"):
         raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
@@ -92,7 +94,7 @@ def read(
         raise ValueError(f"FCS files can be joined only with each other, but the inputs are: {listing(kinds)}.")
 
     if "FCS" in kinds:
-        adata = read_files([each.path for each in inputs], **_given(compensate="auto", join=join) | of_fcs)
+        adata = read_files([each.path for each in inputs], **given_options(compensate="auto", join=join) | of_fcs)
     else:
         parts = [_read_one(each, of_tables) for each in inputs]
         samples = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
@@ -105,10 +107,6 @@ def read(
     source = inputs[0].path if len(inputs) == 1 else listing(each.sample for each in inputs)
     log.say(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(kinds)}).")
     return adata
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _refuse(options: Mapping[str, Any], reason: str) -> None:

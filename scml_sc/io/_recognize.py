@@ -18,11 +18,15 @@ _TABLE_SUFFIX = re.compile(r"\.(csv|tsv|txt|tab)(\.(gz|bz2|xz))?$", re.IGNORECAS
 _RESULTS = (
     r"(sample_)?filtered_(feature|gene)_bc_matri(x|ces)(_h5)?\.h5|cell_feature_matrix\.h5",
     r"(sample_)?filtered_(feature|gene)_bc_matri(x|ces)|cell_feature_matrix|filtered|counts_filtered|DGE_filtered",
-    r"outs|count|per_sample_outs|.*Solo\.out|Gene|af_quant|alevin|all-(sample|well)",
+    r"outs|count|per_sample_outs|Solo\.out|Gene|af_quant|alevin|all-(sample|well)",
     r"GeneFull.*",
     r"raw_(feature|gene)_bc_matri(x|ces)(_h5)?\.h5",
     r"raw_(feature|gene)_bc_matri(x|ces)|raw|counts_unfiltered|DGE_unfiltered",
 )
+_PIPELINES_ENDING = re.compile(
+    r"[-_.]?((sample_)?(filtered|raw)_(feature|gene)_bc(_matri(x|ces))?(_h5)?|(?<=[-_.])filtered|Solo\.out)$"
+)
+_UNFILTERED = re.compile("(?<![a-z])(raw|unfiltered)(?![a-z])")
 _DEEPEST = 5
 _FORMATS = ".h5ad, .zarr, a 10x folder, .mtx or .h5, FCS files or a folder of them, or a .csv, .tsv or .txt table"
 
@@ -40,7 +44,7 @@ class Input:
         """The first name, going up from the file, that is not a pipeline's."""
         stem = self.triplet.sample if self.triplet else _TABLE_SUFFIX.sub(".table", self.path.name).rpartition(".")[0]
         for name in [stem, *(folder.name for folder in self.path.absolute().parents)]:
-            name = re.sub(r"[-_.]?(sample_)?(filtered|raw)_(feature|gene)_bc(_matri(x|ces))?(_h5)?$", "", name)
+            name = _PIPELINES_ENDING.sub("", name)
             if name and not re.fullmatch("|".join([*_RESULTS, "cell_feature_matrix|hg19|GRCh38|mm10"]), name):
                 return name.encode(errors="backslashreplace").decode()
         return "sample"
@@ -51,13 +55,21 @@ def recognize(path: Path) -> list[Input]:
     if not path.exists():
         raise FileNotFoundError(f"No file or folder {path}.")
     if found := _in_folder(path, _DEEPEST) if path.is_dir() else _of_file(path):
-        return found
+        return _without_unfiltered(found, path)
     if path.is_dir():
         raise ValueError(
             f"The folder {path} is no .zarr, and has neither a matrix.mtx nor FCS files in it. Name the files to read."
         )
     remedy = " Convert it to .h5ad first." * (path.suffix.lower() in (".rds", ".h5seurat", ".loom", ".h5mu"))
     raise ValueError(f"Cannot tell the format of {path} from its name. The input must be {_FORMATS}.{remedy}")
+
+
+def _without_unfiltered(found: list[Input], folder: Path) -> list[Input]:
+    names = {str(each.path.relative_to(folder)): each for each in found}
+    twins = [name for name in names if (other := _UNFILTERED.sub("filtered", name)) != name and other in names]
+    if twins:
+        log.say(f"Passing over {listing(twins)}, which also hold the empty droplets.")
+    return [each for name, each in names.items() if name not in twins]
 
 
 def _of_file(path: Path) -> list[Input]:
@@ -95,11 +107,5 @@ def _in_folder(folder: Path, depth: int) -> list[Input]:
             if found := _in_folder(entry, depth - 1) if entry.is_dir() else _of_file(entry):
                 return found
     files = [each for each in entries if each.is_file() and each.suffix.lower() in (".h5", ".h5ad")]
-    if unfiltered := [
-        each
-        for each in files
-        if "raw_" in each.name and each.with_name(each.name.replace("raw_", "filtered_")) in files
-    ]:
-        log.say(f"Passing over {listing(each.name for each in unfiltered)}, which also hold the empty droplets.")
     below = [found for each in entries if depth and each.is_dir() for found in _in_folder(each, depth - 1)]
-    return [found for each in files if each not in unfiltered for found in _of_file(each)] + below
+    return [found for each in files for found in _of_file(each)] + below

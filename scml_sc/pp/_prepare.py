@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._annotated import log, with_loaded_tables
+from .._annotated import given_options, log, with_loaded_tables
 from .._annotated.assays import (
     INTENSITIES_LAYER,
     MASS_COFACTOR,
@@ -29,7 +29,7 @@ from .._annotated.assays import (
     named_markers,
     stored_input,
 )
-from .._annotated.lookup import computed, first_rows, get_matrix, is_dask, layer_names, listing, slot_name
+from .._annotated.lookup import computed, first_rows, flagged, get_matrix, is_dask, layer_names, listing, slot_name
 from ._arcsinh import arcsinh
 from ._recipe import recipe_scrna
 
@@ -104,8 +104,8 @@ def prepare(
     """
     if preprocess not in _METHODS:
         raise ValueError(f"`preprocess` must be one of {listing(_METHODS)}, not {preprocess!r}.")
-    of_counts = _given(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
-    of_counts |= _given(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
+    of_counts = given_options(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
+    of_counts |= given_options(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
     stored = stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
     work = _draft(adata, copy=copy)
     if markers is not None:
@@ -120,10 +120,10 @@ def prepare(
     log.say(f"Preprocessing: {choice.method} ({choice.reason}).{hint}")
 
     if choice.method == "scrna":
-        work = _run_recipe(work, layer, force=force, n_jobs=n_jobs, **of_counts, **_given(n_pcs=n_pcs))
+        work = _run_recipe(work, layer, force=force, n_jobs=n_jobs, **of_counts, **given_options(n_pcs=n_pcs))
     elif choice.method == "arcsinh":
         _run_arcsinh(work, cofactor, layer, force=force)
-    elif stored is None and (flags is not None or "is_marker" in work.var):
+    elif stored is None and (flags is not None or len(flagged(work, "is_marker")) < work.n_vars):
         work.var["is_marker"] = marker_mask(work)
         log.say(describe_markers(work, marker_mask(work)))
     if choice.method == "none" and flags is None and preprocess == "auto":
@@ -135,10 +135,6 @@ def prepare(
     else:
         adata._init_as_actual(work)
     return None
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _draft(adata: AnnData, *, copy: bool) -> AnnData:
@@ -160,10 +156,10 @@ def _refuse_unused(
 ) -> None:
     unused = {
         "Pass `preprocess='scrna'`": [*of_counts] * (choice.method != "scrna"),
-        "Pass `preprocess='arcsinh'`": [*_given(cofactor=cofactor)] * (choice.method != "arcsinh")
-        + [*_given(markers=markers)] * (choice.method == "scrna"),
+        "Pass `preprocess='arcsinh'`": [*given_options(cofactor=cofactor)] * (choice.method != "arcsinh")
+        + [*given_options(markers=markers)] * (choice.method == "scrna"),
         "Pass `preprocess='scrna'` or `preprocess='arcsinh'`": ["force=True"] * (force and choice.method == "none"),
-        "Add `use_rep='X'`": [*_given(markers=markers)] * (choice.method == "none" and stored is not None),
+        "Add `use_rep='X'`": [*given_options(markers=markers)] * (choice.method == "none" and stored is not None),
     }
     for remedy, names in unused.items():
         if names:

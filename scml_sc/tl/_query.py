@@ -164,6 +164,12 @@ def _check_read_alike(adata: AnnData, reference: AnnData) -> None:
             if {"none", "unusable"} & {*ours.get("spillover", ()), *theirs.get("spillover", ())}:
                 warn("Only one of the reference and the query is compensated, since the other has no spillover matrix.")
             continue
+        if key == "compensated" and "already" in {*ours.get("spillover", ()), *theirs.get("spillover", ())}:
+            done, other = ("query", "reference") if ours[key] else ("reference", "query")
+            raise ValueError(
+                f"The {done}'s files are compensated already, and the {other} is not compensated. "
+                f"Read the {other} again with `compensate=True`{', and embed it' * bool(ours[key])}."
+            )
         raise ValueError(
             f"The reference was read with `{option}={bool(theirs[key])}` and the query with "
             f"`{option}={bool(ours[key])}`, so their values differ in meaning. Read both alike."

@@ -40,6 +40,23 @@ def test_any_name_finds_the_variable(var, names):
     assert {name: drawn_column(var, name) for name in names} == names
 
 
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("CD3 PC5.5-A", "CD3 KO525-A", "CD3 Brilliant Violet 421", "CD3 <FITC-A>", "FITC.A_CD3", "CD3_TotalSeqB"),
+        *("Intensity_MeanIntensity_CD3", "CD3: Cell: Mean", "CD3|CD3E|AHS0033|pAbO", "ENSG00000198851.9_CD3"),
+    ],
+)
+def test_spellings_of_one_name(spelling):
+    assert drawn_column(pd.DataFrame(index=[spelling.replace("CD3", "CD33"), spelling]), "CD3") == 1
+
+
+def test_of_area_and_height_the_embedded_one_is_meant_and_that_is_said(said):
+    var = pd.DataFrame({"is_marker": [False, True]}, ["CD3 FITC-H", "CD3 FITC-A"])
+    assert drawn_column(var, "CD3") == 1
+    assert "not for 'CD3 FITC-H'" in said()
+
+
 def test_the_users_column_wins():
     assert drawn_column(GENES, "CD3E", gene_symbols="old") == 1
 
@@ -47,8 +64,8 @@ def test_the_users_column_wins():
 @pytest.mark.parametrize(
     ("var", "name", "message"),
     [
-        (GENES, "TBCE", "ambiguous, matching 'ENSG00000284770', 'ENSG00000285053'"),
-        (PANEL, "CD8", "ambiguous, matching 'CD8 APC', 'CD8 BV421'"),
+        (GENES, "TBCE", "ambiguous: it fits 'ENSG00000284770', 'ENSG00000285053'"),
+        (PANEL, "CD8", "ambiguous: it fits 'CD8 APC', 'CD8 BV421'"),
         (PANEL, "CD4", "Not found"),
         (GENES, "CD3D", "did you mean 'CD3E'"),
     ],
@@ -97,6 +114,13 @@ class TestPanels:
         query = ingest(anndata.AnnData(reference.X[:, ::-1], var=var), reference, copy=True)
         np.testing.assert_allclose(query.obsm["X_scml"], reference.obsm["X_scml"], atol=1e-4)
         assert "170Er_CD3 = 154Sm_CD3" in said()
+
+    def test_a_height_is_no_rival(self, reference):
+        var = pd.DataFrame(
+            {"marker": ["CD3", "CD3", "CD4", "CD8a"], "is_marker": [False, True, True, True]}, list("abcd")
+        )
+        query = ingest(anndata.AnnData(reference.X[:, [2, 0, 1, 2]], var=var), reference, copy=True)
+        np.testing.assert_allclose(query.obsm["X_scml"], reference.obsm["X_scml"], atol=1e-4)
 
     @pytest.mark.parametrize(
         ("names", "message"),

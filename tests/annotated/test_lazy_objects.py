@@ -57,3 +57,9 @@ def test_a_subset(panel, lazily):
     scml_sc.pp.prepare(panel)
     part = scml_sc.tl.scml(lazily(panel)[20:150], copy=True)
     assert_equal(part.obsm["X_scml"], scml_sc.tl.scml(panel[20:150], copy=True).obsm["X_scml"])
+
+
+def test_scores_take_lazy_labels_and_coordinates(counts, lazily):
+    counts.obsm["X_scml"] = np.random.default_rng(0).random((300, 2))
+    lazy, loaded = ((each.obsm["X_scml"], each.obs["type"]) for each in (lazily(counts), counts))
+    assert scml_sc.metrics.knn_accuracy(*lazy) == scml_sc.metrics.knn_accuracy(*loaded)

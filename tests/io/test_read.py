@@ -168,8 +168,30 @@ class TestJoining:
     def test_counts_are_not_joined_with_logarithms(self, few):
         few.write_h5ad("a.h5ad")
         anndata.AnnData(few.X.log1p(), var=few.var).write_h5ad("b.h5ad")
-        with pytest.raises(ValueError, match="'a' hold counts, but 'b' hold processed"):
+        with pytest.raises(ValueError, match="'a' hold counts; 'b' hold transformed"):
             read(["a.h5ad", "b.h5ad"])
+        anndata.AnnData(few.X.log1p().toarray() - 1, var=few.var).write_h5ad("c.h5ad")
+        with pytest.raises(ValueError, match="'c' hold scaled"):
+            read(["b.h5ad", "c.h5ad"])
+
+    def test_samples_that_were_processed_apart_give_their_counts(self, few):
+        few.write_h5ad("a.h5ad")
+        for name, genes in (("b", slice(120)), ("c", slice(30, None)), ("d", slice(120))):
+            adata = anndata.AnnData(few.X.log1p(), obs=few.obs, var=few.var)
+            adata.raw = few[:, :: -1 if name == "d" else 1].copy()
+            adata[:, genes].copy().write_h5ad(f"{name}.h5ad")
+        for adata in (read(["a.h5ad", "b.h5ad"]), read(["b.h5ad", "c.h5ad"]), read(["b.h5ad", "d.h5ad"]).raw):
+            assert_equal(adata.X, sparse.vstack([few.X] * 2))
+
+    @pytest.mark.parametrize(
+        "place", ["in/{}_Solo.out/Gene/{}/", "in/{}_{}_feature_bc_matrix/", "in/{}_{}_"], ids=["STAR", "folders", "GEO"]
+    )
+    def test_each_sample_is_read_once(self, few, place):
+        for sample in "ab":
+            for state, part in (("raw", few), ("filtered", few[:5])):
+                folder, _, prefix = place.format(sample, state).rpartition("/")
+                write_10x_folder(part, folder, prefix=prefix)
+        assert read("in").obs["sample"].tolist() == ["a"] * 5 + ["b"] * 5
 
 
 class TestOrientation:
@@ -177,7 +199,7 @@ class TestOrientation:
     def real(self):
         return real_data.read("pbmc3k")[:130, :400].to_df().astype(int)
 
-    @pytest.mark.parametrize("heading", ["", "GENE", "id"])
+    @pytest.mark.parametrize("heading", ["", "GENE", "id", "Cell"])
     @pytest.mark.parametrize("cells", ["barcodes", "numbered", "plates"])
     @pytest.mark.parametrize("n_cells", [40, 130])
     def test_either_way_gives_cells_by_genes(self, real, heading, cells, n_cells):
@@ -203,6 +225,19 @@ class TestOrientation:
     def test_a_genes_properties_are_no_cells(self, real):
         real.T.assign(Length=1500, Chr="chr1").to_csv("in.csv", index_label="Geneid")
         assert_same_counts(read("in.csv", transpose=True), anndata.AnnData(real))
+
+    def test_entrez_ids_name_genes(self, real):
+        real.columns = [str(number) for number in np.random.default_rng(0).permutation(9000)[:400]]
+        real.T.to_csv("in.csv", index_label="GeneID")
+        with pytest.warns(UserWarning, match="columns were taken for cells"):
+            assert_same_counts(read("in.csv"), anndata.AnnData(real))
+
+    def test_annotations_beside_the_genes_are_no_genes(self, real):
+        beside = {"nCount_RNA": 900, "UMAP_1": -2.5, "score": 0.25, "barcode": real.index}
+        real.assign(**beside).to_csv("in.csv", index=False)
+        adata = read("in.csv")
+        assert_same_counts(adata, anndata.AnnData(real))
+        assert set(adata.obs) == set(beside)
 
     def test_read_table_keeps_the_rows_and_warns(self, real):
         real.T.to_csv("in.csv")

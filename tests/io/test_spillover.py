@@ -27,6 +27,8 @@ def assert_signals(adata, expected):
         {"COMP": ",".join(["3", *map(str, SPILL.ravel())])},
         {"COMP": ",".join(["3", *map(str, np.linalg.inv(SPILL).ravel())])},
         {"SPILLOVER": SPILL_TEXT.replace(",".join(DYES), "3,4,5")},
+        {"SPILLOVER": ",".join(["3", *DYES, *map(str, 100 * SPILL.ravel())])},
+        {"SPILLOVER": "1,PE-A,1", "Spill": SPILL_TEXT},
     ],
 )
 def test_read_compensates_unless_told_not_to_and_read_fcs_warns(keywords, said):
@@ -52,6 +54,16 @@ def test_events_that_lack_the_spill_are_left_alone_and_that_is_said():
     with pytest.warns(UserWarning, match="taken to be compensated already"):
         assert_signals(read("a.fcs"), TRUE)
     assert_signals(read("a.fcs", compensate=True), TRUE @ np.linalg.inv(SPILL))
+
+
+def test_rare_and_unstained_files_of_a_compensated_batch_are_left_alone():
+    blank = np.random.default_rng(1).normal(0, 40, (4000, 3))
+    parts = {"blank": blank, "rare": np.vstack([TRUE[:100], blank]), "transformed": np.arcsinh(TRUE / 150) + 3}
+    for name, signals in parts.items():
+        flow_file(f"{name}.fcs", signals, SPILLOVER=SPILL_TEXT)
+    for names in (["blank", "rare"], ["transformed"]):
+        with pytest.warns(UserWarning, match="taken to be compensated already"):
+            assert_signals(read([f"{name}.fcs" for name in names]), np.vstack([parts[name] for name in names]))
 
 
 def test_each_file_has_its_own_matrix():

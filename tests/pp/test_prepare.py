@@ -101,6 +101,12 @@ class TestCofactors:
         heights = np.histogram(adata.X[kinds != 0, 2], np.linspace(-1, 1, 6))[0]
         assert heights.argmax() == 2
 
+    def test_do_not_follow_an_offset_artefacts_or_clipping(self):
+        signals = flow_events(4000)[0] + [150, 150, 0]
+        signals[:40, 1], signals[:, 2] = np.linspace(-6e4, -2e4, 40), signals[:, 2].clip(0)
+        adata = anndata.AnnData(signals, var=pd.DataFrame(index=["CD3 FITC", "PE-A", "CD14 BV421"]))
+        np.testing.assert_allclose(prepare(adata, copy=True).var["arcsinh_cofactor"], 2.5 * 40, rtol=0.15)
+
     def test_the_default_of_arcsinh_stays_and_warns(self):
         flow_file("a.fcs", flow_events()[0])
         adata = scml_sc.io.read_fcs("a.fcs")
@@ -124,6 +130,16 @@ class TestCofactors:
             prepare(query)
         scml_sc.tl.ingest(query, reference)
         np.testing.assert_allclose(query.obsm["X_scml"], reference.obsm["X_scml"][::3], atol=1e-3)
+
+
+def test_a_wide_table_of_imaged_cells_is_a_panel(said):
+    rng = np.random.default_rng(0)
+    names = [f"CD{i}: {part}: Mean" for i in range(40) for part in ("Cell", "Nucleus", "Membrane")]
+    table = pd.DataFrame(rng.lognormal(3, 1, (50, 123)), columns=["Centroid X µm", "Centroid Y µm", "Area", *names])
+    table.to_csv("cells.csv", index=False)
+    adata = prepare(scml_sc.io.read("cells.csv"), copy=True)
+    np.testing.assert_allclose(adata.X, np.c_[table.iloc[:, :3], np.arcsinh(table[names] / 5)], rtol=1e-5)
+    assert "120 markers; left out: 'Centroid X µm', 'Centroid Y µm', 'Area'" in said()
 
 
 def test_cells_that_lack_a_marker_are_dropped_on_request(panel, said):

@@ -27,6 +27,7 @@ _INSTRUMENT_NAME = re.compile(
     r"|cent(?:er|re)|offset|width|residual|amplitude|doublets?|background|bckg|tlsw|tmsw"
     r"|saturated(?:channels)?\d*|sorted|sort(?:result|class|index|enable|gate|mode).*|phaseoffset|dropphase|dropid"
     r"|waveformpresent|spectraleventwidth|mergedtriggercount|(?:tray|plate|platelocation)[xy]|lightloss.*|triggerpulse.*"
+    r"|deltatime\d*|regions\d+|indexsort|protocol|event(?:number\d+|label|info|widthindrops)|spectralunmixingflags"
 )
 _IMAGE_FEATURE = re.compile(
     r"^(?:size|(?:max|total).intensity|(?:radial|(?:long|short).axis).moment|moment|eccentricity|diffusivity"
@@ -34,14 +35,16 @@ _IMAGE_FEATURE = re.compile(
     re.IGNORECASE,
 )
 _STAIN_WORD = re.compile(
-    r"(?:eq\d?)?beads?\d*|beaddist|barcodes?\d*|viab(?:ility|le)?\d*|live|dead|livedead|cisplatin\d*|cispt\d*|zombie"
+    r"environ(?:ment)?|mcb\d+|beaddist|barcodes?\d*|viab(?:ility|le)?\d*|live|dead|livedead|cisplatin\d*|cispt\d*|zombie"
     r"|ghost|viadye|viakrome|viobility|fvs\d*|fvd\d*|7aad|aad|dapi|hoechst\d*|draq[57]|sytox|propidium|intercalator\d*"
     r"|iridium\d*"
 )
 _STAIN_NAME = re.compile(
     r"(?:fj)?(?:comp)?(?:pi|ld(?:aqua|blue|violet|nir)?|topro3)|(?:ir)?dna\d*(?:ir|content)?|eq\d?|bc\d{1,2}"
-    r"|af|autofluorescence\w*"
+    r"|af(?:color)?\d{0,2}|autof(?:luor\w*)?\d*|cis"
 )
+_BEAD_WORD = re.compile(r"(?:eq\d?)?beads?\d*")
+_ANTIGEN_WORD = re.compile(r"cd\d+[a-z]*")
 _RECORD_WORD = re.compile(
     r"(?:tsne|umap|visne|optsne|fitsne|bhsne|pacmap|trimap|phate|scml|embedsom|flowsom|phenograph|leiden|louvain|kmeans"
     r"|(?:meta)?clusters?|clustering|labels?)(?:\d*|[xyz]|id)"
@@ -49,7 +52,9 @@ _RECORD_WORD = re.compile(
 _RECORD_NAME = re.compile(
     r"(?:orig|original)?(?:event|file|cell|row|sample|batch|donor|patient|subject|individual|population|gate|group"
     r"|condition|class|celltype|plate|well|replicate)s?(?:number|num|no|nr|id|index|idx|count|code|name)?"
-    r"|id|index|timepoint|unnamed\d+|omiqfileindex|bc(?:separation|neg|pos)(?:dist)?|(?:mahalanobis|separation)dist"
+    r"|id|index|timepoint|unnamed\d+|omiqfileindex|originalid|flowai|bc(?:separation|neg|pos)(?:dist)?|(?:mahalanobis|separation)dist"
+    r"|n(?:count|feature)(?:rna|adt|hto|sct|spatial)|n(?:genes?|counts|umis?)(?:bycounts)?"
+    r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)"
 )
 # Genes whose symbols are also cytometry channels, and the channel that they never come without.
 _GENE_UNLESS_BESIDE = {"dna2": "dna1", "bc1": "bc2"}
@@ -128,13 +133,12 @@ def _is_technical(marker: str, detector: str) -> bool:
 
 def _stains(panel: Panel) -> np.ndarray:
     # A detector may be named after a dye ("DAPI-A") and measure an antibody, so stains are judged on the marker alone.
-    return np.array(
-        [
-            _matches(_words(marker), _STAIN_WORD, _STAIN_NAME) or _IRIDIUM.search(f"{marker} {detector}") is not None
-            for marker, detector in panel
-        ],
-        dtype=bool,
-    )
+    def is_stain(words: list[str], both: str) -> bool:
+        # Antibodies share their masses with the beads.
+        is_bead = any(map(_BEAD_WORD.fullmatch, words)) and not any(map(_ANTIGEN_WORD.fullmatch, words))
+        return is_bead or _matches(words, _STAIN_WORD, _STAIN_NAME) or _IRIDIUM.search(both) is not None
+
+    return np.array([is_stain(_words(marker), f"{marker} {detector}") for marker, detector in panel], dtype=bool)
 
 
 def _lone_genes(panel: Panel) -> np.ndarray:

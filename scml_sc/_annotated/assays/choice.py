@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ..lookup import MOST_PANEL_VARIABLES, first_rows, get_matrix, is_lazy, layer_names, listing, pca_key, slot_name
+from .companions import geometry
 from .intensities import applied_cofactors
+from .markers import marker_mask
 from .values import Values, inspect_values, is_recorded_as_logged
 
 if TYPE_CHECKING:
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 _CENTRED_SHARE = 0.25
 _LARGEST_CENTRED = 1000
 _CELLS_JUDGED = 1000
+_MOST_IMAGED = 1000
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,16 @@ def choose_preprocessing(
 
 def is_panel(adata: AnnData) -> bool:
     """Whether the variables are a cytometry panel's, and not genes."""
-    return 0 < adata.n_vars <= MOST_PANEL_VARIABLES or "fcs" in adata.uns or _is_antibodies(adata)
+    is_small = 0 < adata.n_vars <= MOST_PANEL_VARIABLES
+    return is_small or "fcs" in adata.uns or _is_antibodies(adata) or _is_imaged_panel(adata)
+
+
+def _is_imaged_panel(adata: AnnData) -> bool:
+    """Tell a column for each marker in each compartment from imaged genes, which have counts."""
+    if adata.X is None or not 0 < adata.n_vars <= _MOST_IMAGED:
+        return False
+    is_shape = geometry([(str(name), "") for name in adata.var_names])
+    return is_shape.sum() >= 2 and not holds_counts(first_rows(adata.X)[:, np.flatnonzero(marker_mask(adata))])
 
 
 def _is_antibodies(adata: AnnData) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..lookup import computed, has_isotope
+from ..lookup import computed, has_dye, has_isotope
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -17,7 +17,8 @@ MASS_COFACTOR = 5.0
 _CELLS_READ = 50_000
 # With a cofactor of this many standard deviations, unstained cells stay in the linear part and form one peak.
 _DEVIATIONS = 2.5
-_FEWEST_NEGATIVES, _LEAST_NEGATIVE_SHARE = 10, 0.005
+_PEAK_SHARE, _PEAK_WIDTH, _CENTRING_ROUNDS = 0.02, 1.5, 5
+_FARTHEST_NOISE = 15  # times the usual distance from the peak; beyond lie artefacts of unmixing
 _FEWEST_VALUES = 10
 # Mass cytometers randomise their counts by less than 1, and their compensation spreads them little further.
 _LOWEST_ION_COUNT = -50
@@ -30,7 +31,8 @@ def technology(adata: AnnData) -> str | None:
     names = adata.var_names.astype(str)
     if 2 * sum(map(has_isotope, names)) >= len(names) > 0:
         return "mass"
-    return "flow" if names.str.contains(r"^(?:FSC|SSC|FS |SS )(?![a-z])|^(?:FJ)?Comp-", case=False).any() else None
+    has_scatter = names.str.contains(r"^(?:FSC|SSC|FS |SS )(?![a-z])|^(?:FJ)?Comp-", case=False).any()
+    return "flow" if has_scatter or 2 * sum(map(has_dye, names)) >= len(names) > 0 else None
 
 
 def is_flow(adata: AnnData, lowest: float) -> bool:
@@ -49,17 +51,30 @@ def estimate_cofactors(adata: AnnData, matrix: Any, chosen: np.ndarray) -> np.nd
 
 
 def _cofactor(values: np.ndarray) -> float:
-    """Measure the spread of the dimmest cells: below zero if they reach there, and else in their lower tail."""
-    below = values[values < 0]
-    inner = values[values > values.min(initial=np.inf)]  # instruments pile all that is off scale on the lowest value
-    if len(below) >= max(_FEWEST_NEGATIVES, _LEAST_NEGATIVE_SHARE * len(values)):
-        deviation = -np.quantile(below, 0.1) / 1.645  # the divisors are those of a normal distribution
-    elif len(inner) >= _FEWEST_VALUES:
-        low, lower = np.quantile(inner, [0.05, 0.005])
-        deviation = (low - lower) / 0.931
-    else:
+    values = np.sort(values)
+    # Instruments pile all that is off scale on the lowest and the highest value.
+    inner = values[(values > values.min(initial=np.inf)) & (values < values.max(initial=-np.inf))]
+    if len(inner) <= _FEWEST_VALUES:
         return MASS_COFACTOR
     # Below a few steps of a digitiser, the transform would make a peak of each value.
-    step = np.diff(np.unique(values)[:_FEWEST_VALUES]).min(initial=np.inf)
-    least = MASS_COFACTOR * step if np.isfinite(step) and len(below) < _FEWEST_NEGATIVES else 0
-    return float(f"{max(_DEVIATIONS * deviation, least):.2g}") or MASS_COFACTOR
+    step = np.diff(np.unique(values)[:_FEWEST_VALUES]).min()
+    least = MASS_COFACTOR * step if (values < 0).sum() < _FEWEST_VALUES else 0
+    least = max(least, values[0] / 2)  # any smaller cofactor gives the same logarithm
+    return float(f"{max(_DEVIATIONS * _noise(values, inner), least):.2g}") or MASS_COFACTOR
+
+
+def _noise(values: np.ndarray, inner: np.ndarray) -> float:
+    """Measure the densest peak of sorted values, which is the dimmest since noise grows with the signal.
+
+    Its lower flank is used, where no stained cells lie. The divisors are quantiles of a normal distribution.
+    """
+    n = max(_FEWEST_VALUES, int(_PEAK_SHARE * len(inner)))
+    centre = inner[np.argmin(inner[n:] - inner[:-n]) + n // 2]
+    n_clipped = np.searchsorted(values, inner[0])
+    if n_clipped > np.searchsorted(inner, centre, "right"):  # the flank is cut off, so its mirror image must do
+        return float(values[n_clipped + min(n_clipped, len(inner)) // 2] - values[0]) / 0.674
+    for _ in range(_CENTRING_ROUNDS):
+        rough = np.median(centre - values[values < centre]) / 0.674
+        centre = max(np.median(values[np.abs(values - centre) <= _PEAK_WIDTH * rough]), inner[0])
+    flank = centre - values[values < centre]
+    return float(np.quantile(flank[flank <= _FARTHEST_NOISE * np.median(flank)], 0.9)) / 1.645

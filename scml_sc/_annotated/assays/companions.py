@@ -13,43 +13,30 @@ from ..lookup import antigen
 Panel = list[tuple[str, str]]
 
 # Of one signal's measures, the first in this order is kept.
-_MEASURES = (
-    "a",
-    "area",
-    "int",
-    "loga",
-    "log",
-    "logh",
-    "h",
-    "height",
-    "peak",
-    "lina",
-    "lin",
-    "linh",
-    "w",
-    "width",
-    "tof",
-)
-_MEASURE = re.compile(rf"(.+?)[-._ ]+({'|'.join(_MEASURES)})", re.IGNORECASE)
+_INTENSITIES = ("a", "area", "int", "loga", "log", "logh", "h", "height", "peak", "lina", "lin", "linh")
+_MEASURES = (*_INTENSITIES, "w", "width", "tof", "t")
+_MEASURE = re.compile(rf"(.+?)[-._ ]+({'|'.join(_MEASURES)})(?: log|( lin))?", re.IGNORECASE)
 _COMPENSATED = re.compile(r"(?:FJ)?Comp[-_. ](.+)|<(.+)>|(.+)[-_. ]comp", re.IGNORECASE)
 # As BD, Sony and Cytek name the detectors of a spectral instrument. Cytek's names are also a conventional instrument's.
-_SPECTRAL_DETECTOR = re.compile(r"(?:Img)?(?:UV|V|B|YG|R)\d+ ?\(\d{3}\)[-._][AHW]|\d{3}[-_ ]?CH\d+[-._][AHW]")
+_SPECTRAL_DETECTOR = re.compile(r"(?:Img)?(?:UV|V|B|YG|R)\d+ ?\(\d{3}\)[-._][AHWT]|\d{3}[-_ ]?CH\d+[-._][AHW]")
 _SHORT_DETECTOR = re.compile(r"(?:UV|V|B|YG|R)\d{1,2}[-._]A")
-_FEWEST_SHORT_DETECTORS = 15
+_FEWEST_SHORT_DETECTORS, _FEWEST_NAMED_SHARE = 15, 0.25
 
-_PLACE = r"(?:cell|cells|nucleus|nuclear|nuclei|cytoplasm|membrane|object|roi)?"
+_PLACE = r"(?:(?:entire)?cell|cells|nucleus|nuclear|nuclei|cytoplasm|membrane|object|roi)?"
 _UNIT = r"(?:[uµμ]m[2²3³]?|px|pixels?|microns?)?"
 _POSITION = re.compile(
     rf"{_PLACE}(?:(?:location|areashape)?(?:weighted)?(?:centroid|cent(?:er|re))(?:[xyz012]|row|col)?(?:global|local)?"
     r"|[xyz](?:centroid|cent(?:er|re)|position|pos|coord(?:inate)?|location|min|max|global|local|slide|tile|um|px)"
-    rf"|(?:position|pos|coord|location|min|max|global|local|spatial)[xyz]|bbox\d|fov|tile(?:n(?:um|r))?){_UNIT}"
+    rf"|(?:position|pos|coord|location|min|max|global|local|spatial)[xyz]|bbox\d|fov|tile(?:n(?:um|r))?"
+    rf"|location(?:centermass|max)intensity[xyz].*|[xy]withintile){_UNIT}"
 )
 _SHAPE = re.compile(
     rf"{_PLACE}(?:areashape.*|(?:convex|filled|bbox)?area(?:convex|filled|bbox|ratio)?|cellarearatio|size|volume"
     r"|perimeter|(?:major|minor)axis(?:length)?|axis(?:major|minor)(?:length)?|eccentricity|solidity|extent|orientation"
     r"|circularity|roundness|compactness|convexity|elongation|aspectratio|(?:max|min)(?:caliper|diameter|feret)"
     r"|(?:equivalent|feret)?diameter(?:area|max)?|eulernumber|length|height|(?:image|object)(?:number|id)"
-    rf"|[xyz]|row|col|column){_UNIT}"
+    r"|axisratio|numberobjectnumber|(?:parent|children|metadata|neighbou?rs?|delaunay|distance(?:to|from))\w+"
+    rf"|numberneighbou?rs|percenttouching|detectionprobability|region|[xyz]|row|col|column){_UNIT}"
 )
 _CELL_STAIN = re.compile(r"(?<![a-z])(?:cd\d|dapi|dna|hoechst|pan[-_ ]?ck|ki[-_ ]?67)", re.IGNORECASE)
 _FEWEST_BESIDE_COORDINATES = 10
@@ -68,7 +55,8 @@ def second_measures(panel: Panel) -> np.ndarray:
         if found and found[1].upper() != "HLA":
             # An old instrument names the antibody on the height, and keeps the area to tell doublets.
             rank = _MEASURES.index(found[2].lower())
-            signals[found[1]].append((rank >= _MEASURES.index("w"), not _names_antibody(marker, detector), rank, place))
+            is_unnamed, is_linear = not _names_antibody(marker, detector), bool(found[3])
+            signals[found[1]].append((rank >= len(_INTENSITIES), is_unnamed, rank, is_linear, place))
     flags = np.zeros(len(panel), bool)
     flags[[each[-1] for measures in signals.values() for each in sorted(measures)[1:]]] = True
     return flags
@@ -85,16 +73,21 @@ def raw_detectors(panel: Panel, keep: np.ndarray) -> np.ndarray:
     """Find a spectral instrument's detectors, if there are unmixed channels beside them."""
 
     def named(pattern: re.Pattern[str]) -> np.ndarray:
-        return np.array([bool(pattern.fullmatch(marker)) for marker, _ in panel], dtype=bool)
+        return np.array([any(map(pattern.fullmatch, names)) for names in panel], dtype=bool)
 
     raw, short = named(_SPECTRAL_DETECTOR), named(_SHORT_DETECTOR)
     raw |= short & (short.sum() >= _FEWEST_SHORT_DETECTORS)
-    return raw & (keep & ~raw).any()
+    is_unnamed = np.array([detector in ("", marker) for marker, detector in panel], dtype=bool)
+    # A conventional instrument has a dye for each detector, and then the unnamed ones are empty.
+    has_others = (keep & ~raw).any() or _FEWEST_NAMED_SHARE * (keep & raw).sum() <= (keep & ~is_unnamed).sum()
+    return raw & is_unnamed & has_others
 
 
 def geometry(panel: Panel) -> np.ndarray:
     """Find positions and shapes in a table of imaged cells. In another table, an area may be what is measured."""
-    names = [re.sub(r"[\W_]+", "", marker).lower() for marker, _ in panel]
+    # CODEX writes each name twice, as in "X:X".
+    names = [re.sub(r"^(.+):\1$|[\W_]+", lambda found: found[1] or "", marker) for marker, _ in panel]
+    names = [name.replace("_", "").lower() for name in names]
     positions, shapes = (np.array([bool(kind.fullmatch(n)) for n in names], dtype=bool) for kind in (_POSITION, _SHAPE))
     has_coordinates = {"x", "y"} <= set(names) and len(names) >= _FEWEST_BESIDE_COORDINATES
     is_imaged = positions.any() or has_coordinates or any(_CELL_STAIN.search(marker) for marker, _ in panel)

@@ -1,6 +1,6 @@
 """Finding things in an AnnData, naming them in messages, and guarding what the user keeps there."""
 
-from .antigens import ISOTOPE, antigen, has_isotope
+from .antigens import ISOTOPE, antigen, has_dye, has_isotope
 from .feature_types import other_features
 from .features import GENE_ID, Matching, Spellings, describe_ways, described, match_features
 from .graphs import (
@@ -57,6 +57,7 @@ __all__ = [
     "flagged",
     "get_matrix",
     "graph_keys",
+    "has_dye",
     "has_isotope",
     "implied_input",
     "is_dask",

@@ -12,11 +12,16 @@ ISOTOPE = re.compile(
     r"|Cd1[01]\d\)?D[id])(?![a-z0-9])",
     re.IGNORECASE,
 )
-_TAG = re.compile(
-    r"(?<![a-z0-9])(?:(?:(?:pe|apc|percp)[-_ /.]?)?(?:(?:bu?v|bb|r[bry]|af|sb|ef|cf|vio|fire|dazzle|qdot|alexa|efluor"
-    r"|(?:alexa|nova) ?fluor™?|super ?bright|spark [a-z]+|cfluor [a-z]+)[-_ ]?\d{3}|cy[-_ ]?[357](?:[-_.]?5)?"
-    r"|texas ?red)|apc[-_ ]?(?:h7|r700)|v450|v500|fitc|pe|apc|percp|ecd|amcyan|pac(?:ific)? ?(?:blue|orange)"
-    r"|vio(?:blue|green)|(?:fj)?comp|total[-_ ]?seq[-_ ]?[abcd]?|adt|anti[-_ ]?(?:human|mouse))(?![a-z0-9])|\(v\)",
+_DYE = re.compile(
+    r"(?<![a-z0-9])(?:(?:(?:pe|apc|percp)[-_ /.]?)?(?:(?:bu?v|bb|r[bry]|af?|sb|ef|cf|pb|ko|vio(?:let)?|fire|dazzle|qdot"
+    r"|alexa|efluor|(?:alexa|nova) ?fluor™?|super ?bright|(?:spark|cfluor|brilliant|starbright) [a-z]+)[-_ ]?[3-8]\d\d"
+    r"|cy[-_ ]?[357](?:[-_.]?5)?|texas ?red)|apc[-_ ]?(?:h7|r700)|v450|v500|fitc|pe|apc|percp|pc(?:5[-_.]5|5|7)|ecd|kro"
+    r"|amcyan|(?:pac(?:ific)?|krome) ?(?:blue|orange)|vio(?:blue|green))(?:[-.][ahw])?(?![a-z0-9])",
+    re.IGNORECASE,
+)
+_AFFIX = re.compile(
+    r"(?<![a-z0-9])(?:(?:fj)?comp|total[-_ ]?seq[-_ ]?[abcd]?|adt|anti[-_ ]?(?:human|mouse)|(?:mean)?intensity|mean"
+    r"|cell(?=: ))(?![a-z0-9])|\(v\)",
     re.IGNORECASE,
 )
 _PULSE_SUFFIX = re.compile(r"(?<!^HLA)[-._ ](?:[AHW]|Area|Height|Width)$")
@@ -27,6 +32,11 @@ _SHORTEST_ALIAS = 3  # "RA" in "CD45_RA" is part of the name
 def has_isotope(name: str) -> bool:
     """Whether a name holds a mass cytometry tag, such as ``Nd144Di`` or ``144Nd``."""
     return ISOTOPE.search(name) is not None
+
+
+def has_dye(name: str) -> bool:
+    """Whether a name holds a fluorochrome, or ends like a detector's. ``PC5`` alone is a principal component."""
+    return bool(_DYE.search(name) or _PULSE_SUFFIX.search(name)) and not re.fullmatch(r"(?i)(pc|a)\d+", name)
 
 
 def antigen(name: str) -> str:
@@ -43,7 +53,7 @@ def antigen_aliases(name: str) -> list[str]:
 
 def _untagged(name: str) -> str:
     name = _PULSE_SUFFIX.sub("", name.rpartition("::")[2].strip())
-    return _TAG.sub("_", ISOTOPE.sub("_", name))
+    return _AFFIX.sub("_", _DYE.sub("_", ISOTOPE.sub("_", name)))
 
 
 def _squeezed(name: str) -> str:

@@ -7,10 +7,13 @@ import pandas as pd
 
 _TYPE_COLUMNS = ("feature_types", "feature_type", "modality")
 _GENE_TYPES = ("gene expression", "gex", "rna", "mrna")
+_FEWEST_GENES = 100
 _TYPE_BY_NAME = {
     "Antibody Capture": r"(?i:total[-_ ]?seq)|\|pAbO$|^(?:ADT|CITE)[-_]|[-_]ADT$",
-    "Multiplexing Capture": r"^(?i:hashtag|HTO|CMO)[-_ ]?[A-Z]?\d+$",
-    "Unassigned Reads": r"^__[a-z_]+$",  # HTSeq's
+    "Multiplexing Capture": r"^(?i:hashtag|HTO|CMO)(?:[-_ ]?[A-Z]?\d+|[-_ ][A-Z])(?:[-_][ACGT]{8,})?$",
+    "Peaks": r"^(?:chr\w+[-:_]\d+[-_]\d+|[\w.]+[-:_]\d{3,}[-_]\d{3,})$",
+    "Negative Control": r"^(?:NegPrb|Negative|SystemControl|FalseCode|NegControl[A-Za-z]+|(?i:blank))[-_]?\d+$",
+    "Unassigned Reads": r"^__[a-z_]+$|^N_(?:unmapped|multimapping|noFeature|ambiguous)$",  # HTSeq's and STAR's
 }
 
 
@@ -27,4 +30,4 @@ def other_features(var: pd.DataFrame) -> dict[str, np.ndarray]:
         if (found := np.asarray(var.index.astype(str).str.contains(pattern), dtype=bool) & is_gene).any():
             kinds[kind] = found
             is_gene &= ~found
-    return kinds if 2 * is_gene.sum() > len(var) else {}
+    return kinds if is_gene.sum() > _FEWEST_GENES or 2 * is_gene.sum() > len(var) else {}

@@ -12,20 +12,25 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
+from .. import log
 from .antigens import antigen, antigen_aliases
 from .names import listing
 
 GENE_ID = re.compile(r"ENS[A-Z]*G\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}|Y[A-P][LR]\d{3}[WC]")
 _VERSION = re.compile(rf"^({GENE_ID.pattern})\.\d+", re.IGNORECASE)
+_ID = rf"((?:{GENE_ID.pattern})(?:\.\d+)?)"
+_COMPOUND = re.compile(rf"{_ID}[-_|: ](.+)|(.+?)[-_|: ]{_ID}|([^|]+)\|.+")  # "ENSG00000198851_CD3E", "CD3E|NM_000733"
 _ID_COLUMN = re.compile(r"(gene|feature|ens(embl?)?(gene)?)ids?|ensembl|ensg|accession")
 _SYMBOL_COLUMN = re.compile(r"(gene|feature|hgnc|mgi|externalgene|geneshort)?(symbol|name)s?|(gene|feature)s?|index")
 _PANEL_COLUMN = re.compile("marker(name)?|antigen|target|antibody|pns")
 _CHANNEL_COLUMN = re.compile("channel(name)?|pnn")
+_MOST_RIVALS = 8
 
 #: Each variable's place, with one of its spellings.
 Named = list[tuple[int, str]]
@@ -41,6 +46,10 @@ def _unversioned(name: str) -> list[str]:
 
 def _folded(name: str) -> list[str]:
     return [_VERSION.sub(r"\1", name).casefold()]
+
+
+def _detector(name: str) -> list[str]:
+    return [re.sub("^(FJ)?Comp-", "", name)]
 
 
 def _antigen(name: str) -> list[str]:
@@ -91,19 +100,29 @@ class Spellings:
         return _numbered(self.var.index)
 
     @cached_property
+    def _parts(self) -> Named:
+        matches = ((place, _COMPOUND.fullmatch(name)) for place, name in self.index)
+        return [(place, part) for place, found in matches if found for part in found.groups() if part]
+
+    @cached_property
     def ids(self) -> Named:
         """The stable identifiers."""
-        return [each for each in self.index if GENE_ID.match(each[1])] + self._in_columns(_ID_COLUMN)
+        return [each for each in self.index + self._parts if GENE_ID.match(each[1])] + self._in_columns(_ID_COLUMN)
 
     @cached_property
     def symbols(self) -> Named:
         """The names that people use: the `var_names`, symbols and markers."""
-        return self.index + self._in_columns(_SYMBOL_COLUMN) + self._in_columns(_PANEL_COLUMN)
+        return self.index + self._parts + self._in_columns(_SYMBOL_COLUMN) + self._in_columns(_PANEL_COLUMN)
 
     @cached_property
     def channels(self) -> Named:
         """The detectors."""
         return self._in_columns(_CHANNEL_COLUMN)
+
+    @cached_property
+    def flags(self) -> np.ndarray:
+        """Which variables are embedded."""
+        return self.var.get("is_marker", pd.Series(True, self.var.index)).isin([True]).to_numpy()
 
     @cached_property
     def _tables(self) -> dict[int, dict[str, dict[int, str]]]:
@@ -119,13 +138,22 @@ class Spellings:
             # A name that has a tag of its own means that very channel.
             key = re.sub(r"[\W_]+", "", name).casefold() if keys is _antigens else keys(name)[0]
             if found := self._tables[step].get(key):
-                return found
+                return self._only_marker(name, found)
         return {}
+
+    def _only_marker(self, name: str, found: dict[int, str]) -> dict[int, str]:
+        """Prefer the area to the height of the same antibody, or a compensated channel to its source."""
+        markers = {place: spelling for place, spelling in found.items() if self.flags[place]}
+        if len(markers) != 1 or len(found) == 1:
+            return found
+        chosen, others = (self.var.index[[p for p in found if self.flags[p] == flag]] for flag in (True, False))
+        log.say(f"{name!r} is taken for the marker {chosen[0]!r}, and not for {listing(others)}.")
+        return markers
 
     def describe_failure(self, name: str) -> str:
         """Say that a name fits several variables, or which ones it resembles."""
         if found := self.find(name):
-            return f"{name!r} is ambiguous, matching {listing(self.var.index[list(found)])}"
+            return f"{name!r} (ambiguous: it fits {listing(self.var.index[list(found)])})"
         table = _by_key(self.chosen + self.symbols, _folded)
         near = [each for key in difflib.get_close_matches(name.casefold(), table) for each in table[key].values()]
         near = near or [each for key in table if name.casefold() in key for each in table[key].values()][:3]
@@ -151,6 +179,8 @@ def match_features(wanted: Spellings, offered: Spellings, *, is_panel: bool) -> 
     for way, pairs in _candidates(wanted, offered, by_name, is_panel=is_panel):
         taken = set(places.tolist())
         pairs = {(ours, theirs) for ours, theirs in pairs if places[ours] < 0 and theirs not in taken}
+        with_marker = {ours for ours, theirs in pairs if offered.flags[theirs]}
+        pairs = {(ours, theirs) for ours, theirs in pairs if offered.flags[theirs] or ours not in with_marker}
         n_ours, n_theirs = Counter(ours for ours, _ in pairs), Counter(theirs for _, theirs in pairs)
         for ours, theirs in pairs:
             if n_ours[ours] > 1 or n_theirs[theirs] > 1:
@@ -180,26 +210,20 @@ def _candidates(
     yield "name", same_name
     yield "marker" if is_panel else "symbol", _pairs(wanted.symbols, offered.symbols, _unversioned)
     if is_panel:
-        flags = offered.var.get("is_marker", pd.Series(True, index=offered.var.index)).eq(True).to_numpy()
-        markers = [each for each in offered.symbols if flags[each[0]]]  # not the height beside the area
         for keys in ((_antigen, _antigen), (_antigens, _antigen), (_antigen, _antigens)):
-            yield "antigen", _pairs(wanted.symbols, markers, *keys)
+            yield "antigen", _pairs(wanted.symbols, offered.symbols, *keys)
         # A channel may carry another antibody in the other panel, so it counts only where one side names none.
-        yield (
-            "channel",
-            _pairs(wanted.index, offered.channels, _plain) | _pairs(wanted.channels, offered.index, _plain),
-        )
+        by_ours = _pairs(wanted.channels + wanted.index, offered.index, _detector)
+        yield "channel", by_ours | _pairs(wanted.index, offered.channels, _detector)
 
 
 def _pairs(ours: Named, theirs: Named, *keys: Callable[[str], list[str]]) -> set[tuple[int, int]]:
     if not (ours and theirs):
         return set()
     first, second = _by_key(ours, keys[0]), _by_key(theirs, keys[-1])
-    # Two of each show that a key is ambiguous. A placeholder that thousands share would give millions of pairs.
+    # A placeholder that thousands share would give millions of pairs.
     return {
-        pair
-        for key in first.keys() & second.keys()
-        for pair in [(a, b) for a in first[key] for b in list(second[key])[:2]]
+        (a, b) for key in first.keys() & second.keys() for a in first[key] for b in islice(second[key], _MOST_RIVALS)
     }
 
 

@@ -23,6 +23,7 @@ def as_categories(values: Any, name: str, n_cells: int | None = None) -> pd.Cate
         raise ValueError(f"{name} must hold one label per cell, but has the shape {np.shape(values)}.")
     if n_cells is not None and len(values) != n_cells:
         raise ValueError(f"{name} has {len(values)} entries for {n_cells} cells. Pass one per cell, in the same order.")
+    values = values.values if hasattr(values, "dims") else values  # a column of a lazy `obs`
     categories = pd.Categorical(values).remove_unused_categories()
     known = categories.categories
     if not len(known):

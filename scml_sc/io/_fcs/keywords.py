@@ -14,6 +14,7 @@ _STANDARD = re.compile(
     re.IGNORECASE,
 )
 _USUAL_VENDOR_KEYWORD = re.compile(r"spill(over)?|apply.compensation|p\d+[a-z]+|guid|tube name|creator", re.IGNORECASE)
+_BLANKS = " \t\r\n\xa0"  # but not the control characters that serve as delimiters
 _DELIMITERS = "/|\f\x1e"
 
 
@@ -74,9 +75,9 @@ def _starts_keyword(piece: str) -> bool:
 
 def _decoded(field: str) -> str:
     try:
-        return field.encode("latin-1").decode().strip()
+        return field.encode("latin-1").decode().strip(_BLANKS)
     except UnicodeDecodeError:
-        return field.strip()
+        return field.strip(_BLANKS)
 
 
 def by_name(keywords: Mapping[str, str]) -> dict[str, tuple[str, str]]:

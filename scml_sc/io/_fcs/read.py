@@ -20,7 +20,7 @@ from ..._annotated.lookup import has_isotope, listing, unique_names
 from ..._core.runtime import warn, whole_number
 from .events import fits_float32, is_log_amplified, read_events, scaling_notes
 from .layout import Layout, read_layout
-from .spillover import Plan, plan_compensation
+from .spillover import Plan, agree, plan_compensation
 
 _MOST_DIFFERENCES_SHOWN = 10
 
@@ -110,7 +110,7 @@ def read_files(
         with _naming(path):
             layouts.append(read_layout(path, dataset))
             plans.append(plan_compensation(layouts[-1], compensate))
-    samples = _sample_names(paths)
+    samples, plans = _sample_names(paths), agree(layouts, plans, compensate)
     columns = _align_channels(layouts, samples, join)
     var = _describe_channels(layouts, samples, columns, check_markers=check_markers)
 

@@ -33,6 +33,8 @@ def carried_keywords(adata: AnnData, rows: np.ndarray, channels: list[str]) -> d
     if isinstance(record, Mapping) and "keywords" in record:
         each = [_of_sample(record, sample, channels) for sample in _samples(adata, rows, list(record["samples"]))]
         keywords = {key: value for key, value in each[0].items() if all(other.get(key) == value for other in each)}
+        if all(APPLIED_KEYWORD.upper() in sample for sample in each):
+            keywords.setdefault(APPLIED_KEYWORD.upper(), "each sample's own")
         if any(_matrices(sample) for sample in each) and not _matrices(keywords):
             warn(
                 "The samples have different spillover matrices, and one file can hold only one, so it has none. "

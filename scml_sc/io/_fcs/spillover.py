@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._annotated.assays import is_compensated_name, is_marker
+from ..._annotated.assays import inspect_values, is_compensated_name, is_marker
 from ..._annotated.lookup import listing
 from .events import Compensation, read_events
 from .layout import Layout
@@ -29,6 +29,8 @@ class Plan(NamedTuple):
     state: State
     compensation: Compensation | None = None
     note: str | None = None
+    #: Whether the events show the matrix's spill, or None if they cannot tell.
+    shows_spill: bool | None = None
 
 
 class _Matrix(NamedTuple):
@@ -61,19 +63,45 @@ def plan_compensation(layout: Layout, compensate: bool | Literal["auto"] | None)
         return Plan("already")
     if not matrix.columns:
         return Plan("identity")
-    if _lacks_the_spill(layout, matrix):
-        note = "the events lack the spillover that the matrix describes, and are taken to be compensated already"
-        return Plan("already", note=f"{note}; `compensate=True` applies it all the same" if compensate else None)
+    events = _first_events(layout, matrix)
+    if events.size and inspect_values(events, "The events").look_arcsinh:
+        return _taken_as_done("the values look transformed", compensate)
+    if (shows_spill := _shows_spill(events, matrix.spill)) is False:
+        return _taken_as_done("the events lack the spillover that the matrix describes", compensate)
     if compensate is None:
         note = "there is a spillover matrix, which was not applied; pass `compensate=True`, or `compensate=False`"
-        return Plan("ignored", note=note)
-    return applied if compensate else Plan("ignored")
+        return Plan("ignored", note=note, shows_spill=shows_spill)
+    return (applied if compensate else Plan("ignored"))._replace(shows_spill=shows_spill)
+
+
+def agree(layouts: list[Layout], plans: list[Plan], compensate: bool | Literal["auto"] | None) -> list[Plan]:
+    """Let an unstained control, whose events cannot tell, follow the compensated files that have its matrix."""
+    matrices = [tuple(layout.keywords.get(name) for name in MATRIX_KEYWORDS) for layout in layouts]
+    verdicts = {(matrix, plan.shows_spill) for matrix, plan in zip(matrices, plans, strict=True)}
+    follower = _taken_as_done("the events have the matrix of files that lack its spillover", compensate)
+    return [
+        follower
+        if plan.state in ("applied", "ignored") and (matrix, False) in verdicts and (matrix, True) not in verdicts
+        else plan
+        for matrix, plan in zip(matrices, plans, strict=True)
+    ]
+
+
+def _taken_as_done(reason: str, compensate: object) -> Plan:
+    note = f"{reason}, and are taken to be compensated already; `compensate=True` applies the matrix all the same"
+    return Plan("already", note=note if compensate else None, shows_spill=False)
 
 
 def _read_matrix(layout: Layout) -> _Matrix | None:
-    keyword = next((name for name in MATRIX_KEYWORDS if layout.keywords.get(name)), None)
-    if keyword is None:
-        return None
+    """Return the first matrix that does something, or else one that does nothing."""
+    found = None
+    for keyword in filter(layout.keywords.get, MATRIX_KEYWORDS):
+        if (found := _parse_matrix(layout, keyword) or found) and found.columns:
+            break
+    return found
+
+
+def _parse_matrix(layout: Layout, keyword: str) -> _Matrix | None:
     subject = f"its spillover matrix ({layout.spellings[keyword]})"
     count, *fields = (field.strip() for field in layout.keywords[keyword].rstrip(",").split(","))
     n = int(count) if count.isdecimal() and len(count) < 6 else -1
@@ -87,6 +115,8 @@ def _read_matrix(layout: Layout) -> _Matrix | None:
         raise ValueError(f"{subject} is not {count[:9]} names and {count[:9]} x {count[:9]} numbers") from None
     if keyword == "comp" and ((np.diag(spill) <= 0).any() or np.abs(spill).max(initial=0) > _LARGEST_FRACTION):
         return None  # as FCS 3.0 defines it: the percentages that the electronics subtracted
+    if (np.diag(spill) == 100).all():
+        spill /= 100
     if spill.size and np.array_equal(spill, np.eye(n)):  # whichever channels it names
         return _Matrix([], np.eye(0))
     columns = _unnamed_columns(layout, n) if is_unnamed else _named_columns(layout, names, subject)
@@ -126,22 +156,30 @@ def _is_marked_compensated(layout: Layout) -> bool:
     return any(re.fullmatch(r"dfc\d+to\d+", name) and re.search("[1-9]", value) for name, value in keywords.items())
 
 
-def _lacks_the_spill(layout: Layout, matrix: _Matrix) -> bool:
-    """Software often keeps the matrix that it has applied. Then bright events no longer shine into other channels."""
+def _first_events(layout: Layout, matrix: _Matrix) -> np.ndarray:
     events = np.empty((min(layout.n_events, _EVENTS_JUDGED), len(matrix.columns)))
     read_events(layout, matrix.columns, events, raw=False, compensation=None)
-    events = events[np.isfinite(events).all(axis=1)]
-    n_bright = max(_FEWEST_BRIGHT, int(_BRIGHT_SHARE * len(events)))
-    if len(events) < 2 * n_bright:
-        return False
-    noise = np.abs(np.quantile(events, 0.01, axis=0)) / 2
-    absent = present = 0
-    for source, spill in enumerate(matrix.spill):
-        bright = events[np.argsort(events[:, source])[-n_bright:]]
-        is_visible = (spill >= _LEAST_SPILL) & (spill * bright[0, source] > _LEAST_SPILL_OVER_NOISE * noise)
-        is_visible[source] = False
-        if is_visible.any():
-            # The lower quartile, since some of the bright cells carry the other dye too.
-            shares = np.quantile(bright[:, is_visible] / bright[:, [source]], 0.25, axis=0) / spill[is_visible]
-            absent, present = absent + (shares < 0.3).sum(), present + ((shares > 0.6) & (shares < 1.5)).sum()
-    return bool(absent > 2 * present)
+    return events[np.isfinite(events).all(axis=1)]
+
+
+def _shows_spill(events: np.ndarray, matrix: np.ndarray) -> bool | None:
+    """Software often keeps the matrix that it has applied. Then bright events no longer shine into other channels."""
+    if len(events) < 2 * _FEWEST_BRIGHT:
+        return None
+    noise, order = np.abs(np.quantile(events, 0.01, axis=0)) / 2, np.argsort(events, axis=0)
+    for n_bright in (
+        max(_FEWEST_BRIGHT, int(_BRIGHT_SHARE * len(events))),
+        _FEWEST_BRIGHT,
+    ):  # stained cells may be rare
+        absent = present = 0
+        for source, spill in enumerate(matrix):
+            bright = events[order[-n_bright:, source]]
+            is_visible = (spill >= _LEAST_SPILL) & (spill * bright[0, source] > _LEAST_SPILL_OVER_NOISE * noise)
+            is_visible[source] = False
+            if is_visible.any():
+                # The lower quartile, since some of the bright cells carry the other dye too.
+                shares = np.quantile(bright[:, is_visible] / bright[:, [source]], 0.25, axis=0) / spill[is_visible]
+                absent, present = absent + (shares < 0.3).sum(), present + ((shares > 0.6) & (shares < 1.5)).sum()
+        if absent or present:
+            return bool(absent <= 2 * present)
+    return None

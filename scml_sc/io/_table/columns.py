@@ -21,7 +21,8 @@ from .wide import split_off
 
 _ROW_NAME = re.compile(
     r"|#|unnamed:? ?\d+|\.\.\.\d+|level_0|index|idx|id|no\.?|nr\.?|rn|rows?|barcodes?|cell|event|obs_names"
-    r"|(row|cell|event|object)[ ._]?(#|names?|number|num|no\.?|nr\.?|id|index|barcode)",
+    r"|(row|cell|event|object)[ ._]?(#|names?|number|num|no\.?|nr\.?|id|index|barcode)|(entrez)?[ ._]?gene[ ._]?id"
+    r"|entrez([ ._]?id)?",
     re.IGNORECASE,
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.

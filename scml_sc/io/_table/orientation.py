@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._annotated import log
-from ..._annotated.assays import holds_counts, is_marker
+from ..._annotated.assays import holds_counts, is_marker, is_panel
 from ..._annotated.lookup import GENE_ID, MOST_PANEL_VARIABLES, listing, unique_names
 
 # Families that any list of genes or antibodies has members of.
@@ -21,7 +22,7 @@ _GENE = re.compile(
     r"|MT[-.]\w+|HLA[-._]\w+|C\d+orf\d+|\w+Rik|ACTB|GAPDH|MALAT1|B2M)"
 )
 _GENE_HEADING = re.compile(
-    r"(?i)(gene|feature|transcript|marker|ensembl)s?[ ._]?(gene)?[ ._]?(id|name|symbol)?s?|symbol"
+    r"(?i)(gene|feature|transcript|marker|ensembl|entrez)s?[ ._]?(gene)?[ ._]?(id|name|symbol)?s?|symbol"
 )
 _CELL_HEADING = re.compile(r"(?i)(cell|barcode|event|object|spot|well)s?[ ._]?(id|name|index|barcode)?s?|obs_names")
 _NUMBERED_GENE = re.compile(r"(?i)(g|gene|feature|marker)[-_. ]?\d+")
@@ -34,6 +35,7 @@ _FEWEST_DOUBTED = 20
 _LEAST_DISTINCT = 0.8
 _FEWEST_GENES, _LEAST_GENE_SHARE = 3, 0.03
 _LEAST_VARIETY = 0.25
+_MOST_ANNOTATIONS = 0.03
 
 
 class _Look(IntEnum):
@@ -48,9 +50,19 @@ def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnDa
     """Return cells by variables. Of a table of genes, the numeric columns that are no genes move to `obs`."""
     if _judge(adata, notes) if transpose is None else transpose:
         adata = _transposed(adata)
-    if adata.n_vars > MOST_PANEL_VARIABLES and holds_counts(adata.X[:, np.flatnonzero(adata.var["is_marker"])]):
-        adata = _annotations_moved(adata, ~adata.var["is_marker"].to_numpy())
-    return adata
+    elif (names := _row_names(adata)) is not None and names.is_unique and _CELL_HEADING.fullmatch(str(names.name)):
+        adata.obs_names = pd.Index(names.tolist())  # wherever the column stands
+    if adata.n_vars <= MOST_PANEL_VARIABLES:
+        return adata
+    adata = _annotations_moved(adata, _rare_fractions(adata.X))
+    return adata if is_panel(adata) else _annotations_moved(adata, ~adata.var["is_marker"].to_numpy())
+
+
+def _rare_fractions(X: Any) -> np.ndarray:
+    """Find the few columns, among counts, that cannot be counts."""
+    head = sparse.csr_matrix(X[:_NAMES_JUDGED])
+    odd = np.isin(np.arange(X.shape[1]), head.indices[(head.data < 0) | (head.data > np.floor(head.data))])
+    return odd & (odd.mean() < _MOST_ANNOTATIONS)
 
 
 def note_orientation(adata: AnnData, notes: list[str]) -> AnnData:
@@ -66,7 +78,9 @@ def note_orientation(adata: AnnData, notes: list[str]) -> AnnData:
 
 def _row_names(adata: AnnData) -> pd.Series | None:
     """Return the first column of text that tells most rows apart. Gene symbols repeat now and then."""
-    texts = (column for _, column in adata.obs.items() if column.dtype.kind == "O" and column.notna().all())
+    columns = [column for _, column in adata.obs.items() if column.notna().all()]
+    texts = [column for column in columns if column.dtype.kind == "O"]
+    texts += [column.astype(str) for column in columns if _GENE_HEADING.fullmatch(str(column.name))]  # Entrez ids
     return next((column for column in texts if column.nunique() >= _LEAST_DISTINCT * len(column)), None)
 
 
@@ -100,8 +114,9 @@ def _has_genes_in_rows(
     heading: str, rows: Sequence[str], columns: Sequence[str], *, are_counts: bool, notes: list[str]
 ) -> bool:
     """Judge a table whose rows have names under `heading`, or refuse to."""
-    of_rows = _Look.CELLS if _CELL_HEADING.fullmatch(heading) else _look(rows)
-    of_rows = _Look.DECLARED_GENES if _GENE_HEADING.fullmatch(heading) else of_rows
+    of_rows = _Look.DECLARED_GENES if _GENE_HEADING.fullmatch(heading) else _look(rows)
+    if _CELL_HEADING.fullmatch(heading) and of_rows < _Look.GENES:  # above genes, it heads the row of cells
+        of_rows = _Look.CELLS
     lead = of_rows - _look(columns)
     names = f"rows are named like {listing(rows[:2])} and its columns like {listing(columns[:2])}"
     if lead >= _Look.GENES:
@@ -109,14 +124,19 @@ def _has_genes_in_rows(
         return True
     is_wide = len(columns) > MOST_PANEL_VARIABLES
     may_be_genes = len(rows) > max(len(columns), _FEWEST_DOUBTED) and are_counts
-    if (lead > 0 and (is_wide or may_be_genes)) or (lead == 0 and is_wide and may_be_genes and not rows[0].isdecimal()):
+    is_tied = lead == 0 and is_wide and not _are_row_numbers(rows)
+    if (lead > 0 and (is_wide or may_be_genes)) or (is_tied and may_be_genes):
         raise ValueError(
             f"its {names}, so it is not clear which are the cells. Pass `transpose=True` if the columns are, "
             "or `transpose=False` if the rows are."
         )
-    if lead == 0 and is_wide and not rows[0].isdecimal():
+    if is_tied:
         notes.append(f"Its {names}. The rows were taken for cells; if they are genes, pass `transpose=True`.")
     return False
+
+
+def _are_row_numbers(names: Sequence[str]) -> bool:
+    return list(names) in ([str(start + i) for i in range(len(names))] for start in (0, 1))
 
 
 def _look(names: Sequence[str]) -> _Look:

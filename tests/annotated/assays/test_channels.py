@@ -70,9 +70,18 @@ def test_no_real_gene_or_antibody_is_lost(name):
         ("UV1 (375)-A; B3 (530)-A", "Time"),
         ("CD45; PanCK; SMA", "X_centroid; Y_centroid; Area; MajorAxisLength; Eccentricity; Solidity; CellID"),
         ("CD45; Vimentin", "Centroid X µm; Centroid Y µm; Nucleus: Area; Cell: Perimeter; centroid-0"),
+        ("CD45; CD3", "X:X; Y:Y; size:size; Location_CenterMassIntensity_X_CD3; Parent_Nuclei; Number_Neighbors"),
+        ("CD3 BV421-A; CD4 PE-A", "CD3 BV421-T; EventNumber0; DeltaTime1; Regions2; IndexSort; [AF color 1]-A"),
+        ("153Eu_CD62L_Beads; FL1 INT LOG", "140Ce_Beads; 131Xe_Environ; 194Pt_Cis; FL1 PEAK LOG; FL1 INT LIN"),
         ("area; perimeter; length; weight", "label"),
     ],
 )
 def test_what_is_no_measurement_beside_the_markers(markers, others):
     names = np.array(f"{markers}; {others}".split("; "))
     assert "; ".join(names[is_marker(names)]) == markers
+
+
+@pytest.mark.parametrize(("n_named", "n_kept"), [(0, 16), (1, 16), (8, 8)])
+def test_one_named_detector_does_not_make_the_others_empty(n_named, n_kept):
+    detectors = [f"V{i}-A" for i in range(1, 17)]
+    assert is_marker([f"CD{i}" for i in range(n_named)] + detectors[n_named:], detectors).sum() == n_kept
