@@ -27,8 +27,8 @@ READERS = {"io.read": scml_sc.io.read, "pandas": partial(pd.read_csv, index_col=
 #: The rows and columns of a usual table, and whether its cells are the rows.
 TABLES = {
     "markers": (100_000, 40, True),
-    "counts": (3_000, 20_000, True),
-    "counts, genes in rows": (20_000, 3_000, False),
+    "counts": (2_000, 20_000, True),
+    "counts, genes in rows": (20_000, 2_000, False),
 }
 DISTINCT_ROWS = 200
 

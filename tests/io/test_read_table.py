@@ -2,6 +2,7 @@ import bz2
 import csv
 import gzip
 import lzma
+from contextlib import nullcontext
 
 import anndata
 import numpy as np
@@ -247,3 +248,18 @@ def test_a_first_column_that_merely_rises_is_pointed_out(read):
     with pytest.warns(UserWarning, match="'Zeile' holds rising whole numbers"):
         adata = read(pd.DataFrame({"Zeile": np.arange(30) * 7, "CD3": 0.5}).to_csv(index=False))
     assert list(adata.obs["Zeile"]) == list(np.arange(30) * 7)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("0", 0), ("0.0", 0), ("10", 10), ("1 000", 1000), ("", np.nan), ("x", None)]
+)
+def test_one_field_among_the_zeros_of_a_wide_table(read, field, value):
+    frame = pd.DataFrame("0", index=range(6), columns=[f"gene{i}" for i in range(120)])
+    frame.iloc[4, 119] = field
+    if value is None:
+        with pytest.raises(ValueError, match="'gene119' holds numbers, but 'x' on line 6"):
+            read(frame.to_csv())
+        return
+    with pytest.warns(UserWarning, match="on line 6") if np.isnan(value) else nullcontext():
+        X = read(frame.to_csv()).X
+    np.testing.assert_array_equal([X[4, 119], X.nnz], [value, value != 0])

@@ -27,6 +27,7 @@ _ROW_NAME = re.compile(
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
 _FILLER_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|[nN]")
+_WHOLE = re.compile("0|-?[1-9][0-9]{0,17}")
 # Fewer rows than these could count up, or merely rise, by chance.
 _FEWEST_COUNTED, _FEWEST_RISING = 5, 20
 
@@ -129,11 +130,13 @@ def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are read again below
-        frame = parse(decimal=decimal, na_values=list(MISSING), skipinitialspace=True)
-    numbers = {i: column.to_numpy() for i, column in frame.items() if column.dtype.kind in "fiu" and i not in as_text}
-    others = [i for i in frame if i not in numbers]
-    texts = {i: column.str.strip() for i, column in parse(usecols=others, dtype=str).items()} if others else {}
-    return numbers, texts
+        missing = {i: list(MISSING) for i in range(len(table.names)) if i not in as_text}
+        frame = parse(decimal=decimal, na_values=missing, dtype=dict.fromkeys(as_text, str), skipinitialspace=True)
+    numbers = {i: column.to_numpy() for i, column in frame.items() if column.dtype.kind in "fiu"}
+    texts = {i: frame[i] for i in as_text}
+    if others := [i for i in missing if i not in numbers]:
+        texts |= dict(parse(usecols=others, dtype=str).items())
+    return numbers, {i: column.str.strip() for i, column in texts.items()}
 
 
 def _convert(
@@ -175,15 +178,13 @@ def _counts_rows(values: np.ndarray, name: str, names: list[str], *, is_first: b
 
 def _annotation(text: pd.Series, decimal: str) -> pd.Series:
     """Give a column of `obs` its type. Codes such as "007" and long identifiers stay text."""
-    if text.str.fullmatch("0|-?[1-9][0-9]{0,17}").all():
+    if all(map(_WHOLE.fullmatch, text)):
         return text.astype(np.int64)
-    if text.str.lower().isin(["true", "false"]).all():
+    if all(field.lower() in ("true", "false") for field in text):
         return text.str.lower() == "true"
     present = text.mask(text.isin(["", "NA"]))
-    if (
-        present.notna().any()
-        and present.dropna().str.fullmatch(f"-?(?:0|[1-9][0-9]{{0,14}})(?:[{decimal}][0-9]+)?").all()
-    ):
+    fraction = re.compile(f"-?(?:0|[1-9][0-9]{{0,14}})(?:[{decimal}][0-9]+)?")
+    if present.notna().any() and all(map(fraction.fullmatch, present.dropna())):
         return present.str.replace(",", ".").astype(float)
     return present.astype("category")
 
