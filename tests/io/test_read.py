@@ -253,7 +253,7 @@ def test_a_column_that_anndata_reserves_can_be_written_again(few, slot, repeats_
     with h5py.File("in.h5ad", "r+") as file:
         table = anndata.io.read_elem(file[slot])
         table["column"] = table.index if repeats_names else "text"
-        anndata.io.write_elem(file, slot, table.rename_axis("names"))
+        anndata.io.write_elem(file[slot].parent, slot.rpartition("/")[2], table.rename_axis("names"))
         file[slot].move("column", "_index")
         file[slot].attrs["column-order"] = [*table.columns[:-1], "_index"]
     adata = read("in.h5ad")

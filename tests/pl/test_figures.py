@@ -181,7 +181,7 @@ def test_an_exact_spelling_wins_and_an_ambiguous_one_is_refused(small):
     exact, silent = pl.markers(small, ["Cd4", "silent"], show=False)
     assert exact.collections[0].get_array().max() == small.X[:, 1].max()
     assert silent.collections[0].get_clim() == (0, 1)
-    with pytest.raises(KeyError, match="'cd4' is ambiguous, matching 'CD4', 'Cd4'"):
+    with pytest.raises(KeyError, match="ambiguous: it fits 'CD4', 'Cd4'"):
         pl.markers(small, "cd4")
 
 

@@ -51,7 +51,8 @@ def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, grap
     if matrix is None:
         return Fit(result.coordinates, result.landmarks, result.settings, None)
     bounds = feature_bounds(matrix) if settings.minmax else None
-    reference = Reference(matrix, result.coordinates.copy(), settings.metric, settings.knn_method, bounds)
+    layout = result.coordinates.copy()
+    reference = Reference(matrix, layout, settings.metric, settings.knn_method, bounds, discounts_hubs=True)
     sums = row_checksums(matrix) if checksums else None
     return Fit(result.coordinates, result.landmarks, result.settings, reference, checksums=sums)
 

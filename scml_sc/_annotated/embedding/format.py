@@ -163,7 +163,8 @@ class StoredReference:
         bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
         if bounds is not None and self.stand_in is not None:
             bounds = feature_bounds(matrix)
-        return Reference(matrix, layout, str(self.params["metric"]), str(self.params["knn_method"]), bounds)
+        metric, knn_method = str(self.params["metric"]), str(self.params["knn_method"])
+        return Reference(matrix, layout, metric, knn_method, bounds, discounts_hubs=True)
 
 
 def open_reference(adata: AnnData, basis: str) -> StoredReference:

@@ -77,7 +77,7 @@ class KnownPoints:
         points = self._scaling.apply(matrix, INLINE)
         return self._projection.apply(points, INLINE) if self._projection else points
 
-    def weights(self, neighbors: Neighbors) -> np.ndarray:
+    def weights(self, neighbors: Neighbors, *, discounts_hubs: bool = True) -> np.ndarray:
         """Weigh the neighbours, so that hubs count less and one that coincides with the query decides alone.
 
         In many dimensions, the points in the middle of a population are near to all of it. Unless each distance is
@@ -94,7 +94,7 @@ class KnownPoints:
         excess -= excess.min(axis=1, keepdims=True)
         excess /= np.maximum(_WEIGHT_DECAY * excess.mean(axis=1, keepdims=True), TINY)
         inside = np.interp(squares.sum(axis=1) / np.maximum(usual.sum(axis=1), TINY), [_INSIDE, _OUTSIDE], [1, 0])
-        weights = np.exp(-inside[:, None] * excess) / squares
+        weights = np.exp(-(discounts_hubs * inside)[:, None] * excess) / squares
         return weights / weights.sum(axis=1, keepdims=True)
 
     def novelty(self, neighbors: Neighbors) -> np.ndarray:

@@ -40,7 +40,10 @@ class Mapper:
         knn_method: str,
         bounds: np.ndarray | None,
         workers: Workers,
+        *,
+        discounts_hubs: bool,
     ) -> None:
+        self._discounts_hubs = discounts_hubs
         order = np.lexsort((row_checksums(matrix), layout[:, 0]))
         self.known = KnownPoints(matrix, order, metric, knn_method, bounds, workers)
         layout = np.ascontiguousarray(layout[self.known.row_of_point], np.float32)
@@ -55,7 +58,7 @@ class Mapper:
 
         def place_rows(rows: slice) -> np.ndarray:
             neighbors = self.known.search(self.known.prepare(matrix[rows]))
-            return self._place(neighbors, self.known.weights(neighbors))
+            return self._place(neighbors, self.known.weights(neighbors, discounts_hubs=self._discounts_hubs))
 
         return np.concatenate(_by_chunk(place_rows, matrix.shape[0], workers))
 
@@ -73,7 +76,7 @@ class Mapper:
             points, judged = alignment(matrix[rows], None if batches is None else batches[rows])
             neighbors = self.known.search(points)
             novelty = self.known.novelty(neighbors if judged is points else self.known.search(judged))
-            weights = self.known.weights(neighbors)
+            weights = self.known.weights(neighbors, discounts_hubs=self._discounts_hubs)
             votes = [column for ballot in ballots for column in _vote(neighbors.indices, weights, ballot)]
             return [self._place(neighbors, weights), novelty, *votes]
 

@@ -16,7 +16,7 @@ from .mapper import Mapper
 class Reference:
     """Embedded points: all that new ones are placed from.
 
-    An `SCML` pickled in format 1 holds these fields, under the name ``scml_sc._core.mapping.Reference``.
+    An `SCML` pickled in format 1 holds these fields but the last, under the name ``scml_sc._core.mapping.Reference``.
     """
 
     matrix: Matrix
@@ -25,13 +25,21 @@ class Reference:
     knn_method: str
     #: Each feature's minimum and maximum, as two rows, if the points were min-max scaled.
     bounds: np.ndarray | None
+    #: Pickles that lack this field weigh by distance alone, and so go on placing each row where they always did.
+    discounts_hubs: bool = False
 
     def mapper(self, n_jobs: int) -> Mapper:
         """Return the mapper, which the first call builds."""
         if "_mapper" not in vars(self):
             with Workers(n_jobs) as workers:
                 vars(self)["_mapper"] = Mapper(
-                    self.matrix, self.layout, self.metric, self.knn_method, self.bounds, workers
+                    self.matrix,
+                    self.layout,
+                    self.metric,
+                    self.knn_method,
+                    self.bounds,
+                    workers,
+                    discounts_hubs=self.discounts_hubs,
                 )
         return vars(self)["_mapper"]
 
