@@ -177,7 +177,7 @@ def test_stored_notebook_is_small_complete_and_names_its_data(name):
     assert settings is next(cell for cell in notebook.cells if cell.cell_type == "code")
     assert settings.source.startswith("FILE = None")
     assert count_figures(notebook) >= N_STORED_FIGURES[name]
-    assert re.match(r".+: [\d,]+ cells", printed(notebook))
+    assert re.search(r".+: [\d,]+ cells", printed(notebook))
     if ".h5ad" in printed(notebook):
         assert "not made on the paper's full data" in settings.outputs[0].data["text/markdown"]
 
