@@ -19,17 +19,7 @@ from .landmark import (
     start_layout,
 )
 from .runtime import Matrix, Run
-from .search import (
-    Listed,
-    Scaling,
-    StoredGraph,
-    cell_graph,
-    distinct_cells,
-    list_search,
-    make_space,
-    stored_lists,
-    wide_projection,
-)
+from .search import Listed, StoredGraph, searched_lists, stored_lists
 from .settings import Embedding, Settings
 
 _SCALE_NEIGHBORS = 5  # enough for a scale that the last stage will correct
@@ -37,32 +27,14 @@ _SCALE_NEIGHBORS = 5  # enough for a scale that the last stage will correct
 
 def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
     """Sketch the picture with landmarks under a global map, and then refine it over all cells."""
-    return _lay_out(partial(_search, matrix, settings, run), settings, run)
+    options = {name: getattr(settings, name) for name in ("minmax", "metric", "knn_method", "k1", "n_neighbors")}
+    return _lay_out(partial(searched_lists, matrix, run, **options), settings, run)
 
 
 def embed_graph(graph: StoredGraph, matrix: Matrix | None, settings: Settings, run: Run) -> Embedding:
     """Do the same with the neighbours that `graph` holds. `matrix` is what it may have been built from."""
     settings = replace(settings, k1=min(settings.k1, graph.width - 1))  # a longer list would take a search
     return _lay_out(partial(stored_lists, graph, matrix, settings.metric, run), settings, run)
-
-
-def _search(matrix: Matrix, settings: Settings, run: Run) -> Listed:
-    workers = run.workers
-
-    run.begin("preparing")
-    scaling = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric)
-    points, origins = distinct_cells(matrix, scaling, workers)
-    if projection := wide_projection(points, settings.knn_method, workers):  # + PCs stand in for a wide input
-        points = projection.apply(points, workers)
-    cells = make_space(points, settings.metric, settings.knn_method)
-    del points
-
-    run.begin("neighbours")
-    search = list_search(cells, settings.k1, settings.n_neighbors, run)
-    if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
-        cells, origins = cells.take(order, workers), origins.take(order)
-    neighbors = search.around(cells.points)
-    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, settings.n_neighbors or 0, workers))
 
 
 def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> Embedding:

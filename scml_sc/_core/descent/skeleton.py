@@ -14,8 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..runtime import kernel
-from ..search import Neighbors, as_graph
+from ..search import Neighbors, as_graph, grow_groups
 
 # A neighbour counts if its own list reaches the cell, or would if it reached this much farther. The few cells on a neck
 # list those of the populations at its ends, but are seldom listed in return.
@@ -95,42 +94,9 @@ def _has_detour(first: np.ndarray, second: np.ndarray, strengths: np.ndarray, n_
 
 def _grow(links: sparse.csr_array, sizes: np.ndarray, largest: float) -> np.ndarray:
     """Return each node's group, once no group of fewer than `largest` cells has a strong link left."""
-    graph = links.indptr.astype(np.int32), links.indices.astype(np.int32, copy=False), links.data.astype(np.float32)
-    groups = np.arange(len(sizes), dtype=np.int32)
-    while True:
-        cells = np.bincount(groups, sizes)
-        needed = np.minimum(np.maximum(_STRENGTH_PER_ROOT * np.sqrt(cells), _LEAST_STRENGTH), _MOST_PER_CELL * cells)
-        needed[cells >= largest] = np.inf
-        partners, everyone = np.arange(len(cells), dtype=np.int32), np.arange(len(cells) + 1, dtype=np.int32)
-        _choose_partners(*graph, groups, needed, partners)
-        if np.array_equal(partners, everyone[:-1]):
-            return groups
-        joins = sparse.csr_array((np.ones(len(cells)), partners, everyone), shape=(len(cells),) * 2)
-        groups = connected_components(joins, directed=False)[1][groups]
 
+    def needed(cells: np.ndarray) -> np.ndarray:
+        strength = np.maximum(_STRENGTH_PER_ROOT * np.sqrt(cells), _LEAST_STRENGTH)
+        return np.where(cells < largest, np.minimum(strength, _MOST_PER_CELL * cells), np.inf)
 
-@kernel
-def _choose_partners(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    groups: np.ndarray,
-    needed: np.ndarray,
-    partners: np.ndarray,
-) -> None:
-    """For each group, write the group that it is most strongly linked to, if that link has the `needed` strength."""
-    # Each group's nodes form a chain. Both tables hold one more than a node's number, and 0 at a chain's end.
-    heads, following = np.zeros(len(needed), np.int64), np.zeros(len(groups), np.int64)
-    for node in range(len(groups)):
-        following[node], heads[groups[node]] = heads[groups[node]], node + 1
-    totals, counted_for = np.zeros(len(needed), np.float32), np.zeros(len(needed), np.int64)
-    for group in range(len(needed)):
-        best, member = needed[group] - 0.001, heads[group] if needed[group] < np.inf else 0
-        while member:
-            for link in range(indptr[member - 1], indptr[member]):
-                other = np.uint32(groups[np.uint32(indices[link])])
-                total = strengths[link] + (totals[other] if counted_for[other] == group + 1 else np.float32(0))
-                totals[other], counted_for[other] = total, group + 1
-                if total > best and other != group:
-                    best, partners[group] = total, other
-            member = following[member - 1]
+    return grow_groups(links, sizes, needed)

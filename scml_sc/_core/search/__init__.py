@@ -1,10 +1,11 @@
 """From a matrix to neighbours: the working copy, spaces, indexes, lists and the graph (steps 1 and 2)."""
 
-from .cells import Listed, distinct_cells
+from .cells import Listed, Origins, distinct_cells
 from .fuzzy import distance_matrix, fuzzy_union
-from .graph import N_NEIGHBORS, as_graph, cell_graph
+from .graph import N_NEIGHBORS, as_graph, cell_graph, list_overlaps
+from .groups import connected_groups, grow_groups
 from .index import Neighbors, keep_nearest
-from .lists import CELL_RECALL, leading_components, list_search
+from .lists import CELL_RECALL, leading_components, list_search, searched_lists
 from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search
 from .pivots import PivotSearch
 from .projection import fit_projection, principal_components
@@ -24,6 +25,7 @@ __all__ = [
     "Listed",
     "Neighbors",
     "Origin",
+    "Origins",
     "PivotSearch",
     "Scaling",
     "Search",
@@ -31,18 +33,22 @@ __all__ = [
     "StoredGraph",
     "as_graph",
     "cell_graph",
+    "connected_groups",
     "distance_matrix",
     "distinct_cells",
     "first_twins",
     "fit_projection",
     "fuzzy_union",
+    "grow_groups",
     "keep_nearest",
     "leading_components",
     "lexicographic_order",
+    "list_overlaps",
     "list_search",
     "make_space",
     "nearest_rows",
     "principal_components",
+    "searched_lists",
     "stored_lists",
     "wide_projection",
 ]

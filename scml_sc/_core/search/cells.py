@@ -28,11 +28,15 @@ class Origins:
         """Follow the cells into a new order."""
         return Origins(self.rows[order], self.twins)
 
-    def coordinates(self, layout: np.ndarray) -> np.ndarray:
-        """Return a place for each input row. Equal rows share one."""
+    def cells(self) -> np.ndarray:
+        """Return the cell of each input row. Equal rows share one."""
         cell_of_row = np.empty(len(self.twins), np.int64)
         cell_of_row[self.rows] = np.arange(len(self.rows))
-        return layout[cell_of_row[self.twins]]
+        return cell_of_row[self.twins]
+
+    def coordinates(self, layout: np.ndarray) -> np.ndarray:
+        """Return a place for each input row."""
+        return layout[self.cells()]
 
 
 class Listed(NamedTuple):

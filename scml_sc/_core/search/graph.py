@@ -50,24 +50,25 @@ def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers) -> Cell
     workers.map(weigh, n_cells, _ENTRIES_PER_CHUNK / width)
     graph = _symmetrize(indices, weights, returns)
     if width != min(N_NEIGHBORS, neighbors.indices.shape[1]):
-        return _with_overlaps(graph, neighbors, workers)
-    return _as_cell_graph(graph, shared, returns)
+        return CellGraph(graph, *list_overlaps(neighbors.indices, workers))
+    return CellGraph(graph, *_among_others(shared, returns))
 
 
 def given_graph(edges: sparse.csr_array, neighbors: Neighbors, workers: Workers) -> CellGraph:
     """Keep all edges of a symmetric graph and its own weights, and balance those as `cell_graph` does."""
     factors = edges.sum(axis=1) ** -np.float32(_DEGREE_CORRECTION)
     values = edges.data * np.repeat(factors, np.diff(edges.indptr)) * factors[edges.indices]
-    return _with_overlaps(_unit_graph(values, edges.indices, edges.indptr), neighbors, workers)
+    return CellGraph(_unit_graph(values, edges.indices, edges.indptr), *list_overlaps(neighbors.indices, workers))
 
 
-def _with_overlaps(graph: sparse.csr_array, neighbors: Neighbors, workers: Workers) -> CellGraph:
-    return _as_cell_graph(graph, *_overlaps(np.ascontiguousarray(neighbors.indices[:, :N_NEIGHBORS]), workers))
+def list_overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """Return `CellGraph.shared` and `CellGraph.mutual` for lists that start with their own cells."""
+    return _among_others(*_overlaps(np.ascontiguousarray(indices[:, :N_NEIGHBORS]), workers))
 
 
-def _as_cell_graph(graph: sparse.csr_array, shared: np.ndarray, returns: np.ndarray) -> CellGraph:
+def _among_others(shared: np.ndarray, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mutual = returns > 0
-    return CellGraph(graph, np.maximum(shared - 1 - mutual, 0).astype(np.uint8), mutual)
+    return np.maximum(shared - 1 - mutual, 0).astype(np.uint8), mutual
 
 
 def _overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:

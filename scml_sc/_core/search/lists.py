@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..runtime import Matrix, Run, Workers
-from .graph import N_NEIGHBORS
+from .cells import Listed, distinct_cells
+from .graph import N_NEIGHBORS, cell_graph
 from .index import Neighbors
 from .neighbors import Search
 from .projection import fit_projection
-from .spaces import DenseSpace, MetricSpace, Space
+from .spaces import DenseSpace, MetricSpace, Space, make_space, wide_projection
+from .working_copy import Scaling
 
 #: The share of the cells' true neighbours that an approximate search aims for.
 CELL_RECALL = 0.925
@@ -17,6 +21,28 @@ _MOST_K1_HELD = 64  # longer lists are not held for every cell
 # Beyond this many cells and features, the paper searches in the components that hold this share of the variance.
 _PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
 _MOST_PAPER_COMPONENTS = 500
+
+
+def searched_lists(
+    matrix: Matrix, run: Run, *, minmax: bool, metric: str, knn_method: str, k1: int, n_neighbors: int | None
+) -> Listed:
+    """Return the distinct cells of a matrix with their lists. What the paper does not do is marked by a plus."""
+    workers = run.workers
+
+    run.begin("preparing")
+    scaling = Scaling.fit(matrix, minmax=minmax, metric=metric)
+    points, origins = distinct_cells(matrix, scaling, workers)
+    if projection := wide_projection(points, knn_method, workers):  # + PCs stand in for a wide input
+        points = projection.apply(points, workers)
+    cells = make_space(points, metric, knn_method)
+    del points
+
+    run.begin("neighbours")
+    search = list_search(cells, k1, n_neighbors, run)
+    if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
+        cells, origins = cells.take(order, workers), origins.take(order)
+    neighbors = search.around(cells.points)
+    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, n_neighbors or 0, workers))
 
 
 def list_search(cells: Space, k1: int, n_neighbors: int | None, run: Run) -> Search:
