@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from html import escape
@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib.colors import Normalize, to_hex, to_rgba_array
+from matplotlib.colors import to_hex, to_rgba_array
 
 from .._annotated import with_loaded_tables
 from .._annotated.lookup import Spellings, described, listing, read_variables
@@ -73,7 +73,7 @@ def explore(adata: AnnData, *, basis: str = "scml", color: str | None = None) ->
     >>> widget = scml_sc.pl.explore(adata, basis="umap", color="bulk_labels")  # doctest: +SKIP
     >>> widget  # doctest: +SKIP
 
-    Hold Shift and drag around some cells. Then:
+    Click the lasso, and draw around some cells. Then:
 
     >>> chosen = adata[widget.selection]  # doctest: +SKIP
     >>> widget.color = "CD3D"  # doctest: +SKIP
@@ -106,22 +106,22 @@ class _Coloring:
     depth: np.ndarray
     #: HTML, in which the user's text is escaped.
     legend: str
-    #: A cell's value, by its row.
-    text: Callable[[int], str]
+    #: Each cell's value in words.
+    texts: np.ndarray
 
 
 def _coloring(adata: AnnData, key: str | None) -> _Coloring:
     if key is None:
         codes = np.zeros(adata.n_obs, dtype=np.int8)
-        return _Coloring(None, to_rgba_array([_GREY]), codes, codes, "", lambda row: "")
+        return _Coloring(None, to_rgba_array([_GREY]), codes, codes, "", _texts([], codes))
     if not isinstance(key, str):
         raise TypeError(f"`color` must be the name of one column or variable, or None, not {type(key).__name__}.")
     if key not in adata.obs:
         return _by_number(key, *_variable(adata, key))
     column = adata.obs[key]
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return _by_number(key, key, column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True))
-    return _by_label(key, ordered_categories(column).copy(), category_colors(adata, key))
+        return _by_number(key, key, column.to_numpy(dtype=np.float64, na_value=np.nan))
+    return _by_label(key, ordered_categories(column), category_colors(adata, key))
 
 
 def _variable(adata: AnnData, name: str) -> tuple[str, np.ndarray]:
@@ -148,7 +148,7 @@ def _by_label(key: str, labels: pd.Categorical, colors: dict[Any, str]) -> _Colo
         places[labels.codes.astype(np.intp) + 1],
         known,
         _legend(key, legend, has_missing=not known.all()),
-        lambda row: str(labels[row]) if known[row] else _MISSING,
+        _texts(map(str, labels.categories), labels.codes),
     )
 
 
@@ -158,17 +158,23 @@ def _by_number(key: str, title: str, values: np.ndarray) -> _Coloring:
     codes, legend = np.zeros(len(values), dtype=np.int32), ""
     if known.any():
         low, high = values[known].min(), values[known].max()
-        shares = Normalize(low, high)(values[known]).data
+        shares = (values[known] - low) / (high - low) if low < high else 0.5  # as scanpy draws a constant
         codes[known] = 1 + np.minimum(shares * len(shades), len(shades) - 1)
-        legend = _color_bar(shades, low, high) if low < high else _entries([(_number(low), to_hex(shades[0]))])
+        legend = _color_bar(shades, low, high) if low < high else _entries([(_number(low), to_hex(colormap(0.5)))])
+    places, distinct = pd.factorize(values)
     return _Coloring(
         key,
         np.vstack([to_rgba_array([_GREY]), shades]),
         codes,
         codes,
         _legend(title, legend, has_missing=not known.all()),
-        lambda row: _MISSING if np.isnan(values[row]) else _number(values[row]),
+        _texts(map(_number, distinct.tolist()), places),
     )
+
+
+def _texts(distinct: Iterable[str], places: np.ndarray) -> np.ndarray:
+    """Give each cell the text at its place, which pandas makes -1 for a missing value."""
+    return np.array([*distinct, _MISSING], dtype=object)[places]
 
 
 def _number(value: float) -> str:
@@ -182,9 +188,10 @@ def _legend(title: str, body: str, *, has_missing: bool) -> str:
 
 
 def _entries(colors: Iterable[tuple[object, str]]) -> str:
-    dot = "display: inline-block; width: 0.8em; height: 0.8em; margin-right: 0.4em; border-radius: 50%"
+    dot = "flex: none; width: 0.8em; height: 0.8em; margin: 0.35em 0.4em 0 0; border-radius: 50%"
     return "".join(
-        f'<div><span style="{dot}; background: {shade}"></span>{escape(str(label))}</div>' for label, shade in colors
+        f'<div style="display: flex"><span style="{dot}; background: {shade}"></span>{escape(str(label))}</div>'
+        for label, shade in colors
     )
 
 
@@ -223,6 +230,7 @@ def _new_plot(n_cells: int) -> Any:
         plot.color_by, plot.color_scale, plot.color_domain = "valueA", "linear", [0, 1]
         plot.color, plot.color_histogram = to_rgba_array([_GREY]).tolist(), [1]
         plot.non_spatial_points_update = True  # the search tree of the lasso is kept
+        plot.lasso_on_long_press = False  # where frames are slow, it would turn a pan into a lasso
         plot.tooltip_enable, plot.tooltip_histograms, plot.tooltip_size = True, False, "medium"
         # The titles are fixed, because jupyter-scatter would respell a column's name.
         plot.tooltip_properties_non_visual_info = {"cell": {"scale": None}, "value": {"scale": None}}
@@ -255,7 +263,6 @@ def _widget_class() -> type:
             self._paint(coloring)
             self._box.observe(self._on_typing, "value")
             self._plot.observe(self._count, "selection")
-            self._plot.on_msg(self._on_hover)
             rows = [self._box, self._status], [self._plot, self._legend, CatchUp(plot=self._plot.model_id)]
             super().__init__([ipywidgets.HBox(row) for row in rows])
 
@@ -267,7 +274,7 @@ def _widget_class() -> type:
         @property
         def color(self) -> str | None:
             """The column of `obs`, or the variable, that colours the cells. Assign to it to recolour them."""
-            return self._coloring.key
+            return self._color
 
         @color.setter
         def color(self, key: str | None) -> None:
@@ -286,10 +293,11 @@ def _widget_class() -> type:
             return f"<pl.explore of {len(self._names):,} cells>"
 
         def _paint(self, coloring: _Coloring) -> None:
-            self._coloring = coloring
+            self._color = coloring.key
             self._n_colorings += 1
             points = np.zeros((len(self._points), 4), dtype=np.float32)
             points[:, :2], points[:, 2], points[0, 3] = self._points, coloring.codes, self._n_colorings
+            self._plot.data = pd.DataFrame({"cell": self._names, "value": coloring.texts})  # read at each hover
             with self._plot.hold_sync():
                 self._plot.points, self._plot.color = points, coloring.palette.tolist()
                 self._plot.point_order = np.argsort(coloring.depth, kind="stable").astype(np.uint32)
@@ -303,7 +311,7 @@ def _widget_class() -> type:
             self._status.value = (
                 f"{n_selected:,} of {n_cells:,} cells selected"
                 if n_selected
-                else f"{n_cells:,} cells. Hold Shift and drag to lasso."
+                else f"{n_cells:,} cells. To select some, click the lasso and draw around them."
             )
 
         def _on_typing(self, change: Any) -> None:
@@ -317,12 +325,5 @@ def _widget_class() -> type:
                 self._status.value = (
                     f'<div role="alert" style="color: #d32f2f; line-height: 1.5">{escape(message)}</div>'
                 )
-
-        def _on_hover(self, plot: Any, event: dict[str, Any], buffers: object) -> None:
-            """Word one cell's tooltip when it is asked for, instead of keeping a table of them all."""
-            if event["type"] == "tooltip":
-                row = event["index"]
-                texts = {"cell": str(self._names[row]), "value": self._coloring.text(row)}
-                plot.send({"type": "tooltip", "index": row, "properties": texts})
 
     return Explorer
