@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?=
 
-.PHONY: demo test test-lowest test-install lint docs data tutorials benchmark clean
+.PHONY: demo test test-browser test-lowest test-install lint docs data tutorials benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scml-sc demo
@@ -12,7 +12,11 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-# The same tests with every dependency at the lowest version that pyproject.toml allows.
+# The tests of pl.explore, which `test` skips without the extra `dev`. They need `chromium` on the PATH.
+test-browser: $(VENV)/.dev
+	SCML_REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/pl/test_explore*.py $(PYTEST_ARGS)
+
+# All tests with every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.lowest
 	$(VENV)-lowest/bin/python -m pytest $(PYTEST_ARGS)
 

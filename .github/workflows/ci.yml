@@ -35,4 +35,5 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       # The real data sets are not in the repository, so the tests that need them skip here.
+      # So do those of pl.explore, which .ci/run and `make test-browser` run in Debian's Chromium.
       - run: make ${{ matrix.targets }}
