@@ -5,10 +5,11 @@ import json
 import os
 import secrets
 import shutil
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 
 import numpy as np
@@ -77,7 +78,7 @@ class Notebook:
         self.page, self.requests, self.errors = page, [], []
         page.set_default_timeout(PATIENCE_SECONDS * 1000)
         page.context.on("request", lambda request: self.requests.append(request.url))
-        page.on("websocket", lambda socket: self.requests.append(socket.url))
+        page.on("websocket", lambda channel: self.requests.append(channel.url))
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.goto(address)
         page.wait_for_function(f"{_KERNEL}?.status === 'idle'")
@@ -164,13 +165,21 @@ def _server(folder):
     def port():
         if server.poll() is not None:
             raise RuntimeError(f"JupyterLab stopped:\n{log.read_text()}")
-        records = [path.read_text() for path in folder.glob("runtime/jpserver-*.json")]
-        return "is running at" in log.read_text() and json.loads(records[0])["port"]
+        for record in folder.glob("runtime/jpserver-*.json"):
+            with suppress(json.JSONDecodeError):  # it is still being written
+                return json.loads(record.read_text())["port"]
+        return None
+
+    def listens(number):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", number)) == 0
 
     with log.open("w") as stream:
         server = subprocess.Popen(command, cwd=folder, env=environment, stdout=stream, stderr=stream)
     try:
-        yield f"http://127.0.0.1:{until(port, 'JupyterLab')}/doc/tree/explore.ipynb?token={token}"
+        number = until(port, "JupyterLab's port")
+        until(lambda: listens(number), "JupyterLab")
+        yield f"http://127.0.0.1:{number}/doc/tree/explore.ipynb?token={token}"
     finally:
         server.terminate()  # it stops its kernel first
         try:

@@ -68,12 +68,13 @@ def lab(tmp_path_factory):
 @pytest.fixture
 def notebook(lab):
     """The page, with a new widget. Whatever a test does there, the page must ask for nothing from elsewhere."""
+    lab.errors.clear()
     lab.show("widget = scml_sc.pl.explore(adata, color='kind'); widget")
     yield lab
     addresses = [urlsplit(address.removeprefix("blob:")) for address in lab.requests]
     assert {address.hostname for address in addresses if address.scheme != "data"} == {"127.0.0.1"}
-    errors, lab.errors[:] = list(lab.errors), []
-    assert [error for error in errors if "previous draw call has not yet finished" not in error] == []
+    # jupyter-scatter reports each colouring that came too early, which is then offered again.
+    assert [error for error in lab.errors if "previous draw call has not yet finished" not in error] == []
 
 
 def dots(notebook):
@@ -156,6 +157,17 @@ def test_the_last_of_several_quick_colourings_is_drawn(notebook):
 
     notebook.show(f"widget = scml_sc.pl.explore(adata); display(widget)\n{recolor}")
     wait_for_colors(notebook, places(notebook), by_number(CELLS.X[:, 1]))
+
+
+def test_the_highest_value_lies_on_top(notebook):
+    notebook.run("adata.obsm['heap'] = 0 * adata.obsm['X_scml']")
+    notebook.show("widget = scml_sc.pl.explore(adata, basis='heap', color='score'); widget")
+    centre, highest = np.array([notebook.pixels().shape[1::-1]]) / 2, colormaps["viridis"]([1.0])
+    wait_for_colors(notebook, centre, highest)
+    notebook.run("widget.color = None")
+    wait_for_colors(notebook, centre, to_rgba_array(["lightgray"]))
+    notebook.run("widget.color = 'CD3E'")
+    wait_for_colors(notebook, centre, highest)
 
 
 def test_dragging_pans_and_the_wheel_zooms_and_recolouring_keeps_the_view(notebook):
