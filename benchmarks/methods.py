@@ -124,25 +124,27 @@ def _run(method: str, x: np.ndarray, repeats: int) -> Result:
     warnings.simplefilter("ignore")
     result = Result()
     for seed in range(repeats):
-        timer, copy, before = StageTimer(), x.copy(), _restart_peak()
+        timer, copy, before = StageTimer(), x.copy(), restart_peak()
         start = time.perf_counter()
         result.pictures.append(np.asarray(fit(method, copy, seed, timer)))
         seconds = time.perf_counter() - start
         timer.begin("")
-        result.megabytes = np.fmax(result.megabytes, _resident("VmHWM") - before)
+        result.megabytes = np.fmax(result.megabytes, resident("VmHWM") - before)
         if seconds < result.seconds:
             result.seconds, result.stages = seconds, dict(timer.seconds)
     return result
 
 
-def _restart_peak() -> float:
+def restart_peak() -> float:
+    """Forget the peak of the resident memory, and return its present size in MB."""
     with contextlib.suppress(OSError, AttributeError, TypeError):  # Linux only
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
-    return _resident("VmRSS")
+    return resident("VmRSS")
 
 
-def _resident(name: str) -> float:
+def resident(name: str) -> float:
+    """Return a figure about this process's memory in MB, or NaN outside Linux."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(name)), np.nan)

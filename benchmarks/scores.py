@@ -13,7 +13,7 @@ from cells import Cells
 from sklearn.neighbors import NearestNeighbors
 
 from scml_sc import metrics
-from scml_sc.metrics._necks import find_islands
+from scml_sc._core.fidelity import find_islands
 
 COLUMNS = {
     "broken_necks": "cuts",

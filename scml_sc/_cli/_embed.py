@@ -12,7 +12,7 @@ from .. import tl
 from .._annotated.embedding import choose_sample_size
 from .._annotated.lookup import embedding_keys, find_source, is_lazy
 from .._core import FLAVORS, KNN_METHODS
-from . import _cluster, _inputs, _lazy, _leiden, _memory, _outputs, _preprocessing
+from . import _check, _cluster, _inputs, _lazy, _leiden, _memory, _outputs, _preprocessing
 from ._console import say
 from ._options import given, natural, refuse
 
@@ -57,6 +57,7 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
     for flag, declaration in _METHOD_FLAGS.items():
         method.add_argument(flag, **declaration)
     _leiden.add_options(parser)
+    _check.add_options(parser)
     _preprocessing.add_options(parser)
     _cluster.add_options(parser).add_argument(
         "--sample-size", type=natural, metavar="N", help="embed N cells and map the others (default: 250000)"
@@ -69,6 +70,7 @@ def register(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     """Check what can be checked, then read, preprocess, embed and write."""
     _leiden.check_options(args)
+    _check.check_options(args)
     outputs = _outputs.Outputs.from_args(args)
     key = embedding_keys(args.key_added)[1]
     if outputs.plot is not None and args.n_components == 1:
@@ -76,15 +78,20 @@ def run(args: argparse.Namespace) -> None:
     adata, representation, streamed = _read_and_prepare(args, outputs)
     added = [f"{key}_landmark", *[f"{key}_sampled"] * (args.sample_size is not None)]
     clusters = [_leiden.column(args)] * (args.leiden is not None)
-    outputs.check_names(adata, added + clusters, layer=representation.get("layer"))
+    scores = _check.prepare(adata, args, added + clusters)
+    outputs.check_names(adata, added + clusters + scores, layer=representation.get("layer"))
     options = given(args, ["sample_size", *(flag[2:].replace("-", "_") for flag in _METHOD_FLAGS)])
     with _cluster.connected(args, lambda: _demand(adata, representation, args)) if streamed else nullcontext():
         if args.leiden is None:
             embed(adata, **representation, **options)
         else:
             _embed_and_cluster(adata, representation, options, args, streamed=streamed)
+        if args.check:
+            _check.run(adata, args, clusters)
     with _cluster.copying(args, adata) if streamed else nullcontext():
-        outputs.write(adata, key=args.key_added, results=clusters, layer=representation.get("layer"))
+        outputs.write(
+            adata, key=args.key_added, results=clusters + scores, layer=representation.get("layer"), checked=args.check
+        )
 
 
 def _embed_and_cluster(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -124,13 +125,26 @@ class Outputs:
         results: Sequence[str] = (),
         layer: str | None = None,
         reference: AnnData | None = None,
+        checked: bool = False,
     ) -> None:
-        """Write all the files. `results` are the columns that the run was asked for. A `reference` is drawn in grey."""
+        """Write all the files. `results` are the columns that the run was asked for.
+
+        A `reference` is drawn in grey, and a picture that was `checked` gets a panel with the findings.
+        """
         basis, written = embedding_keys(key)[0], [self.data]
         with self._drafts(writing_whole, with_data=not self._is_export) as drafts:
             if self.plot is not None:
-                options = {"basis": basis, "color": self.color, "layer": layer, "gene_symbols": self.gene_symbols}
-                _draw(adata, reference, drafts[-1], **options)
+                options: dict[str, Any] = {
+                    "basis": basis,
+                    "color": self.color,
+                    "layer": layer,
+                    "gene_symbols": self.gene_symbols,
+                }
+                if checked:
+                    _draw(partial(pl.fidelity, adata), drafts[-1], **options | {"color": self.color or [None]})
+                else:
+                    plot = partial(pl.scml, adata) if reference is None else partial(pl.ingest, adata, reference)
+                    _draw(plot, drafts[-1], **options)
             if self._is_export:
                 written = list(plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite))
                 self._export(adata, self.data, basis, self._columns(adata, results), self.per_sample)
@@ -152,13 +166,12 @@ def _write_h5ad(adata: AnnData, path: Path) -> None:
         adata.write_h5ad(path)
 
 
-def _draw(adata: AnnData, reference: AnnData | None, path: Path, **options: Any) -> None:
+def _draw(plot: Callable[..., object], path: Path, **options: Any) -> None:
     import matplotlib.pyplot as plt
     from matplotlib.figure import Figure
 
     plt.switch_backend("agg")  # needs no display
-    options.update(show=False, return_fig=True)
-    figure = pl.scml(adata, **options) if reference is None else pl.ingest(adata, reference, **options)
+    figure = plot(**options, show=False, return_fig=True)
     assert isinstance(figure, Figure)
     try:
         figure.savefig(path, dpi=_PLOT_DPI, bbox_inches="tight")

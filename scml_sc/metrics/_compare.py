@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import log, with_loaded_tables
+from .._annotated import given_options, log, with_loaded_tables
 from .._annotated.lookup import (
+    INPUT_OPTIONS,
     as_names,
     basis_key,
     choose_representation,
     coordinates,
     embedding_keys,
     warn_if_unprepared,
+    with_recorded,
 )
 from .._annotated.scoring import (
     check_classes,
@@ -34,9 +36,6 @@ from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-
-_INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
 
 
 @with_loaded_tables
@@ -106,10 +105,9 @@ def compare(
     if types is not None:
         check_classes(types, f"`adata.obs[{labels!r}]`", n_training=KNN_NEIGHBORS)
     seed = as_seed(random_state)
-    chosen: dict[str, Any] = {"use_rep": use_rep, "layer": layer, "n_pcs": n_pcs}
+    chosen = given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs)
     if use_rep is None and layer is None:
-        recorded = _recorded_input(adata, list(embeddings))
-        chosen = recorded if n_pcs is None else _with_n_pcs(recorded, n_pcs)
+        chosen = with_recorded(chosen, _recorded_input(adata, list(embeddings)))
     representation = choose_representation(adata, **chosen)
     warn_if_unprepared(representation.source)
 
@@ -151,7 +149,7 @@ def _clustering_scores(types: pd.Categorical, clusterings: dict[str, pd.Categori
 def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     records = {basis: adata.uns.get(stored_prefix(adata, basis)) for basis in bases}
     inputs = {
-        basis: {option: record["params"][option] for option in _INPUT_OPTIONS if option in record["params"]}
+        basis: {option: record["params"][option] for option in INPUT_OPTIONS if option in record["params"]}
         for basis, record in records.items()
         if isinstance(record, Mapping) and str(record.get("tool")).startswith("scml_sc.") and "params" in record
     }
@@ -164,12 +162,6 @@ def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     return first
 
 
-def _with_n_pcs(recorded: dict[str, Any], n_pcs: int) -> dict[str, Any]:
-    """Cut recorded components to `n_pcs`; if variables were embedded, it asks for principal components instead."""
-    has_components = n_pcs and recorded.get("use_rep", "X") != "X"
-    return {"use_rep": recorded["use_rep"] if has_components else None, "n_pcs": n_pcs}
-
-
 def _structure_scores(
     matrix: Matrix, embeddings: dict[str, np.ndarray], *, n_neighbors: int, seed: int
 ) -> dict[str, dict[str, float]]:
@@ -177,7 +169,7 @@ def _structure_scores(
     ranks = structure.centred_ranks(distances, "the input")
     queries = structure.sample_cells(matrix.shape[0], structure.MAX_QUERIES, seed)
     neighbors = structure.nearest_others(matrix, queries, n_neighbors)
-    pairs, rows = necks.mutual_pairs(matrix, necks.MAX_CELLS, seed), {}
+    pairs, rows = necks.SampledPairs.search(matrix, necks.MAX_CELLS, seed), {}
     for basis, points in embeddings.items():
         name = f"the embedding {basis!r}"
         drawn = pair_distances(points, name, seed=seed)
@@ -187,7 +179,7 @@ def _structure_scores(
             "neighbor_recall": structure.shared_fraction(
                 neighbors, structure.nearest_others(points, queries, n_neighbors)
             ),
-            "broken_necks": necks.count_broken_necks(pairs, points),
+            "broken_necks": pairs.broken_in(points),
         }
     return rows
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from .._annotated.scoring import check_spread
-from .._core.runtime import Matrix, Seed, as_seed, whole_number
+from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
+from .._core.runtime import Matrix, Seed, Workers, as_seed, whole_number
 from ._inputs import as_dense, as_matrix_pair
 from ._structure import nearest_others, sample_cells
 
@@ -17,16 +17,6 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 50_000
 _NEIGHBORS = 15
-_SQUARES_ACROSS = 64
-_FEWEST_PAIRS, _PAIRS_PER_ROOT = 10, 1.5
-
-
-class MutualPairs(NamedTuple):
-    """A sample of the cells and, as places in it, each pair that list each other, once."""
-
-    cells: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
 
 
 def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = MAX_CELLS, random_state: Seed = 0) -> int:
@@ -65,42 +55,24 @@ def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = MAX_CELLS, rand
     whole_number("max_cells", max_cells, 2)
     check_spread(X, "`X`")
     check_spread(Y, "`Y`")
-    return count_broken_necks(mutual_pairs(X, max_cells, as_seed(random_state)), as_dense(Y, "`Y`"))
+    return SampledPairs.search(X, max_cells, as_seed(random_state)).broken_in(as_dense(Y, "`Y`"))
 
 
-def mutual_pairs(matrix: Matrix, max_cells: int, seed: int) -> MutualPairs:
-    """Find the mutual neighbours, exactly, within a sample."""
-    cells = sample_cells(matrix.shape[0], max_cells, seed)
-    places = np.arange(len(cells))
-    lists = nearest_others(matrix[cells], places, min(_NEIGHBORS, len(cells) - 1))
-    first, column = np.nonzero((lists[lists] == places[:, None, None]).any(axis=2) & (places[:, None] < lists))
-    return MutualPairs(cells, first, lists[first, column])
+class SampledPairs(NamedTuple):
+    """A sample of the cells and, as places in it, their mutual neighbours."""
 
+    cells: np.ndarray
+    pairs: Pairs
 
-def count_broken_necks(pairs: MutualPairs, picture: np.ndarray) -> int:
-    """Count the joins that the pairs would make among the picture's islands."""
-    island = find_islands(picture)[pairs.cells]
-    sizes, ends = np.bincount(island), np.sort([island[pairs.first], island[pairs.second]], axis=0)
-    (low, high), n_pairs = np.unique(ends, axis=1, return_counts=True)
-    linked = n_pairs >= np.maximum(_FEWEST_PAIRS, _PAIRS_PER_ROOT * np.sqrt(np.minimum(sizes[low], sizes[high])))
-    return len(sizes) - int(_join(len(sizes), low[linked], high[linked]).max()) - 1
+    @classmethod
+    def search(cls, matrix: Matrix, max_cells: int, seed: int) -> Self:
+        """Draw the sample, and search it exactly."""
+        cells = sample_cells(matrix.shape[0], max_cells, seed)
+        places = np.arange(len(cells))
+        lists = nearest_others(matrix[cells], places, min(_NEIGHBORS, len(cells) - 1))
+        with Workers(1) as workers:
+            return cls(cells, mutual_pairs(np.c_[places, lists].astype(np.int32), workers))
 
-
-def find_islands(picture: np.ndarray) -> np.ndarray:
-    """Return each cell's island. Squares touch at a side or a corner."""
-    from scipy.spatial import cKDTree
-
-    plane = picture[:, :2].astype(np.float64)
-    low, high = np.quantile(plane, [0.01, 0.99], axis=0)
-    side = ((high - low).max() or np.ptp(plane, axis=0).max() or 1) / _SQUARES_ACROSS
-    corners = np.floor((plane - low) / side) @ [1, 1j][: plane.shape[1]]  # as one number, which sorts faster than rows
-    squares, square_of = np.unique(corners, return_inverse=True)
-    touching = cKDTree(np.column_stack([squares.real, squares.imag])).query_pairs(1.5, output_type="ndarray")
-    return _join(len(squares), *touching.T)[square_of]
-
-
-def _join(n_nodes: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components
-
-    links = sparse.coo_matrix((np.ones(len(first)), (first, second)), shape=(n_nodes, n_nodes))
-    return connected_components(links, directed=False)[1]
+    def broken_in(self, picture: np.ndarray) -> int:
+        """Count the necks that a picture of all the cells breaks."""
+        return count_broken_necks(find_islands(picture)[self.cells], self.pairs)

@@ -3,9 +3,21 @@
 from ._agreement import agreement
 from ._embedding import landmarks, scml
 from ._explore import explore
+from ._fidelity import fidelity
 from ._ingest import ingest
 from ._markers import RETINA_MARKERS, markers
 from ._sankey import sankey
 from ._sweep import sweep_k1
 
-__all__ = ["RETINA_MARKERS", "agreement", "explore", "ingest", "landmarks", "markers", "sankey", "scml", "sweep_k1"]
+__all__ = [
+    "RETINA_MARKERS",
+    "agreement",
+    "explore",
+    "fidelity",
+    "ingest",
+    "landmarks",
+    "markers",
+    "sankey",
+    "scml",
+    "sweep_k1",
+]

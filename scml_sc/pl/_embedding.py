@@ -8,14 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib.lines import Line2D
-from matplotlib.transforms import Bbox
 
 from .._annotated import with_loaded_tables
 from .._annotated.lookup import basis_key, embedding_keys, listing, obs_column, read_variables
 from .._core.runtime import warn
 from ._data import category_colors, dot_size, keep_colors, ordered_categories, plane
-from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, in_rows, scanpy_plots
+from ._figure import (
+    MOST_VECTOR_POINTS,
+    Drawn,
+    arrange,
+    as_typed,
+    basis_name,
+    finish,
+    in_rows,
+    scanpy_plots,
+    separate_labels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +34,6 @@ _SHIELD = "\N{ZERO WIDTH SPACE}"
 PANEL_OPTIONS = {"components", "dimensions", "projection"}
 _SCANPY_COLUMNS = 4
 _LONGEST_LEGEND = 102  # scanpy has no more colours
-_LABEL_PADDING_POINTS = 1
 
 
 @with_loaded_tables
@@ -269,25 +276,4 @@ def _polish(panel: Axes, name: str, *, rasterize: bool) -> None:
     if rasterize:
         for dots in panel.collections:
             dots.set_rasterized(len(np.asarray(dots.get_offsets())) > 0)
-    _separate_labels(panel)
-
-
-def _separate_labels(panel: Axes) -> None:
-    """Move each label on the data into the frame, then up or down to the nearest free place, with a line back."""
-    frame, placed = panel.bbox, list[Bbox]()
-    for text in panel.texts:
-        home = text.get_position()
-        if not np.isfinite(home).all():
-            continue
-        box = text.get_window_extent().padded(_LABEL_PADDING_POINTS * panel.figure.dpi / 72)
-        across = max(frame.x0 - box.x0, 0) + min(frame.x1 - box.x1, 0)
-        shifts = [0.0, *(other.y1 - box.y0 + 1 for other in placed), *(other.y0 - box.y1 - 1 for other in placed)]
-        shifts.sort(key=lambda up: (box.y0 + up < frame.y0 or box.y1 + up > frame.y1, abs(up)))
-        up = next(each for each in shifts if not box.translated(across, each).count_overlaps(placed))
-        placed.append(box.translated(across, up))
-        x, y = panel.transData.transform(home)
-        to_data = panel.transData.inverted()
-        text.set_position(tuple(to_data.transform((x + across, y + up))))
-        if abs(up) > box.height / 2:
-            edge = to_data.transform((x, placed[-1].y0 if up > 0 else placed[-1].y1))
-            panel.add_artist(Line2D([home[0], edge[0]], [home[1], edge[1]], color="0.3", linewidth=0.5))
+    separate_labels(panel)

@@ -10,6 +10,7 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
@@ -17,6 +18,7 @@ Drawn = Figure | Axes | list[Axes] | None
 
 MOST_VECTOR_POINTS = 1_000
 _MARGIN_INCHES = 0.08
+_LABEL_PADDING_POINTS = 1
 _BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PCA"}
 
 
@@ -50,6 +52,15 @@ def new_panels(n_panels: int, size: tuple[float, float]) -> list[Axes]:
     """Make a figure with axes of `size` inches each, for `arrange` to place."""
     figure = plt.figure(figsize=size, layout="none")
     return [figure.add_axes((0, 0, 1, 1)) for _ in range(n_panels)]
+
+
+def restore_size(panel: Axes) -> None:
+    """Give one of `new_panels` back the width that a colour bar took from it."""
+    shrunk = panel.get_position(original=True)
+    for bar in _colorbars(panel):
+        if bar.ax in panel.figure.axes:
+            bar.ax.set_position(bar.ax.get_position(original=True).translated(1 - shrunk.x1, 0))
+    panel.set_position((0, 0, 1, 1))
 
 
 def given_panels(ax: Axes | Sequence[Axes], n_panels: int) -> list[Axes]:
@@ -87,6 +98,27 @@ def arrange(rows: Sequence[Sequence[Axes]]) -> None:
     for ax, row, column, box in places:
         ax.set_position(Bbox((box + np.array([lefts[column], bottoms[row]])) / size))
         ax.set_in_layout(True)
+
+
+def separate_labels(panel: Axes) -> None:
+    """Move each label on the data into the frame, then up or down to the nearest free place, with a line back."""
+    frame, placed = panel.bbox, list[Bbox]()
+    for text in panel.texts:
+        home = text.get_position()
+        if not np.isfinite(home).all():
+            continue
+        box = text.get_window_extent().padded(_LABEL_PADDING_POINTS * panel.figure.dpi / 72)
+        across = max(frame.x0 - box.x0, 0) + min(frame.x1 - box.x1, 0)
+        shifts = [0.0, *(other.y1 - box.y0 + 1 for other in placed), *(other.y0 - box.y1 - 1 for other in placed)]
+        shifts.sort(key=lambda up: (box.y0 + up < frame.y0 or box.y1 + up > frame.y1, abs(up)))
+        up = next(each for each in shifts if not box.translated(across, each).count_overlaps(placed))
+        placed.append(box.translated(across, up))
+        x, y = panel.transData.transform(home)
+        to_data = panel.transData.inverted()
+        text.set_position(tuple(to_data.transform((x + across, y + up))))
+        if abs(up) > box.height / 2:
+            edge = to_data.transform((x, placed[-1].y0 if up > 0 else placed[-1].y1))
+            panel.add_artist(Line2D([home[0], edge[0]], [home[1], edge[1]], color="0.3", linewidth=0.5))
 
 
 def in_rows(panels: Sequence[Axes], n_columns: int) -> list[Sequence[Axes]]:

@@ -17,6 +17,7 @@ from .._annotated.embedding import (
     keep_rows,
     name_mapped_columns,
     open_reference,
+    remove_checks,
     remove_record,
     write_mapped_record,
 )
@@ -152,6 +153,7 @@ def ingest(
 
     adata = adata.copy() if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
+    remove_checks(adata, obsm_key)
     if adata is not adata_ref or key != stored.key:
         remove_record(adata, key)
     for name, column in zip(columns, [novelty, *votes], strict=True):

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core.mapping import Reference, feature_bounds, row_checksums
 from ..._core.runtime import Matrix, as_matrix, is_whole, warn
-from ..lookup import check_free, embedding_keys, listing, written_by
+from ..lookup import INPUT_OPTIONS, Source, check_free, embedding_keys, listing, written_by
 from .blocks import Columns, Rows, check_shape
+from .checked import remove_checks
 from .fitting import Fit
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def write_embedding(
     """Store a run in place of any earlier one. `features` names the variables, if the input was `X` or a layer."""
     obsm_key, key = embedding_keys(key_added)
     adata.obsm[obsm_key] = fit.coordinates  # first: this turns a view into an AnnData of its own
+    remove_checks(adata, obsm_key)
     if fit.sample is None and _was_sampled(adata, key):
         del adata.obs[f"{key}_sampled"]
     adata.obs[f"{key}_landmark"] = _mask(fit.landmarks, adata.n_obs)
@@ -88,6 +90,16 @@ def _mask(rows: np.ndarray, length: int) -> np.ndarray:
     return mask
 
 
+class Role(NamedTuple):
+    """How messages call an embedded AnnData: in words, and as the argument that it was passed for."""
+
+    subject: str
+    argument: str
+
+
+_REFERENCE, _OWN = Role("The reference", "adata_ref"), Role("This AnnData", "adata")
+
+
 @dataclass(frozen=True)
 class StoredReference:
     """An embedded AnnData whose record has been checked. Its cells are not read until `load`."""
@@ -100,6 +112,7 @@ class StoredReference:
     input: Mapping[str, Any]
     #: What is searched in place of the embedded matrix, if a query cannot be put into that.
     stand_in: Rows | None = None
+    role: Role = _REFERENCE
 
     @property
     def n_features(self) -> int:
@@ -124,26 +137,39 @@ class StoredReference:
         return self.adata.obs[column].to_numpy(dtype=bool)
 
     def rows(self) -> Rows:
+        """Find the embedded matrix, to be read in blocks."""
+        source = self.source()
+        return Rows(source.values, Columns(source.slot, source.columns))
+
+    def source(self) -> Source:
         """Find the embedded matrix."""
+        subject, argument = self.role
+        params = {option: self.params[option] for option in INPUT_OPTIONS if option in self.params}
         adata, layer, use_rep = self.adata, self.params.get("layer"), self.params.get("use_rep")
         if self.features is None:
-            name, matrix = f"`adata_ref.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)
+            name, matrix = f"`{argument}.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)
         elif layer is None:
-            name, matrix = "`adata_ref.X`", adata.X
+            name, matrix = f"`{argument}.X`", adata.X
         else:
-            name, matrix = f"`adata_ref.layers[{layer!r}]`", adata.layers.get(layer)
+            name, matrix = f"`{argument}.layers[{layer!r}]`", adata.layers.get(layer)
         if matrix is None:
-            raise ValueError(f"The reference was embedded from {name}, which is gone. Put it back, or embed again.")
+            raise ValueError(f"{subject} was embedded from {name}, which is gone. Put it back, or embed again.")
         matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
         check_shape(matrix, name)
         if self.features is not None:
-            return Rows(matrix, Columns(name, named_columns(adata, self.features)))
+            return Source(name, params, matrix, named_columns(adata, self.features, subject), pd.Index(self.features))
         if matrix.shape[1] < self.n_features:
             raise ValueError(
-                f"The reference was embedded from {self.n_features} columns of {name}, which now has "
+                f"{subject} was embedded from {self.n_features} columns of {name}, which now has "
                 f"{matrix.shape[1]}. Put the old values back, or embed again."
             )
-        return Rows(matrix, Columns(name, slice(self.n_features)))
+        return Source(name, params, matrix, slice(self.n_features))
+
+    def count_changed(self, matrix: Matrix, cells: np.ndarray | slice) -> int:
+        """Count the `cells` whose rows in `matrix` are not those that were embedded, as far as that is recorded."""
+        if (column := f"{self.key}_checksum") not in self.adata.obs:
+            return 0
+        return _count_changed(matrix, self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells])
 
     def load(self, n_jobs: int) -> Reference:
         """Read the flagged cells, and warn if they are not what was embedded."""
@@ -151,15 +177,12 @@ class StoredReference:
         rows = self.rows() if self.stand_in is None else self.stand_in
         matrix = rows.load(n_jobs, None if cells.all() else np.flatnonzero(cells))
         layout = as_matrix(self.adata.obsm[self.obsm_key], f"`adata_ref.obsm[{self.obsm_key!r}]`")[cells]
-        if self.stand_in is None and (column := f"{self.key}_checksum") in self.adata.obs:
-            stored = self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells]
-            if n_changed := _count_changed(matrix, stored):
-                message = (
-                    f"The reference's representation has changed since it was embedded, in {n_changed:,} of "
-                    f"{len(stored):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "
-                    "reference again, or put its old values back."
-                )
-                warn(message)
+        if self.stand_in is None and (n_changed := self.count_changed(matrix, cells)):
+            warn(
+                f"The reference's representation has changed since it was embedded, in {n_changed:,} of "
+                f"{len(layout):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "
+                "reference again, or put its old values back."
+            )
         bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
         if bounds is not None and self.stand_in is not None:
             bounds = feature_bounds(matrix)
@@ -170,13 +193,7 @@ class StoredReference:
 def open_reference(adata: AnnData, basis: str) -> StoredReference:
     """Check that `adata` holds an embedding that this release can map onto."""
     obsm_key, key = embedding_keys(basis)
-    record = adata.uns.get(key)
-    version: Any = record.get("format") if isinstance(record, Mapping) else None
-    if is_whole(version) and version > FORMAT:
-        raise ValueError(
-            f"The reference is stored in format {version}, which is newer than this version of scml_sc: it reads up to "
-            f"format {FORMAT}. Upgrade scml_sc to read it."
-        )
+    _refuse_newer_format(adata.uns.get(key), _REFERENCE)
     if not written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
         others = [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]
         hint = f", or set `basis` to one that it has: {listing(others)}" if others else ""
@@ -185,21 +202,45 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
         raise ValueError(
             f"The reference was not embedded under the key {basis!r}. Run `scml_sc.tl.scml` on it first{hint}."
         )
-    assert record is not None
-    params, described = record.get("params", {}), record.get("input", {})
-    if "neighbors_key" in params and "n_features" not in described:
+    stored = _open_record(adata, obsm_key, key, _REFERENCE)
+    if "n_features" not in stored.input:
         raise ValueError(
-            f"The reference was embedded from the graph {params['neighbors_key']!r} alone, and new cells have no place "
-            "in a graph. Embed the reference from a representation that the query can be put into as well."
+            f"The reference was embedded from the graph {stored.params['neighbors_key']!r} alone, and new cells have "
+            "no place in a graph. Embed the reference from a representation that the query can be put into as well."
         )
-    if version != FORMAT or "n_features" not in described or not {"metric", "knn_method"} <= set(params):
-        raise ValueError(f"The reference's `uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` on it again.")
     if not adata.n_obs:
         raise ValueError("The reference has no cells. Check how it was subset.")
-    return StoredReference(adata, obsm_key, key, params, described)
+    return stored
 
 
-def named_columns(adata: AnnData, names: list[str]) -> np.ndarray:
+def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
+    """Return the record of some coordinates, if `tl.scml` made them."""
+    named, key = embedding_keys(obsm_key)
+    if named != obsm_key or not written_by(adata, key, TOOL):
+        return None
+    _refuse_newer_format(adata.uns[key], _OWN)
+    return _open_record(adata, obsm_key, key, _OWN)
+
+
+def _refuse_newer_format(record: Any, role: Role) -> None:
+    version: Any = record.get("format") if isinstance(record, Mapping) else None
+    if is_whole(version) and version > FORMAT:
+        raise ValueError(
+            f"{role.subject} is stored in format {version}, which is newer than this version of scml_sc: it reads up "
+            f"to format {FORMAT}. Upgrade scml_sc to read it."
+        )
+
+
+def _open_record(adata: AnnData, obsm_key: str, key: str, role: Role) -> StoredReference:
+    record = adata.uns[key]
+    params, described = record.get("params", {}), record.get("input", {})
+    has_input = "n_features" in described or "neighbors_key" in params
+    if record.get("format") != FORMAT or not has_input or not {"metric", "knn_method"} <= set(params):
+        raise ValueError(f"{role.subject}'s `uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` on it again.")
+    return StoredReference(adata, obsm_key, key, params, described, role=role)
+
+
+def named_columns(adata: AnnData, names: list[str], subject: str = _REFERENCE.subject) -> np.ndarray:
     """Find a reference's own variables. Those that share a name are matched in their order."""
     have, wanted = (pd.Series(list(labels), dtype=object) for labels in (adata.var_names, names))
     have, wanted = (pd.MultiIndex.from_arrays([s, s.groupby(s).cumcount()]) for s in (have, wanted))
@@ -207,7 +248,7 @@ def named_columns(adata: AnnData, names: list[str]) -> np.ndarray:
     if (columns < 0).any():
         missing = [name for name, column in zip(names, columns, strict=True) if column < 0]
         raise ValueError(
-            f"The reference lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
+            f"{subject} lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
             f"{listing(missing)}. Use it as it was saved, or embed it again."
         )
     return columns

@@ -15,6 +15,7 @@ from .matrices import check_loaded, computed, first_rows, get_matrix, is_dask, i
 from .names import as_names, listing, unique_names
 from .passed_over import warn_if_passed_over
 from .representation import (
+    INPUT_OPTIONS,
     MOST_PANEL_VARIABLES,
     PCA_KEYS,
     Source,
@@ -25,6 +26,7 @@ from .representation import (
     pca_key,
     warn_if_components_are_new,
     warn_if_unprepared,
+    with_recorded,
 )
 from .slots import basis_key, check_free, check_key, coordinates, embedding_keys, obs_column, written_by
 from .variables import read_variables
@@ -32,6 +34,7 @@ from .variables import read_variables
 __all__ = [
     "DEFAULT_GRAPH",
     "GENE_ID",
+    "INPUT_OPTIONS",
     "ISOTOPE",
     "MOST_PANEL_VARIABLES",
     "PCA_KEYS",
@@ -76,5 +79,6 @@ __all__ = [
     "warn_if_components_are_new",
     "warn_if_passed_over",
     "warn_if_unprepared",
+    "with_recorded",
     "written_by",
 ]

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..._core.runtime import is_whole, warn, worded
+from ..._core.runtime import Matrix, is_whole, warn, worded
+from ..._core.search import OWN_METRICS, lengths_disagree
 from .matrices import computed, layer_names
 from .names import listing
 from .representation import Source
@@ -98,6 +99,18 @@ class GraphRecord:
             return adata.X is not None and adata.n_vars > 0
         return named["use_rep"] in adata.obsm and adata.obsm[named["use_rep"]].shape[-1] >= named.get("n_pcs", 1)
 
+    @property
+    def is_batch_balanced(self) -> bool:
+        """Whether BBKNN built it, so that its neighbours are not the nearest in its input."""
+        return "bbknn" in self.params and self.has_matrix
+
+    def contradicts(self, matrix: Matrix) -> bool:
+        """Whether its stored distances show that it was not built on these values."""
+        key, metric = self.slot("distances"), self.metric or "euclidean"
+        if key is None or metric not in OWN_METRICS:
+            return False
+        return lengths_disagree(sparse.csr_array(computed(self.adata.obsp[key])), matrix, metric)
+
     def slot(self, kind: str) -> str | None:
         """Return the key of its ``"connectivities"`` or ``"distances"``, if that matrix is there."""
         usual = graph_keys(None if self.key == DEFAULT_GRAPH else self.key)
@@ -182,7 +195,7 @@ def describe_other_graph(adata: AnnData, source: Source, *, takes_graph: bool) -
     """Say so if a stored graph shows that the user's analysis runs on something else than `source`."""
     for graph in _records(adata):
         option, name = next(iter(graph.input.items()))
-        if "bbknn" in graph.params and graph.has_matrix:
+        if graph.is_batch_balanced:
             fact, remedies = "is corrected for batches by BBKNN", []
         elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
             fact, remedies = f"was built on {name!r}", [f"`{option}={name!r}` to use that"] * graph.has_input

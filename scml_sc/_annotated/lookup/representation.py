@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 #: Up to this many variables, `X` is taken for a cytometry panel and embedded as it is.
 MOST_PANEL_VARIABLES = 100
 DEFAULT_N_PCS = 50
+#: The options that name an input.
+INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
 PCA_KEYS = ("X_pca", "pca")
 _PCA_SPELLINGS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")
 # Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
@@ -65,7 +67,7 @@ class Source:
             values = values.to_memory() if hasattr(values, "to_memory") else values[...]
         if sparse.issparse(values):
             values = values.tocsr()
-        if self.n_columns < values.shape[1]:
+        if not np.array_equal(np.arange(values.shape[1])[self.columns], np.arange(values.shape[1])):
             values = values[:, self.columns]
         return as_matrix(values.compute() if is_dask(values) else values, self.slot)
 
@@ -119,6 +121,13 @@ def find_source(
     if n_pcs is None and source.n_columns <= MOST_PANEL_VARIABLES:
         return source
     return _missing_components(adata, source, n_pcs)
+
+
+def with_recorded(named: dict[str, Any], recorded: dict[str, Any]) -> dict[str, Any]:
+    """Complete the options that the user `named`: `n_pcs` alone cuts the recorded components, if there are any."""
+    if named.keys() == {"n_pcs"} and named["n_pcs"] and recorded.get("use_rep", "X") != "X":
+        return {"use_rep": recorded["use_rep"]} | named
+    return named or recorded
 
 
 def pca_key(adata: AnnData) -> str | None:

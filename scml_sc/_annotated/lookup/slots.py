@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
 
+_OTHER_KEY = "Pass another `key_added`, or delete or rename what is there."
+
 
 def basis_key(adata: AnnData, basis: str) -> str:
     """Return the `obsm` key that `basis` stands for, by scanpy's rule: itself, else with ``X_`` in front."""
@@ -67,7 +69,7 @@ def written_by(adata: AnnData, key: str, tool: str) -> bool:
     return isinstance(record, Mapping) and record.get("tool") == tool
 
 
-def check_free(adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = ()) -> None:
+def check_free(adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = (), remedy: str = _OTHER_KEY) -> None:
     """Refuse to replace `uns[key]` or the `obs` columns unless an earlier call of `tool` wrote them."""
     check_key(key)
     if written_by(adata, key, tool):
@@ -75,7 +77,4 @@ def check_free(adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = 
     taken = [f"`adata.obs[{name!r}]`" for name in columns if name in adata.obs]
     taken += [f"`adata.uns[{key!r}]`"] if key in adata.uns else []
     if taken:
-        raise ValueError(
-            f"{' and '.join(taken)} would be overwritten, but did not come from `{tool}`. "
-            "Pass another `key_added`, or delete or rename what is there."
-        )
+        raise ValueError(f"{' and '.join(taken)} would be overwritten, but did not come from `{tool}`. {remedy}")

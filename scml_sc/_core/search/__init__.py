@@ -6,12 +6,12 @@ from .graph import N_NEIGHBORS, as_graph, cell_graph, list_overlaps
 from .groups import connected_groups, grow_groups
 from .index import Neighbors, keep_nearest
 from .lists import CELL_RECALL, leading_components, list_search, searched_lists
-from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search
+from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search, TreeSearch
 from .pivots import PivotSearch
 from .projection import fit_projection, principal_components
 from .rows import nearest_rows
 from .spaces import OWN_METRICS, DenseSpace, Space, make_space, wide_projection
-from .stored import LONGEST_LIST, Origin, StoredGraph, stored_lists
+from .stored import LONGEST_LIST, Origin, StoredGraph, lengths_disagree, stored_lists
 from .working_copy import Scaling, first_twins, lexicographic_order
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "Search",
     "Space",
     "StoredGraph",
+    "TreeSearch",
     "as_graph",
     "cell_graph",
     "connected_groups",
@@ -42,6 +43,7 @@ __all__ = [
     "grow_groups",
     "keep_nearest",
     "leading_components",
+    "lengths_disagree",
     "lexicographic_order",
     "list_overlaps",
     "list_search",

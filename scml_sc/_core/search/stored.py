@@ -30,6 +30,7 @@ _CELLS_CHECKED = 256
 # A graph was built from a space if it lists this share of cells' very nearest there, and by plain search if it lists
 # this share of all their neighbours. An approximate search finds 0.9 or more, and chance about 0.1.
 _RELATED_SHARE, _PLAIN_SHARE = 0.6, 0.87
+_LENGTH_TOLERANCE = 1e-2
 _SMOOTHING_STEPS = 4
 # The edges that correct a graph are its long and weak ones, and the last stage would sort by what they correct.
 _WEIGHT_POWER = 0.2
@@ -97,6 +98,21 @@ class StoredGraph:
         reaches = np.where(present, best, 0).max(axis=1, keepdims=True)
         is_plain = (listed <= reaches)[present].mean() >= _PLAIN_SHARE
         return replace(self, origin=Origin.SEARCHED if is_plain else Origin.CORRECTED)
+
+
+def lengths_disagree(lengths: sparse.csr_array, matrix: Matrix, metric: str) -> bool:
+    """Whether the lengths that a graph stores for a few cells' edges rank otherwise than those in a matrix."""
+    some = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
+    edges = lengths[some].tocoo()
+    involved, ends = np.unique([some[edges.row], edges.col], return_inverse=True)
+    if edges.nnz < _CELLS_CHECKED:
+        return False
+    with Workers(1) as workers:
+        points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
+    measured = make_space(points, metric, "exact").distances(*ends.reshape(2, -1))
+    # Sorted by the stored lengths, the measured ones rise, whatever function of them a tool stores.
+    rising = measured[np.argsort(edges.data, kind="stable")]
+    return bool(np.abs(rising - np.sort(measured)).mean() > _LENGTH_TOLERANCE * measured.mean())
 
 
 def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Run) -> Listed:

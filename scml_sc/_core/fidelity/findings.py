@@ -1,0 +1,103 @@
+"""False gaps and false contacts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .kinship import STRANGERS, Kinship
+from .necks import Pairs, crossings, neck_strength
+from .patches import Patches
+
+# An island counts from this many cells, since a smaller one's lists run over into others, and this many per root of all
+# cells, since a smaller one is a speck.
+_SMALLEST_ISLAND, _SMALLEST_PER_ROOT = 15, 0.125
+# A contact needs this many cells on each side, within this share of the frame from the other.
+_FEWEST_NEARBY, _NEARBY = 10, 0.035
+_FOLDED = 0.03  # within one island, where kinship fades by degrees, only parts below this make a contact
+_MOST_CONTACTS = 100  # a picture with more has no shapes to speak of
+_MOST_COMPARED = 256
+
+
+class Side(NamedTuple):
+    """One side of a finding."""
+
+    island: int
+    #: The cells that the finding rests on.
+    cells: np.ndarray
+    #: The one among them that stands for its place.
+    anchor: int
+
+
+class Finding(NamedTuple):
+    """Two groups of cells whose places in the picture misstate their relation."""
+
+    sides: list[Side]
+    #: The evidence, as a multiple of the least that is reported.
+    strength: float
+
+
+def find_gaps(patches: Patches, pairs: Pairs, kinship: Kinship, crowding: float) -> Iterator[Finding]:
+    """Yield the islands that the mutual neighbours `pairs` link."""
+    islands, sizes = np.append(patches.islands, -1)[patches.of_cells], np.bincount(patches.islands, patches.sizes)
+    for across in crossings(islands, pairs):
+        numbers = islands[across[:, 0]]
+        if numbers[0] < 0 or sizes[numbers[1]] < _smallest_island(patches):
+            continue
+        # What else an island holds, far from the gap, makes the neck no weaker.
+        n_cells = min(sizes[numbers[1]], *map(kinship.cells_about, across))
+        if (strength := neck_strength(across.shape[1], n_cells * np.sqrt(crowding))) >= 1:
+            anchors = across[:, _most_central(patches.centers[patches.of_cells[across]])]
+            yield Finding(list(map(Side, numbers, map(np.unique, across), anchors)), strength)
+
+
+def find_contacts(patches: Patches, kinship: Kinship, crowding: float) -> Iterator[Finding]:
+    """Gather the clashes into contacts: the heaviest first, each with all others between the kin of its two sides."""
+    clashes, parts = np.array(patches.clashes), patches.parts
+    islands, sizes = patches.islands[clashes], np.bincount(patches.islands, patches.sizes)
+    is_clear = (islands[0] != islands[1]) | (kinship.between(*parts[clashes]) < _FOLDED)
+    clashes = clashes[:, is_clear & (sizes[islands] >= _smallest_island(patches)).all(axis=0)]
+    keys = np.sort(parts[clashes], axis=0).T @ np.array([len(kinship.parts), 1])
+    _, examples, group = np.unique(keys, return_index=True, return_inverse=True)
+    weights, n_found = np.bincount(group, patches.sizes[clashes].min(axis=0)), 0
+    while weights.any() and n_found < _MOST_CONTACTS:
+        kin = kinship.between(parts[clashes[:, examples[weights.argmax()]], None], parts)
+        on_side = (kin >= STRANGERS) & (kin > kin[::-1])
+        first, second = clashes[:, examples]
+        is_open = weights > 0
+        members = is_open & ((on_side[0, first] & on_side[1, second]) | (on_side[0, second] & on_side[1, first]))
+        weights[members] = 0
+        touching = clashes[:, members[group]]
+        touching = np.where(on_side[0, touching[0]], touching, touching[::-1])
+        eligible = on_side & (kin[::-1] < STRANGERS)
+        shores = [_shore(patches, ends, mask) for ends, mask in zip((touching, touching[::-1]), eligible, strict=True)]
+        if (strength := min(patches.sizes[shore].sum() for shore in shores) / (_FEWEST_NEARBY * crowding)) >= 1:
+            n_found += 1
+            middle = touching[:, _most_central(patches.centers[touching])]
+            sides = [
+                Side(patches.islands[patch], patches.cells_in(shore), patches.cells_in(patch[None])[0])
+                for patch, shore in zip(middle, shores, strict=True)
+            ]
+            yield Finding(sorted(sides, key=lambda side: side.island), float(strength))
+
+
+def _smallest_island(patches: Patches) -> float:
+    return max(_SMALLEST_ISLAND, _SMALLEST_PER_ROOT * len(patches.of_cells) ** 0.5)
+
+
+def _shore(patches: Patches, touching: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    """Return the patches of the first row, with the `eligible` ones of their islands that lie near the second's."""
+    own, other = map(np.unique, touching)
+    inland = np.flatnonzero(eligible & np.isin(patches.islands, patches.islands[own]))
+    distances = cKDTree(patches.centers[other]).query(patches.centers[inland], distance_upper_bound=_NEARBY)[0]
+    return np.union1d(own, inland[np.isfinite(distances)])
+
+
+def _most_central(ends: np.ndarray) -> int:
+    """Return the pair, in two rows of points, that lies among the most others at both ends."""
+    step = -(-ends.shape[1] // _MOST_COMPARED)
+    places = ends[:, ::step] @ [1, 1j]
+    return step * int(np.sqrt(np.abs(places[:, :, None] - places[:, None, :]).sum(axis=0)).sum(axis=1).argmin())

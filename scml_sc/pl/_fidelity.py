@@ -1,0 +1,192 @@
+"""The findings of `tl.fidelity`, drawn on the picture."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from .._annotated import with_loaded_tables
+from .._annotated.embedding import CheckedPicture, open_check
+from .._annotated.lookup import as_names, basis_key, listing
+from .._core.fidelity import DOUBTFUL
+from .._core.runtime import real_number, whole_number
+from ._data import dot_size, keep_colors, plane
+from ._embedding import color_keys, draw_panels
+from ._figure import (
+    MOST_VECTOR_POINTS,
+    Drawn,
+    arrange,
+    as_typed,
+    basis_name,
+    finish,
+    given_panels,
+    in_rows,
+    new_panels,
+    restore_size,
+    separate_labels,
+)
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette, which the colour-blind can tell apart.
+_SOUND, _DOUBTFUL, _GAP, _CONTACT = "0.8", "#D55E00", "#0072B2", "black"
+_PANEL_INCHES = (4.2, 4.2)
+_MOST_LISTED = 6  # of each kind
+_MOST_GROUPS_LABELLED, _CELLS_PER_GROUP_COMPARED = 30, 200
+_DOUBTFUL_DOT, _FAINT = 4, 0.3
+_NAME_LIFT = 0.02  # of the frame, so that a name does not hide a small group
+_OVER_NAMES = 4  # matplotlib draws text at 3
+_HALO = [withStroke(linewidth=2, foreground="white")]
+_STYLES: dict[str, dict[str, Any]] = {
+    "gap": {"marker": "o", "markersize": 3, "color": _GAP, "linewidth": 1.4},
+    "contact": {"marker": "o", "linestyle": "", "color": _CONTACT, "markerfacecolor": "none"},
+}
+_RING: dict[str, Any] = {"markersize": 16, "markeredgewidth": 1.4}
+
+
+@with_loaded_tables
+def fidelity(
+    adata: AnnData,
+    *,
+    basis: str | Sequence[str] = "scml",
+    color: str | Sequence[str | None] | None = None,
+    label_groups: bool = True,
+    size: float | None = None,
+    ncols: int = 3,
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+    return_fig: bool | None = None,
+    **kwargs: Any,
+) -> Drawn:
+    """Draw where a picture misleads, after :func:`scml_sc.tl.fidelity`.
+
+    Cells that score under 0.5 are marked. A line crosses each false gap and a ring surrounds each false contact. The
+    strongest six of each are numbered, and named below the panel by the `groupby` of the check, with their strength.
+
+    Parameters
+    ----------
+    adata
+        Annotated data matrix.
+    basis
+        One or several embeddings that have been checked, a panel for each.
+    color
+        Columns of `obs`, or variables, to draw beside each picture's panel.
+    label_groups
+        Write the names of the 30 largest groups on the picture.
+    size
+        Area of a cell's dot, in square points.
+    ncols
+        Panels in a row. Several bases with `color` get a row each.
+    ax
+        Axes to draw in, one for each panel.
+    show, return_fig
+        As in :func:`scml_sc.pl.scml`.
+    **kwargs
+        Passed to :func:`scml_sc.pl.scml` for the panels of `color`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure, matplotlib.axes.Axes, list of Axes or None
+        The figure if `return_fig`; otherwise, unless it is shown, the axes (a list if there are several panels).
+
+    Examples
+    --------
+    >>> import anndata, scml_sc
+    >>> from sklearn.datasets import make_blobs
+    >>> adata = anndata.AnnData(make_blobs(600, n_features=10, random_state=0)[0])
+    >>> scml_sc.tl.scml(adata)
+    >>> scml_sc.tl.fidelity(adata)
+    >>> [text.get_text() for text in scml_sc.pl.fidelity(adata, show=False).get_legend().get_texts()]
+    ['Doubtful cells: 0 of 600 (0.0%)', 'No false gap', 'No false contact']
+    """
+    pictures = {name: (plane(adata, name), open_check(adata, name)) for name in as_names(basis, "basis")}
+    keys = [] if color is None else color_keys(color)
+    whole_number("ncols", ncols)
+    size = dot_size(adata.n_obs) / 4 if size is None else real_number("size", size, 0, 10_000)
+    if kwargs and not keys:
+        raise TypeError(f"Unknown options, or ones that only the panels of `color` take: {listing(kwargs)}.")
+    n_panels = len(pictures) * (len(keys) + 1)
+    panels = new_panels(n_panels, _PANEL_INCHES) if ax is None else given_panels(ax, n_panels)
+    for (*beside, panel), (name, (points, check)) in zip(in_rows(panels, len(keys) + 1), pictures.items(), strict=True):
+        for other, key in zip(beside, keys, strict=True):
+            keep_colors(adata, draw_panels(adata, name, [key], ax=other, options=kwargs | {"size": 4 * size})[1])
+            if ax is None:
+                restore_size(other)
+            _make_square(other)
+        entries = [_draw_cells(panel, points, check, size), *_draw_findings(panel, check)]
+        _frame(panel, basis_name(basis_key(adata, name)), entries)
+        if label_groups and check.groupby in adata.obs:
+            _label_groups(panel, points, adata.obs[check.groupby])
+        as_typed(panel.texts)
+        separate_labels(panel)
+    if ax is None:
+        arrange(in_rows(panels, len(keys) + 1 if keys and len(pictures) > 1 else ncols))
+    return finish(panels, show=show, return_fig=return_fig)
+
+
+def _draw_cells(panel: Axes, points: np.ndarray, check: CheckedPicture, size: float) -> Line2D:
+    doubtful = check.scores < DOUBTFUL
+    marked = max(size, min(_DOUBTFUL_DOT, dot_size(doubtful.sum() + 1) / 8))  # a few must show among many
+    for cells, color, area in ((~doubtful, _SOUND, size), (doubtful, _DOUBTFUL, marked)):
+        x, y = points[cells, :2].T
+        panel.scatter(x, y, s=area, color=color, linewidths=0, rasterized=len(x) > MOST_VECTOR_POINTS)
+    return Line2D([], [], marker="o", markersize=3, linestyle="", color=_DOUBTFUL, label=check.describe_doubtful())
+
+
+def _draw_findings(panel: Axes, check: CheckedPicture) -> list[Line2D]:
+    """Draw every finding, number the strongest, and return their entries for the key."""
+    entries = []
+    for kind, findings in check.findings.items():
+        style, ends = _STYLES[kind], findings[["x_1", "y_1", "x_2", "y_2"]].to_numpy().reshape(-1, 2, 2)
+        for number, (places, words) in enumerate(zip(ends, check.describe(kind), strict=True), 1):
+            middle, is_listed = places.mean(axis=0), number <= _MOST_LISTED
+            shape, more = (places.T, {}) if kind == "gap" else (middle, _RING)
+            panel.plot(*shape, **style, **more, alpha=1 if is_listed else _FAINT, zorder=_OVER_NAMES)
+            if is_listed:
+                tag, indent = f"{kind[0].upper()}{number}", " " * (2 if kind == "gap" else 4)
+                _write(panel, middle, indent + tag, color=style["color"], weight="bold", size=8, zorder=_OVER_NAMES + 1)
+                entries.append(Line2D([], [], **style, label=f"{tag}: false {kind} {words}"))
+        if not 0 < len(findings) <= _MOST_LISTED:
+            rest = f"and {len(findings) - _MOST_LISTED} weaker" if len(findings) else f"No false {kind}"
+            entries.append(Line2D([], [], **style, alpha=_FAINT, label=rest))
+    return entries
+
+
+def _make_square(panel: Axes) -> None:
+    """Give both axes one scale, and the panel its full size."""
+    limits = np.array([panel.get_xlim(), panel.get_ylim()])
+    across, up = limits.mean(axis=1, keepdims=True) + np.ptp(limits, axis=1).max() * np.array([-0.5, 0.5])
+    panel.set(xlim=across, ylim=up, aspect="equal")
+    panel.apply_aspect()
+
+
+def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
+    panel.set(xticks=[], yticks=[], title=name, xlabel=f"{name}1", ylabel=f"{name}2")
+    panel.grid(False)
+    _make_square(panel)
+    key = panel.legend(
+        handles=key_entries, loc="upper left", bbox_to_anchor=(0, -0.07), frameon=False, fontsize=8, borderaxespad=0
+    )
+    as_typed([panel.title, panel.xaxis.label, panel.yaxis.label, *key.get_texts()])
+
+
+def _label_groups(panel: Axes, points: np.ndarray, column: pd.Series) -> None:
+    """Put each name on a cell in the thick of its group: the median of a group in two islands may lie between them."""
+    groups = pd.Categorical(column)
+    counts = np.bincount(groups.codes[groups.codes >= 0], minlength=len(groups.categories))
+    for code in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_GROUPS_LABELLED)]:
+        some = points[groups.codes == code, :2][:: -(-counts[code] // _CELLS_PER_GROUP_COMPARED)].astype(np.float64)
+        place = some[np.sqrt(np.linalg.norm(some[:, None] - some, axis=2)).sum(axis=1).argmin()]
+        place[1] += _NAME_LIFT * np.ptp(panel.get_ylim())
+        _write(panel, place, str(groups.categories[code]), color="0.25", ha="center", size=6)
+
+
+def _write(panel: Axes, place: np.ndarray, text: str, **style: Any) -> None:
+    panel.text(place[0], place[1], text, va="center", path_effects=_HALO, **style)
