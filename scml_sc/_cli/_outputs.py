@@ -141,7 +141,8 @@ class Outputs:
                     "gene_symbols": self.gene_symbols,
                 }
                 if checked:
-                    _draw(partial(pl.fidelity, adata), drafts[-1], **options | {"color": self.color or [None]})
+                    options["color"] = self.color or (None,)  # the plain picture stays beside the findings
+                    _draw(partial(pl.fidelity, adata), drafts[-1], **options)
                 else:
                     plot = partial(pl.scml, adata) if reference is None else partial(pl.ingest, adata, reference)
                     _draw(plot, drafts[-1], **options)

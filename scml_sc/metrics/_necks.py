@@ -8,7 +8,7 @@ import numpy as np
 
 from .._annotated.scoring import check_spread
 from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
-from .._core.runtime import Matrix, Seed, Workers, as_seed, whole_number
+from .._core.runtime import Matrix, Seed, as_seed, whole_number
 from ._inputs import as_dense, as_matrix_pair
 from ._structure import nearest_others, sample_cells
 
@@ -70,8 +70,7 @@ class SampledPairs(NamedTuple):
         cells = sample_cells(matrix.shape[0], max_cells, seed)
         places = np.arange(len(cells))
         lists = nearest_others(matrix[cells], places, min(_NEIGHBORS, len(cells) - 1))
-        with Workers(1) as workers:
-            return cls(cells, mutual_pairs(np.c_[places, lists].astype(np.int32), workers))
+        return cls(cells, mutual_pairs(lists, (lists[lists] == places[:, None, None]).any(axis=2)))
 
     def broken_in(self, picture: np.ndarray) -> int:
         """Count the necks that a picture of all the cells breaks."""

@@ -12,8 +12,8 @@ from ..runtime import Matrix, Observer, Run, Workers
 from ..search import N_NEIGHBORS, Origins, StoredGraph, TreeSearch, list_overlaps, searched_lists, stored_lists
 from .findings import Finding, Side, find_contacts, find_gaps
 from .kinship import Kinship
-from .necks import in_frame, listed_pairs, mutual_pairs
-from .patches import Patches
+from .necks import in_frame, mutual_pairs
+from .patches import Patches, sparse_neighbors
 from .scores import DOUBTFUL, score_cells
 
 STAGES = ("preparing", "neighbours", "scores", "findings")
@@ -69,8 +69,9 @@ def _check(picture: np.ndarray, origins: Origins, indices: np.ndarray, run: Run)
     plane = np.clip(in_frame(picture)[rows], -_FARTHEST, _FARTHEST)
     plane += run.rng("ties").uniform(0, _JITTER, plane.shape)
     search = TreeSearch(plane[:n_cells], width, workers)
-    around = search.around(plane[:n_cells]).indices
-    adjacent = mutual_pairs(around, workers)
+    around, distances = search.around(plane[:n_cells])
+    adjacent = sparse_neighbors(around, distances[:, -1])
+    del distances
     if len(repeats):
         around = np.vstack([around, search(plane[n_cells:]).indices])
         lists = np.vstack([lists, lists[origins.cells()[repeats]]])
@@ -82,7 +83,7 @@ def _check(picture: np.ndarray, origins: Origins, indices: np.ndarray, run: Run)
     run.begin("findings")
     crowding, kept = max(n_cells / _MOST_CELLS_UNCROWDED, 1), (near >= _STRAY) | (kin >= DOUBTFUL)
     patches = Patches.find(plane[:n_cells], kept[:n_cells], adjacent, kinship, crowding)
-    gaps = find_gaps(patches, listed_pairs(indices[:, 1:], mutual), kinship, crowding)
+    gaps = find_gaps(patches, mutual_pairs(indices[:, 1:], mutual), kinship, crowding)
     return Verdict(scores, _in_rows(gaps, rows), _in_rows(find_contacts(patches, kinship, crowding), rows))
 
 

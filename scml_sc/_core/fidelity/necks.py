@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..runtime import Workers
-from ..search import connected_groups, list_overlaps
+from ..search import connected_groups
 
 _SQUARES_ACROSS = 64
 _FEWEST_PAIRS, _PAIRS_PER_ROOT = 10, 1.5
@@ -22,13 +21,8 @@ class Pairs(NamedTuple):
     second: np.ndarray
 
 
-def mutual_pairs(indices: np.ndarray, workers: Workers) -> Pairs:
-    """Return each pair of cells that list each other, once. Each list starts with its own cell."""
-    return listed_pairs(indices[:, 1:], list_overlaps(indices, workers)[1])
-
-
-def listed_pairs(lists: np.ndarray, mutual: np.ndarray) -> Pairs:
-    """Do the same for lists without their own cells, whose `mutual` entries are known."""
+def mutual_pairs(lists: np.ndarray, mutual: np.ndarray) -> Pairs:
+    """Return each pair of cells that list each other, once. `mutual` flags those entries."""
     cells = np.arange(len(lists), dtype=np.int32)
     chosen = mutual & (cells[:, None] < lists)
     return Pairs(np.repeat(cells, chosen.sum(axis=1)), lists[chosen])

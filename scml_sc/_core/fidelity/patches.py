@@ -16,6 +16,13 @@ _SQUARES_ACROSS = 128
 _TOUCHING = 0.015  # of the frame; the eye sees any wider gap
 
 
+def sparse_neighbors(around: np.ndarray, reaches: np.ndarray) -> Pairs:
+    """Return the mutual neighbours in the picture, where cells are so sparse that those might not touch."""
+    cells = np.flatnonzero(reaches > _TOUCHING / 2)
+    place, column = np.nonzero((around[around[cells]] == cells[:, None, None]).any(axis=2))
+    return Pairs(cells[place], around[cells[place], column])
+
+
 @dataclass(frozen=True)
 class Patches:
     """The patches of the cells that make up the picture's shapes."""
@@ -33,7 +40,7 @@ class Patches:
 
     @classmethod
     def find(cls, plane: np.ndarray, kept: np.ndarray, adjacent: Pairs, kinship: Kinship, crowding: float) -> Self:
-        """Gather the `kept` cells. Those that are `adjacent` touch at any distance, as in a picture of few cells."""
+        """Gather the `kept` cells. Those that are `adjacent` touch at any distance."""
         square_of = find_squares(plane, _SQUARES_ACROSS)[1]
         # Among very many cells, a dust that no one would see fills every gap.
         cells = np.flatnonzero(kept & (np.bincount(square_of)[square_of] >= int(np.sqrt(crowding))))
