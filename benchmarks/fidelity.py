@@ -3,6 +3,7 @@
     python benchmarks/fidelity.py planted kang.h5ad levine.h5ad samusik.h5ad
     python benchmarks/fidelity.py gaussians
     python benchmarks/fidelity.py cost kang.h5ad levine.h5ad:1000000
+    python benchmarks/fidelity.py findings levine.h5ad --methods commit:60d2ef7,scml,scanpy --png figure.png
 
 moved     the least and the mean AUROC of the score, with 1% of the cells moved into other populations
 cut       trials in which a population that was cut in two is named among the first three false gaps
@@ -16,9 +17,14 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import shutil
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,10 +76,40 @@ def try_planted(cells: Cells, picture: np.ndarray, n_trials: int) -> dict[str, A
 def planted_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Yield a row for each set and method, with what the check says before anything is planted."""
     for cells, method in itertools.product(map(load, args.sets), args.methods.split(",")):
-        picture = fit(method, cells.matrix, 0, StageTimer())
+        picture = draw(method, cells.matrix)
         scores, gaps, contacts = check(cells, picture)
         as_it_is = {"as it is": f"{np.mean(scores < 0.5):.1%}, {len(gaps)}, {len(contacts)}"}
         yield {"set": cells.name, "picture": method} | as_it_is | try_planted(cells, picture, args.trials)
+
+
+def finding_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Yield what is found in each method's picture as it is, and draw that."""
+    cells = load(args.sets[0])
+    adata, methods = AnnData(obsm={"X_pca": cells.matrix}), args.methods.split(",")
+    adata.obs["label"] = cells.labels
+    titles = args.titles.split(",") if args.titles else methods
+    for method, title in zip(methods, titles, strict=True):
+        adata.obsm[title] = draw(method, cells.matrix)
+        scml_sc.tl.fidelity(adata, basis=title, groupby="label")
+        for kind in ("false_gaps", "false_contacts"):
+            for row in adata.uns[f"{title}_fidelity"][kind][["group_1", "group_2", "strength"]].to_dict("records"):
+                yield {"picture": method, "table": kind} | row
+    if args.png:
+        scml_sc.pl.fidelity(adata, basis=titles, return_fig=True).savefig(args.png, dpi=130)
+
+
+def draw(method: str, matrix: np.ndarray) -> np.ndarray:
+    """Embed with one of `methods.fit`, or with ``commit:HASH`` as this package did at that commit."""
+    if not method.startswith("commit:"):
+        return fit(method, matrix, 0, StageTimer())
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "archive", method.removeprefix("commit:"), "scml_sc", "-o", f"{folder}/old.zip"]
+        subprocess.run(archive, cwd=Path(__file__).parents[1], check=True)
+        shutil.unpack_archive(f"{folder}/old.zip", folder)
+        np.save(f"{folder}/x.npy", matrix)
+        code = "import numpy as np, scml_sc; np.save('y', scml_sc.SCML(random_state=0).fit_transform(np.load('x.npy')))"
+        subprocess.run([sys.executable, "-c", code], cwd=folder, check=True)
+        return np.load(f"{folder}/y.npy")
 
 
 def gaussian_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
@@ -84,10 +120,8 @@ def gaussian_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
             types = rng.choice(n_types, n_cells, p=(shares := rng.uniform(1, 3, n_types)) / shares.sum())
             matrix = rng.normal(size=(n_cells, n_features)) + rng.normal(scale=15, size=(n_types, n_features))[types]
             cells = Cells("", matrix.astype(np.float32), pd.Categorical(types))
-            scores, gaps, contacts = check(cells, fit(method, cells.matrix, 0, StageTimer()))
+            scores, gaps, contacts = check(cells, draw(method, cells.matrix))
             results.append((len(gaps), len(contacts), np.mean(scores < 0.5)))
-            if args.verbose:
-                print(method, n_cells, n_types, n_features, results[-1], flush=True)
         gaps, contacts, doubtful = np.transpose(results)
         counts = {
             "sets": len(results),
@@ -120,13 +154,14 @@ def cost_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     """Print a Markdown table."""
-    tasks = {"planted": planted_rows, "gaussians": gaussian_rows, "cost": cost_rows}
+    tasks = {"planted": planted_rows, "gaussians": gaussian_rows, "cost": cost_rows, "findings": finding_rows}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("task", choices=list(tasks))
     parser.add_argument("sets", nargs="*", help=HELP)
     parser.add_argument("--methods", default="scml,scanpy,umap", help="who draws the pictures")
     parser.add_argument("--trials", type=int, default=50)
-    parser.add_argument("--verbose", action="store_true", help="print each Gaussian set")
+    parser.add_argument("--png", help="where to draw the findings")
+    parser.add_argument("--titles", help="of that figure's panels, in place of the methods")
     args = parser.parse_args()
     sc.settings.verbosity = 0
     warnings.simplefilter("ignore")

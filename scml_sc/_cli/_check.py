@@ -25,7 +25,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("checking the picture (see scml_sc.tl.fidelity)")
     group.add_argument("--check", action="store_true", help="find misplaced cells, false gaps and false contacts")
     group.add_argument(
-        "--groupby", metavar="COLUMN", help="name findings by this obs column (default: that of --color or --leiden)"
+        "--groupby", metavar="COLUMN", help="name findings by this obs column (default: the plot's, or --leiden's)"
     )
 
 
@@ -63,6 +63,8 @@ def run(adata: AnnData, args: argparse.Namespace, clusters: Sequence[str]) -> No
             say(f"  ... and {len(findings) - _MOST_PRINTED} weaker.")
         elif not lines:
             say(f"  No false {kind}.")
+    if groupby is None and any(map(len, result.findings.values())):
+        say("  --plot shows these islands, and --groupby or --leiden gives them names.")
 
 
 def _basis(args: argparse.Namespace) -> str:

@@ -173,6 +173,14 @@ def color_keys(color: str | Sequence[str | None] | None) -> list[str | None]:
     return keys
 
 
+def read_colors(adata: AnnData, keys: list[str | None], source: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the values of the keys that are variables, and not columns of `obs`."""
+    variables = [key for key in keys if key is not None and key not in adata.obs]
+    remedy = f"The columns of `adata.obs` are: {listing(adata.obs.columns)}."
+    found = read_variables(adata, variables, remedy=remedy, **source) if variables else {}
+    return {key: values for key, (_, values) in found.items()}
+
+
 def draw_panels(
     adata: AnnData,
     basis: str,
@@ -194,10 +202,8 @@ def draw_panels(
     name = basis_key(adata, basis).removeprefix("X_")
     stand_in = _stand_in(adata, basis, keys, options)
     stand_in.uns.update({f"{key}_colors": shades for key, shades in (colors or {}).items() if shades})
-    if variables := [key for key in keys if key is not None and key not in adata.obs]:
-        remedy = f"The columns of `adata.obs` are: {listing(adata.obs.columns)}."
-        for key, (_, values) in read_variables(adata, variables, remedy=remedy, **source).items():
-            stand_in.obs[key] = values
+    for key, values in read_colors(adata, keys, source).items():
+        stand_in.obs[key] = values
     _complete_options(options, stand_in)
 
     drawn = scanpy_plots().embedding(stand_in, name, color=keys, ax=ax, show=False, **options)

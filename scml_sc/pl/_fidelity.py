@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._annotated.lookup import as_names, basis_key, listing
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import real_number, whole_number
 from ._data import dot_size, keep_colors, plane
-from ._embedding import color_keys, draw_panels
+from ._embedding import color_keys, draw_panels, read_colors
 from ._figure import (
     MOST_VECTOR_POINTS,
     Drawn,
@@ -43,6 +44,7 @@ _MOST_GROUPS_LABELLED, _CELLS_PER_GROUP_COMPARED = 30, 200
 _DOUBTFUL_DOT, _FAINT = 4, 0.3
 _NAME_LIFT = 0.02  # of the frame, so that a name does not hide a small group
 _OVER_NAMES = 4  # matplotlib draws text at 3
+_CHARACTERS_PER_INCH, _SHORTEST_LINE = 15, 20  # of the key
 _HALO = [withStroke(linewidth=2, foreground="white")]
 _STYLES: dict[str, dict[str, Any]] = {
     "gap": {"marker": "o", "markersize": 3, "color": _GAP, "linewidth": 1.4},
@@ -79,7 +81,7 @@ def fidelity(
     color
         Columns of `obs`, or variables, to draw beside each picture's panel.
     label_groups
-        Write the names of the 30 largest groups on the picture.
+        Write the names of the 30 largest groups on the picture, or without `groupby` the numbers of the islands named.
     size
         Area of a cell's dot, in square points.
     ncols
@@ -112,6 +114,8 @@ def fidelity(
     size = dot_size(adata.n_obs) / 4 if size is None else real_number("size", size, 0, 10_000)
     if kwargs and not keys:
         raise TypeError(f"Unknown options, or ones that only the panels of `color` take: {listing(kwargs)}.")
+    source = {option: kwargs.get(option) for option in ("layer", "use_raw", "gene_symbols")}
+    read_colors(adata, keys, source)  # a misspelt name must not leave a figure open
     n_panels = len(pictures) * (len(keys) + 1)
     panels = new_panels(n_panels, _PANEL_INCHES) if ax is None else given_panels(ax, n_panels)
     for (*beside, panel), (name, (points, check)) in zip(in_rows(panels, len(keys) + 1), pictures.items(), strict=True):
@@ -122,7 +126,9 @@ def fidelity(
             _make_square(other)
         entries = [_draw_cells(panel, points, check, size), *_draw_findings(panel, check)]
         _frame(panel, basis_name(basis_key(adata, name)), entries)
-        if label_groups and check.groupby in adata.obs:
+        if label_groups and check.groupby is None:
+            _label_islands(panel, check)
+        elif label_groups and check.groupby in adata.obs:
             _label_groups(panel, points, adata.obs[check.groupby])
         as_typed(panel.texts)
         separate_labels(panel)
@@ -151,7 +157,15 @@ def _draw_findings(panel: Axes, check: CheckedPicture) -> list[Line2D]:
             panel.plot(*shape, **style, **more, alpha=1 if is_listed else _FAINT, zorder=_OVER_NAMES)
             if is_listed:
                 tag, indent = f"{kind[0].upper()}{number}", " " * (2 if kind == "gap" else 4)
-                _write(panel, middle, indent + tag, color=style["color"], weight="bold", size=8, zorder=_OVER_NAMES + 1)
+                _write(
+                    panel,
+                    places[1] if kind == "gap" else middle,
+                    indent + tag,
+                    color=style["color"],
+                    weight="bold",
+                    size=8,
+                    zorder=_OVER_NAMES + 1,
+                )
                 entries.append(Line2D([], [], **style, label=f"{tag}: false {kind} {words}"))
         if not 0 < len(findings) <= _MOST_LISTED:
             rest = f"and {len(findings) - _MOST_LISTED} weaker" if len(findings) else f"No false {kind}"
@@ -171,6 +185,9 @@ def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
     panel.set(xticks=[], yticks=[], title=name, xlabel=f"{name}1", ylabel=f"{name}2")
     panel.grid(False)
     _make_square(panel)
+    n_characters = int(panel.bbox.width / panel.figure.dpi * _CHARACTERS_PER_INCH)
+    for entry in key_entries:
+        entry.set_label(fill(str(entry.get_label()), max(n_characters, _SHORTEST_LINE), break_on_hyphens=False))
     key = panel.legend(
         handles=key_entries, loc="upper left", bbox_to_anchor=(0, -0.07), frameon=False, fontsize=8, borderaxespad=0
     )
@@ -184,8 +201,19 @@ def _label_groups(panel: Axes, points: np.ndarray, column: pd.Series) -> None:
     for code in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_GROUPS_LABELLED)]:
         some = points[groups.codes == code, :2][:: -(-counts[code] // _CELLS_PER_GROUP_COMPARED)].astype(np.float64)
         place = some[np.sqrt(np.linalg.norm(some[:, None] - some, axis=2)).sum(axis=1).argmin()]
-        place[1] += _NAME_LIFT * np.ptp(panel.get_ylim())
-        _write(panel, place, str(groups.categories[code]), color="0.25", ha="center", size=6)
+        _name(panel, place, str(groups.categories[code]))
+
+
+def _label_islands(panel: Axes, check: CheckedPicture) -> None:
+    sides = ([f"group_{side}", f"x_{side}", f"y_{side}"] for side in (1, 2))
+    rows = [table[columns][:_MOST_LISTED].to_numpy() for columns in sides for table in check.findings.values()]
+    for island, place in {int(row[0]): row[1:] for row in np.vstack(rows)}.items():
+        _name(panel, place, f"island {island}")
+
+
+def _name(panel: Axes, place: np.ndarray, name: str) -> None:
+    lift = np.array([0, _NAME_LIFT * np.ptp(panel.get_ylim())])
+    _write(panel, place + lift, name, color="0.25", ha="center", size=6)
 
 
 def _write(panel: Axes, place: np.ndarray, text: str, **style: Any) -> None:

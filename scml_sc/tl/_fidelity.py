@@ -143,4 +143,7 @@ def _commonest(groups: pd.Categorical, sides: list[np.ndarray]) -> pd.Categorica
     """Return the commonest label among each set of cells, which is missing only if all of theirs are."""
     labelled = (codes[codes >= 0] for codes in map(groups.codes.take, sides))
     codes = np.array([np.bincount(codes).argmax() if len(codes) else -1 for codes in labelled], int)
-    return pd.Categorical.from_codes(codes, groups.categories)
+    is_storable = groups.categories.inferred_type in ("string", "integer", "floating", "boolean")  # unlike intervals
+    return pd.Categorical.from_codes(
+        codes, groups.categories if is_storable else pd.Index([*map(str, groups.categories)])
+    )

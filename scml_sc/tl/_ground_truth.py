@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._annotated import log
-from .._annotated.embedding import Columns, Rows, check_shape, choose_sample_size, open_own_embedding
+from .._annotated.embedding import Columns, Rows, check_shape, choose_sample_size, mapping_params, open_own_embedding
 from .._annotated.lookup import (
     DEFAULT_GRAPH,
     INPUT_OPTIONS,
@@ -82,7 +82,7 @@ class GroundTruth:
         metric, knn_method = resolve_search((0, 0) if matrix is None else matrix.shape, self.metric, "auto")
         if self.reason:
             log.say(f"Comparing {picture!r} with {self.name}, {self.reason}")
-        graph = self._edges(picture) if self.follows_graph else None
+        graph = self._edges(picture, matrix) if self.follows_graph else None
         return Data(matrix, metric, knn_method, self.minmax, graph), cells
 
     def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
@@ -107,10 +107,16 @@ class GroundTruth:
         assert self.source is not None
         as_it_is = " and ".join(f"`{option}={value!r}`" for option, value in self.source.params.items())
         remedy = f"Put the old values back, or embed again, or pass {as_it_is} to compare with the values as they are."
-        if self.embedding is not None and (n_changed := self.embedding.count_changed(matrix, cells)):
+        n_changed, n_unknown = (0, 0) if self.embedding is None else self.embedding.count_changed(matrix, cells)
+        if n_changed:
             raise ValueError(
                 f"{self.source.slot} has changed since {picture!r} was made from it, in {n_changed:,} of "
                 f"{matrix.shape[0]:,} cells. {remedy}"
+            )
+        if n_unknown:
+            warn(
+                f"{n_unknown:,} of {matrix.shape[0]:,} cells have no checksum in `adata.obs`, so it is taken on trust "
+                f"that {self.source.slot} still holds the values that {picture!r} was made from."
             )
         if self.embedding is None and self.graph and isinstance(cells, slice) and self.graph.contradicts(matrix):
             raise ValueError(
@@ -118,7 +124,7 @@ class GroundTruth:
                 f"was made from that graph. {remedy}"
             )
 
-    def _edges(self, picture: str) -> StoredGraph:
+    def _edges(self, picture: str, matrix: Matrix | None) -> StoredGraph:
         assert self.graph is not None
         try:
             graph = StoredGraph.from_weights(self.graph.weights(), self.graph.n_neighbors)
@@ -127,7 +133,14 @@ class GroundTruth:
                 f"{picture!r} follows the graph {self.graph.key!r}, which is gone, damaged, or no longer covers every "
                 f"cell, as happens when cells are subset. Build it again, or {_NAME_IT}."
             ) from error
-        return replace(graph, origin=Origin.UNRELATED if self.source is None else Origin.CORRECTED)
+        if matrix is None:
+            return graph
+        if self.embedding is not None and graph.compared_with(matrix, self.metric).origin is not Origin.CORRECTED:
+            raise ValueError(
+                f"The graph {self.graph.key!r} has been replaced since {picture!r} was drawn from it. Build it again "
+                f"as it was, or embed again, or {_NAME_IT}."
+            )
+        return replace(graph, origin=Origin.CORRECTED)
 
 
 def find_ground_truth(adata: AnnData, obsm_key: str, named: dict[str, Any]) -> GroundTruth:
@@ -150,7 +163,9 @@ def find_ground_truth(adata: AnnData, obsm_key: str, named: dict[str, Any]) -> G
     if (embedding := open_own_embedding(adata, obsm_key)) is not None:
         graph = GraphRecord(adata, str(params["neighbors_key"])) if "neighbors_key" in params else None
         if "n_features" not in embedding.input:
-            return GroundTruth(None, graph=graph, follows_graph=True)
+            return GroundTruth(
+                None, graph=graph, follows_graph=True, reason="which must be the one that it was drawn from."
+            )
         overruled = bool(embedding.input.get("overruled"))
         return GroundTruth(embedding.source(), **scaling, embedding=embedding, graph=graph, follows_graph=overruled)
     if graph is not None and (graph.has_input or graph.is_batch_balanced):
@@ -164,8 +179,18 @@ def find_ground_truth(adata: AnnData, obsm_key: str, named: dict[str, Any]) -> G
         )
     if recorded.keys() & {"use_rep", "layer"} or recorded.get("n_pcs"):
         return GroundTruth(find_source(adata, **recorded), **scaling, reason="which its record in `uns` names.")
+    if (mapped := mapping_params(adata, obsm_key)) is not None:
+        source = find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer"))
+        warn(
+            f"{obsm_key!r} was mapped onto a reference, whose features and metric are not stored here, so it is "
+            f"compared with {GroundTruth(source).name}. Whatever the reference could not see will count as a fault. "
+            "To avoid that, keep only the reference's variables, and pass its `metric` and a `use_rep`."
+        )
+        return GroundTruth(source)
     source = find_source(adata)
-    if source.params.get("use_rep") != obsm_key:
+    if graph is not None:
+        warn(f"The matrix that the graph {graph.key!r} was built on is gone, so {obsm_key!r} is compared with another.")
+    elif source.params.get("use_rep") != obsm_key:
         warn_if_passed_over(adata, source, takes_graph=False)
     reason = f"as `scml_sc.tl.scml` would choose. If it was made from something else, {_NAME_IT}."
     return GroundTruth(source, reason=reason)

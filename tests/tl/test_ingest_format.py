@@ -143,6 +143,7 @@ def test_every_stored_key_is_documented():
     scml(markers, minmax=True, sample_size=90)
     scml_sc.tl.cdc(markers, k=5)
     scml_sc.tl.kmeans(markers, 3)
+    scml_sc.tl.fidelity(markers, groupby="kind")
     del markers.uns["panel"]
     written = {key for adata in (raw, markers) for key in (*adata.obs, *adata.var, *adata.varm, *keys(adata.uns))}
     written = {key for key in written if key != "kind" and not key.startswith("panel_")}

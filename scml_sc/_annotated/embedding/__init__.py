@@ -12,7 +12,7 @@ from .format import (
     remove_record,
     write_embedding,
 )
-from .mapped import MappedQuery, name_mapped_columns, open_mapped, write_mapped_record
+from .mapped import MappedQuery, mapping_params, name_mapped_columns, open_mapped, write_mapped_record
 from .options import check_options, storable_params, with_option_text
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "fit_sample",
     "keep_rows",
     "map_rows",
+    "mapping_params",
     "name_mapped_columns",
     "named_columns",
     "open_check",

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 TOOL = "scml_sc.tl.fidelity"
 _SUFFIX = "_fidelity"
 _TABLES = {"gap": "false_gaps", "contact": "false_contacts"}
+_SIDES = ("group_1", "group_2")
 _TOLERANCE = 1e-5  # a change of type is no change of the picture
 
 
@@ -41,7 +42,7 @@ class CheckedPicture:
         table, prefix = self.findings[kind], "island " if self.groupby is None else ""
         sides = (
             ["unlabelled cells" if pd.isna(group) else f"{prefix}{group}" for group in table[column]]
-            for column in ("group_1", "group_2")
+            for column in _SIDES
         )
         return [
             (f"within {first}" if first == second else f"between {first} and {second}") + f" (strength {strength:.1f})"
@@ -71,7 +72,7 @@ def write_check(adata: AnnData, basis: str, result: CheckedPicture, params: dict
     adata.uns[key] = {
         "tool": TOOL,
         "params": {name: value for name, value in params.items() if value is not None},
-        "picture": {"n_cells": adata.n_obs, "moments": _moments(coordinates(adata, basis))},
+        "picture": {"n_cells": adata.n_obs, "moments": _moments(coordinates(adata, basis), result.scores)},
         **{_TABLES[kind]: table for kind, table in result.findings.items()},
     }
 
@@ -90,7 +91,7 @@ def open_check(adata: AnnData, basis: str) -> CheckedPicture:
     key = next((key for key in _keys(adata, obsm_key) if key in adata.obs), None)
     if key is None:
         raise ValueError(f"The picture {basis!r} has not been checked. Run {call} first.")
-    record = adata.uns[key]
+    record, scores = adata.uns[key], adata.obs[key].to_numpy(dtype=np.float32, na_value=np.nan)
     if (n_checked := int(record["picture"]["n_cells"])) != adata.n_obs:
         warn(
             f"The findings about {basis!r} are those of {n_checked:,} cells, but there are now {adata.n_obs:,}. "
@@ -98,11 +99,13 @@ def open_check(adata: AnnData, basis: str) -> CheckedPicture:
         )
     else:
         stored = np.asarray(record["picture"]["moments"])
-        if np.abs(_moments(coordinates(adata, basis)) - stored).max() > _TOLERANCE * np.abs(stored).max():
-            raise ValueError(f"`adata.obsm[{obsm_key!r}]` has changed since it was checked. Run {call} again.")
-    scores = adata.obs[key].to_numpy(dtype=np.float32, na_value=np.nan)
-    findings = {kind: record[name] for kind, name in _TABLES.items()}
-    return CheckedPicture(scores, findings, record["params"].get("groupby"))
+        if np.abs(_moments(coordinates(adata, basis), scores) - stored).max() > _TOLERANCE * np.abs(stored).max():
+            raise ValueError(f"The picture {basis!r}, or its scores, changed after it was checked. Run {call} again.")
+    findings, groupby = {kind: record[name] for kind, name in _TABLES.items()}, record["params"].get("groupby")
+    named = {str(group) for table in findings.values() for side in _SIDES for group in table[side].dropna()}
+    if groupby in adata.obs and n_checked == adata.n_obs and named - set(map(str, adata.obs[groupby].unique())):
+        warn(f"The findings about {basis!r} are named by labels that {groupby!r} no longer has. Check it again.")
+    return CheckedPicture(scores, findings, groupby)
 
 
 def _keys(adata: AnnData, obsm_key: str) -> list[str]:
@@ -110,8 +113,12 @@ def _keys(adata: AnnData, obsm_key: str) -> list[str]:
     return [key for key in keys if written_by(adata, key, TOOL) and adata.uns[key]["params"]["basis"] == obsm_key]
 
 
-def _moments(picture: np.ndarray) -> np.ndarray:
+def _moments(picture: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return a few numbers that change with a picture, but not with the order of its cells."""
     plane = picture[:, :2].astype(np.float64)
     views = np.column_stack([plane, plane.sum(axis=1)])
-    return np.concatenate([views.mean(axis=0), views.std(axis=0), np.abs(views - views.mean(axis=0)).mean(axis=0)])
+    # The last digits of the scores are as good as random, and so tie each place to its cell.
+    tokens = np.nan_to_num(scores.astype(np.float64)) * 2**12 % 1
+    return np.concatenate(
+        [views.mean(axis=0), np.abs(views - views.mean(axis=0)).mean(axis=0), tokens @ views / len(views)]
+    )

@@ -165,11 +165,13 @@ class StoredReference:
             )
         return Source(name, params, matrix, slice(self.n_features))
 
-    def count_changed(self, matrix: Matrix, cells: np.ndarray | slice) -> int:
-        """Count the `cells` whose rows in `matrix` are not those that were embedded, as far as that is recorded."""
+    def count_changed(self, matrix: Matrix, cells: np.ndarray | slice) -> tuple[int, int]:
+        """Count the `cells` whose rows in `matrix` are not those that were embedded, and those without a checksum."""
         if (column := f"{self.key}_checksum") not in self.adata.obs:
-            return 0
-        return _count_changed(matrix, self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells])
+            return 0, matrix.shape[0]
+        stored = self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells]
+        n_unknown = int(np.isnan(stored).sum())
+        return _count_changed(matrix, stored) - n_unknown, n_unknown
 
     def load(self, n_jobs: int) -> Reference:
         """Read the flagged cells, and warn if they are not what was embedded."""
@@ -177,7 +179,8 @@ class StoredReference:
         rows = self.rows() if self.stand_in is None else self.stand_in
         matrix = rows.load(n_jobs, None if cells.all() else np.flatnonzero(cells))
         layout = as_matrix(self.adata.obsm[self.obsm_key], f"`adata_ref.obsm[{self.obsm_key!r}]`")[cells]
-        if self.stand_in is None and (n_changed := self.count_changed(matrix, cells)):
+        has_checksums = self.stand_in is None and f"{self.key}_checksum" in self.adata.obs
+        if has_checksums and (n_changed := sum(self.count_changed(matrix, cells))):
             warn(
                 f"The reference's representation has changed since it was embedded, in {n_changed:,} of "
                 f"{len(layout):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "

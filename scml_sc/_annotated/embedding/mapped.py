@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +48,12 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     return MappedQuery(
         obsm_key, basis, {name: name.removesuffix("_predicted").removeprefix(prefix) for name in predicted}
     )
+
+
+def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
+    """Return the options with which some coordinates were mapped onto a reference, if they were."""
+    key = embedding_keys(obsm_key)[1] + _SUFFIX
+    return adata.uns[key]["params"] if written_by(adata, key, TOOL) else None
 
 
 def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list[str]:

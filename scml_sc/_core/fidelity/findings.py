@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..search import connected_groups
 from .kinship import STRANGERS, Kinship
 from .necks import Pairs, crossings, neck_strength
-from .patches import Patches
+from .patches import TOUCHING, Patches
 
 # An island counts from this many cells, since a smaller one's lists run over into others, and this many per root of all
 # cells, since a smaller one is a speck.
@@ -74,14 +75,25 @@ def find_contacts(patches: Patches, kinship: Kinship, crowding: float) -> Iterat
         touching = np.where(on_side[0, touching[0]], touching, touching[::-1])
         eligible = on_side & (kin[::-1] < STRANGERS)
         shores = [_shore(patches, ends, mask) for ends, mask in zip((touching, touching[::-1]), eligible, strict=True)]
-        if (strength := min(patches.sizes[shore].sum() for shore in shores) / (_FEWEST_NEARBY * crowding)) >= 1:
+        strength = min(patches.sizes[shore].sum() for shore in shores) / (_FEWEST_NEARBY * crowding)
+        middle = touching[:, _most_central(patches.centers[touching])]
+        if strength >= 1 and not _is_graded(patches, kinship, middle):
             n_found += 1
-            middle = touching[:, _most_central(patches.centers[touching])]
             sides = [
                 Side(patches.islands[patch], patches.cells_in(shore), patches.cells_in(patch[None])[0])
                 for patch, shore in zip(middle, shores, strict=True)
             ]
             yield Finding(sorted(sides, key=lambda side: side.island), float(strength))
+
+
+def _is_graded(patches: Patches, kinship: Kinship, pair: np.ndarray) -> bool:
+    """Whether kin on the spot lead from one patch to the other, as through a cloud or along a crowded lineage."""
+    distances = np.linalg.norm(patches.centers - patches.centers[pair].mean(axis=0), axis=1)
+    on_spot = (distances <= TOUCHING) & (patches.islands == patches.islands[pair[0]])
+    parts = np.union1d(patches.parts[on_spot], patches.parts[pair])
+    chains = connected_groups(len(parts), *np.nonzero(kinship.between(parts[:, None], parts) >= STRANGERS))
+    first, second = chains[np.searchsorted(parts, patches.parts[pair])]
+    return bool(first == second and patches.islands[pair[0]] == patches.islands[pair[1]])
 
 
 def _smallest_island(patches: Patches) -> float:

@@ -45,14 +45,8 @@ class Kinship:
         strengths = np.where(mutual, np.uint8(_MUTUAL_WEIGHT), np.uint8(1)) * (1 + np.minimum(shared, _MOST_SHARED))
         parts = _grow_parts(as_graph(lists, strengths, len(lists)))
         sizes = np.bincount(parts)
-        width = min(len(sizes), _MOST_WALKED) + 1
-        rows = np.minimum(parts, width - 1)
-        links = sum(
-            np.bincount(rows * width + rows[others], weights, width**2)
-            for others, weights in zip(lists.T, strengths.T, strict=True)
-        )
-        links = np.reshape(links, (width, width))[:-1, :-1].astype(np.float32)
-        return cls(parts, sizes, np.pad(_overlap_of_walks(links + links.T, sizes[:_MOST_WALKED]), (0, 1)))
+        table = _overlap_of_walks(_add_up(parts, lists, strengths), sizes[:_MOST_WALKED])
+        return cls(parts, sizes, np.pad(table, (0, 1)))
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the kinship of parts, pair by pair."""
@@ -77,6 +71,16 @@ def _grow_parts(pairs: sparse.csr_array) -> np.ndarray:
         return np.where(cells < enough, np.minimum(_LINK_PER_ROOT * np.sqrt(cells), cells), np.inf)
 
     return by_falling_size(grow_groups(pairs, np.ones(pairs.shape[0]), needed))
+
+
+def _add_up(parts: np.ndarray, lists: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weight of the pairs between each two walked parts, in both directions."""
+    width = min(parts.max() + 1, _MOST_WALKED) + 1
+    rows, totals = np.minimum(parts, width - 1), np.zeros(width**2)
+    for others, column in zip(lists.T, weights.T, strict=True):
+        totals += np.bincount(rows * width + rows[others], column, width**2)
+    links = totals.reshape(width, width)[:-1, :-1].astype(np.float32)
+    return links + links.T
 
 
 def _overlap_of_walks(links: np.ndarray, sizes: np.ndarray) -> np.ndarray:

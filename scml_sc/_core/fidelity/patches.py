@@ -13,12 +13,13 @@ from .kinship import STRANGERS, Kinship, by_falling_size
 from .necks import Pairs, find_squares
 
 _SQUARES_ACROSS = 128
-_TOUCHING = 0.015  # of the frame; the eye sees any wider gap
+#: Cells touch within this share of the frame. The eye sees any wider gap.
+TOUCHING = 0.015
 
 
 def sparse_neighbors(around: np.ndarray, reaches: np.ndarray) -> Pairs:
     """Return the mutual neighbours in the picture, where cells are so sparse that those might not touch."""
-    cells = np.flatnonzero(reaches > _TOUCHING / 2)
+    cells = np.flatnonzero(reaches > TOUCHING / 2)
     place, column = np.nonzero((around[around[cells]] == cells[:, None, None]).any(axis=2))
     return Pairs(cells[place], around[cells[place], column])
 
@@ -52,7 +53,7 @@ class Patches:
         parts = (keys % n_parts).astype(np.int32)
 
         ends = np.array([of_cells[end] for end in adjacent])
-        near = cKDTree(centers, balanced_tree=False).query_pairs(_TOUCHING, output_type="ndarray")
+        near = cKDTree(centers, balanced_tree=False).query_pairs(TOUCHING, output_type="ndarray")
         first, second = np.hstack([near.T.astype(np.int32), ends[:, (ends[0] != ends[1]) & (ends.min(axis=0) >= 0)]])
         clash = kinship.between(parts[first], parts[second]) < STRANGERS
         islands = by_falling_size(connected_groups(len(keys), first[~clash], second[~clash]), sizes)

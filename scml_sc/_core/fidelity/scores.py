@@ -15,6 +15,7 @@ DOUBTFUL = 0.5
 _WIDTH_QUANTILE, _PAIRS_MEASURED = 0.3, 128
 # A neighbour counts half at this many widths, or at this share of the frame if that is more.
 _WIDTHS_ALLOWED, _ALWAYS_ALLOWED = 6.0, 0.05
+_LENIENCE = 4  # a neighbour in the picture counts half at a kinship of 0.16, a little above a stranger's
 _CELLS_PER_CHUNK = 2**11
 
 
@@ -41,7 +42,7 @@ def score_cells(places: np.ndarray, lists: np.ndarray, around: np.ndarray, kinsh
         limits = np.sort(allowed[parts], axis=1)[:, parts.shape[1] // 2, None]
         excess = np.square(np.abs(places[lists[start:stop]] - places[start:stop, None]) / limits)
         halves.near[start:stop] = (1 / (1 + np.square(excess))).mean(axis=1)
-        strangeness = np.square(1 - kinship.between(parts, kinship.parts[around[start:stop]]))
+        strangeness = (1 - kinship.between(parts, kinship.parts[around[start:stop]])) ** _LENIENCE
         halves.kin[start:stop] = 1 - strangeness.mean(axis=1)
 
     run.workers.map(score, len(places), _CELLS_PER_CHUNK)
@@ -50,7 +51,8 @@ def score_cells(places: np.ndarray, lists: np.ndarray, around: np.ndarray, kinsh
 
 def _allowed_distances(places: np.ndarray, parts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return for each part how far a neighbour may lie: the more a picture spreads a population, the farther."""
-    sizes = np.bincount(parts)
-    drawn = (np.cumsum(sizes) - sizes)[:, None] + rng.integers(sizes[:, None], size=(2, len(sizes), _PAIRS_MEASURED))
+    sizes = np.bincount(parts)[:, None]
+    ones, steps = rng.integers([sizes, np.maximum(sizes - 1, 1)], size=(2, len(sizes), _PAIRS_MEASURED))
+    drawn = np.cumsum(sizes, axis=0) - sizes + [ones, (ones + 1 + steps) % sizes]
     first, second = places[np.argsort(parts, kind="stable")[drawn]]
     return np.maximum(_WIDTHS_ALLOWED * np.quantile(np.abs(first - second), _WIDTH_QUANTILE, axis=1), _ALWAYS_ALLOWED)
