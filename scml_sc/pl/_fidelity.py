@@ -187,7 +187,8 @@ def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
     _make_square(panel)
     n_characters = int(panel.bbox.width / panel.figure.dpi * _CHARACTERS_PER_INCH)
     for entry in key_entries:
-        entry.set_label(fill(str(entry.get_label()), max(n_characters, _SHORTEST_LINE), break_on_hyphens=False))
+        words = str(entry.get_label()).replace("(strength ", "(strength\N{NO-BREAK SPACE}")
+        entry.set_label(fill(words, max(n_characters, _SHORTEST_LINE), break_on_hyphens=False))
     key = panel.legend(
         handles=key_entries, loc="upper left", bbox_to_anchor=(0, -0.07), frameon=False, fontsize=8, borderaxespad=0
     )

@@ -30,7 +30,7 @@ def adata():
 
 
 def key(panel):
-    return [text.get_text().replace("\n", " ") for text in panel.get_legend().get_texts()]
+    return [" ".join(text.get_text().split()) for text in panel.get_legend().get_texts()]
 
 
 def test_the_marks_are_the_stored_results(adata):

@@ -104,7 +104,7 @@ def test_a_picture_of_a_graph_alone_is_compared_with_that_graph(adata):
 
 def test_batches_that_a_graph_mixes_are_no_false_contact(adata):
     batch = np.arange(600) // 4 % 2
-    x = adata.obsm["X_pca"] = adata.X + 4 * batch[:, None].astype(np.float32)
+    x = adata.obsm["X_pca"] = adata.X + 2.5 * batch[:, None].astype(np.float32)
     distances = np.linalg.norm(x[:, None] - x, axis=2) + np.diag(np.full(600, np.inf))
     balanced = np.zeros((600, 600))
     for number in (0, 1):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -56,34 +57,38 @@ def find_gaps(patches: Patches, pairs: Pairs, kinship: Kinship, crowding: float)
 
 
 def find_contacts(patches: Patches, kinship: Kinship, crowding: float) -> Iterator[Finding]:
-    """Gather the clashes into contacts: the heaviest first, each with all others between the kin of its two sides."""
-    clashes, parts = np.array(patches.clashes), patches.parts
-    islands, sizes = patches.islands[clashes], np.bincount(patches.islands, patches.sizes)
-    is_clear = (islands[0] != islands[1]) | (kinship.between(*parts[clashes]) < _FOLDED)
-    clashes = clashes[:, is_clear & (sizes[islands] >= _smallest_island(patches)).all(axis=0)]
-    keys = np.sort(parts[clashes], axis=0).T @ np.array([len(kinship.parts), 1])
-    _, examples, group = np.unique(keys, return_index=True, return_inverse=True)
-    weights, n_found = np.bincount(group, patches.sizes[clashes].min(axis=0)), 0
-    while weights.any() and n_found < _MOST_CONTACTS:
-        kin = kinship.between(parts[clashes[:, examples[weights.argmax()]], None], parts)
-        on_side = (kin >= STRANGERS) & (kin > kin[::-1])
-        first, second = clashes[:, examples]
-        is_open = weights > 0
-        members = is_open & ((on_side[0, first] & on_side[1, second]) | (on_side[0, second] & on_side[1, first]))
-        weights[members] = 0
-        touching = clashes[:, members[group]]
-        touching = np.where(on_side[0, touching[0]], touching, touching[::-1])
-        eligible = on_side & (kin[::-1] < STRANGERS)
+    """Yield the groups of strangers that touch, with enough cells on both sides."""
+    for touching, eligible in islice(_gathered_clashes(patches, kinship), _MOST_CONTACTS):
         shores = [_shore(patches, ends, mask) for ends, mask in zip((touching, touching[::-1]), eligible, strict=True)]
         strength = min(patches.sizes[shore].sum() for shore in shores) / (_FEWEST_NEARBY * crowding)
         middle = touching[:, _most_central(patches.centers[touching])]
         if strength >= 1 and not _is_graded(patches, kinship, middle):
-            n_found += 1
             sides = [
                 Side(patches.islands[patch], patches.cells_in(shore), patches.cells_in(patch[None])[0])
                 for patch, shore in zip(middle, shores, strict=True)
             ]
             yield Finding(sorted(sides, key=lambda side: side.island), float(strength))
+
+
+def _gathered_clashes(patches: Patches, kinship: Kinship) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Take the two parts that clash most, with all other clashes between their kin, and so on.
+
+    Yields a row of touching patches for each side, and for each a flag on the patches that could belong to it.
+    """
+    clashes, parts = np.array(patches.clashes), patches.parts
+    islands, sizes = patches.islands[clashes], np.bincount(patches.islands, patches.sizes)
+    is_clear = (islands[0] != islands[1]) | (kinship.between(*parts[clashes]) < _FOLDED)
+    clashes = clashes[:, is_clear & (sizes[islands] >= _smallest_island(patches)).all(axis=0)]
+    keys = np.sort(parts[clashes], axis=0).T @ np.array([len(kinship.sizes), 1])
+    _, examples, group = np.unique(keys, return_index=True, return_inverse=True)
+    weights, (first, second) = np.bincount(group, patches.sizes[clashes].min(axis=0)), clashes[:, examples]
+    while weights.any():
+        kin = kinship.between(parts[clashes[:, examples[weights.argmax()]], None], parts)
+        on_side = (kin >= STRANGERS) & (kin > kin[::-1])
+        members = (weights > 0) & ((on_side[0, first] & on_side[1, second]) | (on_side[0, second] & on_side[1, first]))
+        weights[members] = 0
+        touching = clashes[:, members[group]]
+        yield np.where(on_side[0, touching[0]], touching, touching[::-1]), on_side & (kin[::-1] < STRANGERS)
 
 
 def _is_graded(patches: Patches, kinship: Kinship, pair: np.ndarray) -> bool:
