@@ -64,7 +64,7 @@ def run(adata: AnnData, args: argparse.Namespace, clusters: Sequence[str]) -> No
         elif not lines:
             say(f"  No false {kind}.")
     if groupby is None and any(map(len, result.findings.values())):
-        say("  --plot shows these islands, and --groupby or --leiden gives them names.")
+        say("  To name these islands, add --groupby or --leiden.")
 
 
 def _basis(args: argparse.Namespace) -> str:

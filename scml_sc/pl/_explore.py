@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from html import escape
 from importlib.util import find_spec
@@ -17,6 +17,7 @@ from anndata import AnnData
 from matplotlib.colors import to_hex, to_rgba_array
 
 from .._annotated import with_loaded_tables
+from .._annotated.embedding import holds_fidelity
 from .._annotated.lookup import Spellings, described, listing, read_variables
 from ._data import category_colors, dot_size, ordered_categories, plane
 
@@ -120,7 +121,10 @@ def _coloring(adata: AnnData, key: str | None) -> _Coloring:
         return _by_number(key, *_variable(adata, key))
     column = adata.obs[key]
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return _by_number(key, key, column.to_numpy(dtype=np.float64, na_value=np.nan))
+        coloring = _by_number(key, key, column.to_numpy(dtype=np.float64, na_value=np.nan))
+        if holds_fidelity(adata, key):  # the few low scores are what matters, and would be buried
+            return replace(coloring, depth=-coloring.codes % (len(coloring.palette) + 1))
+        return coloring
     return _by_label(key, ordered_categories(column), category_colors(adata, key))
 
 

@@ -118,9 +118,10 @@ class GroundTruth:
                 f"{n_unknown:,} of {matrix.shape[0]:,} cells have no checksum in `adata.obs`, so it is taken on trust "
                 f"that {self.source.slot} still holds the values that {picture!r} was made from."
             )
-        if self.embedding is None and self.graph and isinstance(cells, slice) and self.graph.contradicts(matrix):
+        graph = self.graph if self.embedding is None and isinstance(cells, slice) else None
+        if graph is not None and graph.was_built_on(matrix) is False:
             raise ValueError(
-                f"{self.source.slot} has changed since the graph {self.graph.key!r} was built on it, and {picture!r} "
+                f"{self.source.slot} has changed since the graph {graph.key!r} was built on it, and {picture!r} "
                 f"was made from that graph. {remedy}"
             )
 
@@ -148,49 +149,58 @@ def find_ground_truth(adata: AnnData, obsm_key: str, named: dict[str, Any]) -> G
     record = adata.uns.get(embedding_keys(obsm_key)[1], adata.uns.get(obsm_key.removeprefix("X_")))
     params = record.get("params") if isinstance(record, Mapping) else None
     params = params if isinstance(params, Mapping) else {}
-    recorded = {option: params[option] for option in INPUT_OPTIONS if params.get(option) is not None}
     is_umap = {"a", "b"} <= params.keys() and is_graph_record(adata, DEFAULT_GRAPH)  # scanpy does not say which graph
     graph = GraphRecord(adata, DEFAULT_GRAPH) if is_umap else None
-    metric = str((params.get("metric") if graph is None else graph.metric) or "")
-    scaling: dict[str, Any] = {"metric": metric if metric and is_metric(metric) else "euclidean"}
-    scaling["minmax"] = bool(params.get("minmax"))
+    recorded = (
+        {name: params[name] for name in INPUT_OPTIONS if params.get(name) is not None} if graph is None else graph.input
+    )
+    metric = str((params.get("metric") if graph is None else graph.metric) or "euclidean")
+    scaling: dict[str, Any] = {
+        "metric": metric if is_metric(metric) else "euclidean",
+        "minmax": bool(params.get("minmax")),
+    }
 
     if named:
-        recorded = recorded if graph is None else graph.input
         source = find_source(adata, **with_recorded(named, recorded))
         is_same = all(source.params.get(option) == recorded.get(option) for option in ("use_rep", "layer"))
-        return GroundTruth(source, **scaling if is_same else {})
+        return GroundTruth(source, **scaling if is_same or not recorded else {})
     if (embedding := open_own_embedding(adata, obsm_key)) is not None:
-        graph = GraphRecord(adata, str(params["neighbors_key"])) if "neighbors_key" in params else None
-        if "n_features" not in embedding.input:
-            return GroundTruth(
-                None, graph=graph, follows_graph=True, reason="which must be the one that it was drawn from."
-            )
-        overruled = bool(embedding.input.get("overruled"))
-        return GroundTruth(embedding.source(), **scaling, embedding=embedding, graph=graph, follows_graph=overruled)
-    if graph is not None and (graph.has_input or graph.is_batch_balanced):
-        link = "which is" if graph.is_batch_balanced else f"whose graph {graph.key!r} is"
-        return GroundTruth(
-            find_source(adata, **graph.input) if graph.has_input else None,
-            **scaling,
-            graph=graph,
-            follows_graph=graph.is_batch_balanced,
-            reason=f"{link} the one that scanpy's UMAP draws by default. If it drew another, {_NAME_IT}.",
-        )
-    if recorded.keys() & {"use_rep", "layer"} or recorded.get("n_pcs"):
+        return _of_scml(embedding, scaling)
+    if graph is not None and (truth := _of_umap(graph, scaling)) is not None:
+        return truth
+    if graph is None and recorded:
         return GroundTruth(find_source(adata, **recorded), **scaling, reason="which its record in `uns` names.")
     if (mapped := mapping_params(adata, obsm_key)) is not None:
-        source = find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer"))
+        truth = GroundTruth(find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer")))
         warn(
             f"{obsm_key!r} was mapped onto a reference, whose features and metric are not stored here, so it is "
-            f"compared with {GroundTruth(source).name}. Whatever the reference could not see will count as a fault. "
-            "To avoid that, keep only the reference's variables, and pass its `metric` and a `use_rep`."
+            f"compared with {truth.name}. Whatever the reference could not see will count as a fault. To avoid that, "
+            "keep only the reference's variables, and pass its `metric` and a `use_rep`."
         )
-        return GroundTruth(source)
+        return truth
     source = find_source(adata)
-    if graph is not None:
-        warn(f"The matrix that the graph {graph.key!r} was built on is gone, so {obsm_key!r} is compared with another.")
-    elif source.params.get("use_rep") != obsm_key:
+    if source.params.get("use_rep") != obsm_key:
         warn_if_passed_over(adata, source, takes_graph=False)
     reason = f"as `scml_sc.tl.scml` would choose. If it was made from something else, {_NAME_IT}."
-    return GroundTruth(source, reason=reason)
+    return GroundTruth(source, **scaling, reason=reason)
+
+
+def _of_scml(embedding: StoredReference, scaling: dict[str, Any]) -> GroundTruth:
+    key = embedding.params.get("neighbors_key")
+    graph = None if key is None else GraphRecord(embedding.adata, str(key))
+    if "n_features" not in embedding.input:
+        return GroundTruth(
+            None, graph=graph, follows_graph=True, reason="which must be the one that it was drawn from."
+        )
+    overruled = bool(embedding.input.get("overruled"))
+    return GroundTruth(embedding.source(), **scaling, embedding=embedding, graph=graph, follows_graph=overruled)
+
+
+def _of_umap(graph: GraphRecord, scaling: dict[str, Any]) -> GroundTruth | None:
+    source = graph.whole_panel() or (find_source(graph.adata, **graph.input) if graph.has_input else None)
+    if source is None and not graph.has_matrix:
+        return None
+    follows_graph = source is None or graph.is_batch_balanced
+    link = "which is" if follows_graph else f"whose graph {graph.key!r} is"
+    reason = f"{link} the one that scanpy's UMAP draws by default. If it drew another, {_NAME_IT}."
+    return GroundTruth(source, **scaling, graph=graph, follows_graph=follows_graph, reason=reason)

@@ -97,6 +97,16 @@ def test_values_off_the_scale_are_grey_and_the_highest_lie_on_top(adata):
 
 
 @needs_extra
+def test_doubtful_cells_lie_on_top(adata):
+    adata.obsm["X_pca"] = np.random.default_rng(0).permutation(adata.obsm["X_scml"][:, :2])
+    scml_sc.tl.fidelity(adata)
+    adata.obs.loc[adata.obs_names[7], "scml_fidelity"] = np.nan
+    order = scml_sc.pl.explore(adata, color="scml_fidelity")._plot.point_order
+    assert order[0] == 7
+    assert np.diff(adata.obs["scml_fidelity"].to_numpy()[order[1:]]).max() < 1 / 256
+
+
+@needs_extra
 def test_a_label_for_each_cell_shortens_the_legend_only(simulate_counts):
     adata = simulate_counts(700, 5)
     adata.obsm["X_scml"], adata.obs["barcode"] = adata.X[:, :2].toarray(), adata.obs_names

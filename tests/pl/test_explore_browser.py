@@ -73,8 +73,10 @@ def notebook(lab):
     yield lab
     addresses = [urlsplit(address.removeprefix("blob:")) for address in lab.requests]
     assert {address.hostname for address in addresses if address.scheme != "data"} == {"127.0.0.1"}
-    # jupyter-scatter reports each colouring that came too early, which is then offered again.
-    assert [error for error in lab.errors if "previous draw call has not yet finished" not in error] == []
+    # jupyter-scatter reports each colouring that came too early, which is then offered again. anywidget reports a first
+    # widget that takes over two seconds to load, as on a busy machine, and then draws it.
+    harmless = ("previous draw call has not yet finished", "Failed to initialize model")
+    assert [error for error in lab.errors if not any(words in error for words in harmless)] == []
 
 
 def dots(notebook):

@@ -81,6 +81,10 @@ def test_umap_and_tsne_are_compared_with_what_scanpy_records(adata, said):
     assert "the first 8 columns of `adata.obsm['other']`, whose graph 'neighbors'" in said()
     assert quality(adata, "tsne") > 0.95
     assert "`adata.obsm['other']`, which its record" in said()
+    adata.uns["tsne"] = {"params": {"metric": "cosine"}}
+    with pytest.warns(UserWarning, match="was built on 'other'"):
+        tl.fidelity(adata, basis="tsne")
+    assert adata.uns["tsne_fidelity"]["params"]["metric"] == "cosine"
     assert quality(adata[::3].copy(), "umap") > 0.95
 
     adata.obsm["other"] = adata.obsm["other"] * np.linspace(0.2, 2, 12)
@@ -94,7 +98,9 @@ def test_a_picture_of_a_graph_alone_is_compared_with_that_graph(adata):
     with pytest.warns(UserWarning, match="from the graph alone"):
         tl.scml(adata, neighbors_key="neighbors")
     assert quality(adata) > 0.95
-    assert adata.uns["scml_fidelity"]["params"]["neighbors_key"] == "neighbors"
+    as_umap(adata)
+    assert quality(adata, "umap") > 0.95
+    assert {adata.uns[f"{basis}_fidelity"]["params"]["neighbors_key"] for basis in ("scml", "umap")} == {"neighbors"}
     with pytest.raises(ValueError, match="Drop `metric`"):
         tl.fidelity(adata, metric="cosine")
     del adata.obsp["connectivities"], adata.obsp["distances"]
@@ -132,11 +138,17 @@ def test_what_cannot_be_verified_is_said(adata):
         assert quality(query) > 0.95
     with pytest.warns(UserWarning, match="200 of 600 cells have no checksum"):
         assert quality(anndata.concat([reference, query], join="outer", uns_merge="first")) > 0.95
-    pp.neighbors(reference, use_rep="other")
-    as_umap(reference)
-    del reference.obsm["other"]
-    with pytest.warns(UserWarning, match="was built on is gone"):
-        tl.fidelity(reference, basis="umap")
+
+
+def test_scanpy_takes_a_whole_panel_whatever_its_record_says(adata, said):
+    adata.obsm["X_pca"] = adata.obsm.pop("other")
+    tl.scml(adata, use_rep="X")
+    pp.neighbors(adata, use_rep="X")
+    as_umap(adata)
+    adata.uns["neighbors"]["params"] = {"n_neighbors": 15, "metric": "euclidean", "n_pcs": 5}
+    adata.var["is_marker"] = np.arange(12) < 4
+    assert quality(adata, "umap") > 0.95
+    assert "with `adata.X`, whose graph" in said()
 
 
 def test_cells_and_variables_may_be_subset_or_reordered(adata):

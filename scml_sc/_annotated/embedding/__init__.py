@@ -1,7 +1,15 @@
 """A run of the engine: its options, its input in blocks, and the format that it is stored in."""
 
 from .blocks import Columns, Rows, check_shape, keep_rows, rows_per_range
-from .checked import CheckedPicture, check_key_of, check_storable, open_check, remove_checks, write_check
+from .checked import (
+    CheckedPicture,
+    check_key_of,
+    check_storable,
+    holds_fidelity,
+    open_check,
+    remove_checks,
+    write_check,
+)
 from .fitting import MOST_CELLS_LOADED, Fit, choose_sample_size, fit_all, fit_sample, map_rows
 from .format import (
     StoredReference,
@@ -31,6 +39,7 @@ __all__ = [
     "choose_sample_size",
     "fit_all",
     "fit_sample",
+    "holds_fidelity",
     "keep_rows",
     "map_rows",
     "mapping_params",

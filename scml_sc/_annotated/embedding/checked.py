@@ -55,6 +55,11 @@ def check_key_of(basis: str) -> str:
     return basis + _SUFFIX
 
 
+def holds_fidelity(adata: AnnData, column: str) -> bool:
+    """Whether a column of `obs` is the score of a check."""
+    return written_by(adata, column, TOOL)
+
+
 def check_storable(adata: AnnData, basis: str) -> None:
     """Refuse to overwrite something of the user's."""
     key = check_key_of(basis)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.runtime import Matrix, is_whole, warn, worded
-from ..._core.search import OWN_METRICS, lengths_disagree
-from .matrices import computed, layer_names
+from ..._core.search import OWN_METRICS, lengths_agree
+from .matrices import computed, is_lazy, layer_names
 from .names import listing
 from .representation import Source
 
@@ -104,12 +104,22 @@ class GraphRecord:
         """Whether BBKNN built it, so that its neighbours are not the nearest in its input."""
         return "bbknn" in self.params and self.has_matrix
 
-    def contradicts(self, matrix: Matrix) -> bool:
-        """Whether its stored distances show that it was not built on these values."""
+    def was_built_on(self, matrix: Matrix) -> bool | None:
+        """Whether its stored distances are those of these values, or None if that cannot be told."""
         key, metric = self.slot("distances"), self.metric or "euclidean"
         if key is None or metric not in OWN_METRICS:
-            return False
-        return lengths_disagree(sparse.csr_array(computed(self.adata.obsp[key])), matrix, metric)
+            return None
+        return lengths_agree(sparse.csr_array(computed(self.adata.obsp[key])), matrix, metric)
+
+    def whole_panel(self) -> Source | None:
+        """Return all of `X` if that is its input, as scanpy takes few variables whatever `n_pcs` or a flag says."""
+        adata, is_named = self.adata, bool(self.params.keys() & {"use_rep", "layer"})
+        if is_named or adata.X is None or is_lazy(adata.X) or not 0 < adata.n_vars <= _MOST_VARIABLES_WITHOUT_PCA:
+            return None
+        source = Source("`adata.X`", {"use_rep": "X"}, adata.X, slice(None), adata.var_names)
+        return (
+            source if self.was_built_on(adata.X.tocsr() if sparse.issparse(adata.X) else np.asarray(adata.X)) else None
+        )
 
     def slot(self, kind: str) -> str | None:
         """Return the key of its ``"connectivities"`` or ``"distances"``, if that matrix is there."""

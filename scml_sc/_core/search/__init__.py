@@ -11,7 +11,7 @@ from .pivots import PivotSearch
 from .projection import fit_projection, principal_components
 from .rows import nearest_rows
 from .spaces import OWN_METRICS, DenseSpace, Space, make_space, wide_projection
-from .stored import LONGEST_LIST, Origin, StoredGraph, lengths_disagree, stored_lists
+from .stored import LONGEST_LIST, Origin, StoredGraph, lengths_agree, stored_lists
 from .working_copy import Scaling, first_twins, lexicographic_order
 
 __all__ = [
@@ -43,7 +43,7 @@ __all__ = [
     "grow_groups",
     "keep_nearest",
     "leading_components",
-    "lengths_disagree",
+    "lengths_agree",
     "lexicographic_order",
     "list_overlaps",
     "list_search",

@@ -100,19 +100,19 @@ class StoredGraph:
         return replace(self, origin=Origin.SEARCHED if is_plain else Origin.CORRECTED)
 
 
-def lengths_disagree(lengths: sparse.csr_array, matrix: Matrix, metric: str) -> bool:
-    """Whether the lengths that a graph stores for a few cells' edges rank otherwise than those in a matrix."""
+def lengths_agree(lengths: sparse.csr_array, matrix: Matrix, metric: str) -> bool | None:
+    """Whether the lengths that a graph stores for a few cells' edges rank as those in a matrix, if they are enough."""
     some = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
     edges = lengths[some].tocoo()
     involved, ends = np.unique([some[edges.row], edges.col], return_inverse=True)
     if edges.nnz < _CELLS_CHECKED:
-        return False
+        return None
     with Workers(1) as workers:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
     measured = make_space(points, metric, "exact").distances(*ends.reshape(2, -1))
     # Sorted by the stored lengths, the measured ones rise, whatever function of them a tool stores.
     rising = measured[np.argsort(edges.data, kind="stable")]
-    return bool(np.abs(rising - np.sort(measured)).mean() > _LENGTH_TOLERANCE * measured.mean())
+    return bool(np.abs(rising - np.sort(measured)).mean() <= _LENGTH_TOLERANCE * measured.mean())
 
 
 def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Run) -> Listed:
