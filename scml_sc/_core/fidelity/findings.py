@@ -20,6 +20,7 @@ _SMALLEST_ISLAND, _SMALLEST_PER_ROOT = 15, 0.125
 # A contact needs this many cells on each side, within this share of the frame from the other.
 _FEWEST_NEARBY, _NEARBY = 10, 0.035
 _FOLDED = 0.03  # within one island, where kinship fades by degrees, only parts below this make a contact
+_FEWEST_LEADING = 3  # cells of a part, for it to be a step from one side to the other
 _MOST_CONTACTS = 100  # a picture with more has no shapes to speak of
 _MOST_COMPARED = 256
 
@@ -71,7 +72,7 @@ def find_contacts(patches: Patches, kinship: Kinship, crowding: float) -> Iterat
 
 
 def _gathered_clashes(patches: Patches, kinship: Kinship) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Take the two parts that clash most, with all other clashes between their kin, and so on.
+    """Take the two parts that clash most, with all other clashes between their kin on those islands, and so on.
 
     Yields a row of touching patches for each side, and for each a flag on the patches that could belong to it.
     """
@@ -79,12 +80,14 @@ def _gathered_clashes(patches: Patches, kinship: Kinship) -> Iterator[tuple[np.n
     islands, sizes = patches.islands[clashes], np.bincount(patches.islands, patches.sizes)
     is_clear = (islands[0] != islands[1]) | (kinship.between(*parts[clashes]) < _FOLDED)
     clashes = clashes[:, is_clear & (sizes[islands] >= _smallest_island(patches)).all(axis=0)]
-    keys = np.sort(parts[clashes], axis=0).T @ np.array([len(kinship.sizes), 1])
+    pieces = np.unique(patches.islands.astype(np.int64) * len(kinship.sizes) + parts, return_inverse=True)[1]
+    keys = np.sort(pieces[clashes], axis=0).T @ np.array([len(pieces), 1])
     _, examples, group = np.unique(keys, return_index=True, return_inverse=True)
     weights, (first, second) = np.bincount(group, patches.sizes[clashes].min(axis=0)), clashes[:, examples]
     while weights.any():
-        kin = kinship.between(parts[clashes[:, examples[weights.argmax()]], None], parts)
-        on_side = (kin >= STRANGERS) & (kin > kin[::-1])
+        seed = clashes[:, examples[weights.argmax()], None]
+        kin = kinship.between(parts[seed], parts)
+        on_side = (kin >= STRANGERS) & (kin > kin[::-1]) & (patches.islands == patches.islands[seed])
         members = (weights > 0) & ((on_side[0, first] & on_side[1, second]) | (on_side[0, second] & on_side[1, first]))
         weights[members] = 0
         touching = clashes[:, members[group]]
@@ -95,7 +98,8 @@ def _is_graded(patches: Patches, kinship: Kinship, pair: np.ndarray) -> bool:
     """Whether kin on the spot lead from one patch to the other, as through a cloud or along a crowded lineage."""
     distances = np.linalg.norm(patches.centers - patches.centers[pair].mean(axis=0), axis=1)
     on_spot = (distances <= TOUCHING) & (patches.islands == patches.islands[pair[0]])
-    parts = np.union1d(patches.parts[on_spot], patches.parts[pair])
+    counts = np.bincount(patches.parts[on_spot], patches.sizes[on_spot])
+    parts = np.union1d(np.flatnonzero(counts >= _FEWEST_LEADING), patches.parts[pair])
     chains = connected_groups(len(parts), *np.nonzero(kinship.between(parts[:, None], parts) >= STRANGERS))
     first, second = chains[np.searchsorted(parts, patches.parts[pair])]
     return bool(first == second and patches.islands[pair[0]] == patches.islands[pair[1]])
@@ -106,9 +110,9 @@ def _smallest_island(patches: Patches) -> float:
 
 
 def _shore(patches: Patches, touching: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-    """Return the patches of the first row, with the `eligible` ones of their islands that lie near the second's."""
+    """Return the patches of the first row, with the `eligible` ones that lie near the second's."""
     own, other = map(np.unique, touching)
-    inland = np.flatnonzero(eligible & np.isin(patches.islands, patches.islands[own]))
+    inland = np.flatnonzero(eligible)
     distances = cKDTree(patches.centers[other]).query(patches.centers[inland], distance_upper_bound=_NEARBY)[0]
     return np.union1d(own, inland[np.isfinite(distances)])
 
