@@ -136,14 +136,26 @@ def _local_client(plan: _memory.Plan, args: argparse.Namespace) -> Iterator[Any]
             raise ChildProcessError(
                 f"The local workers did not start ({error}). If memory is short, lower --workers; -vv shows more."
             ) from error
-        stack.enter_context(cluster)
+        stack.callback(_shut_down, cluster)
         client = Client(cluster, set_as_default=False)
         stack.callback(_close, client)
         yield client
 
 
+def _shut_down(cluster: Any) -> None:
+    """Close a local cluster. A fault in doing so must hide neither the command's result nor its error."""
+
+    async def close_workers() -> None:
+        await asyncio.gather(*(worker.close() for worker in cluster.workers.values()), return_exceptions=True)
+
+    with suppress(Exception):
+        # Closing a worker that is just being restarted can raise, and Dask would then leave the scheduler running.
+        cluster.sync(close_workers)
+        cluster.close()
+
+
 def _close(client: Any) -> None:
-    with suppress(OSError):  # a scheduler that is gone must neither hold up the command nor hide its result
+    with suppress(Exception):  # a scheduler that is gone must neither hold up the command nor hide its result
         client.close(timeout=_CLOSING_SECONDS)
 
 

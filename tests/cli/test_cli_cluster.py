@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 from distributed.core import Status
+from distributed.nanny import WorkerProcess
 from equality import assert_equal
 from scipy import sparse
 from simulated import blobs
@@ -133,10 +134,19 @@ def test_what_fits_one_process_runs_in_it(memory, expected, capsys, flags, megab
     assert_equal(anndata.read_h5ad("out.h5ad"), expected)
 
 
-def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected):
+def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected, monkeypatch):
+    kill, clusters = WorkerProcess.kill, []
+
+    async def kill_and_stumble(*args, **options):  # as Dask does now and then, if the worker is being restarted
+        clusters.extend(cluster for cluster in LocalCluster._instances if cluster.status != Status.closed)
+        await kill(*args, **options)
+        raise AssertionError("can only join a started process")
+
+    monkeypatch.setattr(WorkerProcess, "kill", kill_and_stumble)
     once_connected(lambda: dask.delayed(os._exit)(1).compute())
     with dask.config.set({"distributed.scheduler.allowed-failures": 1}):
         assert "died again and again, probably for lack of memory" in fail(f"{EMBED} --workers 1")
+    assert {cluster.status for cluster in clusters} == {Status.closed}
 
 
 @pytest.mark.parametrize(("command", "tool"), [(EMBED, "scml"), (INGEST, "ingest")])
