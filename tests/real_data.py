@@ -1,5 +1,6 @@
 """Real data sets. They belong to their authors, so they lie outside the repository."""
 
+import importlib.util
 import os
 from functools import cache
 from pathlib import Path
@@ -31,6 +32,15 @@ def path(name):
             pytest.fail(reason)
         pytest.skip(reason)
     return found
+
+
+def require_ecg_extra():
+    """Skip the test or its module without the extra `ecg`, or fail where CI has installed it."""
+    if lacking := [name for name in ("ssqueezepy", "torch", "wfdb") if importlib.util.find_spec(name) is None]:
+        reason = f"not installed: {', '.join(lacking)}; the heartbeat tests need the extra `ecg`"
+        if os.environ.get("SCML_REQUIRE_ECG"):
+            pytest.fail(reason)
+        pytest.skip(reason, allow_module_level=True)
 
 
 def read(name):
