@@ -72,6 +72,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         *,
         flavor: Literal["refined", "paper"] = "refined",
         compactness: float | None = None,
+        density: float = 0.0,
         n_neighbors: int | None = None,
         k1: int | None = None,
         k2: int | None = None,
@@ -89,6 +90,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components = n_components
         self.flavor = flavor
         self.compactness = compactness
+        self.density = density
         self.n_neighbors = n_neighbors
         self.k1 = k1
         self.k2 = k2
@@ -151,7 +153,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"n_neighbors": None, **state}  # an option that older pickles lack
+        state = {"n_neighbors": None, "density": 0.0, **state}  # options that older pickles lack
         version = state.pop("_format", 1)  # format 1 has no number, and holds the `Reference` itself
         if version > _PICKLE_FORMAT:
             raise ValueError(

@@ -24,6 +24,7 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "--flavor": {"choices": list(FLAVORS), "help": "refined (the default), or the published method"},
     "--n-components": {"type": natural, "metavar": "N", "help": "dimensions of the embedding (default: 2)"},
     "--compactness": {"type": float, "metavar": "X", "help": "from 0 (fine detail) to 1 (tight clusters)"},
+    "--density": {"type": float, "metavar": "X", "help": "from 0 (the default) to 1: how far area shows spread"},
     "--n-neighbors": {"type": natural, "metavar": "N", "help": "size of a cell's neighbourhood, as in UMAP"},
     "--neighbors-key": {"metavar": "KEY", "help": "embed this stored graph, such as neighbors"},
     "--k1": {"type": natural, "metavar": "N", "help": "neighbours that a landmark covers; more gives fewer landmarks"},
@@ -100,7 +101,7 @@ def _embed_and_cluster(
     """Take the picture and the clusters from one graph, unless the options ask for a picture of another kind."""
     has_last_stage = args.refine_epochs != 0 and (args.flavor != "paper" or bool(args.refine_epochs))
     searches_itself = streamed or args.sample_size or args.minmax or args.flavor == "paper" or not has_last_stage
-    if searches_itself or args.neighbors_key is not None:
+    if searches_itself or args.density or args.neighbors_key is not None:  # a graph may be too rough for `density`
         # Without a last stage, --n-neighbors is the graph's alone.
         embed(adata, **representation, **options | ({} if has_last_stage else {"n_neighbors": None}))
         key = _leiden.build_graph(adata, representation, args)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, refine
+from .descent import START_RADIUS, GlobalMap, Spacing, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -49,6 +49,7 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     run.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
+    spacing = Spacing.from_lists(neighbors, settings.density, d) if settings.density else None
     del searched, neighbors
 
     run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
@@ -69,9 +70,8 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     if graph is not None:  # not in the paper, and only if `refine_epochs` asks for it
         run.begin("refinement")
         global_map = GlobalMap.sample(cells, run.rng("start"), workers)
-        layout = refine(
-            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, radius=START_RADIUS
-        )
+        compactness, n_epochs = settings.compactness, settings.refine_epochs
+        layout = refine(layout, graph, global_map, compactness, n_epochs, run, spacing=spacing, radius=START_RADIUS)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, find_skeleton, lay_out_landmarks, refine
+from .descent import START_RADIUS, GlobalMap, Spacing, find_skeleton, lay_out_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -58,6 +58,7 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
         skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))
         del built, overlaps
     affinities = gaussian_affinities(among)
+    spacing = Spacing.from_lists(neighbors, settings.density, d) if settings.density else None  # + on request
     del search, among, neighbors
 
     run.begin("start")
@@ -78,9 +79,8 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
 
     if settings.refine_epochs:
         run.begin("refinement")  # + a last stage over all cells
-        layout = refine(
-            layout, graph, global_map, settings.compactness, settings.refine_epochs, run, skeleton=skeleton()
-        )
+        compactness, n_epochs = settings.compactness, settings.refine_epochs
+        layout = refine(layout, graph, global_map, compactness, n_epochs, run, skeleton=skeleton(), spacing=spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)

@@ -17,7 +17,7 @@ FLAVORS: dict[str, dict[str, Any]] = {
     "refined": {"k1": 15, "k2": 12, "n_epochs": 30, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
 }
-_LAST_STAGE = {"compactness": 0.5, "n_neighbors": N_NEIGHBORS}
+_LAST_STAGE = {"compactness": 0.5, "density": 0.0, "n_neighbors": N_NEIGHBORS}
 
 # Each limit is where a run would need many gigabytes, or much more than ten minutes on two cores.
 MOST_COMPONENTS = 200
@@ -40,6 +40,7 @@ class Settings:
     n_components: int
     flavor: str
     compactness: float | None
+    density: float
     #: None if there is no last stage.
     n_neighbors: int | None
     k1: int
@@ -72,6 +73,8 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
     n_components = whole_number("n_components", options["n_components"], 1, MOST_COMPONENTS)
     refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
+    density = real_number("density", options["density"], 0, 1)
+    options["density"] = density or None  # 0 asks for nothing
     for name, default in _LAST_STAGE.items():
         if options[name] is None:
             options[name] = default
@@ -86,6 +89,7 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
         n_components=n_components,
         flavor=flavor,
         compactness=real_number("compactness", options["compactness"], 0, 1) if refine_epochs else None,
+        density=density,
         n_neighbors=resolve_n_neighbors(options["n_neighbors"], shape[0]) if refine_epochs else None,
         k1=whole_number("k1", options["k1"], 0),
         k2=None if options["k2"] is None else whole_number("k2", options["k2"], 2),

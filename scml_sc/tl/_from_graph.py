@@ -51,6 +51,12 @@ def fit_graph(record: GraphRecord, source: Source | None, options: dict[str, Any
     matrix = None if source is None else source.load()
     if matrix is not None:
         graph = graph.compared_with(matrix, settings.metric)
+    if settings.density and graph.origin is not Origin.SEARCHED:
+        raise ValueError(
+            f"`density` shows the distances between neighbours, but the graph {record.key!r} does not list the nearest "
+            "cells of a representation that is at hand: it was corrected, as by BBKNN, or its input is gone or has "
+            "changed. Drop `density`, or embed a representation with `use_rep` and without `neighbors_key`."
+        )
     if graph.origin is Origin.UNRELATED:
         _report_missing_features(record, source)
         matrix = None

@@ -130,6 +130,7 @@ def test_method_flags_are_passed_on(table, embed):
     options = {
         "n_components": 3,
         "compactness": 0.25,
+        "density": 0.5,
         "k1": 4,
         "k2": 6,
         "aggregation": 0.5,
@@ -180,6 +181,8 @@ def test_quiet_says_nothing(table, cli):
         ("cells.csv --cofactor 0", "`--cofactor` must be a positive"),
         ("cells.csv --markers CD8", "names 'CD8'"),
         ("cells.csv --compactness 7", "`--compactness` must be"),
+        ("cells.csv --density 2", "`--density` must be"),
+        ("cells.csv --density 1 --flavor paper", "`--density` acts on the last stage"),
         ("cells.csv --color gate", "there is no --plot"),
         ("cells.csv --plot p.png --color gait", "'gate'"),
         ("cells.csv --plot p.png --n-components 1", "at least 2 dimensions"),

@@ -94,6 +94,8 @@ def test_a_balanced_graph_overrules_a_batch_effect_that_dwarfs_the_types():
         graph[rows, np.argsort(np.where(batches == batch, distances, np.inf), axis=1)[:, :4]] = 1
     adata = with_pcs(x)
     adata.obsp["balanced"] = sparse.csr_matrix(graph)
+    with pytest.raises(ValueError, match="Drop `density`"):
+        tl.scml(adata, neighbors_key="balanced", use_rep="X_pca", density=1)
     tl.scml(adata, neighbors_key="balanced", use_rep="X_pca")
     assert mixing(adata.obsm["X_scml"], batches) > 0.45
     assert knn_accuracy(adata.obsm["X_scml"], labels) > 0.99

@@ -21,6 +21,9 @@ flavor
     ``"refined"`` adds a global map and a last stage over all cells to the published method, ``"paper"``.
 compactness
     From 0, for the finest local detail, to 1, for the tightest clusters. The default is 0.5.
+density
+    From 0, where a population's area shows only its number of cells, to 1, where cells lie far apart in the picture if
+    they do in the data, as in densMAP. It needs the last stage.
 n_neighbors
     As in UMAP, the size of a cell's neighbourhood, itself included; the default is 16. Fewer show finer groups, and
     more give a smoother picture.

@@ -3,5 +3,6 @@
 from .epochs import START_RADIUS, lay_out_landmarks, refine
 from .global_map import GlobalMap
 from .skeleton import find_skeleton
+from .spacing import Spacing
 
-__all__ = ["START_RADIUS", "GlobalMap", "find_skeleton", "lay_out_landmarks", "refine"]
+__all__ = ["START_RADIUS", "GlobalMap", "Spacing", "find_skeleton", "lay_out_landmarks", "refine"]

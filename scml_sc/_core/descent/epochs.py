@@ -6,6 +6,8 @@ steers (`global_map`). Their balance is in `forces`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -17,7 +19,8 @@ from .forces import LANDMARK_FORCES, Forces, cell_forces
 from .global_map import GlobalMap, GlobalPull
 from .repulsion import make_repulsion
 from .skeleton import Skeleton
-from .stitches import Stitches
+from .spacing import Slack, Spacing
+from .stitches import Stitches, make_stitches
 
 #: The size of a start, in kernel widths: wide enough that the first epochs keep its arrangement.
 START_RADIUS = 4.0
@@ -56,16 +59,21 @@ def refine(
     run: Run,
     *,
     skeleton: Skeleton | None = None,
+    spacing: Spacing | None = None,
     radius: float | None = None,
 ) -> np.ndarray:
-    """Run the last stage, over all cells. The layout starts at its own size unless a `radius` is given."""
+    """Run the last stage, over all cells. The layout starts at its own size unless a `radius` is given.
+
+    With a `spacing`, the weights of `graph` are overwritten.
+    """
     assert compactness is not None
     rng = run.rng("refinement")
     layout = with_radius(layout, radius or float(np.sqrt(layout.var(axis=0, dtype=np.float64).sum())), rng)
     pull = GlobalPull(global_map, global_map.anchors, layout.shape)
     forces = cell_forces(compactness, len(layout), graph.nnz)
-    stitches = None if skeleton is None else Stitches(skeleton, forces.gap, layout.shape[1])
-    return descend(layout, graph, forces, pull, n_epochs, run, rng, stitches)
+    stitches = [] if skeleton is None else make_stitches(skeleton, forces.gap, spacing, layout.shape[1])
+    slack = None if spacing is None else Slack(spacing, graph, n_epochs, run.rng("spacing"))
+    return descend(layout, graph, forces, pull, n_epochs, run, rng, stitches, slack)
 
 
 def descend(
@@ -76,12 +84,13 @@ def descend(
     n_epochs: int,
     run: Run,
     rng: np.random.Generator,
-    stitches: Stitches | None = None,
+    stitches: Sequence[Stitches] = (),
+    slack: Slack | None = None,
 ) -> np.ndarray:
     """Move the points of a graph whose float32 weights sum to 1 for the average point."""
     layout, n_points = layout.copy(), len(layout)
     velocity, force = np.zeros_like(layout), np.empty_like(layout)
-    stiffness, least = np.empty(n_points, np.float32), np.float32(_DAMPING) * graph.sum(axis=1) + np.float32(1e-6)
+    stiffness, least = np.empty(n_points, np.float32), _least_stiffness(graph.sum(axis=1))
     attraction = Attraction(graph, layout.shape[1], forces.core)
     repulsion = make_repulsion(layout.shape, forces.repulsion, rng)
     spread = forces.spread / (_SPREADING_SHARE * max(n_epochs, _FEWEST_EPOCHS_SPREAD))
@@ -98,13 +107,20 @@ def descend(
         rate = np.float32(min((n_epochs - epoch) / (_COOLING_SHARE * n_epochs), 1))
         pull.size = 1 + spread if epoch >= (1 - _SPREADING_SHARE) * n_epochs else 1
         tail = np.interp(epoch / n_epochs, _LOOSENING_SPAN, (1, _LAST_TAIL_SHARE)) * forces.tail
+        if slack and (degrees := slack.update(layout, epoch, run.workers)) is not None:
+            least = _least_stiffness(degrees)
         attract = attraction.bind(layout, tail, force, stiffness)
-        tasks = repulsion.prepare(layout) + pull.prepare(layout) + (stitches.prepare(layout, epoch) if stitches else [])
+        tasks = repulsion.prepare(layout) + pull.prepare(layout)
+        tasks += [task for springs in stitches for task in springs.prepare(layout, epoch)]
         run.workers.run(tasks + chunked(attract, n_points, chunk))
-        if stitches:
-            stitches.add(layout, force, stiffness)
+        for springs in stitches:
+            springs.add(layout, force, stiffness)
         run.workers.map(step, n_points, 4 * chunk)
     return layout
+
+
+def _least_stiffness(degrees: np.ndarray) -> np.ndarray:
+    return np.float32(_DAMPING) * degrees + np.float32(1e-6)
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..runtime import chunked, kernel, subroutine
 from .skeleton import Skeleton
+from .spacing import Spacing
 
 _EPOCHS_PER_UPDATE = 4
 # In one update, a spring gains this much for each unit of its pair's strength, or else keeps this share.
@@ -23,6 +24,9 @@ _SQUARES = 2**18  # of a hash table, which serves a picture of any size
 _MOST_DIMENSIONS = 3  # in more, nearly all space is empty
 _WIDENING_IN_SPACE = 2.0  # cells lie farther apart in three dimensions than in two
 _PAIRS_PER_CHUNK = 2**17
+# Among cells that are meant to lie apart, a gap is this much wider. Without that no population could thin out; with
+# more, necks break.
+_WIDENING_IF_THIN = 1.5
 
 
 class Stitches:
@@ -50,6 +54,18 @@ class Stitches:
         if self._taut is None:
             self._taut = np.flatnonzero(self._springs > 0)
         _pull(layout, self._skeleton.first, self._skeleton.second, self._springs, self._taut, force, stiffness)
+
+
+def make_stitches(skeleton: Skeleton, gap: float, spacing: Spacing | None, n_dims: int) -> list[Stitches]:
+    """Stitch a skeleton, more loosely where `spacing` thins the cells out."""
+    if spacing is None:
+        return [Stitches(skeleton, gap, n_dims)]
+    is_thin = spacing.strength * spacing.wanted > np.log(_WIDENING_IF_THIN) / 2
+    loose = is_thin[skeleton.first] & is_thin[skeleton.second]
+    return [
+        Stitches(Skeleton(*(column[pairs] for column in skeleton)), width, n_dims)
+        for pairs, width in ((~loose, gap), (loose, gap * _WIDENING_IF_THIN))
+    ]
 
 
 @subroutine

@@ -34,7 +34,7 @@ def test_levine_keeps_its_b_lineage_whole_and_its_other_types_apart():
     assert [len(homes(y, labels, ["CD4_T_cells", "CD8_T_cells", "Monocytes"])) for y in pictures] == [3, 3, 3]
 
 
-@pytest.mark.parametrize("options", [{}, {"compactness": 0}, {"compactness": 1}, {"sample_size": 3000}])
+@pytest.mark.parametrize("options", [{}, {"compactness": 0}, {"compactness": 1}, {"density": 1}, {"sample_size": 3000}])
 def test_a_rolled_sheet_is_drawn_as_a_sheet(options):
     x = make_swiss_roll(5000, noise=0.15, random_state=1)[0]
     y = embed(x, **options)

@@ -1,0 +1,102 @@
+"""The option `density`: cells lie far apart in the picture where they do in the data.
+
+Each cell has a slack, by which its edges are weakened, so that the push of the others wins it room. The slack starts at
+a guess, and is corrected a few times by what the picture shows.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from ..runtime import Workers, kernel
+from ..search import N_NEIGHBORS, Neighbors
+from .crowding import MOST_DIMENSIONS, log_spacing
+
+# The standard deviation of the logarithm of the spacing that a picture can show. Densities in many dimensions span far
+# more, and would draw some populations as dots and others as dust.
+_MOST_CONTRAST = 0.5
+_MOST_DEVIATIONS = 2.5  # beyond these, an outlier gets no more room
+_TRIMMED_SHARE = 0.01  # at each end, so that a few outliers do not flatten the rest
+_LEAST_REACH = 1e-4  # of the mean; a stored graph can list cells that are equal
+_CELLS_FOR_DIMENSION = 4_096
+_FIRST_SLACK = 2.0  # for each unit of the wanted logarithm: an area grows about as its springs weaken
+_GAIN, _MOST_CORRECTION = 0.3, 1.5
+_CORRECTIONS = np.linspace(0.3, 0.86, 8)  # shares of the epochs: after the populations gather, before they settle
+_CELLS_PER_CHUNK = 16_384
+
+
+class Spacing(NamedTuple):
+    """The logarithm of the spacing that each cell should have in the picture, and how far to insist, from 0 to 1."""
+
+    wanted: np.ndarray
+    strength: float
+
+    @classmethod
+    def from_lists(cls, neighbors: Neighbors, strength: float, n_components: int) -> Self:
+        """Ask for the data's own density, or for a power of it if that has more contrast than a picture can show."""
+        distances = neighbors.distances[:, 1:N_NEIGHBORS]
+        least = _LEAST_REACH * distances[:, -1].mean(dtype=np.float64) or 1.0
+        reaches = np.log(np.maximum(distances[:, -1], least), dtype=np.float64)
+        trimmed = np.clip(reaches, *np.quantile(reaches, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE]))
+        some = np.maximum(distances[:: len(distances) // _CELLS_FOR_DIMENSION + 1], least)
+        true_power = max(_intrinsic_dimension(some) / min(n_components, MOST_DIMENSIONS), 1)
+        power = min(true_power, _MOST_CONTRAST / (trimmed.std() or 1))
+        limit = _MOST_DEVIATIONS * _MOST_CONTRAST
+        return cls(np.clip(power * (reaches - trimmed.mean()), -limit, limit).astype(np.float32), strength)
+
+
+def _intrinsic_dimension(distances: np.ndarray) -> float:
+    """Return Levina and Bickel's estimate, pooled over rising lists of distances."""
+    return (distances.shape[1] - 1) / (np.log(distances[:, -1:] / distances).sum(axis=1).mean(dtype=np.float64) or 1)
+
+
+class Slack:
+    """Rewrites the weights of `graph` in place, keeping them symmetric and their sum as it is."""
+
+    def __init__(self, spacing: Spacing, graph: sparse.csr_array, n_epochs: int, rng: np.random.Generator) -> None:
+        self._spacing, self._graph, self._rng = spacing, graph, rng
+        self._correcting = set((_CORRECTIONS * n_epochs).astype(int)) - {0}
+        self._correction = np.zeros_like(spacing.wanted)
+
+    def update(self, layout: np.ndarray, epoch: int, workers: Workers) -> np.ndarray | None:
+        """Return the cells' new degrees, if the weights changed. In most epochs they do not."""
+        if epoch == 0:
+            return self._slacken(_FIRST_SLACK * self._spacing.wanted, workers)
+        if epoch not in self._correcting:
+            return None
+        shortfall = self._spacing.wanted - log_spacing(layout, self._rng, workers)
+        shortfall -= shortfall.mean()
+        before = self._correction
+        self._correction = np.clip(before + _GAIN * shortfall, -_MOST_CORRECTION, _MOST_CORRECTION)
+        return self._slacken(self._correction - before, workers)
+
+    def _slacken(self, slack: np.ndarray, workers: Workers) -> np.ndarray:
+        graph, degrees = self._graph, np.empty_like(slack)
+        factors = np.exp(slack * np.float32(-self._spacing.strength / 2))  # an edge takes half from each end
+        reweigh = partial(_reweigh, graph.indptr, graph.indices, graph.data, factors, degrees)
+        workers.map(reweigh, len(slack), _CELLS_PER_CHUNK)
+        scale = np.float32(1 / degrees.mean(dtype=np.float64))
+        graph.data *= scale
+        return degrees * scale
+
+
+@kernel
+def _reweigh(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    factors: np.ndarray,
+    degrees: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    for cell in range(np.uint32(start), np.uint32(stop)):
+        total = np.float32(0)
+        for edge in range(np.uint32(indptr[cell]), np.uint32(indptr[cell + 1])):
+            weights[edge] *= factors[cell] * factors[np.uint32(indices[edge])]
+            total += weights[edge]
+        degrees[cell] = total
