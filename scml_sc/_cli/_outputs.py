@@ -134,18 +134,11 @@ class Outputs:
         basis, written = embedding_keys(key)[0], [self.data]
         with self._drafts(writing_whole, with_data=not self._is_export) as drafts:
             if self.plot is not None:
-                options: dict[str, Any] = {
-                    "basis": basis,
-                    "color": self.color,
-                    "layer": layer,
-                    "gene_symbols": self.gene_symbols,
-                }
-                if checked:
-                    options["color"] = self.color or (None,)  # the plain picture stays beside the findings
-                    _draw(partial(pl.fidelity, adata), drafts[-1], **options)
-                else:
-                    plot = partial(pl.scml, adata) if reference is None else partial(pl.ingest, adata, reference)
-                    _draw(plot, drafts[-1], **options)
+                plot = partial(pl.scml, adata) if reference is None else partial(pl.ingest, adata, reference)
+                color: Any = self.color
+                if checked:  # the plain picture stays beside the findings
+                    plot, color = partial(pl.fidelity, adata), color or (None,)
+                _draw(plot, drafts[-1], basis=basis, color=color, layer=layer, gene_symbols=self.gene_symbols)
             if self._is_export:
                 written = list(plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite))
                 self._export(adata, self.data, basis, self._columns(adata, results), self.per_sample)

@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._annotated import given_options, log, with_loaded_tables
 from .._annotated.lookup import (
-    INPUT_OPTIONS,
     as_names,
     basis_key,
     choose_representation,
     coordinates,
     embedding_keys,
+    input_options,
     warn_if_unprepared,
     with_recorded,
 )
@@ -149,7 +149,7 @@ def _clustering_scores(types: pd.Categorical, clusterings: dict[str, pd.Categori
 def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     records = {basis: adata.uns.get(stored_prefix(adata, basis)) for basis in bases}
     inputs = {
-        basis: {option: record["params"][option] for option in INPUT_OPTIONS if option in record["params"]}
+        basis: input_options(record["params"])
         for basis, record in records.items()
         if isinstance(record, Mapping) and str(record.get("tool")).startswith("scml_sc.") and "params" in record
     }

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._annotated import log
-from .._annotated.embedding import Columns, Rows, check_shape, choose_sample_size, mapping_params, open_own_embedding
+from .._annotated.embedding import Rows, check_shape, choose_sample_size, mapping_params, open_own_embedding
 from .._annotated.lookup import (
     DEFAULT_GRAPH,
-    INPUT_OPTIONS,
     MOST_PANEL_VARIABLES,
     GraphRecord,
     Source,
     embedding_keys,
     find_source,
+    input_options,
     is_graph_record,
     is_lazy,
     load_representation,
@@ -96,7 +96,7 @@ class GroundTruth:
                     f"{source.slot} is not in memory, so a sample of {n_sampled:,} of its {n_cells:,} cells is "
                     "checked, and the others get no score. Load it to check them all."
                 )
-            values = Rows(source.values, Columns(source.slot, source.columns)).load(n_jobs, cells)
+            values = Rows.of(source).load(n_jobs, cells)
             source = replace(source, values=values, columns=slice(None))
         matrix = load_representation(source).matrix
         if self.embedding is None:
@@ -151,9 +151,7 @@ def find_ground_truth(adata: AnnData, obsm_key: str, named: dict[str, Any]) -> G
     params = params if isinstance(params, Mapping) else {}
     is_umap = {"a", "b"} <= params.keys() and is_graph_record(adata, DEFAULT_GRAPH)  # scanpy does not say which graph
     graph = GraphRecord(adata, DEFAULT_GRAPH) if is_umap else None
-    recorded = (
-        {name: params[name] for name in INPUT_OPTIONS if params.get(name) is not None} if graph is None else graph.input
-    )
+    recorded = input_options(params) if graph is None else graph.input
     metric = str((params.get("metric") if graph is None else graph.metric) or "euclidean")
     scaling: dict[str, Any] = {
         "metric": metric if is_metric(metric) else "euclidean",

@@ -192,10 +192,6 @@ def _check_input(source: Source, obsm_key: str) -> None:
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
 
-def _rows(source: Source) -> Rows:
-    return Rows(source.values, Columns(source.slot, source.columns))
-
-
 def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
     """Return the input in memory, or None if it is to be streamed, and a source whose values are cheap to inspect."""
     is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
@@ -203,12 +199,12 @@ def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
         if n_sampled < source.values.shape[0]:
             return None, replace(source, values=source.values[:_CELLS_INSPECTED])
         if is_dask(source.values):  # by block, so that an error can name one
-            source = replace(source, values=_rows(source).load(n_jobs), columns=slice(None))
+            source = replace(source, values=Rows.of(source).load(n_jobs), columns=slice(None))
     return load_representation(source).matrix, source
 
 
 def _fit(source: Source, matrix: Any, settings: Settings, n_sampled: int) -> Fit:
-    rows = _rows(source) if matrix is None else Rows(matrix, Columns(source.slot))
+    rows = Rows.of(source) if matrix is None else Rows(matrix, Columns(source.slot))
     if n_sampled < len(rows):
         return fit_sample(rows, settings, n_sampled, checksums=True)
     return fit_all(matrix, settings, checksums=True)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.runtime import Matrix, Workers, as_matrix
-from ..lookup import is_dask
+from ..lookup import Source, is_dask
 
 #: Takes some prepared rows, the number of the first, and threads. Returns arrays, which are joined across ranges.
 Job = Callable[[Matrix, int, Workers], Sequence[Matrix]]
@@ -46,6 +46,11 @@ class Rows:
 
     matrix: Any
     prepare: Callable[[Any], Matrix]
+
+    @classmethod
+    def of(cls, source: Source) -> Rows:
+        """Return the rows of an AnnData's input, with its columns picked."""
+        return cls(source.values, Columns(source.slot, source.columns))
 
     def __len__(self) -> int:
         return self.matrix.shape[0]

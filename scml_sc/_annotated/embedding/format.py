@@ -15,8 +15,8 @@ import pandas as pd
 
 from ..._core.mapping import Reference, feature_bounds, row_checksums
 from ..._core.runtime import Matrix, as_matrix, is_whole, warn
-from ..lookup import INPUT_OPTIONS, Source, check_free, embedding_keys, listing, written_by
-from .blocks import Columns, Rows, check_shape
+from ..lookup import Source, check_free, embedding_keys, input_options, listing, written_by
+from .blocks import Rows, check_shape
 from .checked import remove_checks
 from .fitting import Fit
 
@@ -138,13 +138,12 @@ class StoredReference:
 
     def rows(self) -> Rows:
         """Find the embedded matrix, to be read in blocks."""
-        source = self.source()
-        return Rows(source.values, Columns(source.slot, source.columns))
+        return Rows.of(self.source())
 
     def source(self) -> Source:
         """Find the embedded matrix."""
         subject, argument = self.role
-        params = {option: self.params[option] for option in INPUT_OPTIONS if option in self.params}
+        params = input_options(self.params)
         adata, layer, use_rep = self.adata, self.params.get("layer"), self.params.get("use_rep")
         if self.features is None:
             name, matrix = f"`{argument}.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)

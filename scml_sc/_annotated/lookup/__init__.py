@@ -15,13 +15,13 @@ from .matrices import check_loaded, computed, first_rows, get_matrix, is_dask, i
 from .names import as_names, listing, unique_names
 from .passed_over import warn_if_passed_over
 from .representation import (
-    INPUT_OPTIONS,
     MOST_PANEL_VARIABLES,
     PCA_KEYS,
     Source,
     choose_representation,
     find_source,
     flagged,
+    input_options,
     load_representation,
     pca_key,
     warn_if_components_are_new,
@@ -34,7 +34,6 @@ from .variables import read_variables
 __all__ = [
     "DEFAULT_GRAPH",
     "GENE_ID",
-    "INPUT_OPTIONS",
     "ISOTOPE",
     "MOST_PANEL_VARIABLES",
     "PCA_KEYS",
@@ -63,6 +62,7 @@ __all__ = [
     "has_dye",
     "has_isotope",
     "implied_input",
+    "input_options",
     "is_dask",
     "is_graph_record",
     "is_lazy",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 #: Up to this many variables, `X` is taken for a cytometry panel and embedded as it is.
 MOST_PANEL_VARIABLES = 100
 DEFAULT_N_PCS = 50
-#: The options that name an input.
-INPUT_OPTIONS = ("use_rep", "layer", "n_pcs")
 PCA_KEYS = ("X_pca", "pca")
 _PCA_SPELLINGS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")
 # Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
@@ -96,6 +95,11 @@ def load_representation(source: Source) -> Representation:
         return Representation(matrix, source.params, source)
 
     return Representation(principal_components(matrix, source.missing_pcs), source.params, source)
+
+
+def input_options(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a run's recorded options that name its input."""
+    return {option: params[option] for option in ("use_rep", "layer", "n_pcs") if params.get(option) is not None}
 
 
 def find_source(

@@ -77,7 +77,7 @@ class KnownPoints:
         points = self._scaling.apply(matrix, INLINE)
         return self._projection.apply(points, INLINE) if self._projection else points
 
-    def weights(self, neighbors: Neighbors, *, discounts_hubs: bool = True) -> np.ndarray:
+    def weights(self, neighbors: Neighbors, *, discounts_hubs: bool) -> np.ndarray:
         """Weigh the neighbours, so that hubs count less and one that coincides with the query decides alone.
 
         In many dimensions, the points in the middle of a population are near to all of it. Unless each distance is
