@@ -31,6 +31,21 @@ def test_a_part_of_the_second_lead_is_read(tmp_path):
     assert (recording.signal[recording.marks] < -0.3).all()
 
 
+def test_three_leads_in_format_310_are_read(tmp_path):
+    """One of the paper's records is stored so, which wfdb cannot write."""
+    path = write_record(tmp_path, "one", rate=128)
+    expected = records.read_recording(path, n_samples=1000).signal
+    digits = np.rint(200 * heartbeats(20, 128)[0]).astype(int)
+    first, second, third = digits & 1023, -digits & 1023, digits // 2 & 1023
+    words = np.column_stack([first << 1 | (third & 31) << 11, second << 1 | (third >> 5) << 11])
+    path.with_suffix(".dat").write_bytes(words.astype("<u2").tobytes())
+    path.with_suffix(".hea").write_text(f"one 3 128 {len(digits)}\n" + "one.dat 310 0 10 0 0 0 0 ECG\n" * 3)
+
+    for lead, gain in enumerate((1, -1, 0.5)):
+        signal = records.read_recording(path, lead=lead, n_samples=1000).signal
+        np.testing.assert_allclose(signal / gain, expected, atol=0.04)
+
+
 def test_a_gap_does_not_spread(tmp_path):
     whole = records.read_recording(write_record(tmp_path, "whole"))
     gapped = records.read_recording(write_record(tmp_path, "gapped", edit=lambda leads: leads[100:300].fill(np.nan)))
@@ -54,6 +69,16 @@ def test_each_real_lead_gets_its_own_labels():
             own = (marks.chan == number) & (np.array(marks.symbol) == symbol)
             own &= (marks.num == wave - 1) | (symbol == "N")  # a bracket's `num` names its wave
             assert np.mean(lead.waves[marks.sample[own]] == wave) > 0.95
+
+
+def test_a_whole_qt_record_gives_the_labels_of_its_first_40_seconds():
+    whole, cut = (
+        records.read_labelled_leads(real_data.path(f"ecg/{folder}") / "sel15814")
+        for folder in ("qtdb", "qtdb_first40s")
+    )
+    for ours, theirs in zip(whole, cut, strict=True):
+        np.testing.assert_array_equal(ours.waves, theirs.waves)
+        np.testing.assert_allclose(ours.signal, theirs.signal, atol=1e-6)
 
 
 def test_records_are_listed_and_wrong_folders_and_names_explained(tmp_path):

@@ -47,7 +47,8 @@ def plot_waves(recording: Recording, waves: np.ndarray, beats: pd.DataFrame, *, 
 
     times = np.arange(shown.start, shown.stop, HOP) / RATE
     magnitudes = np.abs(fsst(recording.signal[shown])).T
-    mesh = below.pcolormesh(times, FREQUENCIES, magnitudes, cmap="magma_r", norm="log", vmin=magnitudes.max() / 100)
+    magnitudes = np.maximum(magnitudes, magnitudes.max() / 100)  # squeezing leaves many bins at 0
+    mesh = below.pcolormesh(times, FREQUENCIES, magnitudes, cmap="bone_r", norm="log")
     figure.colorbar(mesh, ax=below, label="|FSST| (mV)", pad=0.01, aspect=12)
     below.set(xlabel="Time (s)", ylabel="Frequency (Hz)", ylim=(0, FREQUENCIES[-1]))
     return figure
@@ -74,17 +75,17 @@ def plot_features(recording: Recording, waves: np.ndarray, beats: pd.DataFrame) 
         ax.annotate(peak, (time, height), offset, textcoords="offset points", color=_ABNORMAL, weight="bold")
 
     step = 0.14 * (high - low)
-    intervals = {"RR": (before["R"], beat["R"], high + step), "QQ": (beat["onset"], after["onset"], low - 2.2 * step)}
+    intervals = {"RR": (before["R"], beat["R"], high + 2 * step), "QQ": (beat["onset"], after["onset"], low - step)}
     if "P" in peaks:
-        intervals["PR"] = (beat["P"], beat["R"], low - 1.2 * step)
+        intervals["PR"] = (beat["P"], beat["R"], high + step)
     if "T" in peaks:
-        intervals["RT"] = (beat["R"], beat["T"], low - 1.2 * step)
+        intervals["RT"] = (beat["R"], beat["T"], high + step)
     for name, (first, last, height) in intervals.items():
         arrow = {"arrowstyle": "<|-|>", "color": "0.15", "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", (first / RATE, height), (last / RATE, height), arrowprops=arrow)
         ax.text((first + last) / 2 / RATE, height + 0.12 * step, name, ha="center", va="bottom")
         ax.vlines([first / RATE, last / RATE], height, signal[[first, last]], "0.4", ":", linewidth=0.8)
-    ax.set(xlabel="Time (s)", ylim=(low - 2.7 * step, high + 1.9 * step))
+    ax.set(xlabel="Time (s)", ylim=(low - 1.5 * step, high + 2.9 * step))
     figure.legend(handles=_wave_patches(), loc="outside upper right", ncols=3, frameon=False)
     figure.suptitle(f"Record {recording.name}", x=0.08, ha="left")
     return figure
@@ -93,7 +94,7 @@ def plot_features(recording: Recording, waves: np.ndarray, beats: pd.DataFrame) 
 def plot_accuracies(scores: pd.DataFrame) -> Figure:
     """Draw each score of `scores.score_table` against the dimension, with a column for each record (Fig. 6d)."""
     records = scores.index.unique("record")
-    figure, axes = _grid(len(scores.columns), len(records), height=1.8, sharex=True)
+    figure, axes = _grid(len(scores.columns), len(records), shared=True)
     for column, record in zip(axes.T, records, strict=True):
         own = scores.xs(record)
         column[0].set_title(f"Record {record}")
@@ -102,11 +103,13 @@ def plot_accuracies(scores: pd.DataFrame) -> Figure:
             ax.axhline(own[score].xs(RAW).item(), color="0.2", linestyle="--", linewidth=1, label=RAW)
             for method, (color, marker) in _METHOD_STYLES.items():
                 curve = own[score].xs(method).sort_index()
-                ax.plot(curve, color=color, marker=marker, markersize=4, linewidth=1.2, label=method)
+                ax.plot(curve, color=color, marker=marker, markersize=5, fillstyle="none", linewidth=1.2, label=method)
             ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             ax.spines[["top", "right"]].set_visible(False)
+            ax.grid(axis="y", color="0.92")
     for ax, score in zip(axes[:, 0], scores.columns, strict=True):
-        ax.set_ylabel(f"{score}\naccuracy")
+        span = max(1 - scores[score].min(), 0.02)
+        ax.set(ylabel=f"{score}\naccuracy", ylim=(1 - 1.07 * span, 1 + 0.07 * span))
     figure.align_ylabels()
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure
@@ -116,7 +119,7 @@ def plot_embeddings(
     embeddings: Mapping[str, Mapping[tuple[str, int], np.ndarray]], features: Mapping[str, pd.DataFrame]
 ) -> Figure:
     """Draw the 2-D embeddings, with a column for each record and the abnormal beats on top (Fig. 6e)."""
-    figure, axes = _grid(len(METHODS), len(embeddings), height=2.0, sharex=False)
+    figure, axes = _grid(len(METHODS), len(embeddings), shared=False)
     for column, (record, own) in zip(axes.T, embeddings.items(), strict=True):
         abnormal = features[record]["abnormal"].to_numpy()
         column[0].set_title(f"Record {record}")
@@ -133,9 +136,10 @@ def plot_embeddings(
     return figure
 
 
-def _grid(n_rows: int, n_columns: int, *, height: float, sharex: bool) -> tuple[Figure, np.ndarray]:
-    size = (max(2.1 * n_columns + 0.5, 7.5), height * n_rows + 0.6)  # wide enough for the legend
-    return plt.subplots(n_rows, n_columns, figsize=size, sharex=sharex, squeeze=False, layout="constrained")
+def _grid(n_rows: int, n_columns: int, *, shared: bool) -> tuple[Figure, np.ndarray]:
+    size = (max(2.1 * n_columns + 0.5, 7.5), 2 * n_rows + 0.6)  # wide enough for the legend
+    sharing: dict = {"sharex": True, "sharey": "row"} if shared else {}
+    return plt.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained", **sharing)
 
 
 def _draw_signal(ax: Axes, signal: np.ndarray, waves: np.ndarray, shown: slice) -> None:

@@ -94,9 +94,14 @@ def train(leads: Sequence[LabelledLead], *, n_epochs: int, seed: int = 0) -> Wav
     return finder
 
 
-def _check(leads: Sequence[LabelledLead], n_epochs: int) -> None:
+def check_epochs(n_epochs: int) -> None:
+    """Refuse a number of epochs that cannot be trained."""
     if not isinstance(n_epochs, int) or n_epochs < 1:
         raise ValueError(f"The number of epochs must be a whole number of at least 1, but is {n_epochs!r}.")
+
+
+def _check(leads: Sequence[LabelledLead], n_epochs: int) -> None:
+    check_epochs(n_epochs)
     # Twice the sequence, since a lead may be sped up.
     if not any(np.sum(lead.waves != UNKNOWN) >= 2 * _STEPS * HOP for lead in leads):
         raise ValueError(f"No lead has {2 * _STEPS * HOP:,} labelled samples to learn from. Read longer records.")
