@@ -42,7 +42,7 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     del points
 
     run.begin("neighbours")  # step 2
-    searched = leading_components(cells, workers) if settings.k1 or settings.refine_epochs else cells
+    searched = leading_components(cells, d + 1, workers)  # where this search and that of steps 4 and 5 run
     neighbors = list_search(searched, settings.k1, settings.n_neighbors, run).around(searched.points)
     graph = cell_graph(neighbors, settings.n_neighbors, workers).weights if settings.n_neighbors else None
 
@@ -50,12 +50,13 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
     spacing = Spacing.from_lists(neighbors, settings.density, d) if settings.density else None
-    del searched, neighbors
+    searched = space if searched is cells else searched.take(landmarks.rows)
+    del neighbors
 
     run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
-    search = landmark_search(space, settings.k2, run)
-    among = search.around(space.points)
-    affinities = gaussian_affinities(aggregate(space, among, landmarks, settings.aggregation, workers))
+    search = landmark_search(searched, settings.k2, run)
+    among = search.around(searched.points)
+    affinities = gaussian_affinities(aggregate(searched, among, landmarks, settings.aggregation, workers))
 
     run.begin("start")  # step 6
     layout, init_pos = start_layout(space, affinities, settings.init_pos, run, n_components=d, input_rows=rows)
@@ -64,6 +65,8 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     layout = minimize_divergence(layout, affinities, settings.n_epochs, run)
 
     run.begin("placement")  # steps 8 and 9: scales (eq. 16) and constrained locally linear embedding (eq. 13)
+    if searched is not space:  # placement measures in all features
+        search = landmark_search(space, search.k, run)
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
     layout = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
 

@@ -11,7 +11,7 @@ from sklearn.decomposition import PCA
 from scml_sc import SCML
 from scml_sc._core.descent import GlobalMap
 from scml_sc._core.landmark import sampling
-from scml_sc._core.search import lists
+from scml_sc._core.search import DenseSpace, lists
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
 
@@ -48,6 +48,29 @@ def test_large_wide_input_is_sampled_in_its_leading_components(n_cells, n_featur
     chosen = plain_sampling(x, PCA(0.8, svd_solver="full").fit_transform(x) if in_pcs else x, 20)[0]
     found = SCML(flavor="paper", n_epochs=0, init_pos="pca").fit(x).landmarks_
     assert len(np.setxor1d(found, chosen)) < 0.02 * len(chosen)
+
+
+@pytest.mark.parametrize("k1", [0, 10])
+def test_both_rounds_of_search_use_the_components_and_placement_all_features(k1, monkeypatch):
+    monkeypatch.setattr(lists, "_PAPER_CELLS", 100)
+    x = minmax(blobs(300, 60, gap=0.3)[0].astype(float))
+    components = PCA(0.8, svd_solver="full").fit_transform(x)
+    model = SCML(flavor="paper", k1=k1, k2=12, n_epochs=2).fit(x)
+    chosen, neighbors, rnn = plain_sampling(x, components, k1)
+    np.testing.assert_array_equal(model.landmarks_, chosen)
+    p = plain_affinities(components[chosen], neighbors[chosen], rnn, 12, 1.2)
+    y = plain_layout(p, plain_start(p, 2), 2)
+    np.testing.assert_allclose(model.embedding_[chosen], y, atol=2e-3 * y.std())
+    others = np.setdiff1d(range(300), chosen)
+    expected = plain_placement(x[others], x[chosen], model.embedding_[chosen].astype(float), 12)
+    np.testing.assert_allclose(model.embedding_[others], expected.reshape(-1, 2), atol=2e-3 * y.std())
+    np.testing.assert_allclose(model.transform(x), model.embedding_, atol=2e-3 * y.std())
+
+
+def test_one_dominant_component_does_not_flatten_the_search(monkeypatch, rng, workers):
+    monkeypatch.setattr(lists, "_PAPER_CELLS", 100)
+    x = (rng.normal(size=(200, 1)) + 0.1 * rng.normal(size=(200, 60))).astype(np.float32)
+    assert lists.leading_components(DenseSpace(x), 3, workers).points.shape == (200, 3)
 
 
 @pytest.mark.parametrize("k1", [64, 65, 300])

@@ -12,7 +12,7 @@ from .graph import N_NEIGHBORS, cell_graph
 from .index import Neighbors
 from .neighbors import Search
 from .projection import fit_projection
-from .spaces import DenseSpace, MetricSpace, Space, make_space, wide_projection
+from .spaces import DenseSpace, MetricSpace, Space, make_space, narrowed
 from .working_copy import Scaling
 
 #: The share of the cells' true neighbours that an approximate search aims for.
@@ -32,9 +32,7 @@ def searched_lists(
     run.begin("preparing")
     scaling = Scaling.fit(matrix, minmax=minmax, metric=metric)
     points, origins = distinct_cells(matrix, scaling, workers)
-    if projection := wide_projection(points, knn_method, workers):  # + PCs stand in for a wide input
-        points = projection.apply(points, workers)
-    cells = make_space(points, metric, knn_method)
+    cells = make_space(narrowed(points, knn_method, workers), metric, knn_method)  # + PCs stand in for a wide input
     del points
 
     run.begin("neighbours")
@@ -53,14 +51,14 @@ def list_search(cells: Space, k1: int, n_neighbors: int | None, run: Run) -> Sea
     return cells.search(width, CELL_RECALL, run.rng("neighbours"), run.workers) if width > 1 else _NoSearch()
 
 
-def leading_components(cells: Space, workers: Workers) -> Space:
+def leading_components(cells: Space, fewest: int, workers: Workers) -> Space:
     """Return the space in which the paper searches: for many cells and features, their first principal components."""
     n_cells, n_features = cells.points.shape
     if isinstance(cells, MetricSpace) or n_cells <= _PAPER_CELLS or n_features <= _PAPER_FEATURES:
         return cells
     projection = fit_projection(cells.points, _MOST_PAPER_COMPONENTS, workers)
     n_components = int(np.searchsorted(np.cumsum(projection.variance_shares), _PAPER_VARIANCE, "right")) + 1
-    return DenseSpace(projection.leading(n_components).apply(cells.points, workers), cells.knn_method)
+    return DenseSpace(projection.leading(max(n_components, fewest)).apply(cells.points, workers), cells.knn_method)
 
 
 class _NoSearch(Search):

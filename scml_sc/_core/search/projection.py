@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +16,10 @@ _POWER_ITERATIONS = 5
 _EXTRA_DIRECTIONS = 20
 _VALUES_PER_BLOCK = 2_000_000
 _BLOCKS_PER_ROUND = 16  # bounds the partial products that are held at once
+# Up to this many features, one pass for the whole scatter matrix is quicker than the passes of an iteration.
+_MOST_FEATURES_ONE_PASS = 2_048
+# Under this share of the first component's variance, float32's rounding would begin to show in a component.
+_LEAST_FLOAT32_VARIANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -46,18 +51,42 @@ def principal_components(matrix: Matrix, n_components: int) -> np.ndarray:
         return fit_projection(matrix, n_components, workers).apply(matrix, workers)
 
 
+def quick_components(points: Matrix, n_components: int, workers: Workers) -> np.ndarray:
+    """Return a working copy's principal components, from one float32 pass where that is quicker and exact enough."""
+    n_rows, n_features = points.shape
+    if not sparse.issparse(points) and n_features <= min(n_rows, _MOST_FEATURES_ONE_PASS):
+        mean, scatter = _float32_mean_and_scatter(points, workers)
+        basis = _leading_subspace(scatter.__matmul__, points.shape, n_components)
+        found = _axes_within(basis, scatter @ basis, mean, np.trace(scatter), n_components)
+        if found.variance_shares[-1] >= _LEAST_FLOAT32_VARIANCE * found.variance_shares[0]:
+            return replace(found, axes=found.axes.astype(np.float32)).apply(points, workers)
+    return fit_projection(points, n_components, workers).apply(points, workers)
+
+
 def fit_projection(matrix: Matrix, n_components: int, workers: Workers) -> Projection:
     """Find the leading principal axes: exactly for few features, else by randomised subspace iteration."""
-    n_rows, n_features = matrix.shape
     mean, total = _mean_and_scatter(matrix, workers)
-    if n_features <= _MOST_FEATURES_EXACT:
-        basis = np.eye(n_features)
+    if matrix.shape[1] <= _MOST_FEATURES_EXACT:
+        basis = np.eye(matrix.shape[1])
     else:
-        width = min(n_components + _EXTRA_DIRECTIONS, n_features, n_rows)
-        basis = np.random.default_rng(0).standard_normal((n_features, width))
-        for _ in range(_POWER_ITERATIONS):
-            basis = linalg.qr(_scatter_product(matrix, mean, basis, workers), mode="economic")[0]
-    variances, rotation = linalg.eigh(basis.T @ _scatter_product(matrix, mean, basis, workers))
+        basis = _leading_subspace(lambda b: _scatter_product(matrix, mean, b, workers), matrix.shape, n_components)
+    return _axes_within(basis, _scatter_product(matrix, mean, basis, workers), mean, total, n_components)
+
+
+def _leading_subspace(
+    times_scatter: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int], n_components: int
+) -> np.ndarray:
+    basis = np.random.default_rng(0).standard_normal((shape[1], min(n_components + _EXTRA_DIRECTIONS, *shape)))
+    for _ in range(_POWER_ITERATIONS):
+        basis = linalg.qr(times_scatter(basis), mode="economic")[0]
+    return basis
+
+
+def _axes_within(
+    basis: np.ndarray, scattered: np.ndarray, mean: np.ndarray, total: float, n_components: int
+) -> Projection:
+    """Return the leading axes in the span of `basis`, given the scatter matrix times it, and that matrix's trace."""
+    variances, rotation = linalg.eigh(basis.T @ scattered)
     axes = basis @ rotation[:, ::-1][:, :n_components]
     axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
     return Projection(mean, axes, variances[::-1][:n_components] / (total or 1))
@@ -99,8 +128,23 @@ def _scatter_product(matrix: Matrix, mean: np.ndarray, basis: np.ndarray, worker
         scores = _centered_product(block, mean, basis)
         return block.T @ scores - np.outer(mean, scores.sum(axis=0))
 
-    tasks = chunked(product, matrix.shape[0], chunk)
-    total = np.zeros_like(basis)
+    return _add_up(chunked(product, matrix.shape[0], chunk), np.zeros_like(basis), workers)
+
+
+def _float32_mean_and_scatter(points: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and ``C.T @ C`` for the centred points C."""
+    n_rows, chunk = len(points), _rows_per_block(points)
+    sums = workers.map(lambda start, stop: points[start:stop].sum(axis=0), n_rows, chunk)
+    mean = np.asarray(np.sum(sums, axis=0, dtype=np.float64) / n_rows, np.float32)
+
+    def product(start: int, stop: int) -> np.ndarray:
+        block = points[start:stop] - mean
+        return block.T @ block  # BLAS computes only half of a matrix's product with itself
+
+    return mean, _add_up(chunked(product, n_rows, chunk), np.zeros((len(mean), len(mean))), workers)
+
+
+def _add_up(tasks: list[Callable[[], np.ndarray]], total: np.ndarray, workers: Workers) -> np.ndarray:
     for first in range(0, len(tasks), _BLOCKS_PER_ROUND):
         total += sum(workers.run(tasks[first : first + _BLOCKS_PER_ROUND]))
     return total

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..runtime import Matrix, Workers, import_pynndescent, kernel
 from .neighbors import DescentSearch, Search, SparseSearch, dense_search
-from .projection import Projection, fit_projection
+from .projection import Projection, fit_projection, quick_components
 from .working_copy import MOST_NARROW_FEATURES
 
 _VALUES_PER_CHUNK = 2**23
@@ -111,9 +111,16 @@ class MetricSpace(Space):
 
 def wide_projection(points: Matrix, knn_method: str, workers: Workers) -> Projection | None:
     """Return the principal axes that stand in for a wide input under approximate search, if it is wide."""
-    if knn_method != "approximate" or points.shape[1] <= MOST_NARROW_FEATURES:
-        return None
-    return fit_projection(points, _WIDE_COMPONENTS, workers)
+    return fit_projection(points, _WIDE_COMPONENTS, workers) if _is_wide(points, knn_method) else None
+
+
+def narrowed(points: Matrix, knn_method: str, workers: Workers) -> Matrix:
+    """Return a working copy, or its components if it is wide. Quicker than `wide_projection`, but keeps no axes."""
+    return quick_components(points, _WIDE_COMPONENTS, workers) if _is_wide(points, knn_method) else points
+
+
+def _is_wide(points: Matrix, knn_method: str) -> bool:
+    return knn_method == "approximate" and points.shape[1] > MOST_NARROW_FEATURES
 
 
 def make_space(points: Matrix, metric: str, knn_method: str) -> Space:

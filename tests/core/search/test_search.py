@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from simulated import blobs, neighbor_lists, overlap, some_rows
 from sklearn.decomposition import PCA
 
-from scml_sc._core.search import index, neighbors, working_copy
-from scml_sc._core.search.projection import fit_projection
+from scml_sc._core.runtime import Workers
+from scml_sc._core.search import index, neighbors, projection, working_copy
+from scml_sc._core.search.projection import fit_projection, quick_components
 from scml_sc._core.search.spaces import DenseSpace, SparseSpace
 
 SCANNED = neighbors.MOST_POINTS_SCANNED
@@ -87,9 +88,26 @@ def test_projection_agrees_with_scikit_learn(container, n_features, rng, workers
         size=(300, n_features)
     )
     x = x.clip(0)
-    projection, expected = fit_projection(container(x), 4, workers), PCA(4, svd_solver="full").fit(x)
-    np.testing.assert_allclose(projection.variance_shares, expected.explained_variance_ratio_, rtol=1e-3)
-    np.testing.assert_allclose(abs(projection.apply(container(x), workers)), abs(expected.transform(x)), atol=0.5)
+    found, expected = fit_projection(container(x), 4, workers), PCA(4, svd_solver="full").fit(x)
+    np.testing.assert_allclose(found.variance_shares, expected.explained_variance_ratio_, rtol=1e-3)
+    np.testing.assert_allclose(abs(found.apply(container(x), workers)), abs(expected.transform(x)), atol=0.5)
+
+
+@pytest.mark.parametrize(("outlier", "in_float64"), [(0, False), (1e6, True)])
+def test_quick_components_agree_with_scikit_learn(outlier, in_float64, calls, rng, workers):
+    x = (rng.normal(size=(600, 4)) * [9, 6, 4, 2]) @ rng.normal(size=(4, 300)) + rng.normal(5, size=(600, 300))
+    x[0] += outlier * rng.normal(size=300)
+    x, careful = x.astype(np.float32), calls(projection, "fit_projection")
+    expected = PCA(4, svd_solver="full").fit_transform(x.astype(float))
+    np.testing.assert_allclose(abs(quick_components(x, 4, workers)), abs(expected), rtol=1e-4, atol=0.01)
+    assert bool(careful) == in_float64
+
+
+def test_quick_components_have_the_same_bits_on_any_number_of_threads(monkeypatch, rng, workers):
+    monkeypatch.setattr(projection, "_VALUES_PER_BLOCK", 3_000)
+    x = rng.normal(size=(600, 300)).astype(np.float32)
+    with Workers(1) as alone:
+        np.testing.assert_array_equal(quick_components(x, 10, alone), quick_components(x, 10, workers))
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
