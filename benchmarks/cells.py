@@ -30,7 +30,7 @@ def load(spec: str, label_column: str = "label") -> Cells:
     """Read or simulate what `HELP` describes."""
     source, _, count = spec.rpartition(":") if spec.rpartition(":")[2].isdigit() else (spec, "", "")
     if source == "simulated":
-        return Cells(spec, *_simulate(int(count or 30_000)))
+        return Cells(spec, *simulate(int(count or 30_000)))
     adata = anndata.read_h5ad(source)
     latent = next(iter(adata.obsm)) if not adata.n_vars else None
     representation = choose_representation(adata, use_rep=latent)
@@ -44,7 +44,7 @@ def load(spec: str, label_column: str = "label") -> Cells:
     return Cells(Path(source).stem, matrix, labels)
 
 
-def _simulate(n_cells: int, n_types: int = 16, n_features: int = 32) -> tuple[np.ndarray, pd.Categorical]:
+def simulate(n_cells: int, n_types: int = 16, n_features: int = 32) -> tuple[np.ndarray, pd.Categorical]:
     """Draw cell types of very unequal size, each stretched along a few directions of its own."""
     rng = np.random.default_rng(0)
     shares = 0.7 ** np.arange(n_types)

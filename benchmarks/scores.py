@@ -13,6 +13,7 @@ from cells import Cells
 from sklearn.neighbors import NearestNeighbors
 
 from scml_sc import metrics
+from scml_sc._core.clustering import cluster_by_kmeans
 from scml_sc._core.fidelity import find_islands
 
 COLUMNS = {
@@ -45,6 +46,16 @@ def score(cells: Cells, pictures: dict[str, list[np.ndarray]]) -> dict[str, dict
     table = table.reindex(columns=list(COLUMNS)).rename(columns=COLUMNS)
     table["torn"] = torn_shares(cells.matrix, bases.values())
     return table.groupby(np.array(methods), sort=False).mean().to_dict("index")
+
+
+def paper_scores(picture: np.ndarray, labels: pd.Categorical) -> dict[str, float]:
+    """Return the three accuracies of the paper's Supplementary Table 3."""
+    clusters = cluster_by_kmeans(picture, len(labels.categories), seed=0)
+    return {
+        "knnACC": metrics.knn_accuracy(picture, labels),
+        "svmACC": metrics.svm_accuracy(picture, labels),
+        "clusACC": metrics.cluster_accuracy(labels, clusters),
+    }
 
 
 def markdown(table: pd.DataFrame, digits: dict[str, int] | None = None, default_digits: int = 3) -> str:
