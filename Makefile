@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?=
+# What pip installs before the extra `ecg`. Name a CPU build here to be spared gigabytes of CUDA.
+TORCH ?= torch
 
-.PHONY: demo test test-browser test-lowest test-install lint docs data tutorials benchmark clean
+.PHONY: demo test test-browser test-ecg test-lowest test-install lint docs data tutorials benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scml-sc demo
@@ -15,6 +17,10 @@ test: $(VENV)/.test
 # The tests of pl.explore, which `test` skips without the extra `dev`. They need `chromium` on the PATH.
 test-browser: $(VENV)/.dev
 	SCML_REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/pl/test_explore*.py $(PYTEST_ARGS)
+
+# The tests of tutorials/ecg.ipynb, which `test` skips without the extra `ecg`.
+test-ecg: $(VENV)/.test $(VENV)/.ecg
+	SCML_REQUIRE_ECG=1 $(BIN)/python -m pytest tests/ecg tests/test_tutorials.py -k ecg $(PYTEST_ARGS)
 
 # All tests with every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.lowest
@@ -36,7 +42,7 @@ docs: $(VENV)/.dev
 data: $(VENV)/.base
 	$(BIN)/python -m scml_sc.datasets data
 
-tutorials: data $(VENV)/.tutorials
+tutorials: data $(VENV)/.tutorials $(VENV)/.ecg
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb
 
 benchmark: $(VENV)/.base
@@ -54,6 +60,11 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.tutorials: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(VENV)/.ecg: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(TORCH)
+	$(BIN)/python -m pip install --quiet --editable ".[ecg]"
 	touch $@
 
 $(VENV)-lowest/.lowest: pyproject.toml

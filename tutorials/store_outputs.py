@@ -1,6 +1,7 @@
 """Run the tutorials on small real data sets, and store the outputs in the notebooks.
 
     python tutorials/store_outputs.py --quickstart --retina retina_macosko_300.h5ad --levine levine32_H2_gated.h5ad
+    python tutorials/store_outputs.py --ecg folder_with_mitdb_and_qtdb_first40s
 
 The notebooks' code stays as it is, so they still default to the paper's data. The output of the settings cell says
 what stood in for them. Only the notebooks that are named are run.
@@ -26,7 +27,10 @@ MOST_BYTES = 2_000_000
 STAND_IN_SETTINGS = {
     "retina": {"LABELS": "cell_type", "QC": {"min_genes": 20, "min_cells": 3, "max_pct_mito": None}},
     "levine": {"TRANSFORMED": True},
+    "ecg": {"FOLDER": "mitdb", "QT_FOLDER": "qtdb_first40s"},
 }
+# The settings that name a folder within the stand-in. Any other stand-in is one file.
+STAND_IN_FOLDERS = {"ecg": ("FOLDER", "QT_FOLDER")}
 STAND_IN_DESCRIPTIONS = {
     "retina": (
         "300 mouse retinal cells and 259 genes, measured and labelled by Macosko et al. 2015 (Cell 161:1202). "
@@ -36,15 +40,21 @@ STAND_IN_DESCRIPTIONS = {
         "the 31,721 gated cells of donor H2, already arcsinh-transformed, measured and gated by Levine et al. 2015 "
         "(Cell 162:184) and prepared by Lukas Weber."
     ),
+    "ecg": (
+        "six half-hour records of the MIT-BIH Arrhythmia Database, whose beats were labelled by cardiologists "
+        "(Moody and Mark 2001, IEEE Eng Med Biol 20(3):45). The wave finder is trained on the QT Database, as in the "
+        "paper."
+    ),
 }
 
 # Python's own format for warnings names the file that they came from.
 _FRESH_START = """\
 %reset -f
-import os, warnings
+import os, sys, warnings
 os.chdir({folder!r})
+sys.path.append({modules!r})
 warnings.formatwarning = lambda message, category, *_: f"{{category.__name__}}: {{message}}\\n"
-del os, warnings
+del os, sys, warnings
 """
 
 
@@ -62,7 +72,7 @@ class Kernel:
         if unknown := [key for key in settings if f"\n{key} = " not in f"\n{defaults}"]:
             raise KeyError(f"{name}.ipynb has no setting {unknown}.")
         cell.source += "".join(f"\n{key} = {value!r}" for key, value in settings.items())
-        self.printed_by(_FRESH_START.format(folder=str(folder)))
+        self.printed_by(_FRESH_START.format(folder=str(folder), modules=str(FOLDER)))
         self._execute(notebook)
         cell.source = defaults
         return notebook
@@ -99,10 +109,21 @@ def settings_cell(notebook):
     return cell
 
 
-def run_on_stand_in(kernel, name, file, folder):
-    """Run a tutorial on a copy of `file`, so that it sees no path, and say so below the settings."""
-    shutil.copyfile(file, folder / file.name)
-    settings = {"FILE": file.name} | STAND_IN_SETTINGS[name]
+def stand_in_folders(name):
+    return [STAND_IN_SETTINGS[name][setting] for setting in STAND_IN_FOLDERS.get(name, ())]
+
+
+def run_on_stand_in(kernel, name, source, folder, **changes):
+    """Run a tutorial on a copy of `source`, so that it sees no path, and say so below the settings."""
+    settings = STAND_IN_SETTINGS[name] | changes
+    if parts := stand_in_folders(name):
+        for part in parts:
+            (folder / part).mkdir()
+            for file in (source / part).iterdir():
+                shutil.copyfile(file, folder / part / file.name)
+    else:
+        shutil.copyfile(source, folder / source.name)
+        settings = {"FILE": source.name} | settings
     notebook = kernel.run(name, folder, settings)
     note = (
         "**The outputs stored here were not made on the paper's full data.** "
@@ -132,22 +153,26 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quickstart", action="store_true", help="run it as it is, on scanpy's PBMC sample")
     for name, description in STAND_IN_DESCRIPTIONS.items():
-        parser.add_argument(f"--{name}", type=Path, metavar="H5AD", help=description)
+        metavar = "FOLDER" if name in STAND_IN_FOLDERS else "H5AD"
+        parser.add_argument(f"--{name}", type=Path, metavar=metavar, help=description)
     chosen = {name: value for name, value in vars(parser.parse_args()).items() if value}
     if not chosen:
         parser.error("name at least one notebook")
     for name in chosen.keys() & STAND_IN_SETTINGS:
-        if not chosen[name].is_file():
+        if absent := [part for part in stand_in_folders(name) if not (chosen[name] / part).is_dir()]:
+            parser.error(f"--{name}: {chosen[name]} lacks the folders {absent}")
+        if name not in STAND_IN_FOLDERS and not chosen[name].is_file():
             parser.error(f"--{name}: no such file: {chosen[name]}")
 
     with TemporaryDirectory() as temporary, start_kernel() as kernel:
-        folder = Path(temporary)
+        folder = Path(temporary) / "tutorials"  # so that "../data" is temporary too
+        folder.mkdir()
         for name, file in chosen.items():
             if name in STAND_IN_SETTINGS:
                 notebook = run_on_stand_in(kernel, name, file, folder)
             else:
                 notebook = kernel.run(name, folder, {})
-            text = as_text(notebook, [folder, FOLDER.parent, Path(sys.prefix), Path.home()])
+            text = as_text(notebook, [folder.parent, FOLDER.parent, Path(sys.prefix), Path.home()])
             (FOLDER / f"{name}.ipynb").write_text(text, encoding="utf-8")
             print(f"stored {name}.ipynb ({len(text) / 1e6:.2f} MB)")
 
