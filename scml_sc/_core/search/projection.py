@@ -20,6 +20,8 @@ _BLOCKS_PER_ROUND = 16  # bounds the partial products that are held at once
 _MOST_FEATURES_ONE_PASS = 2_048
 # Under this share of the first component's variance, float32's rounding would begin to show in a component.
 _LEAST_FLOAT32_VARIANCE = 1e-5
+# A sample of this many rows still resolves an axis that has a quarter more variance than the noise.
+_ROWS_PER_FEATURE, _FEWEST_ROWS = 16, 12_000
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,18 @@ def principal_components(matrix: Matrix, n_components: int) -> np.ndarray:
         return fit_projection(matrix, n_components, workers).apply(matrix, workers)
 
 
-def quick_components(points: Matrix, n_components: int, workers: Workers) -> np.ndarray:
-    """Return a working copy's principal components, from one float32 pass where that is quicker and exact enough."""
+def quick_projection(points: Matrix, n_components: int, workers: Workers) -> Projection:
+    """Estimate a working copy's leading axes from a sample in float32, where that is quicker and exact enough."""
     n_rows, n_features = points.shape
     if not sparse.issparse(points) and n_features <= min(n_rows, _MOST_FEATURES_ONE_PASS):
-        mean, scatter = _float32_mean_and_scatter(points, workers)
+        size = min(max(_ROWS_PER_FEATURE * n_features, _FEWEST_ROWS), n_rows)
+        rows = np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
+        mean, scatter = _float32_mean_and_scatter(points, rows, workers)
         basis = _leading_subspace(scatter.__matmul__, points.shape, n_components)
         found = _axes_within(basis, scatter @ basis, mean, np.trace(scatter), n_components)
         if found.variance_shares[-1] >= _LEAST_FLOAT32_VARIANCE * found.variance_shares[0]:
-            return replace(found, axes=found.axes.astype(np.float32)).apply(points, workers)
-    return fit_projection(points, n_components, workers).apply(points, workers)
+            return replace(found, axes=found.axes.astype(np.float32))
+    return fit_projection(points, n_components, workers)
 
 
 def fit_projection(matrix: Matrix, n_components: int, workers: Workers) -> Projection:
@@ -131,17 +135,18 @@ def _scatter_product(matrix: Matrix, mean: np.ndarray, basis: np.ndarray, worker
     return _add_up(chunked(product, matrix.shape[0], chunk), np.zeros_like(basis), workers)
 
 
-def _float32_mean_and_scatter(points: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and ``C.T @ C`` for the centred points C."""
-    n_rows, chunk = len(points), _rows_per_block(points)
-    sums = workers.map(lambda start, stop: points[start:stop].sum(axis=0), n_rows, chunk)
-    mean = np.asarray(np.sum(sums, axis=0, dtype=np.float64) / n_rows, np.float32)
+def _float32_mean_and_scatter(points: np.ndarray, rows: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some rows, and ``C.T @ C`` for those rows centred."""
+    chunk = _rows_per_block(points)
+    sums = workers.map(lambda start, stop: points[rows[start:stop]].sum(axis=0), len(rows), chunk)
+    mean = np.asarray(np.sum(sums, axis=0, dtype=np.float64) / len(rows), np.float32)
 
     def product(start: int, stop: int) -> np.ndarray:
-        block = points[start:stop] - mean
+        block = points[rows[start:stop]]
+        block -= mean
         return block.T @ block  # BLAS computes only half of a matrix's product with itself
 
-    return mean, _add_up(chunked(product, n_rows, chunk), np.zeros((len(mean), len(mean))), workers)
+    return mean, _add_up(chunked(product, len(rows), chunk), np.zeros((len(mean), len(mean))), workers)
 
 
 def _add_up(tasks: list[Callable[[], np.ndarray]], total: np.ndarray, workers: Workers) -> np.ndarray:

@@ -13,11 +13,13 @@ from scipy import sparse
 
 from ..runtime import Matrix, Workers, import_pynndescent, kernel
 from .neighbors import DescentSearch, Search, SparseSearch, dense_search
-from .projection import Projection, fit_projection, quick_components
+from .projection import Projection, fit_projection, quick_projection
 from .working_copy import MOST_NARROW_FEATURES
 
 _VALUES_PER_CHUNK = 2**23
 _WIDE_COMPONENTS = 100
+# A picture goes without the last of those, which hold this share of their variance but cost as much to search.
+_NEGLIGIBLE_VARIANCE, _FEWEST_COMPONENTS = 0.05, 50
 #: The metrics that need no pynndescent.
 OWN_METRICS = ("euclidean", "cosine")
 
@@ -116,7 +118,12 @@ def wide_projection(points: Matrix, knn_method: str, workers: Workers) -> Projec
 
 def narrowed(points: Matrix, knn_method: str, workers: Workers) -> Matrix:
     """Return a working copy, or its components if it is wide. Quicker than `wide_projection`, but keeps no axes."""
-    return quick_components(points, _WIDE_COMPONENTS, workers) if _is_wide(points, knn_method) else points
+    if not _is_wide(points, knn_method):
+        return points
+    projection = quick_projection(points, _WIDE_COMPONENTS, workers)
+    held = np.cumsum(projection.variance_shares)
+    needed = int(np.searchsorted(held, (1 - _NEGLIGIBLE_VARIANCE) * held[-1])) + 1
+    return projection.leading(max(needed, _FEWEST_COMPONENTS)).apply(points, workers)
 
 
 def _is_wide(points: Matrix, knn_method: str) -> bool:

@@ -10,8 +10,8 @@ from sklearn.decomposition import PCA
 
 from scml_sc._core.runtime import Workers
 from scml_sc._core.search import index, neighbors, projection, working_copy
-from scml_sc._core.search.projection import fit_projection, quick_components
-from scml_sc._core.search.spaces import DenseSpace, SparseSpace
+from scml_sc._core.search.projection import fit_projection, quick_projection
+from scml_sc._core.search.spaces import DenseSpace, SparseSpace, narrowed
 
 SCANNED = neighbors.MOST_POINTS_SCANNED
 
@@ -94,20 +94,37 @@ def test_projection_agrees_with_scikit_learn(container, n_features, rng, workers
 
 
 @pytest.mark.parametrize(("outlier", "in_float64"), [(0, False), (1e6, True)])
-def test_quick_components_agree_with_scikit_learn(outlier, in_float64, calls, rng, workers):
+def test_a_quick_projection_agrees_with_scikit_learn(outlier, in_float64, calls, rng, workers):
     x = (rng.normal(size=(600, 4)) * [9, 6, 4, 2]) @ rng.normal(size=(4, 300)) + rng.normal(5, size=(600, 300))
     x[0] += outlier * rng.normal(size=300)
     x, careful = x.astype(np.float32), calls(projection, "fit_projection")
     expected = PCA(4, svd_solver="full").fit_transform(x.astype(float))
-    np.testing.assert_allclose(abs(quick_components(x, 4, workers)), abs(expected), rtol=1e-4, atol=0.01)
+    np.testing.assert_allclose(
+        abs(quick_projection(x, 4, workers).apply(x, workers)), abs(expected), rtol=1e-4, atol=0.01
+    )
     assert bool(careful) == in_float64
 
 
-def test_quick_components_have_the_same_bits_on_any_number_of_threads(monkeypatch, rng, workers):
+def test_a_quick_projection_has_the_same_bits_on_any_number_of_threads(monkeypatch, rng, workers):
     monkeypatch.setattr(projection, "_VALUES_PER_BLOCK", 3_000)
     x = rng.normal(size=(600, 300)).astype(np.float32)
     with Workers(1) as alone:
-        np.testing.assert_array_equal(quick_components(x, 10, alone), quick_components(x, 10, workers))
+        np.testing.assert_array_equal(quick_projection(x, 10, alone).axes, quick_projection(x, 10, workers).axes)
+
+
+def test_axes_from_a_sample_keep_a_rare_population_apart(rng, workers):
+    x = rng.standard_normal((30_000, 300), np.float32)
+    x[-60:, :20] += 4  # at the end, where a sample of the first rows would miss it
+    components = narrowed(x, "approximate", workers)
+    assert np.mean(np.argsort(cdist(components[-60:], components), axis=1)[:, :15] >= len(x) - 60) > 0.95
+
+
+@pytest.mark.parametrize("decay", [0.95, 0.985, 1])
+def test_a_picture_drops_only_components_of_little_variance(decay, rng, workers):
+    x = (rng.normal(size=(1000, 300)) * decay ** np.arange(300)).astype(np.float32)
+    held = np.cumsum(PCA(100, svd_solver="full").fit(x).explained_variance_)
+    expected = max(np.count_nonzero(held < 0.95 * held[-1]) + 1, 50)
+    assert narrowed(x, "approximate", workers).shape[1] == pytest.approx(expected, abs=1)
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
