@@ -16,7 +16,7 @@ repos:
         name: mypy
         entry: .venv/bin/mypy
         language: system
-        files: ^scml_sc/
+        files: ^(scml_sc|tutorials/heartbeats)/
         pass_filenames: false
       - id: import-linter
         name: import-linter
