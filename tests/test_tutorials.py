@@ -207,7 +207,7 @@ def test_ecg_on_real_records_finds_the_beats_and_tells_the_abnormal_ones(ecg_ker
 
     assert len(physionet.requests) == n_requests
     assert count_figures(notebook) == N_STORED_FIGURES["ecg"]
-    assert value_of(ecg_kernel, "list(wave_accuracy['patients'])") == [73, 32]
+    assert value_of(ecg_kernel, "list(wave_accuracy['patients'])") == [71, 31]
     assert value_of(ecg_kernel, "wave_accuracy.loc['test', 'all samples']") > 0.75
     assert value_of(ecg_kernel, "detection[['sensitivity', 'precision']].mean().min()") > 0.95
     assert value_of(ecg_kernel, "accuracies.shape") == [2 * (1 + 4 * 2), 4]

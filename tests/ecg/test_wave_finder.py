@@ -96,8 +96,15 @@ def test_labelling_in_pieces_leaves_no_seams(finder, monkeypatch):
     assert np.sum(in_pieces != finder.label(signal)) <= 2
 
 
+def test_two_records_of_one_patient_stay_on_one_side():
+    leads = [replace(lead(0, 2), record=name) for name in ("sele0121", "sele0122", "sel30", "sel31")]
+    for seed in range(10):
+        trained = {one.record for one in training.split_by_patient(leads, seed=seed)[0]}
+        assert ("sele0121" in trained) == ("sele0122" in trained)
+
+
 def test_no_patient_is_on_both_sides_and_the_unseen_are_tested():
-    leads = [replace(lead(0, 2), patient=f"patient{number // 2}") for number in range(40)]
+    leads = [replace(lead(0, 2), record=f"patient{number // 2}") for number in range(40)]
     unseen = {"patient3", "patient4", "patient11"}
     for seed in range(5):
         sides = training.split_by_patient(leads, unseen=unseen, seed=seed)

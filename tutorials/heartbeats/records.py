@@ -21,6 +21,8 @@ _SHORTEST_SECONDS = 4
 _MILLIVOLTS = {"mV": 1.0, "uV": 1e-3, "V": 1e3}
 # WFDB's codes for beats. Its other codes mark noise, changes of rhythm and the like.
 _BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
+# By their headers, these pairs of records in the QT Database are each of one patient.
+_EARLIER_RECORD = {"sele0122": "sele0121", "sele0126": "sele0124", "sele0133": "sele0129"}
 
 
 class Wave(IntEnum):
@@ -46,9 +48,14 @@ class Recording:
 class LabelledLead:
     """One lead in millivolts, with a `Wave` or `UNKNOWN` for each sample."""
 
-    patient: str
+    record: str
     signal: np.ndarray
     waves: np.ndarray
+
+    @property
+    def patient(self) -> str:
+        """The name of the patient's first record."""
+        return _EARLIER_RECORD.get(self.record, self.record)
 
 
 def record_names(folder: str | Path, annotator: str, names: Sequence[str] | None = None) -> list[str]:

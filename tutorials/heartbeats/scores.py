@@ -30,11 +30,11 @@ def wave_scores(truths: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> d
 
 
 def agreement_of_leads(leads: Sequence[LabelledLead]) -> float:
-    """Return the share of samples that have the same label in successive leads of one patient, or NaN without any."""
+    """Return the share of samples that have the same label in successive leads of one record, or NaN without any."""
     agreeing = [
         (first.waves == second.waves)[(first.waves != UNKNOWN) & (second.waves != UNKNOWN)]
         for first, second in pairwise(leads)
-        if first.patient == second.patient
+        if first.record == second.record
     ]
     return np.concatenate(agreeing).mean() if agreeing else np.nan
 
