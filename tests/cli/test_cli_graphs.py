@@ -44,7 +44,9 @@ def test_clusters_and_picture_come_from_one_stored_graph(adata, embed, tmp_path)
     assert embed("--leiden 3")[0].obs["leiden"].nunique() > 8
 
 
-@pytest.mark.parametrize("flags", ["--flavor paper", "--refine-epochs 0", "--sample-size 100", "--minmax"])
+@pytest.mark.parametrize(
+    "flags", ["--flavor paper", "--refine-epochs 0", "--sample-size 100", "--minmax", "--density 1"]
+)
 def test_a_picture_that_cannot_use_the_graph_still_gets_clusters(adata, embed, flags):
     result = embed(f"--leiden 0.2 --n-neighbors 20 {flags}")[0]
     assert adjusted_rand_score(adata.obs["label"], result.obs["leiden"]) == 1

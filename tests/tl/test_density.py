@@ -110,12 +110,21 @@ def test_new_cells_land_in_their_population_and_as_far_apart():
     assert spearmanr(reach(x, new), reach(picture, placed)).statistic > 0.8
 
 
-def test_a_stored_graph_shows_density_though_cells_repeat():
-    x, labels = populations([1, 2, 4])
-    adata = cells(np.r_[x, np.repeat(x[:1], 40, axis=0)])
+@pytest.mark.parametrize(("n_copies", "jitter"), [(40, 0), (400, 0), (100, 1e-3), (100, 0.05)])
+def test_a_pile_of_cells_in_a_stored_graph_leaves_the_others_their_density(n_copies, jitter):
+    x, rng = real_data.cells("pbmc3k")[0], np.random.default_rng(0)
+    adata = cells(np.r_[x, x[0] + jitter * rng.normal(size=(n_copies, x.shape[1]))])
     pp.neighbors(adata)
     tl.scml(adata, neighbors_key="neighbors", density=1)
-    assert (np.diff(radii(adata.obsm["X_scml"][: len(x)], labels)) > 0).all()
+    assert agreement(x, adata.obsm["X_scml"][: len(x)]) > 0.75
+
+
+@pytest.mark.parametrize("n_features", [2, 3, 10])
+def test_a_small_sparse_population_is_drawn_sparser_than_a_large_dense_one(n_features):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.random((3000, n_features)), rng.random((300, n_features)) + 1.5]
+    dense, sparse = np.split(reach(SCML(density=1).fit_transform(x)), [3000])
+    assert np.median(sparse) > 1.2 * np.median(dense)
 
 
 def test_a_graph_without_its_distances_is_refused():

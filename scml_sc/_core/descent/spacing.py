@@ -19,10 +19,11 @@ from .crowding import MOST_DIMENSIONS, log_spacing
 # The standard deviation of the logarithm of the spacing that a picture can show. Densities in many dimensions span far
 # more, and would draw some populations as dots and others as dust.
 _MOST_CONTRAST = 0.5
-_MOST_DEVIATIONS = 2.5  # beyond these, an outlier gets no more room
-_TRIMMED_SHARE = 0.01  # at each end, so that a few outliers do not flatten the rest
+_LIMIT = 1.25  # beyond this, an outlier gets no more room, and a pile of cells no less
+_MOST_RATIO = 30  # to the median reach; a pile of nearly equal cells must not use up the contrast of all others
+_TONING_STEPS = 20
 _LEAST_REACH = 1e-4  # of the mean; a stored graph can list cells that are equal
-_CELLS_FOR_DIMENSION = 4_096
+_CELLS_SAMPLED = 4_096
 _FIRST_SLACK = 2.0  # for each unit of the wanted logarithm: an area grows about as its springs weaken
 _GAIN, _MOST_CORRECTION = 0.3, 1.5
 _CORRECTIONS = np.linspace(0.3, 0.86, 8)  # shares of the epochs: after the populations gather, before they settle
@@ -40,13 +41,21 @@ class Spacing(NamedTuple):
         """Ask for the data's own density, or for a power of it if that has more contrast than a picture can show."""
         distances = neighbors.distances[:, 1:N_NEIGHBORS]
         least = _LEAST_REACH * distances[:, -1].mean(dtype=np.float64) or 1.0
-        reaches = np.log(np.maximum(distances[:, -1], least), dtype=np.float64)
-        trimmed = np.clip(reaches, *np.quantile(reaches, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE]))
-        some = np.maximum(distances[:: len(distances) // _CELLS_FOR_DIMENSION + 1], least)
-        true_power = max(_intrinsic_dimension(some) / min(n_components, MOST_DIMENSIONS), 1)
-        power = min(true_power, _MOST_CONTRAST / (trimmed.std() or 1))
-        limit = _MOST_DEVIATIONS * _MOST_CONTRAST
-        return cls(np.clip(power * (reaches - trimmed.mean()), -limit, limit).astype(np.float32), strength)
+        reaches = np.log(np.maximum(distances[:, -1], least), dtype=np.float32)
+        some = slice(None, None, len(distances) // _CELLS_SAMPLED + 1)
+        reaches -= np.quantile(reaches[some], 0.5, method="lower")
+        dimension = _intrinsic_dimension(np.maximum(distances[some], least))
+        power = _toned_down(max(dimension / min(n_components, MOST_DIMENSIONS), 1), reaches[some])
+        wanted = np.clip(np.float32(power) * reaches, -_LIMIT, _LIMIT)
+        return cls(wanted - wanted.mean(), strength)
+
+
+def _toned_down(power: float, reaches: np.ndarray) -> float:
+    """Lower `power` until the logarithms `reaches`, times it and within their limits, keep to the contrast."""
+    reaches = reaches[np.abs(reaches) < np.log(_MOST_RATIO)]
+    for _ in range(_TONING_STEPS):
+        power *= _MOST_CONTRAST / max(float(np.clip(power * reaches, -_LIMIT, _LIMIT).std()), _MOST_CONTRAST)
+    return power
 
 
 def _intrinsic_dimension(distances: np.ndarray) -> float:

@@ -24,9 +24,7 @@ _SQUARES = 2**18  # of a hash table, which serves a picture of any size
 _MOST_DIMENSIONS = 3  # in more, nearly all space is empty
 _WIDENING_IN_SPACE = 2.0  # cells lie farther apart in three dimensions than in two
 _PAIRS_PER_CHUNK = 2**17
-# Among cells that are meant to lie apart, a gap is this much wider. Without that no population could thin out; with
-# more, necks break.
-_WIDENING_IF_THIN = 1.5
+_GAP_STEP = 1.5  # between the widths that count as a gap, among cells that are meant to lie apart
 
 
 class Stitches:
@@ -57,14 +55,14 @@ class Stitches:
 
 
 def make_stitches(skeleton: Skeleton, gap: float, spacing: Spacing | None, n_dims: int) -> list[Stitches]:
-    """Stitch a skeleton, more loosely where `spacing` thins the cells out."""
+    """Stitch a skeleton. The width of a gap grows with `spacing`, or the stitches would let no population thin out."""
     if spacing is None:
         return [Stitches(skeleton, gap, n_dims)]
-    is_thin = spacing.strength * spacing.wanted > np.log(_WIDENING_IF_THIN) / 2
-    loose = is_thin[skeleton.first] & is_thin[skeleton.second]
+    wanted = spacing.strength * np.minimum(spacing.wanted[skeleton.first], spacing.wanted[skeleton.second])
+    steps = np.maximum(np.rint(wanted / np.float32(np.log(_GAP_STEP))), 0).astype(np.uint8)
     return [
-        Stitches(Skeleton(*(column[pairs] for column in skeleton)), width, n_dims)
-        for pairs, width in ((~loose, gap), (loose, gap * _WIDENING_IF_THIN))
+        Stitches(Skeleton(*(column[steps == step] for column in skeleton)), gap * _GAP_STEP ** int(step), n_dims)
+        for step in np.flatnonzero(np.bincount(steps))
     ]
 
 
