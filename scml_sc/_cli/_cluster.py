@@ -144,14 +144,18 @@ def _local_client(plan: _memory.Plan, args: argparse.Namespace) -> Iterator[Any]
 
 def _shut_down(cluster: Any) -> None:
     """Close a local cluster. A fault in doing so must hide neither the command's result nor its error."""
+    from distributed import Status
 
     async def close_workers() -> None:
-        await asyncio.gather(*(worker.close() for worker in cluster.workers.values()), return_exceptions=True)
+        workers = list(cluster.workers.values())
+        await asyncio.gather(*(worker.close() for worker in workers), return_exceptions=True)
+        for worker in workers:
+            worker.status = Status.closed  # older Dask would wait for ever on one that raised
 
     with suppress(Exception):
         # Closing a worker that is just being restarted can raise, and Dask would then leave the scheduler running.
-        cluster.sync(close_workers)
-        cluster.close()
+        cluster.sync(close_workers, callback_timeout=_DEFAULT_TIMEOUT)
+        cluster.close(timeout=_DEFAULT_TIMEOUT)
 
 
 def _close(client: Any) -> None:
