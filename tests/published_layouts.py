@@ -9,10 +9,8 @@ Give the loaders a temporary `datasetdir` or working directory, or they replace 
 import gzip
 import hashlib
 import json
-import threading
 import zipfile
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
 
 import anndata
@@ -20,6 +18,7 @@ import flowio
 import numpy as np
 import pandas as pd
 import scipy.io
+from file_server import serving
 from scipy import sparse
 
 LEVINE_FILE = "Levine_32dim_notransform.fcs"
@@ -146,45 +145,22 @@ def blob_id(content):
     return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
 
 
-class _Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.requests.append(self.path)
-        _, mirror, name = self.path.split("/")
-        fault = self.server.faults.get(mirror)
-        if fault == "hang up":
-            return
-        if fault == "not found":
-            self.send_error(404)
-            return
-        content = b"<html>Please log in</html>" if fault == "wrong file" else self.server.files[name]
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(content)))
-        self.end_headers()
-        self.wfile.write(content[: len(content) // 2] if fault == "cut short" else content)
-
-    def log_message(self, *args):
-        pass
-
-
 @contextmanager
 def serve(files):
     """Serve `files` from two mirrors, "first" and "second".
 
-    The server's `environment` sends the loaders to it and nowhere else, `requests` lists the paths that were asked
-    for, and `faults` maps a mirror to "hang up", "not found", "wrong file" or "cut short".
+    The server's `environment` sends the loaders to it and nowhere else, and its `faults` go by the mirror.
     """
-    with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
+
+    def locate(path):
+        _, mirror, name = path.split("/")
+        return name, mirror
+
+    with serving(files, locate) as server:
         mirrors = [f"http://127.0.0.1:{server.server_port}/{mirror}" for mirror in ("first", "second")]
         sources = {
             name: {"urls": [f"{mirror}/{name}" for mirror in mirrors], "blob_id": blob_id(content)}
             for name, content in files.items()
         }
         server.environment = {"_SCML_SC_SOURCES": json.dumps(sources), "no_proxy": "127.0.0.1"}
-        server.files, server.requests, server.faults = files, [], {}
-        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
-        thread.start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
-            thread.join()
+        yield server

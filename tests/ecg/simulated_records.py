@@ -1,11 +1,10 @@
 """Simulated ECGs whose waves are known, as WFDB records, and a loopback server with PhysioNet's layout."""
 
 import hashlib
-import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+from file_server import serving
 
 # Seconds from the R peak, seconds of half the width, and millivolts
 NORMAL = {"P": (-0.16, 0.048, 0.15), "R": (0.0, 0.024, 1.0), "S": (0.04, 0.016, -0.3), "T": (0.26, 0.08, 0.3)}
@@ -58,37 +57,9 @@ def publish(folder):
     return {f"/{folder.name}/1.0.0/{name}": content for name, content in files.items()}
 
 
-class _Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.requests.append(self.path)
-        fault = self.server.faults.get(self.path.rpartition("/")[2])
-        if fault == "not found" or self.path not in self.server.files:
-            self.send_error(404)
-            return
-        content = b"<html>Please log in</html>" if fault == "wrong file" else self.server.files[self.path]
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(content)))
-        self.end_headers()
-        self.wfile.write(content[: len(content) // 2] if fault == "cut short" else content)
-
-    def log_message(self, *args):
-        pass
-
-
 @contextmanager
 def serve():
-    """Serve the server's `files`, to which its `environment` sends `physionet.fetch`.
-
-    `requests` lists the paths that were asked for, and `faults` maps a file's name to "not found", "wrong file" or
-    "cut short".
-    """
-    with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
+    """Serve the server's `files`, to which its `environment` sends `physionet.fetch`. `faults` go by a file's name."""
+    with serving({}, lambda path: (path, path.rpartition("/")[2])) as server:
         server.environment = {"_SCML_PHYSIONET": f"http://127.0.0.1:{server.server_port}", "no_proxy": "127.0.0.1"}
-        server.files, server.requests, server.faults = {}, [], {}
-        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
-        thread.start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
-            thread.join()
+        yield server
