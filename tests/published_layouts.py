@@ -15,6 +15,7 @@ from io import BytesIO
 
 import anndata
 import flowio
+import h5py
 import numpy as np
 import pandas as pd
 import scipy.io
@@ -22,6 +23,18 @@ from file_server import serving
 from scipy import sparse
 
 LEVINE_FILE = "Levine_32dim_notransform.fcs"
+KANG_FILE = "kang_tutorial.h5ad"
+# Each published cell type, with one of its finer labels and the genes that it is given.
+KANG_TYPES = {
+    "B": ("B Activated", "MS4A1"),
+    "CD4+ T cells": ("CD4 Naive T", "CD3D"),
+    "CD8+ T cells": ("CD8 T", "CD3D CD8A"),
+    "CD14+ Monocytes": ("CD14 Mono", "CD14 S100A8"),
+    "CD16+ Monocytes": ("CD16 Mono", "FCGR3A"),
+    "DC": ("DC", "HLA-DQA1"),
+    "NK cells": ("NK", "GNLY"),
+    "T": ("T activated", "CD3D CREM"),
+}
 RETINA_MARKERS = {
     "Rods": "Cnga1",
     "Amacrine cells": "Gad1",
@@ -132,12 +145,54 @@ def as_fcs(events):
     return buffer.getvalue()
 
 
+def kang_cells(n_cells=600, n_genes=1000, seed=0):
+    """Counts of eight cell types in two conditions, with their marker genes and 30 that interferon turns on."""
+    rng = np.random.default_rng(seed)
+    given = [genes.split() for _, genes in KANG_TYPES.values()]
+    markers = sorted({gene for genes in given for gene in genes})
+    symbols = [*markers, "ISG15", *(f"GENE{i}" for i in range(len(markers) + 1, n_genes))]
+    means = rng.gamma(0.6, 1.0, n_genes) * np.where(rng.random((len(given), n_genes)) < 0.06, 8, 1)
+    means[:, : len(markers)] = [0.02 + 12 * np.isin(markers, genes) for genes in given]
+    codes = _draw_labels(rng, n_cells, [10, 25, 8, 25, 8, 8, 8, 8])
+    stimulated = np.arange(n_cells) >= n_cells // 2
+    expected = means[codes]
+    expected[:, len(markers) : len(markers) + 30] = np.where(stimulated, 5, 0.1)[:, None]
+    obs = {
+        "stim": np.where(stimulated, "STIM", "CTRL"),
+        "seurat_annotations": np.array([fine for fine, _ in KANG_TYPES.values()])[codes],
+        "condition": np.where(stimulated, "stimulated", "control"),
+        "cell_type": np.array(list(KANG_TYPES))[codes],
+    }
+    barcodes = ["".join(bases) + ".1" for bases in rng.choice(list("ACGT"), (n_cells, 14))]
+    counts = rng.poisson(expected * rng.lognormal(0, 0.25, (n_cells, 1))).astype(np.float32)
+    return anndata.AnnData(counts, obs=pd.DataFrame(obs, index=barcodes), var=pd.DataFrame(index=symbols))
+
+
+def kang_file(cells):
+    """A dense .h5ad, as anndata 0.7 wrote them."""
+    buffer = BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file["X"] = cells.X
+        for name, table in {"obs": cells.obs, "var": cells.var}.items():
+            group = file.create_group(name)
+            group.attrs.update({"_index": "index", "column-order": list(table)})
+            group.attrs.update({"encoding-type": "dataframe", "encoding-version": "0.1.0"})
+            group.create_dataset("index", data=list(table.index), dtype=h5py.string_dtype())
+            for column in table:
+                codes, names = pd.factorize(table[column], sort=True)
+                stored = group.create_dataset(f"__categories/{column}", data=list(names), dtype=h5py.string_dtype())
+                stored.attrs["ordered"] = False
+                group.create_dataset(column, data=codes, dtype=np.int8).attrs["categories"] = stored.ref
+    return buffer.getvalue()
+
+
 def simulated_files(n_cells=600):
-    """The three published files by name, each with `n_cells` distinct cells."""
+    """The four published files by name, each with `n_cells` distinct cells."""
     return {
         "WT.zip": zipped(retina_members(retina_cells(n_cells, seed=1)), "WT/"),
         "NdpKO.zip": zipped(retina_members(retina_cells(n_cells, seed=2), gzipped=True), "NdpKo/"),
         LEVINE_FILE: as_fcs(levine_events(n_cells)),
+        KANG_FILE: kang_file(kang_cells(n_cells)),
     }
 
 

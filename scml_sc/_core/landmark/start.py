@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from ..runtime import Run, Workers, warn
 from ..search import Space, fit_projection
@@ -21,8 +22,10 @@ _LANCZOS_TOLERANCE = 1e-7
 _NEGLIGIBLE_EIGENVALUE = 1e-7
 _MOST_SCALING_ANCHORS = 1_000
 _JITTER = 1e-4
-# From scipy 1.17 the solver draws random numbers even when it is given a start, and by default from a fresh seed.
-_SEEDED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+# ARPACK draws random numbers even when given a start. Before scipy 1.17 they cannot be seeded, so LOBPCG stands in.
+_CAN_SEED_ARPACK = "rng" in inspect.signature(eigsh).parameters
+_LOBPCG_STEPS_PER_RESTART, _LOBPCG_SPARE_VECTORS = 15, 2
+_NOT_CONVERGED = "the eigensolver did not converge on the landmark graph"
 
 
 class SpectralError(Exception):
@@ -76,7 +79,8 @@ def spectral_start(affinities: sparse.csr_array, n_components: int, rng: np.rand
     if n_points <= max(MOST_POINTS_DENSE, 4 * wanted):
         values, vectors = linalg.eigh(laplacian.toarray(), subset_by_index=(1, wanted))
     else:
-        values, vectors = _lanczos(laplacian, 1 / np.sqrt(degrees), ceiling, wanted, rng)
+        solve = _lanczos if _CAN_SEED_ARPACK else _lobpcg
+        values, vectors = solve(laplacian, 1 / np.sqrt(degrees), ceiling, wanted, rng)
     if values[0] < _NEGLIGIBLE_EIGENVALUE * ceiling:
         raise SpectralError("the landmark graph is all but disconnected")
     return _unit_columns(vectors, n_components)
@@ -100,12 +104,36 @@ def _lanczos(
             ncv=2 * wanted + 36,
             maxiter=_LANCZOS_RESTARTS,
             tol=_LANCZOS_TOLERANCE,
-            **_SEEDED,
+            rng=0,
         )
     except ArpackError:
-        raise SpectralError("the eigensolver did not converge on the landmark graph") from None
+        raise SpectralError(_NOT_CONVERGED) from None
     order = np.argsort(-values)
     return ceiling - values[order], vectors[:, order]
+
+
+def _lobpcg(
+    laplacian: sparse.csr_array, first: np.ndarray, ceiling: float, wanted: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the same eigenpairs as `_lanczos`."""
+    guess, scaled = rng.standard_normal((len(first), wanted + _LOBPCG_SPARE_VECTORS)), laplacian / ceiling
+    if len(first) <= 5 * guess.shape[1] + 1:  # too few points for the method
+        return linalg.eigh(laplacian.toarray(), subset_by_index=(1, wanted))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of spare vectors that did not converge
+        values, vectors = lobpcg(
+            scaled,
+            guess,
+            Y=first[:, None],
+            largest=False,
+            tol=_LANCZOS_TOLERANCE,
+            maxiter=_LOBPCG_STEPS_PER_RESTART * _LANCZOS_RESTARTS,
+        )
+    order = np.argsort(values)[:wanted]
+    values, vectors = values[order], vectors[:, order]
+    if not np.linalg.norm(scaled @ vectors - vectors * values, axis=0).max() < 10 * _LANCZOS_TOLERANCE:
+        raise SpectralError(_NOT_CONVERGED)
+    return values * ceiling, vectors
 
 
 def pca_start(space: Space, n_components: int, workers: Workers) -> np.ndarray:

@@ -90,9 +90,9 @@ def unpack(keys: np.ndarray) -> Neighbors:
     return Neighbors(keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32)))
 
 
-def exact_index(points: np.ndarray, workers: Workers) -> Index:
-    """Put all points in one bucket."""
-    return bucket_index(points, np.zeros(len(points), np.int32), None, workers)
+def exact_index(points: np.ndarray, workers: Workers | None = None) -> Index:
+    """Put all points in one bucket, on the calling thread unless there are `workers`."""
+    return bucket_index(points, np.zeros(len(points), np.int32), None, workers or Workers(1))
 
 
 def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None, workers: Workers) -> Index:

@@ -48,8 +48,12 @@ def test_a_singular_gram_matrix_is_regularised_in_any_unit(unit):
     np.testing.assert_allclose(found[0], expected / expected.sum(), rtol=1e-4)
 
 
-def test_the_iterative_spectral_start_is_repeatable(rng):
+@pytest.mark.parametrize("by_lobpcg", [False, True])
+def test_the_iterative_spectral_start_is_repeatable_and_that_of_the_dense_solver(rng, monkeypatch, by_lobpcg):
+    monkeypatch.setattr(start, "_CAN_SEED_ARPACK", start._CAN_SEED_ARPACK and not by_lobpcg)
     x = rng.uniform(size=(start.MOST_POINTS_DENSE + 50, 30))
     p = sparse.csr_array(plain_affinities(x, np.arange(len(x))[:, None], np.ones(len(x)), 12, 0))
     first, *others = (start.spectral_start(p, 2, np.random.default_rng(0)) for _ in range(4))
     np.testing.assert_array_equal(others, [first] * 3)
+    monkeypatch.setattr(start, "MOST_POINTS_DENSE", len(x))
+    np.testing.assert_allclose(first, start.spectral_start(p, 2, rng), atol=1e-3)

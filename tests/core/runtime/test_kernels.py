@@ -34,12 +34,13 @@ SEARCH = """
     from scml_sc._core import index, threads
     points = np.random.default_rng(0).normal(size=(300, 10)).astype("f4")
     with threads.Workers(1) as workers, event.install_recorder("numba:compile") as compiles:
-        found = index.exact_index(points, workers).search(points, 5, workers).indices
+        found = index.exact_index(points).search(points, 5, workers).indices
     print("right" if (found == np.argsort(cdist(points, points))[:, :5]).all() else "wrong", bool(compiles.buffer))
 """
 FULL_DISK = """
-    import resource, sys, warnings, scml_sc
+    import atexit, resource, sys, warnings, scml_sc
     warnings.simplefilter("error")
+    atexit.register(warnings.simplefilter, "ignore")  # older numcodecs warns as Python ends
     sys.stderr = sys.stdout
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
 """
