@@ -111,7 +111,7 @@ def agreement(
     bar.tick_params(labelsize=fontsize)
     if ax is None:
         arrange([[panel]])
-    return finish([panel], show=show, return_fig=return_fig)
+    return finish([panel], "agreement", show=show, return_fig=return_fig)
 
 
 def _swatches(panel: Axes, colors: list[str], width: float) -> None:

@@ -16,21 +16,22 @@ from .._annotated.embedding import CheckedPicture, open_check
 from .._annotated.lookup import as_names, basis_key, listing
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import real_number, whole_number
-from ._data import dot_size, keep_colors, plane
-from ._embedding import color_keys, draw_panels, read_colors
+from ._data import dot_size, keep_colors, place_of_name, plane
 from ._figure import (
     MOST_VECTOR_POINTS,
     Drawn,
     arrange,
     as_typed,
     basis_name,
+    closing_on_error,
     finish,
     given_panels,
     in_rows,
+    make_square,
     new_panels,
-    restore_size,
     separate_labels,
 )
+from ._scatter import Scatter, color_keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 _SOUND, _DOUBTFUL, _GAP, _CONTACT = "0.8", "#D55E00", "#0072B2", "black"
 _PANEL_INCHES = (4.2, 4.2)
 _MOST_LISTED = 6  # of each kind
-_MOST_GROUPS_LABELLED, _CELLS_PER_GROUP_COMPARED = 30, 200
+_MOST_GROUPS_LABELLED = 30
 _DOUBTFUL_DOT, _FAINT = 4, 0.3
 _NAME_LIFT = 0.02  # of the frame, so that a name does not hide a small group
 _OVER_NAMES = 4  # matplotlib draws text at 3
@@ -54,6 +55,7 @@ _RING: dict[str, Any] = {"markersize": 16, "markeredgewidth": 1.4}
 
 
 @with_loaded_tables
+@closing_on_error()
 def fidelity(
     adata: AnnData,
     *,
@@ -114,16 +116,14 @@ def fidelity(
     size = dot_size(adata.n_obs) / 4 if size is None else real_number("size", size, 0, 10_000)
     if kwargs and not keys:
         raise TypeError(f"Unknown options, or ones that only the panels of `color` take: {listing(kwargs)}.")
-    source = {option: kwargs.get(option) for option in ("layer", "use_raw", "gene_symbols")}
-    read_colors(adata, keys, source)  # a misspelt name must not leave a figure open
+    scatter = Scatter(adata, list(pictures), keys, kwargs | {"size": 4 * size}) if keys else None
     n_panels = len(pictures) * (len(keys) + 1)
     panels = new_panels(n_panels, _PANEL_INCHES) if ax is None else given_panels(ax, n_panels)
     for (*beside, panel), (name, (points, check)) in zip(in_rows(panels, len(keys) + 1), pictures.items(), strict=True):
-        for other, key in zip(beside, keys, strict=True):
-            keep_colors(adata, draw_panels(adata, name, [key], ax=other, options=kwargs | {"size": 4 * size})[1])
-            if ax is None:
-                restore_size(other)
-            _make_square(other)
+        if scatter:
+            for place, other in enumerate(beside):
+                scatter.draw_square(other, name, place, is_ours=ax is None)
+            keep_colors(adata, scatter.colors)
         entries = [_draw_cells(panel, points, check, size), *_draw_findings(panel, check)]
         _frame(panel, basis_name(basis_key(adata, name)), entries)
         if label_groups and check.groupby is None:
@@ -134,7 +134,7 @@ def fidelity(
         separate_labels(panel)
     if ax is None:
         arrange(in_rows(panels, len(keys) + 1 if keys and len(pictures) > 1 else ncols))
-    return finish(panels, show=show, return_fig=return_fig)
+    return finish(panels, "fidelity", show=show, return_fig=return_fig)
 
 
 def _draw_cells(panel: Axes, points: np.ndarray, check: CheckedPicture, size: float) -> Line2D:
@@ -173,18 +173,10 @@ def _draw_findings(panel: Axes, check: CheckedPicture) -> list[Line2D]:
     return entries
 
 
-def _make_square(panel: Axes) -> None:
-    """Give both axes one scale, and the panel its full size."""
-    limits = np.array([panel.get_xlim(), panel.get_ylim()])
-    across, up = limits.mean(axis=1, keepdims=True) + np.ptp(limits, axis=1).max() * np.array([-0.5, 0.5])
-    panel.set(xlim=across, ylim=up, aspect="equal")
-    panel.apply_aspect()
-
-
 def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
     panel.set(xticks=[], yticks=[], title=name, xlabel=f"{name}1", ylabel=f"{name}2")
     panel.grid(False)
-    _make_square(panel)
+    make_square(panel)
     n_characters = int(panel.bbox.width / panel.figure.dpi * _CHARACTERS_PER_INCH)
     for entry in key_entries:
         words = str(entry.get_label()).replace("(strength ", "(strength\N{NO-BREAK SPACE}")
@@ -196,13 +188,10 @@ def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
 
 
 def _label_groups(panel: Axes, points: np.ndarray, column: pd.Series) -> None:
-    """Put each name on a cell in the thick of its group: the median of a group in two islands may lie between them."""
     groups = pd.Categorical(column)
     counts = np.bincount(groups.codes[groups.codes >= 0], minlength=len(groups.categories))
     for code in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_GROUPS_LABELLED)]:
-        some = points[groups.codes == code, :2][:: -(-counts[code] // _CELLS_PER_GROUP_COMPARED)].astype(np.float64)
-        place = some[np.sqrt(np.linalg.norm(some[:, None] - some, axis=2)).sum(axis=1).argmin()]
-        _name(panel, place, str(groups.categories[code]))
+        _name(panel, place_of_name(points[groups.codes == code]), str(groups.categories[code]))
 
 
 def _label_islands(panel: Axes, check: CheckedPicture) -> None:

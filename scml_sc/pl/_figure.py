@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,6 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
+
+from .._annotated import log
 
 Drawn = Figure | Axes | list[Axes] | None
 
@@ -126,14 +131,56 @@ def in_rows(panels: Sequence[Axes], n_columns: int) -> list[Sequence[Axes]]:
     return [panels[start : start + n_columns] for start in range(0, len(panels), n_columns)]
 
 
-def finish(panels: Sequence[Axes], *, show: bool | None, return_fig: bool | None) -> Drawn:
-    """Return the figure, or show it, or return its panels, as scanpy does."""
+def make_square(panel: Axes) -> None:
+    """Give both axes one scale, and the panel its full size."""
+    limits = np.array([panel.get_xlim(), panel.get_ylim()])
+    across, up = limits.mean(axis=1, keepdims=True) + np.ptp(limits, axis=1).max() * np.array([-0.5, 0.5])
+    panel.set(xlim=across, ylim=up, aspect="equal")
+    panel.apply_aspect()
+
+
+def finish(panels: Sequence[Axes], name: str, *, show: bool | None, return_fig: bool | None) -> Drawn:
+    """Return the figure, or show it, or return its panels, as scanpy does. With `autosave`, first save it as `name`."""
+    figure = _root_figure(panels[0])
+    if sc.settings.autosave:
+        _autosave(figure, name)
     if return_fig:
-        return _root_figure(panels[0])
-    if sc.settings.autoshow if show is None else show:
+        return figure
+    if shown := sc.settings.autoshow if show is None else show:
         plt.show()
-        return None
-    return panels[0] if len(panels) == 1 else list(panels)
+    if sc.settings.autosave:
+        plt.close(figure)
+    return None if shown else panels[0] if len(panels) == 1 else list(panels)
+
+
+@contextmanager
+def closing_on_error() -> Iterator[None]:
+    """Leave no half-drawn figure behind, which a notebook would show beside the error. Use it as a decorator."""
+    before = set(plt.get_fignums())
+    try:
+        yield
+    except BaseException:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+        raise
+
+
+@contextmanager
+def without_autosave() -> Iterator[None]:
+    """Keep scanpy from saving and closing a figure that is not finished."""
+    before, sc.settings.autosave = sc.settings.autosave, False
+    try:
+        yield
+    finally:
+        sc.settings.autosave = before
+
+
+def _autosave(figure: Figure, name: str) -> None:
+    stem = re.sub(r"[^\w.+-]", "_", name)
+    path = Path(sc.settings.figdir, f"{stem}{sc.settings.plot_suffix}.{sc.settings.file_format_figs}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, bbox_inches="tight")
+    log.say(f"Saved the figure to {path}.")
 
 
 def _root_figure(ax: Axes) -> Figure:

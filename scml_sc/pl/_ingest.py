@@ -14,8 +14,8 @@ from .._annotated.embedding import MappedQuery, open_mapped
 from .._annotated.lookup import embedding_keys, listing
 from .._core.runtime import warn
 from ._data import category_colors, dot_size, extended_colors, keep_colors, ordered_categories, plane
-from ._embedding import PANEL_OPTIONS, color_keys, draw_panels
-from ._figure import MOST_VECTOR_POINTS, Drawn, finish
+from ._figure import MOST_VECTOR_POINTS, Drawn, closing_on_error, finish
+from ._scatter import PANEL_OPTIONS, Scatter, color_keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -26,6 +26,7 @@ _UNLABELLED_COLOR = "black"  # scanpy's grey would pass for the reference
 
 
 @with_loaded_tables
+@closing_on_error()
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
@@ -108,17 +109,16 @@ def ingest(
         )
 
     colors = {key: _reference_colors(adata, adata_ref, mapped, key) for key in keys if key is not None}
-    panels, used_colors = draw_panels(
-        adata, mapped.obsm_key, keys, ax=ax, colors=colors, underlay=underlay, options=kwargs
-    )
+    scatter = Scatter(adata, [mapped.obsm_key], keys, kwargs, colors)
+    panels = scatter.draw(mapped.obsm_key, ax, underlay)
     low, high = np.transpose([sorted(panels[0].get_xlim()), sorted(panels[0].get_ylim())])
     if n_outside := int(((points < low) | (points > high)).any(axis=1).sum()):
         warn(
             f"{n_outside:,} of the query's cells lie outside the reference's frame, and are not seen. "
             "Check that this is the whole reference, with the embedding that they were mapped onto."
         )
-    keep_colors(adata, used_colors)
-    return finish(panels, show=show, return_fig=return_fig)
+    keep_colors(adata, scatter.colors)
+    return finish(panels, "ingest", show=show, return_fig=return_fig)
 
 
 def _reference_colors(adata: AnnData, reference: AnnData, mapped: MappedQuery, key: str) -> list[str] | None:

@@ -14,7 +14,17 @@ from .._annotated import with_loaded_tables
 from .._annotated.lookup import as_names, basis_key, read_variables
 from .._core.runtime import whole_number
 from ._data import dot_size, plane
-from ._figure import MOST_VECTOR_POINTS, Drawn, arrange, as_typed, basis_name, finish, given_panels, new_panels
+from ._figure import (
+    MOST_VECTOR_POINTS,
+    Drawn,
+    arrange,
+    as_typed,
+    basis_name,
+    closing_on_error,
+    finish,
+    given_panels,
+    new_panels,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -35,6 +45,7 @@ _DOT_AREA_SHARE = 0.3  # of the dots in scanpy's larger panels
 
 
 @with_loaded_tables
+@closing_on_error()
 def markers(
     adata: AnnData,
     markers: str | Sequence[str] | Mapping[str, str | Sequence[str]],
@@ -145,7 +156,7 @@ def markers(
         bar.tick_params(labelsize="small")
     if ax is None:
         arrange([list(row[start : start + ncols]) for start in range(0, len(columns), ncols) for row in grid])
-    return finish(panels, show=show, return_fig=return_fig)
+    return finish(panels, "markers", show=show, return_fig=return_fig)
 
 
 def _with_headings(markers: str | Sequence[str] | Mapping[str, str | Sequence[str]]) -> list[tuple[str, str]]:

@@ -116,7 +116,7 @@ def sankey(
         _caption(panel, f"{n_unlabelled:,} unlabelled cell(s) left out", fontsize)
     if ax is None:
         arrange([[panel]])
-    return finish([panel], show=show, return_fig=return_fig)
+    return finish([panel], "sankey", show=show, return_fig=return_fig)
 
 
 def _pool_smallest(table: pd.DataFrame, most: int) -> pd.DataFrame:

@@ -22,6 +22,7 @@ _PANELS = {
     "Congruence (CC)": {"congruence": ""},
     "Clustering accuracy (ACC)": {"kmeans_accuracy": "K-means", "cdc_accuracy": "CDC"},
 }
+_COSTS = ("Landmarks", "Time (s)")
 _REQUIRED = ("n_landmarks", "seconds", "congruence")
 _WIDEST_LINEAR_RANGE = 10
 
@@ -35,6 +36,8 @@ def sweep_k1(
     return_fig: bool | None = None,
 ) -> Drawn:
     """Draw landmarks, time, congruence and clustering accuracy against k1 (the paper's Fig. 5g and h).
+
+    Every axis starts at zero, and those of the scores end at one.
 
     Parameters
     ----------
@@ -77,12 +80,12 @@ def sweep_k1(
         _k1_axis(panel, table.index)
         panel.set_ylabel(label)
         panel.spines[["top", "right"]].set_visible(False)
-    for panel in panels[:2]:
-        panel.set_ylim(0, 1.05 * panel.dataLim.y1)
+        # Scores get their whole range: stretched to fit, noise would look like a trend.
+        panel.set_ylim(0, 1.05 * max(panel.dataLim.y1, 0 if label in _COSTS else 1))
     panels[0].yaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=StrMethodFormatter("{x:,.0f}"))
     if ax is None:
         arrange(in_rows(panels, 2 if len(panels) == 4 else 3))
-    return finish(panels, show=show, return_fig=return_fig)
+    return finish(panels, "sweep_k1", show=show, return_fig=return_fig)
 
 
 def _curves(panel: Axes, table: pd.DataFrame, curves: dict[str, str], reference: pd.DataFrame) -> None:
@@ -93,7 +96,6 @@ def _curves(panel: Axes, table: pd.DataFrame, curves: dict[str, str], reference:
         for level, dashes in zip(levels, cycle(["--", ":", "-."])):
             panel.axhline(level, linestyle=dashes, linewidth=1, color=f"C{place}")
         names += [f"{method} on {basis_name(str(basis))}".removeprefix(" on ") for basis in (swept, *levels.index)]
-    panel.ticklabel_format(axis="y", useOffset=False)
     if len(names) > 1:
         placeholders = ["-"] * len(names)  # matplotlib would drop a name that starts with "_"
         legend = panel.legend(panel.lines, placeholders, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")

@@ -88,8 +88,11 @@ def ribbons(ax):
 
 def test_scml_draws_positions_and_own_colours(retina):
     ax = pl.scml(retina, color="label", show=False)
-    np.testing.assert_array_equal(ax.collections[0].get_offsets(), retina.obsm["X_scml"])
-    assert list(map(to_hex, ax.collections[0].get_facecolors())) == list(retina.obs["label"].map(own_colors(retina)))
+    drawn = zip(
+        map(tuple, ax.collections[0].get_offsets()), map(to_hex, ax.collections[0].get_facecolors()), strict=True
+    )
+    cells = zip(map(tuple, retina.obsm["X_scml"]), retina.obs["label"].map(own_colors(retina)), strict=True)
+    assert sorted(drawn) == sorted(cells)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("scML1", "scML2")
 
 
@@ -288,6 +291,14 @@ def test_sweep_draws_curves_in_order_and_reference_levels():
     assert_legible(panels[0].figure)
 
 
+def test_noise_in_a_sweep_looks_flat():
+    scores = [0.951, 0.953, 0.956]
+    table = pd.DataFrame({"k1": [5, 10, 20], "n_landmarks": [90, 50, 30], "seconds": [0.031, 0.030, 0.032]})
+    for panel in pl.sweep_k1(table.assign(congruence=scores, kmeans_accuracy=scores, cdc_accuracy=0.2), show=False)[1:]:
+        assert np.ptp(panel.lines[0].get_ydata()) < 0.1 * np.ptp(panel.get_ylim())
+    assert panel.get_ylim() == (0, pytest.approx(1, abs=0.06))
+
+
 PLOTS = {
     "scml": lambda adata, **options: pl.scml(adata, color=r"$\type$", **options),
     "on data": lambda adata, **options: pl.scml(adata, color=r"$\type$", legend_loc="on data", **options),
@@ -307,6 +318,29 @@ def test_labels_are_drawn_as_typed(small, name):
     drawn = "".join(part.partition(">")[2].partition("</text>")[0] for part in svg.getvalue().split("<text")[1:])
     assert all(label in drawn for label in AWKWARD)
     assert "\N{ZERO WIDTH SPACE}" not in drawn
+
+
+@pytest.fixture
+def autosave(tmp_path):
+    settings = sc.settings
+    before = settings.autosave, settings.figdir, settings.file_format_figs
+    settings.autosave, settings.figdir, settings.file_format_figs = True, tmp_path / "new", "png"
+    yield
+    settings.autosave, settings.figdir, settings.file_format_figs = before
+
+
+@pytest.mark.usefixtures("autosave")
+@pytest.mark.parametrize("name", PLOTS)
+def test_autosave_writes_the_figure_that_is_returned(small, name, tmp_path, said):
+    PLOTS[name](small, return_fig=True).savefig(tmp_path / "returned.png", bbox_inches="tight")
+
+    (saved,) = (tmp_path / "new").iterdir()
+    np.testing.assert_array_equal(plt.imread(saved), plt.imread(tmp_path / "returned.png"))
+    assert sc.settings.autosave
+    assert said() == f"Saved the figure to {saved}.\n"
+    plt.close("all")
+    PLOTS[name](small, show=False)
+    assert not plt.get_fignums()
 
 
 @pytest.mark.parametrize("name", PLOTS)
@@ -330,6 +364,17 @@ def test_given_axes_are_used_and_showing_returns_nothing(small, name, monkeypatc
         (lambda a: pl.scml(a, basis="nan"), ValueError, "NaN"),
         (lambda a: pl.scml(a[:0]), ValueError, "needs cells"),
         (lambda a: pl.scml(a, save=True), TypeError, "return_fig"),
+        (lambda a: pl.scml(a, color="cdc", palette={AWKWARD[1]: "red"}), KeyError, "no colour for '_hidden'"),
+        (lambda a: pl.scml(a, color=["cdc", "_hidden"], ncols=0), ValueError, "ncols"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], colour="cdc"), AttributeError, "colour"),
+        (lambda a: pl.landmarks(a, landmark_color="zz"), ValueError, "zz|color"),
+        (lambda a: pl.scml(a, basis=[]), ValueError, "non-empty"),
+        (lambda a: pl.scml(a, basis=["scml", "umap"]), KeyError, "'umap'.*'X_scml'"),
+        (lambda a: pl.scml(a, basis=["scml", "nan"]), ValueError, "NaN"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], color="leiden"), KeyError, "'leiden'"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], title="one"), ValueError, "2 panels"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], components="2,3"), ValueError, "first two"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], ax=Figure().subplots()), ValueError, "2 panel"),
         (lambda a: pl.markers(a, "_hidden", bases="line"), ValueError, "2 dimensions"),
         (lambda a: pl.markers(a, []), ValueError, "non-empty"),
         (lambda a: pl.markers(a, "CD4", missing="warn"), KeyError, "'CD4'"),
@@ -348,6 +393,7 @@ def test_given_axes_are_used_and_showing_returns_nothing(small, name, monkeypatc
 )
 def test_bad_input_opens_no_figure(small, call, error, message):
     small.obsm["nan"], small.obsm["line"] = small.X * np.nan, small.X[:, :1]
+    small.obsm["other"] = small.X
     with pytest.raises(error, match=message):
         call(small)
     assert not plt.get_fignums()
