@@ -11,6 +11,7 @@ from .. import tl
 from .._annotated.embedding import check_key_of, check_storable, open_check
 from .._annotated.lookup import embedding_keys
 from .._annotated.scoring import obs_categories
+from ._colors import population_column
 from ._console import say
 from ._options import given, refuse
 
@@ -25,7 +26,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("checking the picture (see scml_sc.tl.fidelity)")
     group.add_argument("--check", action="store_true", help="find misplaced cells, false gaps and false contacts")
     group.add_argument(
-        "--groupby", metavar="COLUMN", help="name findings by this obs column (default: the plot's, or --leiden's)"
+        "--groupby",
+        metavar="COLUMN",
+        help="name findings by this obs column (default: --color's, --leiden's, or labels)",
     )
 
 
@@ -48,9 +51,8 @@ def prepare(adata: AnnData, args: argparse.Namespace, added: Sequence[str]) -> l
 def run(adata: AnnData, args: argparse.Namespace, clusters: Sequence[str]) -> None:
     """Check the picture, and report the strongest findings."""
     start, basis = time.perf_counter(), _basis(args)
-    groupby = args.groupby or next(
-        (name for name in [*(args.color or ()), *clusters] if _holds_labels(adata, name)), None
-    )
+    drawn = [name for name in args.color or () if _holds_labels(adata, name)]
+    groupby = args.groupby or next(iter([*drawn, *population_column(adata.obs, clusters)]), None)
     tl.fidelity(adata, basis=basis, groupby=groupby, **given(args, ["random_state", "n_jobs"]))
     result, named = open_check(adata, basis), f", and named the findings by {groupby!r}" * (groupby is not None)
     say(f"Checked the picture in {time.perf_counter() - start:.1f} s{named}.")

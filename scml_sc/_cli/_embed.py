@@ -91,7 +91,12 @@ def run(args: argparse.Namespace) -> None:
             _check.run(adata, args, clusters)
     with _cluster.copying(args, adata) if streamed else nullcontext():
         outputs.write(
-            adata, key=args.key_added, results=clusters + scores, layer=representation.get("layer"), checked=args.check
+            adata,
+            key=args.key_added,
+            clusters=clusters,
+            results=scores,
+            layer=representation.get("layer"),
+            checked=args.check,
         )
 
 

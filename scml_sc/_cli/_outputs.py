@@ -17,6 +17,7 @@ from .. import io, pl
 from .._annotated import drafts_of, log, writing_whole
 from .._annotated.export import plan_files
 from .._annotated.lookup import embedding_keys, listing, read_variables
+from ._colors import colored_cells
 from ._console import explain, say
 from ._options import refuse
 
@@ -41,7 +42,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--per-sample", action="store_true", default=None, help="a table or FCS file for each sample")
     group.add_argument("--plot", type=Path, metavar="OUT.png", help="also draw the embedding (.png, .pdf, .svg, ...)")
     group.add_argument(
-        "--color", nargs="+", action="extend", metavar="NAME", help="obs columns, genes or markers; a panel for each"
+        "--color",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="obs columns, genes or markers; a panel for each (default: clusters or labels, and samples; else density)",
     )
     group.add_argument("-f", "--overwrite", "--force", action="store_true", help="replace existing output files")
 
@@ -122,26 +127,30 @@ class Outputs:
         adata: AnnData,
         *,
         key: str | None = None,
+        clusters: Sequence[str] = (),
         results: Sequence[str] = (),
         layer: str | None = None,
         reference: AnnData | None = None,
         checked: bool = False,
     ) -> None:
-        """Write all the files. `results` are the columns that the run was asked for.
+        """Write all the files. `clusters` and `results` are the columns that the run was asked for.
 
         A `reference` is drawn in grey, and a picture that was `checked` gets a panel with the findings.
         """
         basis, written = embedding_keys(key)[0], [self.data]
         with self._drafts(writing_whole, with_data=not self._is_export) as drafts:
             if self.plot is not None:
-                plot = partial(pl.scml, adata) if reference is None else partial(pl.ingest, adata, reference)
-                color: Any = self.color
-                if checked:  # the plain picture stays beside the findings
-                    plot, color = partial(pl.fidelity, adata), color or (None,)
+                cells, color = adata, self.color
+                if reference is not None:
+                    plot = partial(pl.ingest, adata, reference)
+                else:
+                    if color is None:
+                        cells, color = colored_cells(adata, basis, clusters)
+                    plot = partial(pl.fidelity if checked else pl.scml, cells)
                 _draw(plot, drafts[-1], basis=basis, color=color, layer=layer, gene_symbols=self.gene_symbols)
             if self._is_export:
                 written = list(plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite))
-                self._export(adata, self.data, basis, self._columns(adata, results), self.per_sample)
+                self._export(adata, self.data, basis, self._columns(adata, [*clusters, *results]), self.per_sample)
             else:
                 _write_h5ad(adata, drafts[0])
         say(f"Wrote {' and '.join(str(path) for path in [*written, self.plot] if path)}.")
