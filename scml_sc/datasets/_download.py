@@ -28,14 +28,18 @@ _RETINA_FOLDERS = [
     f"{_GITHUB}/ZPGuiGroupWhu/sude/18c45e139c9cb4a7bdc394e74470f1e10b8f139a/scRNA-seq",
 ]
 _LEVINE_FOLDER = f"{_GITHUB}/lmweber/benchmark-data-Levine-32-dim/c6737786dcff3a50145993efed451a2af55e0a00/data"
-LEVINE_FILE = "Levine_32dim_notransform.fcs"
+LEVINE_FILE, KANG_FILE = "Levine_32dim_notransform.fcs", "kang_tutorial.h5ad"
+_KANG_URLS = [
+    *(f"{_GITHUB}/altyn-bulmers/pyroma/{version}/pyroma/datasets/{KANG_FILE}" for version in ("0.2.3", "main")),
+    "https://drive.google.com/uc?export=download&id=1t3oMuUfueUz_caLm5jmaEYjBxVNSsfxG",
+]
 SOURCES = {
-    name: Source([f"{folder}/{name}" for folder in folders], blob_id)
-    for name, folders, blob_id in [
-        ("WT.zip", _RETINA_FOLDERS, "0bcec1fbfd219d96852d6cea29d8e9316eaa11ed"),
-        ("NdpKO.zip", _RETINA_FOLDERS, "4d91d9bd652e052c695830fab95287ed16956dc0"),
-        (LEVINE_FILE, [_LEVINE_FOLDER], "13064813387c7c045fce9fac2d039f803df4519d"),
-    ]
+    "WT.zip": Source([f"{folder}/WT.zip" for folder in _RETINA_FOLDERS], "0bcec1fbfd219d96852d6cea29d8e9316eaa11ed"),
+    "NdpKO.zip": Source(
+        [f"{folder}/NdpKO.zip" for folder in _RETINA_FOLDERS], "4d91d9bd652e052c695830fab95287ed16956dc0"
+    ),
+    LEVINE_FILE: Source([f"{_LEVINE_FOLDER}/{LEVINE_FILE}"], "13064813387c7c045fce9fac2d039f803df4519d"),
+    KANG_FILE: Source(_KANG_URLS, "ea35246972317bb3de18daf2d9e8146c7d685766"),
 }
 # For tests: JSON that replaces all of SOURCES, as {file name: {"urls": [...], "blob_id": ...}}.
 _OVERRIDE = "_SCML_SC_SOURCES"

@@ -9,16 +9,23 @@ import pandas as pd
 import published_layouts as layouts
 import pytest
 import scanpy as sc
-from published_layouts import LEVINE_FILE, LEVINE_MARKERS, LEVINE_POPULATIONS, RETINA_MARKERS
+from published_layouts import KANG_FILE, LEVINE_FILE, LEVINE_MARKERS, LEVINE_POPULATIONS, RETINA_MARKERS
 from sklearn.neighbors import NearestCentroid
 
-from scml_sc.datasets import heng_retina, levine32
-from scml_sc.datasets._download import _blob_id
+from scml_sc.datasets import heng_retina, kang_pbmc, levine32
+from scml_sc.datasets._download import SOURCES, _blob_id
 
 CELLS = layouts.retina_cells(120, 300)
 EVENTS = layouts.levine_events(400)
-FILES = {"WT.zip": layouts.zipped(layouts.retina_members(CELLS), "WT/"), LEVINE_FILE: layouts.as_fcs(EVENTS)}
-LOADERS = pytest.mark.parametrize(("load", "name"), [(heng_retina, "WT.zip"), (levine32, LEVINE_FILE)])
+BLOOD = layouts.kang_cells(1100, 60)  # more rows than are read at once
+FILES = {
+    "WT.zip": layouts.zipped(layouts.retina_members(CELLS), "WT/"),
+    LEVINE_FILE: layouts.as_fcs(EVENTS),
+    KANG_FILE: layouts.kang_file(BLOOD),
+}
+LOADERS = pytest.mark.parametrize(
+    ("load", "name"), [(heng_retina, "WT.zip"), (levine32, LEVINE_FILE), (kang_pbmc, KANG_FILE)]
+)
 
 
 @pytest.fixture
@@ -112,6 +119,22 @@ def test_levine_without_copies_loses_nothing(publish):
     assert levine32(drop_duplicates=True).n_obs == 100
 
 
+def test_kang_gives_sparse_counts_with_labels_and_conditions(publish, tmp_path):
+    publish(FILES)
+    adata = kang_pbmc()
+    np.testing.assert_array_equal(adata.X.toarray(), BLOOD.X)
+    assert (adata.X.format, adata.X.dtype) == ("csr", np.float32)
+    assert list(adata.obs_names) == list(BLOOD.obs_names)
+    assert list(adata.var_names) == list(BLOOD.var_names)
+    assert adata.obs.to_dict("list") == {
+        "label": list(BLOOD.obs["cell_type"]),
+        "label_fine": list(BLOOD.obs["seurat_annotations"]),
+        "condition": ["ctrl"] * 550 + ["stim"] * 550,
+    }
+    assert (adata.obs.dtypes == "category").all()
+    adata.write_h5ad(tmp_path / "saved.h5ad")
+
+
 def test_simulated_populations_can_be_told_apart():
     gated = EVENTS.dropna()
     X = np.arcsinh(gated[LEVINE_MARKERS] / 5)
@@ -194,6 +217,7 @@ def test_checksum_is_the_one_git_prints(tmp_path):
 
 def test_module_fetches_everything_in_a_new_process(tmp_path):
     files = layouts.simulated_files(50)
+    assert list(files) == list(SOURCES)
     with layouts.serve(files) as server:
         command = [sys.executable, "-m", "scml_sc.datasets", str(tmp_path)]
         done = subprocess.run(command, env=os.environ | server.environment, capture_output=True, text=True, check=True)
