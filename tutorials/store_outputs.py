@@ -1,10 +1,10 @@
-"""Run the tutorials on small real data sets, and store the outputs in the notebooks.
+"""Run tutorials on small real data sets, and store the outputs in the notebooks.
 
-    python tutorials/store_outputs.py --quickstart --retina retina_macosko_300.h5ad --levine levine32_H2_gated.h5ad
-    python tutorials/store_outputs.py --ecg folder_with_mitdb_and_qtdb_first40s
+    python tutorials/store_outputs.py "$SCML_TEST_DATA" retina levine
 
-The notebooks' code stays as it is, so they still default to the paper's data. The output of the settings cell says
-what stood in for them. Only the notebooks that are named are run.
+The notebooks' code stays as it is, so they still default to their public data. A notebook's metadata say under
+`stand_in` what takes the place of those: the `files` or folders for its settings, relative to the folder of data, any
+other `settings`, and what the outputs then show (`shows`). The output of its settings cell repeats that.
 """
 
 import argparse
@@ -24,28 +24,7 @@ from nbformat.v4 import new_code_cell, new_notebook, new_output
 
 FOLDER = Path(__file__).resolve().parent
 MOST_BYTES = 2_000_000
-STAND_IN_SETTINGS = {
-    "retina": {"LABELS": "cell_type", "QC": {"min_genes": 20, "min_cells": 3, "max_pct_mito": None}},
-    "levine": {"TRANSFORMED": True},
-    "ecg": {"FOLDER": "mitdb", "QT_FOLDER": "qtdb_first40s"},
-}
-# The settings that name a folder within the stand-in. Any other stand-in is one file.
-STAND_IN_FOLDERS = {"ecg": ("FOLDER", "QT_FOLDER")}
-STAND_IN_DESCRIPTIONS = {
-    "retina": (
-        "300 mouse retinal cells and 259 genes, measured and labelled by Macosko et al. 2015 (Cell 161:1202). "
-        "There is one condition, no amacrine cell and no Gad1, so two halves stand in for the mapping."
-    ),
-    "levine": (
-        "the 31,721 gated cells of donor H2, already arcsinh-transformed, measured and gated by Levine et al. 2015 "
-        "(Cell 162:184) and prepared by Lukas Weber."
-    ),
-    "ecg": (
-        "six half-hour records of the MIT-BIH Arrhythmia Database, whose beats were labelled by cardiologists "
-        "(Moody and Mark 2001, IEEE Eng Med Biol 20(3):45). The wave finder is trained on the QT Database, as in the "
-        "paper."
-    ),
-}
+NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 
 # Python's own format for warnings names the file that they came from.
 _FRESH_START = """\
@@ -109,26 +88,24 @@ def settings_cell(notebook):
     return cell
 
 
-def stand_in_folders(name):
-    return [STAND_IN_SETTINGS[name][setting] for setting in STAND_IN_FOLDERS.get(name, ())]
+def stand_in(name):
+    return read(name).metadata.get("stand_in", {})
 
 
-def run_on_stand_in(kernel, name, source, folder, **changes):
-    """Run a tutorial on a copy of `source`, so that it sees no path, and say so below the settings."""
-    settings = STAND_IN_SETTINGS[name] | changes
-    if parts := stand_in_folders(name):
-        for part in parts:
-            (folder / part).mkdir()
-            for file in (source / part).iterdir():
-                shutil.copyfile(file, folder / part / file.name)
-    else:
-        shutil.copyfile(source, folder / source.name)
-        settings = {"FILE": source.name} | settings
+def run_on_stand_in(kernel, name, data, folder, **changes):
+    """Run a tutorial on copies of its files in `data`, so that it sees no path, and say so below the settings."""
+    plan, settings = stand_in(name), {}
+    for setting, relative in plan["files"].items():
+        source = data / relative
+        settings[setting] = source.name
+        for file in source.iterdir() if source.is_dir() else [source]:
+            copied = folder / file.relative_to(source.parent)
+            copied.parent.mkdir(exist_ok=True)
+            shutil.copyfile(file, copied)
+    settings |= plan["settings"] | changes
     notebook = kernel.run(name, folder, settings)
-    note = (
-        "**The outputs stored here were not made on the paper's full data.** "
-        f"They show {STAND_IN_DESCRIPTIONS[name]} These settings took the place of those above:\n\n"
-    ) + "".join(f"    {key} = {value!r}\n" for key, value in settings.items())
+    note = f"**The outputs stored here show** {plan['shows']} These settings took the place of those above:\n\n"
+    note += "".join(f"    {key} = {value!r}\n" for key, value in settings.items())
     settings_cell(notebook).outputs = [new_output("display_data", {"text/markdown": note, "text/plain": note})]
     return notebook
 
@@ -151,28 +128,21 @@ def as_text(notebook, private_folders):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quickstart", action="store_true", help="run it as it is, on scanpy's PBMC sample")
-    for name, description in STAND_IN_DESCRIPTIONS.items():
-        metavar = "FOLDER" if name in STAND_IN_FOLDERS else "H5AD"
-        parser.add_argument(f"--{name}", type=Path, metavar=metavar, help=description)
-    chosen = {name: value for name, value in vars(parser.parse_args()).items() if value}
-    if not chosen:
-        parser.error("name at least one notebook")
-    for name in chosen.keys() & STAND_IN_SETTINGS:
-        if absent := [part for part in stand_in_folders(name) if not (chosen[name] / part).is_dir()]:
-            parser.error(f"--{name}: {chosen[name]} lacks the folders {absent}")
-        if name not in STAND_IN_FOLDERS and not chosen[name].is_file():
-            parser.error(f"--{name}: no such file: {chosen[name]}")
+    parser.add_argument("data", type=Path, help="the folder of the tests' real data")
+    parser.add_argument("names", nargs="+", choices=NAMES, metavar="NAME", help=", ".join(NAMES))
+    args = parser.parse_args()
+    needed = [relative for name in args.names for relative in stand_in(name).get("files", {}).values()]
+    if absent := [relative for relative in needed if not (args.data / relative).exists()]:
+        parser.error(f"{args.data} lacks {absent}")
 
     with TemporaryDirectory() as temporary, start_kernel() as kernel:
-        folder = Path(temporary) / "tutorials"  # so that "../data" is temporary too
-        folder.mkdir()
-        for name, file in chosen.items():
-            if name in STAND_IN_SETTINGS:
-                notebook = run_on_stand_in(kernel, name, file, folder)
-            else:
-                notebook = kernel.run(name, folder, {})
-            text = as_text(notebook, [folder.parent, FOLDER.parent, Path(sys.prefix), Path.home()])
+        for name in dict.fromkeys(args.names):
+            folder = Path(temporary) / name / "tutorials"  # so that "../data" is temporary too
+            folder.mkdir(parents=True)
+            notebook = (
+                run_on_stand_in(kernel, name, args.data, folder) if stand_in(name) else kernel.run(name, folder, {})
+            )
+            text = as_text(notebook, [Path(temporary), FOLDER.parent, Path(sys.prefix), Path.home()])
             (FOLDER / f"{name}.ipynb").write_text(text, encoding="utf-8")
             print(f"stored {name}.ipynb ({len(text) / 1e6:.2f} MB)")
 
