@@ -61,7 +61,7 @@ def no_steering() -> AbstractContextManager[Any]:
 
 def no_stitches() -> AbstractContextManager[Any]:
     """Leave the skeleton unused."""
-    return patch.object(epochs, "Stitches", lambda *_: None)
+    return patch.object(epochs, "make_stitches", lambda *_: [])
 
 
 def no_skeleton() -> AbstractContextManager[Any]:
@@ -105,6 +105,10 @@ def main() -> None:
             with how():
                 models = (SCML(random_state=seed, **changes) for seed in range(options.repeats))
                 pictures[name] = [model.fit_transform(data.matrix) for model in models]
+            if name != "default" and np.array_equal(pictures[name], pictures["default"]):
+                raise RuntimeError(
+                    f"The variant {name!r} changed nothing on {data.name}, so its patch missed the engine."
+                )
         rows += [{"Variant": name} | scores for name, scores in score(data, pictures).items()]
     print(markdown(pd.DataFrame(rows).groupby("Variant", sort=False, as_index=False).mean()))
 

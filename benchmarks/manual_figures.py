@@ -1,0 +1,180 @@
+"""Draw the pictures of the README, the options and the mapping, from real cells.
+
+    python benchmarks/manual_figures.py DATA docs/images [lineage compactness flavors density mapping]
+
+DATA is the folder of the tests' real data. Every method has its defaults and the seed 0.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import anndata
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+from sklearn.neighbors import NearestNeighbors
+
+import scml_sc
+
+_NAMED: dict[str, Any] = {"legend_loc": "on data", "legend_fontweight": "normal", "legend_fontsize": 9}
+_SAMUSIK, _LEVINE = "cytof/samusik01_10k.h5ad", "cytof/levine32_H2_gated.h5ad"
+#: For a file, patterns of its labels and the shorter names that a figure has room for.
+_SHORTER = {
+    _SAMUSIK: {
+        r"^(HSC|MPP|CMP|CLP|GMP|MEP)$": "Stem and progenitor cells",
+        r"^(B-cell Frac|IgM- IgD-).*": "Early B",
+        r"^IgD- .*": "Immature B",
+        r"^IgDpos .*": "Mature B",
+        r"^(Classical|Intermediate) Monocytes": "Monocytes",
+        r".*T cells$": "T cells",
+    },
+    _LEVINE: {r"^CD34\+.*": "Progenitors", r"^CD16.*": "NK", r"_cells$": "", r"^(Pr[eo])_": r"\1-", "_": " "},
+}
+
+
+def read(data: Path, file: str) -> AnnData:
+    """Read cells under their shorter names."""
+    adata = anndata.read_h5ad(data / file)
+    for pattern, name in _SHORTER.get(file, {}).items():
+        adata.obs["label"] = adata.obs["label"].str.replace(pattern, name, regex=True)
+    return adata
+
+
+def variants(adata: AnnData, runs: Mapping[str, dict[str, Any]]) -> list[str]:
+    """Embed once with each set of options, and return the keys."""
+    keys = [f"run{number}" for number in range(len(runs))]
+    for key, options in zip(keys, runs.values(), strict=True):
+        scml_sc.tl.scml(adata, key_added=key, **options)
+    return keys
+
+
+def draw(adata: AnnData, bases: list[str], titles: list[str], **options: Any) -> Figure:
+    """Draw bases side by side, without the names of their axes."""
+    options = {"color": "label", **_NAMED, **options}
+    panels: Any = scml_sc.pl.scml(adata, basis=bases, title=titles, show=False, **options)
+    for panel in panels:
+        panel.set(xlabel="", ylabel="")
+        panel.spines[:].set_color("0.8")
+    return panels[0].figure
+
+
+def lineage(data: Path) -> Figure:
+    """Draw mouse bone marrow beside scanpy's UMAP."""
+    adata = read(data, _SAMUSIK)
+    scml_sc.tl.scml(adata)
+    sc.pp.neighbors(adata, transformer="sklearn")  # exact, and needs no particular pynndescent
+    sc.tl.umap(adata)
+    named = {
+        "Stem and progenitor cells": "#000000",
+        "Early B": "#56B4E9",
+        "Immature B": "#0072B2",
+        "Mature B": "#332288",
+        "pDCs": "#009E73",
+        "Monocytes": "#D55E00",
+        "Eosinophils": "#CC79A7",
+        "T cells": "#999933",
+    }
+    adata.obs["label"] = pd.Categorical(adata.obs["label"].where(adata.obs["label"].isin(named)), list(named))
+    with plt.rc_context({"figure.figsize": (6, 6)}):
+        figure = draw(adata, ["scml", "umap"], ["scML", "UMAP"], palette=named, size=12, legend_fontsize=11)
+    for panel in figure.axes:
+        panel.title.set_fontsize(15)
+        for name in panel.texts:
+            name.set(color=named[name.get_text()], fontweight="bold", bbox=None)
+        _move_off_the_cells(panel)
+    return figure
+
+
+def _move_off_the_cells(panel: Axes) -> None:
+    """Move each name to the nearest place in the frame where it hides next to nothing."""
+    cells, taken = panel.transData.transform(panel.collections[0].get_offsets()), list[Bbox]()
+    for line in list(panel.lines):
+        line.remove()
+    shifts = np.mgrid[-200:201:4, -200:201:4].reshape(2, -1).T
+    for name in panel.texts:
+        home, box = np.array(name.get_position()), name.get_window_extent().padded(3)
+        for shift in shifts[np.argsort(np.hypot(*shifts.T), kind="stable")]:
+            moved = box.translated(*shift)
+            if panel.bbox.count_contains(moved.corners()) == 4 and not (
+                moved.count_overlaps(taken) or moved.count_contains(cells) > 1
+            ):
+                break
+        taken.append(moved)
+        name.set_position(tuple(panel.transData.inverted().transform(panel.transData.transform(home) + shift)))
+
+
+def compactness(data: Path) -> Figure:
+    """Draw blood cells at three values."""
+    adata = read(data, "rna/pbmc3k.h5ad")
+    runs: dict[str, Any] = {"compactness=0": {"compactness": 0}, "default": {}, "compactness=1": {"compactness": 1}}
+    return draw(adata, variants(adata, runs), list(runs), size=10)
+
+
+def flavors(data: Path) -> Figure:
+    """Draw bone marrow in both flavors."""
+    adata = read(data, _LEVINE)
+    runs: dict[str, Any] = {"default": {}, 'flavor="paper"': {"flavor": "paper"}}
+    return draw(adata, variants(adata, runs), list(runs), size=3)
+
+
+def density(data: Path) -> Figure:
+    """Draw bone marrow with and without the option, by population and by the spread in the data."""
+    adata = read(data, _LEVINE)
+    runs: dict[str, Any] = {"default": {}, "density=1": {"density": 1}}
+    adata.obs["spread"] = NearestNeighbors(n_neighbors=15).fit(adata.X).kneighbors()[0][:, -1]
+    titles = [*runs, *["distance to the 15th neighbour in the data"] * 2]
+    shuffled = np.random.default_rng(0).permutation(adata.n_obs)  # so that the colours show a mean, and not the highest
+    keys = variants(adata, runs)
+    return draw(
+        adata[shuffled], keys, titles, color=["label", "spread"], vmin="p1", vmax="p99", sort_order=False, size=3
+    )
+
+
+def mapping(data: Path) -> Figure:
+    """Draw stimulated blood cells on the controls."""
+    cells = read(data, "rna/kang_pbmc_12k.h5ad")
+    del cells.obsm["X_pca"]
+    reference, query = (cells[cells.obs["condition"] == condition].copy() for condition in ("ctrl", "stim"))
+    scml_sc.pp.recipe_scrna(reference)
+    scml_sc.tl.scml(reference)
+    figure, panels = plt.subplots(1, 3, figsize=(12.6, 4.4), layout="constrained")
+    scml_sc.pl.scml(reference, color="label", title="controls", size=8, ax=panels[0], show=False, **_NAMED)
+    for panel, correct in zip(panels[1:], (False, True), strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of the shift, which the figure is to show
+            scml_sc.tl.ingest(query, reference, obs="label", correct_batch=correct)
+        title = "stimulated, " + ("correct_batch=True" if correct else "as they are")
+        scml_sc.pl.ingest(query, reference, color="label", title=title, size=8, legend_loc="none", ax=panel, show=False)
+    for panel in panels:
+        panel.set(xlabel="", ylabel="")
+        panel.spines[:].set_color("0.8")
+    return figure
+
+
+def main() -> None:
+    """Draw the figures that are asked for."""
+    figures = {function.__name__: function for function in (lineage, compactness, flavors, density, mapping)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("folder", type=Path, help="for the pictures")
+    parser.add_argument("names", nargs="*", metavar="NAME", help="all by default")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(figures):
+        parser.error(f"no figure {sorted(unknown)}; there are {', '.join(figures)}")
+    plt.switch_backend("agg")
+    for name in options.names or figures:
+        figures[name](options.data).savefig(options.folder / f"{name}.png", dpi=130, bbox_inches="tight")
+
+
+if __name__ == "__main__":
+    main()
