@@ -3,5 +3,5 @@
 from . import datasets, io, metrics, pl, pp, tl
 from ._estimator import SCML
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["SCML", "datasets", "io", "metrics", "pl", "pp", "tl"]

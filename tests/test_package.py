@@ -22,9 +22,12 @@ def test_options_are_keyword_only_and_documented(function):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("page", ["README.md", "docs/index.md", "docs/graphs.md", "docs/reading-the-picture.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/index.md", "docs/graphs.md", "docs/plots.md", "docs/reading-the-picture.md"]
+)
+def test_the_examples_run(page, tmp_path, monkeypatch, counts):
     monkeypatch.chdir(tmp_path)
+    counts.write_h5ad("counts.h5ad")
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
         exec(block, namespace)
