@@ -20,7 +20,7 @@ test-browser: $(VENV)/.dev
 
 # The tests of tutorials/ecg.ipynb, which `test` skips without the extra `ecg`.
 test-ecg: $(VENV)/.test $(VENV)/.ecg
-	SCML_REQUIRE_ECG=1 $(BIN)/python -m pytest tests/ecg tests/test_tutorials.py -k ecg $(PYTEST_ARGS)
+	SCML_REQUIRE_ECG=1 $(BIN)/python -m pytest tests/ecg tests/tutorials/test_ecg.py $(PYTEST_ARGS)
 
 # All tests with every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.lowest

@@ -1,4 +1,4 @@
-"""Install the package as a user would, outside the checkout, and run the demo and the README's first example."""
+"""Install the package as a user would, outside the checkout, and run the demo and the README's examples."""
 
 import re
 import subprocess
@@ -9,6 +9,11 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+WRITE_COUNTS = """
+import anndata, numpy as np
+rng = np.random.default_rng(0)
+anndata.AnnData(rng.poisson(rng.gamma(1, size=(4, 1000)).repeat(100, axis=0))).write_h5ad("counts.h5ad")
+"""
 
 
 def build_wheel(folder: Path) -> Path:
@@ -23,23 +28,28 @@ def build_wheel(folder: Path) -> Path:
     return wheel
 
 
-def try_out(requirement: str, folder: Path) -> None:
-    """Install `requirement` into an empty environment in `folder`, and use it there."""
+def try_out(url: str, folder: Path) -> None:
+    """Install from `url` into an empty environment in `folder`, and use it there."""
     venv.create(folder, with_pip=True)
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    readme = (ROOT / "README.md").read_text()
+    examples = ["import matplotlib; matplotlib.use('Agg')\n", *re.findall(r"```python\n(.*?)```", readme, re.DOTALL)]
+    (command_line,) = re.findall(r"^scml-sc (.*)", readme, re.MULTILINE)
     python = folder / "bin" / "python"
     for command in (
-        [python, "-m", "pip", "install", "-q", requirement],
+        [python, "-m", "pip", "install", "-q", url],
         [folder / "bin" / "scml-sc", "demo"],
-        [python, "-c", f"import matplotlib; matplotlib.use('Agg')\n{example}"],
+        [python, "-c", "".join(examples[:2])],  # the first needs no extra
+        [python, "-m", "pip", "install", "-q", "scml-sc[leiden]"],  # adds the extra to what is installed
+        [python, "-c", WRITE_COUNTS + "".join(examples)],
+        [folder / "bin" / "scml-sc", *command_line.split()],
     ):
         subprocess.run(command, cwd=folder, check=True)
     if not all((folder / name).stat().st_size for name in ("scml_demo.h5ad", "scml_demo.png")):
         sys.exit("The demo wrote an empty file.")
-    print(f"{requirement}: the demo and the example run")
+    print(f"{url}: the demo and the examples run")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        try_out(str(build_wheel(Path(name))), Path(name) / "wheel")
+        try_out(build_wheel(Path(name)).as_uri(), Path(name) / "wheel")
         try_out(f"git+{ROOT.as_uri()}", Path(name) / "git")
