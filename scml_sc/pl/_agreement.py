@@ -14,7 +14,7 @@ from .. import metrics
 from .._annotated import with_loaded_tables
 from .._annotated.lookup import as_names
 from ._data import category_colors
-from ._figure import Drawn, arrange, as_typed, finish, given_panels, new_panels, text_width
+from ._figure import Drawn, arrange, as_typed, closing_on_error, finish, given_panels, new_panels, text_width
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -28,6 +28,7 @@ _LUMINANCE = np.array([0.299, 0.587, 0.114, 0])
 
 
 @with_loaded_tables
+@closing_on_error()
 def agreement(
     adata: AnnData,
     labels: str,

@@ -116,5 +116,5 @@ def _side_by_side(
         scatter.draw_square(panel, bases[column], place, is_ours=ax is None, with_key=column == len(bases) - 1)
         panel.title.set_text(title)
     if ax is None:
-        arrange(in_rows(panels, n_columns))
+        arrange(in_rows(panels, n_columns), **scatter.gaps)
     return panels

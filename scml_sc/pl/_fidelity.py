@@ -133,7 +133,8 @@ def fidelity(
         as_typed(panel.texts)
         separate_labels(panel)
     if ax is None:
-        arrange(in_rows(panels, len(keys) + 1 if keys and len(pictures) > 1 else ncols))
+        n_columns = len(keys) + 1 if keys and len(pictures) > 1 else ncols
+        arrange(in_rows(panels, n_columns), **(scatter.gaps if scatter else {}))
     return finish(panels, "fidelity", show=show, return_fig=return_fig)
 
 

@@ -76,10 +76,11 @@ def given_panels(ax: Axes | Sequence[Axes], n_panels: int) -> list[Axes]:
     return panels
 
 
-def arrange(rows: Sequence[Sequence[Axes]]) -> None:
+def arrange(rows: Sequence[Sequence[Axes]], *, wspace: float | None = None, hspace: float | None = None) -> None:
     """Lay panels out on a grid at their present size, and resize the figure to hold them with all their labels.
 
     Matplotlib's layout engines shrink the panels instead, down to nothing beside a legend of long cell types.
+    `wspace` and `hspace` set the gaps instead, as shares of a panel.
     """
     figure = _root_figure(rows[0][0])
     figure.set_layout_engine("none")
@@ -97,6 +98,11 @@ def arrange(rows: Sequence[Sequence[Axes]]) -> None:
             down[row] = np.maximum(down[row], [corner[1] - extent.y0, extent.y1 - corner[1]])
             places += [(ax, row, column, ax.get_position(original=True).get_points() * before - corner) for ax in group]
     across, down = across + _MARGIN_INCHES, down + _MARGIN_INCHES
+    width, height = rows[0][0].get_position(original=True).size * before
+    if wspace is not None:
+        across[:-1, 1], across[1:, 0] = width, wspace * width
+    if hspace is not None:
+        down[:-1, 0], down[1:, 1] = hspace * height, height
     size = np.array([across.sum(), down.sum()])
     lefts, bottoms = np.cumsum(across.sum(axis=1)) - across[:, 1], size[1] - np.cumsum(down.sum(axis=1)) + down[:, 0]
     figure.set_size_inches(*size)

@@ -18,7 +18,7 @@ from .._annotated.scoring import count_cells, obs_categories
 from .._core.runtime import whole_number
 from ._crossings import untangle
 from ._data import category_colors, stored_colors
-from ._figure import Drawn, arrange, as_typed, finish, given_panels, new_panels, text_width
+from ._figure import Drawn, arrange, as_typed, closing_on_error, finish, given_panels, new_panels, text_width
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -44,6 +44,7 @@ class _Column:
 
 
 @with_loaded_tables
+@closing_on_error()
 def sankey(
     adata: AnnData,
     labels: str,

@@ -75,6 +75,7 @@ class Scatter:
             raise TypeError("`save` is not supported. Pass `return_fig=True`, and call `savefig` on the figure.")
         source = {option: self._options.pop(option, None) for option in ("layer", "use_raw", "gene_symbols")}
         self.n_columns = whole_number("ncols", options.get("ncols", _SCANPY_COLUMNS))
+        self.gaps = {option: options[option] for option in ("wspace", "hspace") if options.get(option) is not None}
         self._names = {basis: basis_key(adata, basis).removeprefix("X_") for basis in bases}
         planes = {f"X_{name}": plane(adata, basis) for basis, name in self._names.items()}
         columns = _read_colors(adata, keys, source)
@@ -96,9 +97,7 @@ class Scatter:
         for key in self._labelled:
             self._cells.uns[f"{key}_colors"] = (colors or {}).get(key) or list(category_colors(adata, key).values())
         if self._options.get("edges"):
-            self._cells.obsp = {key: graph[order][:, order] for key, graph in adata.obsp.items()}
-            records = ("neighbors", self._options.get("neighbors_key"))
-            self._cells.uns.update({key: adata.uns[key] for key in records if key in adata.uns})
+            self._copy_graph(adata, order)
         self._follow_cells(adata, order)
         self._add_defaults()
 
@@ -126,8 +125,8 @@ class Scatter:
             if underlay:
                 underlay(panel, self._keys[place])
             self._polish(panel, basis, place)
-        if is_apart or (ax is None and options.get("wspace") is None and "hspace" not in options):
-            arrange(in_rows(panels, self.n_columns))
+        if ax is None:
+            arrange(in_rows(panels, self.n_columns), **self.gaps)
         return panels
 
     def draw_square(self, panel: Axes, basis: str, place: int, *, is_ours: bool, with_key: bool = True) -> None:
@@ -142,6 +141,13 @@ class Scatter:
         """Return the cells that were drawn in a panel: their outlines, if any, and last their dots."""
         drawn = [dots for dots in panel.collections if isinstance(dots, PathCollection)]
         return [dots for dots in drawn if len(np.asarray(dots.get_offsets())) == self._cells.n_obs]
+
+    def _copy_graph(self, adata: AnnData, order: np.ndarray) -> None:
+        name = self._options.get("neighbors_key") or "neighbors"
+        if name in adata.uns:
+            self._cells.uns[name] = adata.uns[name]
+            key = adata.uns[name].get("connectivities_key", "connectivities")
+            self._cells.obsp[key] = adata.obsp[key][order][:, order]
 
     def _follow_cells(self, adata: AnnData, order: np.ndarray) -> None:
         """Put the options' cells in our order, and name their categories as we do."""

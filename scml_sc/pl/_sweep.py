@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from ._figure import Drawn, arrange, as_typed, basis_name, finish, given_panels, in_rows, new_panels
+from ._figure import Drawn, arrange, as_typed, basis_name, closing_on_error, finish, given_panels, in_rows, new_panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,7 @@ _REQUIRED = ("n_landmarks", "seconds", "congruence")
 _WIDEST_LINEAR_RANGE = 10
 
 
+@closing_on_error()
 def sweep_k1(
     table: pd.DataFrame,
     *,

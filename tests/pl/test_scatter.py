@@ -64,6 +64,30 @@ def test_sizes_stay_with_their_cells_in_every_panel(container):
         np.testing.assert_array_equal(panel.collections[0].get_sizes(), 10 + panel.collections[0].get_offsets()[:, 0])
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"color": ["kind", "sample"] * 2, "ncols": 2},
+        {"color": ["kind", "sample"] * 2, "ncols": 2, "size": np.arange(60)},
+        {"color": ["kind", "sample"], "basis": ["scml", "umap"]},
+    ],
+)
+def test_gaps_between_panels_are_the_shares_that_were_asked_for(options):
+    panels = pl.scml(islands(60), wspace=0.7, hspace=0.4, show=False, **options)
+    first, right, below, _ = (panel.get_position() for panel in panels)
+    assert (right.x0 - first.x1) / first.width == pytest.approx(0.7)
+    assert (first.y0 - below.y1) / first.height == pytest.approx(0.4)
+
+
+def test_edges_come_from_the_graph_that_is_named():
+    adata = islands(60)
+    adata.obsp["connectivities"], adata.obsp["far"] = (sparse.eye(60, k=k, format="csr") for k in (1, 50))
+    for name, graph in (("neighbors", "connectivities"), ("other", "far")):
+        adata.uns[name] = {"connectivities_key": graph, "distances_key": "distances"}
+    for key, n_edges in ((None, 59), ("other", 10)):
+        assert len(pl.scml(adata, edges=True, neighbors_key=key, show=False).collections[1].get_segments()) == n_edges
+
+
 def test_bases_stand_side_by_side_with_one_key_for_each_colour():
     adata = islands(200)
     panels = np.reshape(
