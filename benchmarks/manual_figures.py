@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +62,14 @@ def draw(adata: AnnData, bases: list[str], titles: list[str], **options: Any) ->
     """Draw bases side by side, without the names of their axes."""
     options = {"color": "label", **_NAMED, **options}
     panels: Any = scml_sc.pl.scml(adata, basis=bases, title=titles, show=False, **options)
+    _quiet_frames(panels)
+    return panels[0].figure
+
+
+def _quiet_frames(panels: Iterable[Axes]) -> None:
     for panel in panels:
         panel.set(xlabel="", ylabel="")
         panel.spines[:].set_color("0.8")
-    return panels[0].figure
 
 
 def lineage(data: Path) -> Figure:
@@ -155,9 +159,7 @@ def mapping(data: Path) -> Figure:
             scml_sc.tl.ingest(query, reference, obs="label", correct_batch=correct)
         title = "stimulated, " + ("correct_batch=True" if correct else "as they are")
         scml_sc.pl.ingest(query, reference, color="label", title=title, size=8, legend_loc="none", ax=panel, show=False)
-    for panel in panels:
-        panel.set(xlabel="", ylabel="")
-        panel.spines[:].set_color("0.8")
+    _quiet_frames(panels)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import real_data
 
 import store_outputs
@@ -24,6 +25,10 @@ def value_of(kernel, expression):
     # One value a line: nbclient takes time quadratic in the length of a line.
     code = f"import json; print(json.dumps({expression}, indent=0, default=lambda x: x.tolist()))"
     return json.loads(kernel.printed_by(code))
+
+
+def table_of(kernel, expression):
+    return pd.DataFrame(**value_of(kernel, f"({expression}).to_dict('split')"))
 
 
 def outputs(notebook):

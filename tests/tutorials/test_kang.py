@@ -1,17 +1,13 @@
 import pandas as pd
 import published_layouts
 import pytest
-from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, value_of
+from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
 
 pytestmark = pytest.mark.timeout(1200)
 
 MYELOID = ["CD14+ Monocytes", "CD16+ Monocytes", "DC"]
 T_CELLS = ["CD4+ T cells", "CD8+ T cells", "T"]
 LYMPHOCYTES = ["B", "NK cells", *T_CELLS]
-
-
-def table_of(kernel, expression):
-    return pd.DataFrame(**value_of(kernel, f"({expression}).to_dict('split')"))
 
 
 def mixing(kernel, basis):

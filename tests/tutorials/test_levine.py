@@ -4,7 +4,7 @@ import pandas as pd
 import published_layouts
 import pytest
 import real_data
-from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, value_of
+from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -15,10 +15,6 @@ PATH = ["HSC", "HSPC", "pro-B", "pre-B", "mature B"]
 def written(folder, stem):
     file = flowio.FlowData(str(folder.parent / "data" / "results" / f"{stem}_scml.fcs"))
     return pd.DataFrame(np.reshape(file.events, (-1, file.channel_count)), columns=file.pnn_labels)
-
-
-def table_of(kernel, expression):
-    return pd.DataFrame(**value_of(kernel, f"{expression}.to_dict('split')"))
 
 
 def test_levine_downloads_and_transforms_the_published_file(kernel, folder):
