@@ -87,15 +87,14 @@ def finding_rows(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     cells = load(args.sets[0])
     adata, methods = AnnData(obsm={"X_pca": cells.matrix}), args.methods.split(",")
     adata.obs["label"] = cells.labels
-    titles = args.titles.split(",") if args.titles else methods
-    for method, title in zip(methods, titles, strict=True):
-        adata.obsm[title] = draw(method, cells.matrix)
-        scml_sc.tl.fidelity(adata, basis=title, groupby="label")
+    for method in methods:
+        adata.obsm[method] = draw(method, cells.matrix)
+        scml_sc.tl.fidelity(adata, basis=method, groupby="label")
         for kind in ("false_gaps", "false_contacts"):
-            for row in adata.uns[f"{title}_fidelity"][kind][["group_1", "group_2", "strength"]].to_dict("records"):
+            for row in adata.uns[f"{method}_fidelity"][kind][["group_1", "group_2", "strength"]].to_dict("records"):
                 yield {"picture": method, "table": kind} | row
     if args.png:
-        scml_sc.pl.fidelity(adata, basis=titles, return_fig=True).savefig(args.png, dpi=130)
+        scml_sc.pl.fidelity(adata, basis=methods, return_fig=True).savefig(args.png, dpi=130)
 
 
 def draw(method: str, matrix: np.ndarray) -> np.ndarray:
@@ -161,7 +160,6 @@ def main() -> None:
     parser.add_argument("--methods", default="scml,scanpy,umap", help="who draws the pictures")
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--png", help="where to draw the findings")
-    parser.add_argument("--titles", help="of that figure's panels, in place of the methods")
     args = parser.parse_args()
     sc.settings.verbosity = 0
     warnings.simplefilter("ignore")

@@ -1,6 +1,6 @@
-"""Draw the pictures of the README, the options and the mapping, from real cells.
+"""Draw the pictures of the README and the manual, from real cells.
 
-    python benchmarks/manual_figures.py DATA docs/images [lineage compactness flavors density mapping]
+    python benchmarks/manual_figures.py DATA docs/images [lineage compactness flavors density mapping fidelity]
 
 DATA is the folder of the tests' real data. Every method has its defaults and the seed 0.
 """
@@ -21,7 +21,6 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
 from sklearn.neighbors import NearestNeighbors
 
 import scml_sc
@@ -90,31 +89,14 @@ def lineage(data: Path) -> Figure:
     }
     adata.obs["label"] = pd.Categorical(adata.obs["label"].where(adata.obs["label"].isin(named)), list(named))
     with plt.rc_context({"figure.figsize": (6, 6)}):
-        figure = draw(adata, ["scml", "umap"], ["scML", "UMAP"], palette=named, size=12, legend_fontsize=11)
+        style = {"palette": named, "size": 12, "legend_fontsize": 11, "legend_fontweight": "bold"}
+        figure = draw(adata, ["scml", "umap"], ["scML", "UMAP"], **style)
     for panel in figure.axes:
         panel.title.set_fontsize(15)
         for name in panel.texts:
-            name.set(color=named[name.get_text()], fontweight="bold", bbox=None)
-        _move_off_the_cells(panel)
+            name.set_color(named[name.get_text()])
+            name.get_bbox_patch().set_alpha(0.9)
     return figure
-
-
-def _move_off_the_cells(panel: Axes) -> None:
-    """Move each name to the nearest place in the frame where it hides next to nothing."""
-    cells, taken = panel.transData.transform(panel.collections[0].get_offsets()), list[Bbox]()
-    for line in list(panel.lines):
-        line.remove()
-    shifts = np.mgrid[-200:201:4, -200:201:4].reshape(2, -1).T
-    for name in panel.texts:
-        home, box = np.array(name.get_position()), name.get_window_extent().padded(3)
-        for shift in shifts[np.argsort(np.hypot(*shifts.T), kind="stable")]:
-            moved = box.translated(*shift)
-            if panel.bbox.count_contains(moved.corners()) == 4 and not (
-                moved.count_overlaps(taken) or moved.count_contains(cells) > 1
-            ):
-                break
-        taken.append(moved)
-        name.set_position(tuple(panel.transData.inverted().transform(panel.transData.transform(home) + shift)))
 
 
 def compactness(data: Path) -> Figure:
@@ -151,6 +133,7 @@ def mapping(data: Path) -> Figure:
     reference, query = (cells[cells.obs["condition"] == condition].copy() for condition in ("ctrl", "stim"))
     scml_sc.pp.recipe_scrna(reference)
     scml_sc.tl.scml(reference)
+    reference.uns["label_colors"] = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 9)]  # grey is for the controls
     figure, panels = plt.subplots(1, 3, figsize=(12.6, 4.4), layout="constrained")
     scml_sc.pl.scml(reference, color="label", title="controls", size=8, ax=panels[0], show=False, **_NAMED)
     for panel, correct in zip(panels[1:], (False, True), strict=True):
@@ -163,9 +146,23 @@ def mapping(data: Path) -> Figure:
     return figure
 
 
+def fidelity(data: Path) -> Figure:
+    """Draw what the check finds in bone marrow, in both flavors."""
+    adata = read(data, _LEVINE)
+    runs: dict[str, Any] = {'flavor="paper"': {"flavor": "paper"}, "default": {}}
+    keys = variants(adata, runs)
+    for key in keys:
+        scml_sc.tl.fidelity(adata, basis=key, groupby="label", use_rep="X")
+    panels: Any = scml_sc.pl.fidelity(adata, basis=keys, show=False)
+    for panel, title in zip(panels, runs, strict=True):
+        panel.set_title(title)
+    _quiet_frames(panels)
+    return panels[0].figure
+
+
 def main() -> None:
     """Draw the figures that are asked for."""
-    figures = {function.__name__: function for function in (lineage, compactness, flavors, density, mapping)}
+    figures = {function.__name__: function for function in (lineage, compactness, flavors, density, mapping, fidelity)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("folder", type=Path, help="for the pictures")

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _LARGEST_DEFAULT_DOT = 40
-_CELLS_COMPARED = 200
 
 
 def plane(adata: AnnData, basis: str) -> np.ndarray:
@@ -33,12 +32,6 @@ def plane(adata: AnnData, basis: str) -> np.ndarray:
 def dot_size(n_cells: int) -> float:
     """Return scanpy's dot area, except that a few cells do not become discs that hide each other."""
     return min(120_000 / n_cells, _LARGEST_DEFAULT_DOT)
-
-
-def place_of_name(points: np.ndarray) -> np.ndarray:
-    """Return a cell in the thick of a group. The median of a group in two islands may lie between them."""
-    some = points[:: -(-len(points) // _CELLS_COMPARED), :2].astype(np.float64)
-    return some[np.sqrt(np.linalg.norm(some[:, None] - some, axis=2)).sum(axis=1).argmin()]
 
 
 def ordered_categories(column: pd.Series) -> pd.Categorical:

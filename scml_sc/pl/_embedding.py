@@ -37,8 +37,8 @@ def scml(
 ) -> Drawn:
     """Draw the scML embedding, as :func:`scanpy.pl.umap` draws UMAP, or several embeddings side by side.
 
-    The figure grows to hold its legends, labels on the data are moved apart, and text is drawn as typed. As in scanpy,
-    category colours are kept in `uns`, unless `adata` is a view.
+    The figure grows to hold its legends, names on the data make way for small populations, and text is drawn as typed.
+    As in scanpy, category colours are kept in `uns`, unless `adata` is a view.
 
     Labelled cells are drawn in a seeded random order, so that no category hides another; ``sort_order=False`` keeps
     their own. Over 1,000 cells are rasterised, so give `savefig` a `dpi`, for a PDF too.

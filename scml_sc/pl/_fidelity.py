@@ -16,7 +16,7 @@ from .._annotated.embedding import CheckedPicture, open_check
 from .._annotated.lookup import as_names, basis_key, listing
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import real_number, whole_number
-from ._data import dot_size, keep_colors, place_of_name, plane
+from ._data import dot_size, keep_colors, plane
 from ._figure import (
     MOST_VECTOR_POINTS,
     Drawn,
@@ -29,8 +29,8 @@ from ._figure import (
     in_rows,
     make_square,
     new_panels,
-    separate_labels,
 )
+from ._names import clear_names, place_of_name
 from ._scatter import Scatter, color_keys
 
 if TYPE_CHECKING:
@@ -43,7 +43,6 @@ _PANEL_INCHES = (4.2, 4.2)
 _MOST_LISTED = 6  # of each kind
 _MOST_GROUPS_LABELLED = 30
 _DOUBTFUL_DOT, _FAINT = 4, 0.3
-_NAME_LIFT = 0.02  # of the frame, so that a name does not hide a small group
 _OVER_NAMES = 4  # matplotlib draws text at 3
 _CHARACTERS_PER_INCH, _SHORTEST_LINE = 15, 20  # of the key
 _HALO = [withStroke(linewidth=2, foreground="white")]
@@ -51,6 +50,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "gap": {"marker": "o", "markersize": 3, "color": _GAP, "linewidth": 1.4},
     "contact": {"marker": "o", "linestyle": "", "color": _CONTACT, "markerfacecolor": "none"},
 }
+_NAME: dict[str, Any] = {"color": "0.25", "size": 7}
 _RING: dict[str, Any] = {"markersize": 16, "markeredgewidth": 1.4}
 
 
@@ -126,12 +126,13 @@ def fidelity(
             keep_colors(adata, scatter.colors)
         entries = [_draw_cells(panel, points, check, size), *_draw_findings(panel, check)]
         _frame(panel, basis_name(basis_key(adata, name)), entries)
+        groups = pd.Categorical(adata.obs[check.groupby]) if check.groupby in adata.obs else None
         if label_groups and check.groupby is None:
             _label_islands(panel, check)
-        elif label_groups and check.groupby in adata.obs:
-            _label_groups(panel, points, adata.obs[check.groupby])
+        elif label_groups and groups is not None:
+            _label_groups(panel, points, groups)
         as_typed(panel.texts)
-        separate_labels(panel)
+        clear_names(panel, points, None if groups is None else groups.codes)
     if ax is None:
         n_columns = len(keys) + 1 if keys and len(pictures) > 1 else ncols
         arrange(in_rows(panels, n_columns), **(scatter.gaps if scatter else {}))
@@ -157,16 +158,8 @@ def _draw_findings(panel: Axes, check: CheckedPicture) -> list[Line2D]:
             shape, more = (places.T, {}) if kind == "gap" else (middle, _RING)
             panel.plot(*shape, **style, **more, alpha=1 if is_listed else _FAINT, zorder=_OVER_NAMES)
             if is_listed:
-                tag, indent = f"{kind[0].upper()}{number}", " " * (2 if kind == "gap" else 4)
-                _write(
-                    panel,
-                    places[1] if kind == "gap" else middle,
-                    indent + tag,
-                    color=style["color"],
-                    weight="bold",
-                    size=8,
-                    zorder=_OVER_NAMES + 1,
-                )
+                tag, place = f"{kind[0].upper()}{number}", places[1] if kind == "gap" else middle
+                _write(panel, place, tag, color=style["color"], weight="bold", size=8, zorder=_OVER_NAMES + 1)
                 entries.append(Line2D([], [], **style, label=f"{tag}: false {kind} {words}"))
         if not 0 < len(findings) <= _MOST_LISTED:
             rest = f"and {len(findings) - _MOST_LISTED} weaker" if len(findings) else f"No false {kind}"
@@ -188,24 +181,18 @@ def _frame(panel: Axes, name: str, key_entries: list[Line2D]) -> None:
     as_typed([panel.title, panel.xaxis.label, panel.yaxis.label, *key.get_texts()])
 
 
-def _label_groups(panel: Axes, points: np.ndarray, column: pd.Series) -> None:
-    groups = pd.Categorical(column)
+def _label_groups(panel: Axes, points: np.ndarray, groups: pd.Categorical) -> None:
     counts = np.bincount(groups.codes[groups.codes >= 0], minlength=len(groups.categories))
     for code in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_GROUPS_LABELLED)]:
-        _name(panel, place_of_name(points[groups.codes == code]), str(groups.categories[code]))
+        _write(panel, place_of_name(points[groups.codes == code]), str(groups.categories[code]), **_NAME)
 
 
 def _label_islands(panel: Axes, check: CheckedPicture) -> None:
     sides = ([f"group_{side}", f"x_{side}", f"y_{side}"] for side in (1, 2))
     rows = [table[columns][:_MOST_LISTED].to_numpy() for columns in sides for table in check.findings.values()]
     for island, place in {int(row[0]): row[1:] for row in np.vstack(rows)}.items():
-        _name(panel, place, f"island {island}")
-
-
-def _name(panel: Axes, place: np.ndarray, name: str) -> None:
-    lift = np.array([0, _NAME_LIFT * np.ptp(panel.get_ylim())])
-    _write(panel, place + lift, name, color="0.25", ha="center", size=6)
+        _write(panel, place, f"island {island}", **_NAME)
 
 
 def _write(panel: Axes, place: np.ndarray, text: str, **style: Any) -> None:
-    panel.text(place[0], place[1], text, va="center", path_effects=_HALO, **style)
+    panel.text(place[0], place[1], text, ha="center", va="center", path_effects=_HALO, **style)

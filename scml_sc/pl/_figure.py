@@ -13,7 +13,6 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
@@ -23,7 +22,6 @@ Drawn = Figure | Axes | list[Axes] | None
 
 MOST_VECTOR_POINTS = 1_000
 _MARGIN_INCHES = 0.08
-_LABEL_PADDING_POINTS = 1
 _BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PCA"}
 
 
@@ -82,7 +80,7 @@ def arrange(rows: Sequence[Sequence[Axes]], *, wspace: float | None = None, hspa
     Matplotlib's layout engines shrink the panels instead, down to nothing beside a legend of long cell types.
     `wspace` and `hspace` set the gaps instead, as shares of a panel.
     """
-    figure = _root_figure(rows[0][0])
+    figure = root_figure(rows[0][0])
     figure.set_layout_engine("none")
     to_inches = figure.dpi_scale_trans.inverted()
     before = figure.get_size_inches().copy()
@@ -111,27 +109,6 @@ def arrange(rows: Sequence[Sequence[Axes]], *, wspace: float | None = None, hspa
         ax.set_in_layout(True)
 
 
-def separate_labels(panel: Axes) -> None:
-    """Move each label on the data into the frame, then up or down to the nearest free place, with a line back."""
-    frame, placed = panel.bbox, list[Bbox]()
-    for text in panel.texts:
-        home = text.get_position()
-        if not np.isfinite(home).all():
-            continue
-        box = text.get_window_extent().padded(_LABEL_PADDING_POINTS * panel.figure.dpi / 72)
-        across = max(frame.x0 - box.x0, 0) + min(frame.x1 - box.x1, 0)
-        shifts = [0.0, *(other.y1 - box.y0 + 1 for other in placed), *(other.y0 - box.y1 - 1 for other in placed)]
-        shifts.sort(key=lambda up: (box.y0 + up < frame.y0 or box.y1 + up > frame.y1, abs(up)))
-        up = next(each for each in shifts if not box.translated(across, each).count_overlaps(placed))
-        placed.append(box.translated(across, up))
-        x, y = panel.transData.transform(home)
-        to_data = panel.transData.inverted()
-        text.set_position(tuple(to_data.transform((x + across, y + up))))
-        if abs(up) > box.height / 2:
-            edge = to_data.transform((x, placed[-1].y0 if up > 0 else placed[-1].y1))
-            panel.add_artist(Line2D([home[0], edge[0]], [home[1], edge[1]], color="0.3", linewidth=0.5))
-
-
 def in_rows(panels: Sequence[Axes], n_columns: int) -> list[Sequence[Axes]]:
     """Cut a list of panels into rows."""
     return [panels[start : start + n_columns] for start in range(0, len(panels), n_columns)]
@@ -147,7 +124,7 @@ def make_square(panel: Axes) -> None:
 
 def finish(panels: Sequence[Axes], name: str, *, show: bool | None, return_fig: bool | None) -> Drawn:
     """Return the figure, or show it, or return its panels, as scanpy does. With `autosave`, first save it as `name`."""
-    figure = _root_figure(panels[0])
+    figure = root_figure(panels[0])
     if sc.settings.autosave:
         _autosave(figure, name)
     if return_fig:
@@ -189,8 +166,9 @@ def _autosave(figure: Figure, name: str) -> None:
     log.say(f"Saved the figure to {path}.")
 
 
-def _root_figure(ax: Axes) -> Figure:
-    return ax.figure.figure  # the axes may lie in a subfigure
+def root_figure(ax: Axes) -> Figure:
+    """Return the whole figure of axes that may lie in a subfigure."""
+    return ax.figure.figure
 
 
 def _colorbars(panel: Axes) -> list[Any]:

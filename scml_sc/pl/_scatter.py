@@ -15,7 +15,7 @@ from matplotlib.path import Path
 
 from .._annotated.lookup import basis_key, listing, obs_column, read_variables
 from .._core.runtime import warn, whole_number
-from ._data import category_colors, dot_size, ordered_categories, place_of_name, plane
+from ._data import category_colors, dot_size, ordered_categories, plane
 from ._figure import (
     MOST_VECTOR_POINTS,
     arrange,
@@ -26,9 +26,9 @@ from ._figure import (
     new_panels,
     restore_size,
     scanpy_plots,
-    separate_labels,
     without_autosave,
 )
+from ._names import clear_names, place_of_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -198,18 +198,17 @@ class Scatter:
             drawn = scanpy_plots().embedding(self._cells, self._names[basis], color=keys, ax=ax, show=False, **options)
         return list(drawn) if isinstance(drawn, list) else [drawn]
 
-    def _place_names(self, panel: Axes, basis: str, key: str) -> None:
-        """Put each name on its cells, or above them if it would hide most."""
-        points, mask = self._cells.obsm[f"X_{self._names[basis]}"][:, :2], self._options.get("mask_obs")
+    def _put_names_on_cells(self, panel: Axes, basis: str, key: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Put each name in the thick of its cells. Return where the cells are drawn, and their labels' codes."""
+        if PANEL_OPTIONS.intersection(self._options):  # then only scanpy knows where each cell is
+            return np.asarray(self.dots_in(panel)[-1].get_offsets()), None
+        points, labels = self._cells.obsm[f"X_{self._names[basis]}"], self._cells.obs[key]
+        mask = self._options.get("mask_obs")
         for name in panel.texts:
-            members = points[(self._cells.obs[key] == name.get_text()).to_numpy() & (True if mask is None else mask)]
-            if not len(members):
-                continue
-            x, y = panel.transData.transform(place_of_name(members))
-            size = np.array(name.get_window_extent().size)
-            if (np.abs(panel.transData.transform(members) - [x, y]) < size / 2).all(axis=1).mean() > 0.5:
-                y += size[1]
-            name.set_position(tuple(panel.transData.inverted().transform((x, y))))
+            members = points[(labels == name.get_text()).to_numpy() & (True if mask is None else mask)]
+            if len(members):
+                name.set_position(tuple(place_of_name(members)))
+        return points, labels.cat.codes.to_numpy()
 
     def _polish(self, panel: Axes, basis: str, place: int) -> None:
         name = self._names[basis]
@@ -219,8 +218,8 @@ class Scatter:
         legend = panel.get_legend()
         texts = [*panel.texts, *(legend.get_texts() if legend else [])]
         as_typed([panel.title, *axis_labels, *texts])
-        if not PANEL_OPTIONS.intersection(self._options) and self._keys[place] in self._labelled:
-            self._place_names(panel, basis, str(self._keys[place]))
+        is_named = bool(panel.texts) and self._keys[place] in self._labelled
+        cells = self._put_names_on_cells(panel, basis, str(self._keys[place])) if is_named else None
         renamed = {_UNLABELLED: "no label"} if _SHIELD + _UNLABELLED in [text.get_text() for text in texts] else {}
         for text in texts:
             text.set_text(renamed.get(text.get_text(), text.get_text().removeprefix(_SHIELD)))
@@ -228,7 +227,8 @@ class Scatter:
             text.set_bbox(_BEHIND_NAMES)  # an outline would turn the text of a PDF into curves
         if self._cells.n_obs > MOST_VECTOR_POINTS:
             self._lighten(panel)
-        separate_labels(panel)
+        if cells:
+            clear_names(panel, *cells)
 
     def _lighten(self, panel: Axes) -> None:
         """Keep a file small, and spare matplotlib the curves of dots that are too small to show them."""

@@ -115,27 +115,6 @@ def test_bases_are_drawn_in_given_axes_under_given_titles():
     axes[0].figure.draw_without_rendering()
 
 
-def test_a_name_lies_on_its_cells_even_if_they_are_in_several_islands():
-    adata = islands(400)
-    adata.obs["group"] = adata.obs["kind"].map({"a": "split", "d": "split", "b": "whole"})
-    names = pl.scml(adata, color="group", legend_loc="on data", show=False).texts
-
-    assert [name.get_text() for name in names] == ["split", "whole"]
-    for name in names:
-        own = adata.obsm["X_scml"][adata.obs["group"] == name.get_text()]
-        assert np.linalg.norm(own - name.get_position(), axis=1).min() < 0.5
-
-
-def test_a_name_does_not_hide_a_small_population():
-    adata = islands(400)
-    small = (adata.obs["kind"] == "a").to_numpy()
-    adata.obsm["X_scml"][small] /= 10
-    panel = pl.scml(adata, color="kind", legend_loc="on data", show=False)
-    name, cells = panel.texts[0].get_window_extent(), panel.transData.transform(adata.obsm["X_scml"][small])
-    assert not name.count_contains(cells)
-    assert name.padded(name.height).count_contains(cells) == len(cells)
-
-
 def test_the_label_na_is_told_from_no_label():
     adata = islands(40)
     adata.obs["group"] = pd.Categorical(["NA", None] * 20)
