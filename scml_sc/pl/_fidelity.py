@@ -124,6 +124,7 @@ def fidelity(
             for place, other in enumerate(beside):
                 scatter.draw_square(other, name, place, is_ours=ax is None)
             keep_colors(adata, scatter.colors)
+        n_other_lines = len(panel.lines)
         entries = [_draw_cells(panel, points, check, size), *_draw_findings(panel, check)]
         _frame(panel, basis_name(basis_key(adata, name)), entries)
         groups = pd.Categorical(adata.obs[check.groupby]) if check.groupby in adata.obs else None
@@ -132,7 +133,7 @@ def fidelity(
         elif label_groups and groups is not None:
             _label_groups(panel, points, groups)
         as_typed(panel.texts)
-        clear_names(panel, points, None if groups is None else groups.codes)
+        clear_names(panel, points, None if groups is None else groups.codes, panel.lines[n_other_lines:])
     if ax is None:
         n_columns = len(keys) + 1 if keys and len(pictures) > 1 else ncols
         arrange(in_rows(panels, n_columns), **(scatter.gaps if scatter else {}))

@@ -218,7 +218,7 @@ class Scatter:
         legend = panel.get_legend()
         texts = [*panel.texts, *(legend.get_texts() if legend else [])]
         as_typed([panel.title, *axis_labels, *texts])
-        is_named = bool(panel.texts) and self._keys[place] in self._labelled
+        is_named = self._options.get("legend_loc") == "on data" and self._keys[place] in self._labelled
         cells = self._put_names_on_cells(panel, basis, str(self._keys[place])) if is_named else None
         renamed = {_UNLABELLED: "no label"} if _SHIELD + _UNLABELLED in [text.get_text() for text in texts] else {}
         for text in texts:

@@ -63,6 +63,12 @@ def test_lines_reach_their_names_in_axes_that_a_layout_resizes(marrow):
     assert_clear(pl.scml(marrow, color="kind", legend_loc="on data", ax=axes[0], show=False), marrow)
 
 
+def test_lines_reach_their_names_after_the_figure_is_enlarged(marrow):
+    panel = pl.scml(marrow, color="kind", legend_loc="on data", show=False)
+    panel.figure.set_size_inches(2 * panel.figure.get_size_inches())
+    assert_clear(panel, marrow)
+
+
 def test_the_check_names_its_groups_in_the_same_way(marrow):
     tl.fidelity(marrow, groupby="kind", use_rep="X_scml")
     for findings in ("false_gaps", "false_contacts"):
@@ -93,6 +99,14 @@ def test_names_follow_other_dimensions(marrow):
     marrow.obsm["X_scml"] = np.column_stack([np.zeros(len(flat)), flat])
     panel = pl.scml(marrow, color="kind", legend_loc="on data", components="2,3", show=False)
     assert not boxes(panel)["Upright_thread"].count_contains(panel.transData.transform(flat))
+
+
+def test_a_panels_own_letter_and_lines_are_left_alone(marrow):
+    _, ax = plt.subplots()
+    letter = ax.text(0.02, 0.95, "a", transform=ax.transAxes)
+    ax.plot([], [], label="only for a legend")
+    pl.scml(marrow, color="kind", legend_loc="on data", ax=ax, show=False)
+    assert (letter.get_position(), letter.get_transform()) == ((0.02, 0.95), ax.transAxes)
 
 
 def test_names_that_are_larger_than_their_panel_are_still_written(marrow):
