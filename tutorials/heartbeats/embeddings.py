@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -46,6 +47,9 @@ def embed(features: pd.DataFrame, dimensions: Sequence[int]) -> dict[tuple[str, 
         sc.tl.umap(graph, n_components=n)
         embeddings["PCA", n] = PCA(n).fit_transform(scaled)
         embeddings["UMAP", n] = graph.obsm["X_umap"]
-        embeddings["scML, paper", n] = SCML(n, flavor="paper", k1=_K1, minmax=False).fit_transform(scaled)
+        with warnings.catch_warnings():
+            # Kinds of beats often share no neighbours, and the notebook says what the paper's flavor does then.
+            warnings.filterwarnings("ignore", "Starting from PCA, because the landmark graph falls into")
+            embeddings["scML, paper", n] = SCML(n, flavor="paper", k1=_K1, minmax=False).fit_transform(scaled)
         embeddings["scML, default", n] = SCML(n, k1=_K1, minmax=False).fit_transform(scaled)
     return embeddings
