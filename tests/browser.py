@@ -117,8 +117,11 @@ class Notebook:
 
     def pixels(self):
         """Return the plot as it is on the screen."""
-        picture = self.page.screenshot(clip=self.canvas.bounding_box())
-        return np.asarray(Image.open(io.BytesIO(picture)).convert("RGB")).astype(int)
+        frame = self.canvas.bounding_box()
+        left, top, width, height = (int(frame[key]) for key in ("x", "y", "width", "height"))
+        # Asked to clip, Chromium at times paints a tile from elsewhere on the page behind the plot.
+        screen = Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")
+        return np.asarray(screen.crop((left, top, left + width, top + height))).astype(int)
 
     def move(self, position):
         """Move the mouse to a pixel of the plot."""
