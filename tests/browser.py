@@ -114,6 +114,7 @@ class Notebook:
         if (failure := self.output.locator("[data-mime-type='application/vnd.jupyter.stderr']")).count():
             raise RuntimeError(failure.first.inner_text())
         self.page.wait_for_function(f"{_PLOT}?.get('isPointsDrawn') && !{_PLOT}.get('isDrawing')")
+        self.canvas.wait_for(state="visible")  # it has no width until the widget's layout arrives, which can be later
 
     def pixels(self):
         """Return the plot as it is on the screen."""
