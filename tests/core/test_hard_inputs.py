@@ -179,7 +179,7 @@ def test_cosine_ignores_each_cell_s_size():
     assert scores["cosine"] > 0.97 > scores["euclidean"]
 
 
-@pytest.mark.timeout(900)  # pynndescent compiles for a minute or two
+@pytest.mark.timeout(900)  # pynndescent compiles for minutes
 def test_other_metrics_go_through_pynndescent():
     x, labels = blobs(600, 20, gap=2)
     shifted = x + np.random.default_rng(0).uniform(-300, 300, size=(600, 1))  # which correlation ignores
