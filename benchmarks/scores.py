@@ -1,4 +1,4 @@
-"""The package's scores of a picture, a measure of false gaps, and Markdown tables of them."""
+"""The package's scores of a picture, measures of its gaps and its shape, and Markdown tables of them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import anndata
 import numpy as np
 import pandas as pd
 from cells import Cells
+from picture_scores import fill, threads
 from sklearn.neighbors import NearestNeighbors
 
 from scml_sc import metrics
@@ -45,6 +46,7 @@ def score(cells: Cells, pictures: dict[str, list[np.ndarray]]) -> dict[str, dict
         table = metrics.compare(adata, list(bases), labels=labels, use_rep="input")
     table = table.reindex(columns=list(COLUMNS)).rename(columns=COLUMNS)
     table["torn"] = torn_shares(cells.matrix, bases.values())
+    table["threads"], table["fill"] = ([measure(picture) for picture in bases.values()] for measure in (threads, fill))
     return table.groupby(np.array(methods), sort=False).mean().to_dict("index")
 
 

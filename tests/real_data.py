@@ -16,6 +16,8 @@ SETS = {
     "kang": "rna/kang_pbmc_12k.h5ad",
     "retina": "rna/retina_sceiad_10k_latent.h5ad",
     "melanoma": "rna/melanoma.h5ad",
+    "pancreas": "rna/pancreas_endocrine.h5ad",
+    "diffmap": "rna/paul15_diffmap.h5ad",
     "macosko": "rna/retina_macosko_300.h5ad",
     "amacrine": "rna/retina_macosko_amacrine_714.h5ad",
     "levine": "cytof/levine32_H2_gated.h5ad",

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from .descent import Tuning
 from .paper import embed_as_published
 from .refined import embed_graph, embed_refined
 from .runtime import Matrix, Observer, Run, Workers
@@ -15,11 +16,17 @@ from .settings import Embedding, Settings
 _PIPELINES = {"refined": embed_refined, "paper": embed_as_published}
 
 
-def embed(matrix: Matrix, settings: Settings, observer: Observer, graph: StoredGraph | None = None) -> Embedding:
+def embed(
+    matrix: Matrix,
+    settings: Settings,
+    observer: Observer,
+    graph: StoredGraph | None = None,
+    tuning: Tuning | None = None,
+) -> Embedding:
     """Embed the rows of a finite matrix, or a `graph` that may have been built from them."""
     pipeline = _PIPELINES[settings.flavor] if graph is None else partial(embed_graph, graph)
     with Workers(settings.n_jobs, observer.heartbeat) as workers:
-        result = pipeline(matrix, settings, Run(settings.random_state, workers, observer))
+        result = pipeline(matrix, settings, tuning or Tuning(), Run(settings.random_state, workers, observer))
     if not np.isfinite(result.coordinates).all():
         raise FloatingPointError("The layout diverged. Try the default options, and please report this.")
     return result

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, Spacing, refine
+from .descent import Spacing, Tuning, carried, global_map, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -30,7 +30,7 @@ from .search import (
 from .settings import Embedding, Settings
 
 
-def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
+def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, run: Run) -> Embedding:
     """Sample landmarks, lay them out, and place the other cells around them."""
     d, workers = settings.n_components, run.workers
 
@@ -44,13 +44,14 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     run.begin("neighbours")  # step 2
     searched = leading_components(cells, d + 1, workers)  # where this search and that of steps 4 and 5 run
     neighbors = list_search(searched, settings.k1, settings.n_neighbors, run).around(searched.points)
-    graph = cell_graph(neighbors, settings.n_neighbors, workers).weights if settings.n_neighbors else None
+    graph = cell_graph(neighbors, settings.n_neighbors, workers, tuning.edges) if settings.n_neighbors else None
 
     run.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
-    spacing = Spacing.from_lists(neighbors, settings.density, d) if settings.density else None
+    spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None
     searched = space if searched is cells else searched.take(landmarks.rows)
+    lists = None if graph is None else neighbors
     del neighbors
 
     run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
@@ -68,13 +69,12 @@ def embed_as_published(matrix: Matrix, settings: Settings, run: Run) -> Embeddin
     if searched is not space:  # placement measures in all features
         search = landmark_search(space, search.k, run)
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
-    layout = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
+    placed = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
 
-    if graph is not None:  # not in the paper, and only if `refine_epochs` asks for it
+    if graph is not None and lists is not None:  # not in the paper, and only if `refine_epochs` asks for it
         run.begin("refinement")
-        global_map = GlobalMap.sample(cells, run.rng("start"), workers)
-        compactness, n_epochs = settings.compactness, settings.refine_epochs
-        layout = refine(layout, graph, global_map, compactness, n_epochs, run, spacing=spacing, radius=START_RADIUS)
+        places = carried(global_map(cells, lists, landmarks.rows, nearest, affinities, d, tuning, run, layout), nearest)
+        placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, run, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
-    return Embedding(origins.coordinates(layout), np.sort(rows), used)
+    return Embedding(origins.coordinates(placed), np.sort(rows), used)

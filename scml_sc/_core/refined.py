@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import START_RADIUS, GlobalMap, Spacing, find_skeleton, lay_out_landmarks, refine
+from .descent import Spacing, Tuning, carried, global_map, lay_out_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -19,29 +19,30 @@ from .landmark import (
     start_layout,
 )
 from .runtime import Matrix, Run
-from .search import Listed, StoredGraph, searched_lists, stored_lists
+from .search import N_NEIGHBORS, Listed, StoredGraph, searched_lists, stored_lists
 from .settings import Embedding, Settings
 
 _SCALE_NEIGHBORS = 5  # enough for a scale that the last stage will correct
 
 
-def embed_refined(matrix: Matrix, settings: Settings, run: Run) -> Embedding:
+def embed_refined(matrix: Matrix, settings: Settings, tuning: Tuning, run: Run) -> Embedding:
     """Sketch the picture with landmarks under a global map, and then refine it over all cells."""
-    options = {name: getattr(settings, name) for name in ("minmax", "metric", "knn_method", "k1", "n_neighbors")}
-    return _lay_out(partial(searched_lists, matrix, run, **options), settings, run)
+    options = {name: getattr(settings, name) for name in ("minmax", "metric", "knn_method", "k1")}
+    options["n_neighbors"] = settings.n_neighbors or N_NEIGHBORS  # the global map needs lists in any case
+    return _lay_out(partial(searched_lists, matrix, run, **options), settings, tuning, run)
 
 
-def embed_graph(graph: StoredGraph, matrix: Matrix | None, settings: Settings, run: Run) -> Embedding:
+def embed_graph(graph: StoredGraph, matrix: Matrix | None, settings: Settings, tuning: Tuning, run: Run) -> Embedding:
     """Do the same with the neighbours that `graph` holds. `matrix` is what it may have been built from."""
     settings = replace(settings, k1=min(settings.k1, graph.width - 1))  # a longer list would take a search
-    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, run), settings, run)
+    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, run), settings, tuning, run)
 
 
-def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> Embedding:
+def _lay_out(find_lists: Callable[[], Listed], settings: Settings, tuning: Tuning, run: Run) -> Embedding:
     d, workers = settings.n_components, run.workers
     cells, origins, neighbors, build_graph = find_lists()  # called here, so that each can be freed once it has served
     if settings.n_neighbors:  # + the graph of the last stage, on a thread that sampling would leave idle
-        built = workers.start(build_graph)
+        built = workers.start(partial(build_graph, tuning.edges))
 
     run.begin("landmarks")
     landmarks = sample_landmarks(cells, neighbors, settings.k1, d, run)
@@ -53,34 +54,30 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, run: Run) -> 
     among, k2 = search.around(space.points), search.k
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
     among = aggregate(space, among, landmarks, settings.aggregation, workers)
-    if settings.n_neighbors:  # + the pairs that hold lineages together, on a thread that the next stages leave idle
-        graph, *overlaps = built()
-        skeleton = workers.start(partial(find_skeleton, neighbors, *overlaps))
-        del built, overlaps
     affinities = gaussian_affinities(among)
-    spacing = Spacing.from_lists(neighbors, settings.density, d) if settings.density else None  # + on request
-    del search, among, neighbors
+    spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None  # + on request
+    del search, among
 
     run.begin("start")
-    global_map = GlobalMap.sample(cells, run.rng("start"), workers)  # + it starts the layout, and then steers it
-    on_map = partial(global_map.start, cells, affinities)
-    layout, init_pos = start_layout(
-        space, affinities, settings.init_pos, run, n_components=d, input_rows=rows, radius=START_RADIUS, scaling=on_map
-    )
+    start, init_pos = None, settings.init_pos
+    if isinstance(init_pos, np.ndarray) or init_pos != "mds":
+        start, init_pos = start_layout(space, affinities, init_pos, run, n_components=d, input_rows=rows)
+    places = global_map(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, run, start)  # + a global map
+    del neighbors
 
-    run.begin("layout")
-    layout = lay_out_landmarks(layout, affinities, global_map, nearest, settings.n_epochs, run)  # + other forces
+    run.begin("layout")  # + under the energy of the last stage
+    layout = lay_out_landmarks(places if start is None else start, affinities, places, settings.n_epochs, tuning, run)
 
     run.begin("placement")
     layout = place_cells(
         space, landmarks, layout, nearest, run, group_size=_SCALE_NEIGHBORS, exact=d <= 3, confined=True
     )
-    del cells, space, affinities, nearest, on_map  # the last stage needs only the graph
+    places = carried(places, nearest)
+    del cells, space, affinities, nearest  # the last stage needs only the graph
 
     if settings.refine_epochs:
         run.begin("refinement")  # + a last stage over all cells
-        compactness, n_epochs = settings.compactness, settings.refine_epochs
-        layout = refine(layout, graph, global_map, compactness, n_epochs, run, skeleton=skeleton(), spacing=spacing)
+        layout = refine(layout, built(), places, settings.compactness, settings.refine_epochs, tuning, run, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(origins.coordinates(layout), np.sort(rows), used)

@@ -14,7 +14,7 @@ from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, N_NEIGHBORS, OWN_ME
 STARTS = ("spectral", "pca", "mds")
 KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
 FLAVORS: dict[str, dict[str, Any]] = {
-    "refined": {"k1": 15, "k2": 12, "n_epochs": 30, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
+    "refined": {"k1": 15, "k2": 12, "n_epochs": 60, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
 }
 _LAST_STAGE = {"compactness": 0.5, "density": 0.0, "n_neighbors": N_NEIGHBORS}

@@ -53,17 +53,13 @@ class _Lanes:
     def __mul__(self, other: _Lanes) -> _Lanes:
         return _Lanes(self.builder, self.builder.fmul(self.value, other.value, flags=_FUSE))
 
-    def _call(self, name: str, result: ir.Type, *first: ir.Value) -> ir.Value:
-        signature = ir.FunctionType(result, [*(value.type for value in first), _VECTOR])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{LANES}f32")
-        return self.builder.call(function, [*first, self.value], fastmath=_APPROXIMATE)
-
-    def inverse_root(self) -> _Lanes:
-        root = self._call("sqrt", _VECTOR)
-        return _Lanes(self.builder, self.builder.fdiv(_VECTOR([1.0] * LANES), root, flags=_APPROXIMATE))
+    def __truediv__(self, other: _Lanes) -> _Lanes:
+        return _Lanes(self.builder, self.builder.fdiv(self.value, other.value))
 
     def total(self) -> ir.Value:
-        return self._call("vector.reduce.fadd", _FLOAT, _FLOAT(0))
+        signature, name = ir.FunctionType(_FLOAT, [_FLOAT, _VECTOR]), f"llvm.vector.reduce.fadd.v{LANES}f32"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, [_FLOAT(0), self.value], fastmath=_APPROXIMATE)
 
 
 class _Sum:
@@ -122,12 +118,12 @@ def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows
 def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, last: Any, constants: Any) -> Any:
     """Return the pull along x and y, and the stiffness, of the edges from `first` to `last`.
 
-    `constants` is ``(x, y, sharpness, tail)``; `attraction` has the formula. The graph needs at least LANES edges.
+    `constants` is ``(x, y, 1 / core², 1 / min_dist², push)``, as in `descent.edges`. The graph needs LANES edges.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         layout, indices, weights = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
-        x, y, sharpness, tail = (
+        x, y, per_core, per_min_dist, push = (
             _Lanes(builder, _broadcast(builder, c)) for c in cgutils.unpack_tuple(builder, args[5])
         )
         positions = builder.bitcast(layout.data, _INT64.as_pointer())  # one load fetches both coordinates
@@ -145,19 +141,20 @@ def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, l
                 for dim, own in enumerate((x, y))
             )
             weight = _Lanes(builder, builder.load(_vector_at(builder, weights.data, window), align=4))
-            root = ((dx * dx + dy * dy) * sharpness + _Lanes(builder, _VECTOR([1.0] * LANES))).inverse_root()
-            spring = root * ((weight - tail) * root + tail)
+            square, one = dx * dx + dy * dy, _Lanes(builder, _VECTOR([1.0] * LANES))
+            pull = weight / (square * per_core + one)
+            spring = pull - push / (square * per_min_dist + one)
             # As unsigned numbers, the lanes before `edge` are as far out of range as those from `last` on.
             shift, count = (_broadcast(builder, builder.trunc(builder.sub(e, edge), _INT32)) for e in (window, args[4]))
             inside = builder.icmp_unsigned("<", builder.add(_INDICES(list(range(LANES))), shift), count)
-            spring = _Lanes(builder, builder.select(inside, spring.value, _VECTOR(None)))
-            for total, term in zip(sums, (spring * dx, spring * dy, spring), strict=True):
+            spring, pull = (_Lanes(builder, builder.select(inside, v.value, _VECTOR(None))) for v in (spring, pull))
+            for total, term in zip(sums, (spring * dx, spring * dy, pull), strict=True):
                 total.add(term)
         return context.make_tuple(builder, signature.return_type, [total.read().total() for total in sums])
 
     if not (_are_plain(types.float32, layout, weights) and _are_plain(types.int32, indices)):
         return None
-    arguments = layout, indices, weights, types.int64, types.int64, types.UniTuple(types.float32, 4)
+    arguments = layout, indices, weights, types.int64, types.int64, types.UniTuple(types.float32, 5)
     return types.UniTuple(types.float32, 3)(*arguments), generate
 
 

@@ -9,7 +9,7 @@ from simulated import blobs, knn_accuracy
 from sklearn.decomposition import PCA
 
 from scml_sc import SCML
-from scml_sc._core.descent import GlobalMap
+from scml_sc._core import paper
 from scml_sc._core.landmark import sampling
 from scml_sc._core.search import DenseSpace, lists
 
@@ -108,7 +108,7 @@ def test_published_figures(name, n_landmarks, accuracy):
 
 
 def test_no_global_map_is_drawn_unless_the_last_stage_needs_it(calls):
-    x, drawn = blobs(300)[0], calls(GlobalMap, "sample")
+    x, drawn = blobs(300)[0], calls(paper, "global_map")
     SCML(flavor="paper").fit(x)
     assert len(drawn) == 0
     SCML(flavor="paper", refine_epochs=3).fit(x)

@@ -1,8 +1,8 @@
-"""What the refined flavor adds: a descent under attraction, repulsion and the global map."""
+"""What the refined flavor adds: a global map, and a descent on one energy that ties the picture to it."""
 
-from .epochs import START_RADIUS, lay_out_landmarks, refine
-from .global_map import GlobalMap
-from .skeleton import find_skeleton
+from .epochs import lay_out_landmarks, refine
+from .global_map import carried, global_map
 from .spacing import Spacing
+from .tuning import Tuning
 
-__all__ = ["START_RADIUS", "GlobalMap", "Spacing", "find_skeleton", "lay_out_landmarks", "refine"]
+__all__ = ["Spacing", "Tuning", "carried", "global_map", "lay_out_landmarks", "refine"]

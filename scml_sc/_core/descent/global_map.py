@@ -1,184 +1,169 @@
-"""The global map: the order of distances among a few hundred cells, which starts the layout and then steers it.
+"""The global map: a rough place for each landmark, from distances in space and along the landmarks' graph.
 
-Only the ranks of the distances are used, so outliers cannot stretch the map. Its pull is smoothed over the picture, so
-that it moves populations whole and tears none.
+The landmarks are pooled into a few hundred groups, each weighted by its cells, so that the map hardly depends on which
+cells were sampled. It fits the ranks of the distances, which outliers cannot stretch.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist, squareform
 
-from ..landmark import Force, classical_scaling
-from ..runtime import Workers, chunked, kernel
-from ..search import Space
+from ..runtime import Run, Workers
+from ..search import N_NEIGHBORS, Neighbors, Space
+from .tuning import Tuning
 
-_N_ANCHORS = 512
-_ANCHORS_SCALED = 128  # classical scaling of these few is start enough for the stress iterations
-_STRESS_ITERATIONS = 25
-_NEAREST_ANCHORS = 4
-_SMOOTHING_STEPS = 3
-_ANCHORS_PULLED = 128  # in one update; they take turns
-_EPOCHS_PER_UPDATE = 5
-_BLUR = 1.2  # the scale of the bell that smooths the pull, in radii of the picture; a narrower one tears
-_EMPTY_WEIGHT = 0.05  # lets the pull fade out where there is no anchor
-_FRAME = 2.25  # in radii of the picture: islands beyond it are drawn in, or they would shrink the rest
-_DISTANCES_SORTED = 2_048
-_POINTS_PER_CHUNK = 16_384
+_CELLS_PER_CHUNK = 16_384
+# Before a least-squares fit, a value is cut down to this multiple of this quantile, which only outliers exceed.
+_OUTLIER_FACTOR, _OUTLIER_QUANTILE = 3, 0.9
 
 
-@dataclass(frozen=True)
-class GlobalMap:
-    """Random cells, and the rank of each distance between them on a scale from 0 to 1."""
+def global_map(
+    cells: Space,
+    neighbors: Neighbors,
+    landmarks: np.ndarray,
+    nearest: Neighbors,
+    affinities: sparse.csr_array,
+    n_components: int,
+    tuning: Tuning,
+    run: Run,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the places of the cells whose rows are `landmarks`. `nearest` holds each cell's nearest of those.
 
-    anchors: np.ndarray
-    ranks: np.ndarray
-
-    @classmethod
-    def sample(cls, space: Space, rng: np.random.Generator, workers: Workers) -> Self:
-        """Draw the anchors and rank their distances."""
-        anchors = rng.choice(len(space), min(len(space), _N_ANCHORS), replace=False)
-        first, second = np.triu_indices(len(anchors), 1)
-        distances = space.distances(anchors[first], anchors[second], workers)
-        _, levels, counts = np.unique(distances, return_inverse=True, return_counts=True)
-        ranks = (np.cumsum(counts) - counts / 2) / len(distances)
-        return cls(anchors, squareform(ranks[levels].astype(np.float32)))
-
-    def start(
-        self,
-        cells: Space,
-        graph: sparse.csr_array,
-        landmarks: Space,
-        n_components: int,
-        rng: np.random.Generator,
-        workers: Workers,
-    ) -> np.ndarray:
-        """Lay the anchors out by metric scaling, put each landmark among its nearest, and smooth over `graph`."""
-        k = min(_NEAREST_ANCHORS, max(len(self.anchors) // 8, 1))
-        nearest = cells.take(self.anchors).search(k, 1.0, rng, workers)(landmarks.points).indices
-        layout = self._scale(n_components, rng)[nearest].mean(axis=1)
-        for _ in range(_SMOOTHING_STEPS):
-            layout = (graph @ layout + layout / 2) / (graph.sum(axis=1)[:, None] + 1 / 2)
-        return layout
-
-    def _scale(self, n_components: int, rng: np.random.Generator) -> np.ndarray:
-        few = classical_scaling(self.ranks[:_ANCHORS_SCALED, :_ANCHORS_SCALED], n_components)
-        layout = few[self.ranks[:, :_ANCHORS_SCALED].argmin(axis=1)]
-        layout += rng.normal(scale=1e-3, size=layout.shape)
-        everyone, pull = np.arange(len(layout)), np.empty_like(layout)
-        for _ in range(_STRESS_ITERATIONS):  # a full step along the pull is SMACOF's update
-            _stress_pull(np.ascontiguousarray(layout.T), everyone, self.ranks, pull)
-            layout += pull
-        return layout
-
-
-class GlobalPull(Force):
-    """Draws the picture toward the map's distances, with `stand_ins` as the points that stand for its anchors."""
-
-    def __init__(self, global_map: GlobalMap, stand_ins: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._ranks, self._stand_ins = global_map.ranks, stand_ins
-        #: The map's size against the picture's.
-        self.size = 1.0
-        self._pull = np.zeros(shape, np.float32)
-        self._epoch = -1
-
-    def prepare(self, layout: np.ndarray) -> list[Callable[[], object]]:
-        """Return the tasks that renew the pull. It changes slowly, so in most epochs there are none.
-
-        It is found in one epoch and smoothed in the next, so that both can run beside the other forces.
-        """
-        self._epoch += 1
-        update, phase = divmod(self._epoch, _EPOCHS_PER_UPDATE)
-        if phase == 0:
-            return [partial(self._pull_anchors, layout, update)]
-        if phase == 1:
-            return chunked(partial(_smooth, layout, *self._sources, self._pull), len(layout), _POINTS_PER_CHUNK)
-        return []
-
-    def _pull_anchors(self, layout: np.ndarray, update: int) -> None:
-        anchors = layout[self._stand_ins]
-        n_pulled = min(_ANCHORS_PULLED, len(anchors))
-        pulled = (update * n_pulled + np.arange(n_pulled)) % len(anchors)
-        # A pair's target is the distance that has its rank in the picture. That reorders populations, but neither
-        # closes the gaps between them nor swells them.
-        distances = cdist(anchors[pulled], anchors).ravel()
-        by_rank = np.sort(distances[:: len(distances) // _DISTANCES_SORTED | 1]).astype(np.float32)
-        targets = by_rank[(self._ranks[pulled] * np.float32(len(by_rank) - 1) + np.float32(0.5)).astype(np.intp)]
-        targets *= np.float32(self.size * (distances @ distances) / (distances @ targets.ravel() or 1))
-        pulls = np.empty((n_pulled, layout.shape[1]), np.float32)
-        _stress_pull(np.ascontiguousarray(anchors.T), pulled, targets, pulls)
-        center, radius = anchors.mean(axis=0), np.float32(np.sqrt(anchors.var(axis=0).sum()) + 1e-6)
-        self._sources = np.ascontiguousarray(anchors[pulled].T), np.ascontiguousarray(pulls.T), center, radius
-
-    def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
-        """Add the smoothed pull."""
-        out[start:stop] += np.float32(weight) * self._pull[start:stop]
-
-
-@kernel
-def _stress_pull(columns: np.ndarray, pulled: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
-    """Write the mean move that would put each pulled point at its target distance from every other."""
-    n_dims, n_points = columns.shape
-    weights = np.zeros(n_points, np.float32)
-    for place in range(len(pulled)):
-        for j in range(n_points):
-            weights[j] = 1e-12
-        for dim in range(n_dims):
-            own = columns[dim, pulled[place]]
-            for j in range(n_points):
-                weights[j] += (own - columns[dim, j]) * (own - columns[dim, j])
-        for j in range(n_points):
-            weights[j] = targets[place, j] / np.sqrt(weights[j]) - np.float32(1)
-        for dim in range(n_dims):
-            own, total = columns[dim, pulled[place]], np.float32(0)
-            for j in range(n_points):
-                total += weights[j] * (own - columns[dim, j])
-            out[place, dim] = total / n_points
-
-
-@kernel
-def _smooth(
-    layout: np.ndarray,
-    sources: np.ndarray,
-    pulls: np.ndarray,
-    center: np.ndarray,
-    radius: np.float32,
-    out: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Give each point the mean pull of the sources around it, under a bell that is cheaper than a Gaussian.
-
-    A point outside the frame is also pulled back to it.
+    The map is turned toward the data's principal axes, or toward a `start` of the landmarks if there is one.
     """
-    sharpness = np.float32((_BLUR * radius) ** -2)
-    n_dims, n_sources = sources.shape
-    weights = np.zeros(n_sources, np.float32)
-    for point in range(start, stop):
-        remoteness = np.float32(1e-12)
-        for dim in range(n_dims):
-            own = layout[point, dim]
-            remoteness += (own - center[dim]) * (own - center[dim])
-            for j in range(n_sources):
-                weights[j] += (own - sources[dim, j]) * (own - sources[dim, j])
-        inside = np.float32(_FRAME) * radius / np.sqrt(remoteness)
-        weight_sum = np.float32(_EMPTY_WEIGHT)
-        for j in range(n_sources):
-            bell = np.float32(1) / (np.float32(1) + sharpness * weights[j])
-            weights[j] = (bell * bell) * (bell * bell)
-            weight_sum += weights[j]
-        for dim in range(n_dims):
-            total = np.float32(0)
-            for j in range(n_sources):
-                total += weights[j] * pulls[dim, j]
-            out[point, dim] = total / weight_sum
-            if inside < 1:
-                out[point, dim] -= (1 - inside) * (layout[point, dim] - center[dim])
-        for j in range(n_sources):
-            weights[j] = 0
+    rng, homes = run.rng("global map"), nearest.indices[:, 0].copy()
+    homes[landmarks] = np.arange(len(landmarks))
+    groups, centers = _pool(cells, cells.take(landmarks), homes, tuning, rng, run.workers)
+    if len(centers) == 1:  # as when a stored graph comes with equal cells
+        return np.zeros((len(landmarks), n_components))
+    weights = np.bincount(groups[homes]) / len(homes)
+    straight = _all_distances(centers, run.workers)
+    paths = _path_lengths(straight, groups[homes], neighbors.indices, run.workers)
+    wanted = (1 - tuning.along_graph) * _ranks(straight, weights) + tuning.along_graph * _ranks(paths, weights)
+
+    if start is None:
+        axes = _standardized(_principal_components(centers, weights, n_components, tuning, run.workers), weights)
+        unrolled = _classical_scaling(paths, weights, n_components + tuning.spare_dimensions)
+        unrolled = _standardized(_turned(unrolled, axes, weights), weights)
+        # The axes are steadier than the paths, but mislead where they disagree, as on a curled sheet.
+        share = tuning.pca_share * (weights @ (axes * unrolled).sum(axis=1)) ** 2
+        layout = share * axes + (1 - share) * unrolled
+    else:
+        axes = layout = _membership(groups) @ start.astype(np.float64)
+    layout = _standardized(layout, weights) * np.sqrt(weights @ wanted**2 @ weights / 2)
+    layout = _minimize_stress(layout + rng.normal(scale=1e-6, size=layout.shape), wanted, weights, tuning)
+
+    places = _turned(_standardized(layout, weights), axes, weights)[groups]
+    degrees = affinities.sum(axis=1)[:, None]
+    for _ in range(tuning.smoothing_steps):
+        places = (affinities @ places + places / 2) / (degrees + 1 / 2)
+    return places
+
+
+def carried(places: np.ndarray, nearest: Neighbors) -> np.ndarray:
+    """Give each cell the mean place of its nearest landmarks."""
+    places = places.astype(np.float32)
+    return sum(places[column] for column in nearest.indices.T) / nearest.indices.shape[1]
+
+
+def _pool(
+    cells: Space, landmarks: Space, homes: np.ndarray, tuning: Tuning, rng: np.random.Generator, workers: Workers
+) -> tuple[np.ndarray, Space]:
+    """Return each landmark's group, by a few rounds of K-means, and the centre of each group's cells."""
+    seeds = rng.permutation(len(landmarks))[: round((1 - tuning.far_seeds) * tuning.n_groups)]
+    # The other seeds favour landmarks that lie far from those, so that a rare population gets a group of its own.
+    gaps = landmarks.take(seeds).search(1, 1.0, rng, workers)(landmarks.points).distances[:, 0]
+    draws = gaps / rng.exponential(size=len(gaps)) ** (1 / tuning.far_power)
+    seeds = np.union1d(seeds, np.argsort(-draws)[: tuning.n_groups - len(seeds)])
+    centers = landmarks.take(seeds)
+    for _ in range(tuning.kmeans_rounds):
+        nearest = centers.search(1, 1.0, rng, workers)(landmarks.points).indices[:, 0]
+        groups = np.unique(nearest, return_inverse=True)[1]
+        centers = cells.centers(_membership(groups[homes]))
+    return groups, centers
+
+
+def _membership(groups: np.ndarray) -> sparse.csc_array:
+    """Return the matrix that averages the rows of each group."""
+    shares = (1 / np.bincount(groups)).astype(np.float32)
+    return sparse.csc_array((shares[groups], groups, np.arange(len(groups) + 1)))
+
+
+def _all_distances(space: Space, workers: Workers) -> np.ndarray:
+    return squareform(space.distances(*np.triu_indices(len(space), 1), workers).astype(np.float64))
+
+
+def _path_lengths(straight: np.ndarray, groups: np.ndarray, lists: np.ndarray, workers: Workers) -> np.ndarray:
+    """Return the shortest paths between groups, of which two are linked if a cell of one lists a cell of the other."""
+    linked = np.zeros(straight.shape, np.bool_)
+
+    def link(start: int, stop: int) -> None:
+        linked[groups[start:stop, None], groups[lists[start:stop, 1:N_NEIGHBORS]]] = True
+
+    workers.map(link, len(lists), _CELLS_PER_CHUNK)
+    ends = np.nonzero(linked | linked.T)
+    paths = shortest_path(sparse.csr_matrix((straight[ends], ends), shape=straight.shape))
+    joined = np.isfinite(paths)
+    return np.where(joined, paths, _without_outliers(paths[joined]).max() + straight)
+
+
+def _without_outliers(values: np.ndarray) -> np.ndarray:
+    limit = _OUTLIER_FACTOR * np.quantile(np.abs(values), _OUTLIER_QUANTILE) or np.inf
+    return np.clip(values, -limit, limit)
+
+
+def _ranks(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Replace each distance between groups by the share of the pairs of cells that are nearer."""
+    first, second = np.triu_indices(len(weights), 1)
+    levels = np.unique(distances[first, second], return_inverse=True)[1]
+    shares = np.bincount(levels, weights[first] * weights[second])
+    return squareform(((np.cumsum(shares) - shares / 2) / shares.sum())[levels])
+
+
+def _classical_scaling(distances: np.ndarray, weights: np.ndarray, n_components: int) -> np.ndarray:
+    products = -np.square(_without_outliers(distances)) / 2
+    products -= weights @ products
+    products -= (products @ weights)[:, None]
+    roots, n_found = np.sqrt(weights)[:, None], min(n_components, len(weights))
+    values, vectors = linalg.eigh(roots * products * roots.T, subset_by_index=(len(roots) - n_found, len(roots) - 1))
+    return np.pad((vectors / roots * np.sqrt(values.clip(0)))[:, ::-1], ((0, 0), (0, n_components - n_found)))
+
+
+def _principal_components(
+    centers: Space, weights: np.ndarray, n_components: int, tuning: Tuning, workers: Workers
+) -> np.ndarray:
+    """Return the groups' scores, each rising with the features. Earlier features count more, which breaks ties."""
+    numbers = np.arange(1, centers.points.shape[1] + 1, dtype=np.float32)
+    scaled = replace(centers, points=centers.points @ sparse.diags_array(numbers**tuning.feature_power, format="csr"))
+    scores = _classical_scaling(_all_distances(scaled.take(np.arange(len(weights))), workers), weights, n_components)
+    trend = scaled.points @ (1 / numbers)
+    return np.where(weights * _without_outliers(trend - np.median(trend)) @ scores < 0, -scores, scores)
+
+
+def _standardized(layout: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    layout = layout - weights @ layout
+    return layout / (np.sqrt(weights @ np.square(layout).sum(axis=1)) or 1)
+
+
+def _turned(layout: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rotate and mirror a centred layout to fit `target` (Procrustes), dropping the dimensions that it lacks."""
+    left, _, right = linalg.svd(layout.T * weights @ target, full_matrices=False)
+    return layout @ left @ right
+
+
+def _minimize_stress(layout: np.ndarray, wanted: np.ndarray, weights: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """Move each group, again and again, to the mean of the places where the others would have it (SMACOF)."""
+    shares = weights / np.square(wanted + tuning.stress_offset)
+    np.fill_diagonal(shares, 0)
+    shares /= shares.sum(axis=1, keepdims=True)
+    lengths = shares * wanted
+    for _ in range(tuning.stress_iterations):
+        ratios = lengths / np.sqrt(cdist(layout, layout, "sqeuclidean") + 1e-18)
+        layout = (shares - ratios) @ layout + ratios.sum(axis=1, keepdims=True) * layout
+    return layout

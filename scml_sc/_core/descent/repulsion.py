@@ -1,4 +1,4 @@
-"""The paper's push (`landmark.repulsion`) without its sums over all pairs: on a grid, or within random groups."""
+"""The energy's second term (`landmark.repulsion`) without sums over all pairs: on a grid, or within random groups."""
 
 from __future__ import annotations
 
@@ -70,7 +70,10 @@ def _push_spectrum(strength: Strength, rows: int, columns: int, spacing: float) 
     x, y = (np.float32(spacing) * np.arange(size + 1, dtype=np.float32) for size in (rows, columns))
     squares = x[:, None] ** 2 + y**2
     near, far, reach = (np.float32(value) for value in strength)
-    push = (far + (near - far) / (1 + squares / reach**2)) / (1 + squares) / (1 + np.log1p(squares)) ** 2
+    closeness, fading = 1 / (1 + np.log1p(squares)), 1 / (1 + squares / reach**2)
+    push = closeness * (
+        (far + (near - far) * fading) * closeness / (1 + squares) + (near - far) * (fading / reach) ** 2
+    )
     spectrum = np.zeros((2, 2 * rows, columns + 1), np.complex64)
     along_x, along_y = spectrum.imag
     along_x[1:rows] = -fft.dct(fft.dst((push * x[:, None])[1:-1], 1, axis=0), 1, axis=1)

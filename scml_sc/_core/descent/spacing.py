@@ -15,18 +15,12 @@ from scipy import sparse
 from ..runtime import Workers, kernel
 from ..search import N_NEIGHBORS, Neighbors
 from .crowding import MOST_DIMENSIONS, log_spacing
+from .tuning import Tuning
 
-# The standard deviation of the logarithm of the spacing that a picture can show. Densities in many dimensions span far
-# more, and would draw some populations as dots and others as dust.
-_MOST_CONTRAST = 0.5
-_LIMIT = 1.25  # beyond this, an outlier gets no more room, and a pile of cells no less
 _MOST_RATIO = 30  # to the median reach; a pile of nearly equal cells must not use up the contrast of all others
 _TONING_STEPS = 20
 _LEAST_REACH = 1e-4  # of the mean; a stored graph can list cells that are equal
 _CELLS_SAMPLED = 4_096
-_FIRST_SLACK = 2.0  # for each unit of the wanted logarithm: an area grows about as its springs weaken
-_GAIN, _MOST_CORRECTION = 0.3, 1.5
-_CORRECTIONS = np.linspace(0.3, 0.86, 8)  # shares of the epochs: after the populations gather, before they settle
 _CELLS_PER_CHUNK = 16_384
 
 
@@ -37,7 +31,7 @@ class Spacing(NamedTuple):
     strength: float
 
     @classmethod
-    def from_lists(cls, neighbors: Neighbors, strength: float, n_components: int) -> Self:
+    def from_lists(cls, neighbors: Neighbors, strength: float, n_components: int, tuning: Tuning) -> Self:
         """Ask for the data's own density, or for a power of it if that has more contrast than a picture can show."""
         distances = neighbors.distances[:, 1:N_NEIGHBORS]
         least = _LEAST_REACH * distances[:, -1].mean(dtype=np.float64) or 1.0
@@ -45,16 +39,17 @@ class Spacing(NamedTuple):
         some = slice(None, None, len(distances) // _CELLS_SAMPLED + 1)
         reaches -= np.quantile(reaches[some], 0.5, method="lower")
         dimension = _intrinsic_dimension(np.maximum(distances[some], least))
-        power = _toned_down(max(dimension / min(n_components, MOST_DIMENSIONS), 1), reaches[some])
-        wanted = np.clip(np.float32(power) * reaches, -_LIMIT, _LIMIT)
+        power = _toned_down(max(dimension / min(n_components, MOST_DIMENSIONS), 1), reaches[some], tuning)
+        wanted = np.clip(np.float32(power) * reaches, -tuning.spacing_limit, tuning.spacing_limit)
         return cls(wanted - wanted.mean(), strength)
 
 
-def _toned_down(power: float, reaches: np.ndarray) -> float:
+def _toned_down(power: float, reaches: np.ndarray, tuning: Tuning) -> float:
     """Lower `power` until the logarithms `reaches`, times it and within their limits, keep to the contrast."""
     reaches = reaches[np.abs(reaches) < np.log(_MOST_RATIO)]
+    limit, contrast = tuning.spacing_limit, tuning.most_contrast
     for _ in range(_TONING_STEPS):
-        power *= _MOST_CONTRAST / max(float(np.clip(power * reaches, -_LIMIT, _LIMIT).std()), _MOST_CONTRAST)
+        power *= contrast / max(float(np.clip(power * reaches, -limit, limit).std()), contrast)
     return power
 
 
@@ -66,21 +61,23 @@ def _intrinsic_dimension(distances: np.ndarray) -> float:
 class Slack:
     """Rewrites the weights of `graph` in place, keeping them symmetric and their sum as it is."""
 
-    def __init__(self, spacing: Spacing, graph: sparse.csr_array, n_epochs: int, rng: np.random.Generator) -> None:
-        self._spacing, self._graph, self._rng = spacing, graph, rng
-        self._correcting = set((_CORRECTIONS * n_epochs).astype(int)) - {0}
+    def __init__(
+        self, spacing: Spacing, graph: sparse.csr_array, n_epochs: int, tuning: Tuning, rng: np.random.Generator
+    ) -> None:
+        self._spacing, self._graph, self._tuning, self._rng = spacing, graph, tuning, rng
+        self._correcting = {int(share * n_epochs) for share in tuning.corrections_at} - {0}
         self._correction = np.zeros_like(spacing.wanted)
 
     def update(self, layout: np.ndarray, epoch: int, workers: Workers) -> np.ndarray | None:
         """Return the cells' new degrees, if the weights changed. In most epochs they do not."""
         if epoch == 0:
-            return self._slacken(_FIRST_SLACK * self._spacing.wanted, workers)
+            return self._slacken(self._tuning.first_slack * self._spacing.wanted, workers)
         if epoch not in self._correcting:
             return None
         shortfall = self._spacing.wanted - log_spacing(layout, self._rng, workers)
         shortfall -= shortfall.mean()
-        before = self._correction
-        self._correction = np.clip(before + _GAIN * shortfall, -_MOST_CORRECTION, _MOST_CORRECTION)
+        before, most = self._correction, self._tuning.most_correction
+        self._correction = np.clip(before + self._tuning.correction_gain * shortfall, -most, most)
         return self._slacken(self._correction - before, workers)
 
     def _slacken(self, slack: np.ndarray, workers: Workers) -> np.ndarray:

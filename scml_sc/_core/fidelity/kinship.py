@@ -41,7 +41,7 @@ class Kinship:
 
     @classmethod
     def from_lists(cls, lists: np.ndarray, shared: np.ndarray, mutual: np.ndarray) -> Self:
-        """Find it from each cell's neighbours. `shared` and `mutual` are as in a `CellGraph`."""
+        """Find it from each cell's neighbours. `shared` and `mutual` are those of `list_overlaps`."""
         strengths = np.where(mutual, np.uint8(_MUTUAL_WEIGHT), np.uint8(1)) * (1 + np.minimum(shared, _MOST_SHARED))
         parts = _grow_parts(as_graph(lists, strengths, len(lists)))
         sizes = np.bincount(parts)

@@ -1,7 +1,7 @@
 """The push between pairs of points under the logarithmic kernel.
 
-With ``k = 1 / (1 + log(1 + r²))``, point j pushes point i by ``strength(r) k² / (1 + r²) (y_i - y_j)``. At strength 1
-that is the repulsive half of the paper's gradient (eq. 8), before division by the sum of all k.
+With ``k = 1 / (1 + log(1 + r²))``, a pair has the energy ``strength(r) k / 2``. At strength 1 the push that follows is
+the repulsive half of the paper's gradient (eq. 8), before division by the sum of all k.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _TILE = 512  # points whose running sums stay in the first-level cache
 
 
 class Strength(NamedTuple):
-    """A factor on the push that fades from `near` to `far` over about `reach`."""
+    """The factor ``far + (near - far) / (1 + r² / reach²)``."""
 
     near: float = 1.0
     far: float = 1.0
@@ -124,6 +124,8 @@ def _sum_pairs(
                 closeness, fading = one / (one + _log(one + square)), one + square * sharpness
                 total += closeness
                 weights[j] = closeness * closeness * (far * fading + extra) / (fading * (one + square))
+                if extra:  # the strength's own slope
+                    weights[j] += closeness * extra * sharpness / (fading * fading)
             kernel_sum += float(total)
             for dim in range(n_dims):
                 own, total = columns[dim, i], np.float32(0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
@@ -40,17 +39,14 @@ def start_layout(
     *,
     n_components: int,
     input_rows: np.ndarray,
-    radius: float | None = None,
-    scaling: Callable[[Space, int, np.random.Generator, Workers], np.ndarray] | None = None,
 ) -> tuple[np.ndarray, str | np.ndarray]:
     """Return the landmarks' starting layout, and the `init_pos` that really made it.
 
-    An array is read at `input_rows`, and `scaling` stands in for `mds_start`. Without a `radius`, the columns have
-    about unit length.
+    An array is read at `input_rows`. The columns have about unit length.
     """
     rng = run.rng("starting layout")
     if isinstance(init_pos, np.ndarray):
-        return with_radius(init_pos[input_rows], radius or np.sqrt(n_components / len(space)), rng), init_pos
+        return with_radius(init_pos[input_rows], np.sqrt(n_components / len(space)), rng), init_pos
     if init_pos == "spectral":
         try:
             layout = spectral_start(affinities, n_components, rng)
@@ -60,8 +56,8 @@ def start_layout(
     if init_pos == "pca":
         layout = pca_start(space, n_components, run.workers)
     elif init_pos == "mds":
-        layout = (scaling or mds_start)(space, n_components, rng, run.workers)
-    return layout if radius is None else with_radius(layout, radius, rng), init_pos
+        layout = mds_start(space, n_components, rng, run.workers)
+    return layout, init_pos
 
 
 def spectral_start(affinities: sparse.csr_array, n_components: int, rng: np.random.Generator) -> np.ndarray:

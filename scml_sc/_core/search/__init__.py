@@ -2,7 +2,7 @@
 
 from .cells import Listed, Origins, distinct_cells
 from .fuzzy import distance_matrix, fuzzy_union
-from .graph import N_NEIGHBORS, as_graph, cell_graph, list_overlaps
+from .graph import N_NEIGHBORS, EdgeWeighting, as_graph, cell_graph, list_overlaps
 from .groups import connected_groups, grow_groups
 from .index import Neighbors, keep_nearest
 from .lists import CELL_RECALL, leading_components, list_search, searched_lists
@@ -22,6 +22,7 @@ __all__ = [
     "N_NEIGHBORS",
     "OWN_METRICS",
     "DenseSpace",
+    "EdgeWeighting",
     "Listed",
     "Neighbors",
     "Origin",

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..runtime import Matrix, Workers
-from .graph import CellGraph
+from .graph import EdgeWeighting
 from .index import Neighbors
 from .spaces import Space
 from .working_copy import Scaling, first_twins
@@ -46,7 +47,7 @@ class Listed(NamedTuple):
     origins: Origins
     neighbors: Neighbors
     #: Builds the graph of the last stage.
-    graph: Callable[[], CellGraph]
+    graph: Callable[[EdgeWeighting], sparse.csr_array]
 
 
 def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, Origins]:

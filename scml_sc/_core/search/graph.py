@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -10,33 +10,35 @@ from scipy import sparse
 from ..runtime import Workers, kernel
 from .index import Neighbors
 
-#: The length of a cell's list, itself included, unless the user sets it. The skeleton is always found at this one.
+#: The length of a cell's list, itself included, unless the user sets it.
 N_NEIGHBORS = 16
-# A neighbour's distance is divided by this power of its own neighbourhood's size. Hubs, which are near to everything
-# in many dimensions, then no longer draw the cells of other populations.
-_HUB_CORRECTION = 0.75
-# Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
-_DEGREE_CORRECTION = 0.35
+_MOST_SHARED = 4  # in a real neck two neighbours share about so many others, and where populations merely touch, one
 _ENTRIES_PER_CHUNK = 2**17
 
 
-class CellGraph(NamedTuple):
-    """The cells' lists as a graph."""
+@dataclass(frozen=True)
+class EdgeWeighting:
+    """The constants of the edges' weights."""
 
-    #: Symmetric, and summing to 1 for the average cell.
-    weights: sparse.csr_array
-    #: For each neighbour among the lists' first `N_NEIGHBORS` entries, the number of other cells that both ends list.
-    shared: np.ndarray
-    #: And whether each lists the other.
-    mutual: np.ndarray
+    #: A neighbour's distance is divided by this power of its own neighbourhood's size. Hubs, which are near to
+    #: everything in many dimensions, then no longer draw the cells of other populations.
+    hub_correction: float
+    #: Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
+    degree_correction: float
+    #: An edge gains up to this multiple of its weight if its ends list each other and share neighbours, as on a neck.
+    mutual_bonus: float
 
 
-def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers) -> CellGraph:
-    """Weigh the edges to the first `n_neighbors` entries of each list, which starts with its own cell."""
+def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers, weighting: EdgeWeighting) -> sparse.csr_array:
+    """Weigh the edges to the first `n_neighbors` entries of each list, which starts with its own cell.
+
+    The weights are symmetric, and sum to 1 for the average cell.
+    """
     indices, distances = (np.ascontiguousarray(table[:, :n_neighbors]) for table in neighbors)
     n_cells, width = indices.shape
     sizes = distances[:, 1:].mean(axis=1)
-    corrections = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15)) ** -np.float32(_HUB_CORRECTION)
+    sizes = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15))
+    corrections = sizes ** -np.float32(weighting.hub_correction)
     weights = np.empty((n_cells, width - 1), np.float32)
     shared, returns = _overlaps(indices, workers)
 
@@ -45,24 +47,23 @@ def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers) -> Cell
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
         block = np.exp(-excess, dtype=np.float32) * shared[start:stop]  # an edge that none backs up is probably noise
-        weights[start:stop] = block / block.sum(axis=1, keepdims=True)
+        others, mutual = _among_others(shared[start:stop], returns[start:stop])
+        bonus = mutual * np.minimum(others, _MOST_SHARED) * np.float32(weighting.mutual_bonus / _MOST_SHARED)
+        weights[start:stop] = block / block.sum(axis=1, keepdims=True) * (1 + bonus)
 
     workers.map(weigh, n_cells, _ENTRIES_PER_CHUNK / width)
-    graph = _symmetrize(indices, weights, returns)
-    if width != min(N_NEIGHBORS, neighbors.indices.shape[1]):
-        return CellGraph(graph, *list_overlaps(neighbors.indices, workers))
-    return CellGraph(graph, *_among_others(shared, returns))
+    return _symmetrize(indices, weights, returns, weighting.degree_correction)
 
 
-def given_graph(edges: sparse.csr_array, neighbors: Neighbors, workers: Workers) -> CellGraph:
+def given_graph(edges: sparse.csr_array, weighting: EdgeWeighting) -> sparse.csr_array:
     """Keep all edges of a symmetric graph and its own weights, and balance those as `cell_graph` does."""
-    factors = edges.sum(axis=1) ** -np.float32(_DEGREE_CORRECTION)
+    factors = edges.sum(axis=1) ** -np.float32(weighting.degree_correction)
     values = edges.data * np.repeat(factors, np.diff(edges.indptr)) * factors[edges.indices]
-    return CellGraph(_unit_graph(values, edges.indices, edges.indptr), *list_overlaps(neighbors.indices, workers))
+    return _unit_graph(values, edges.indices, edges.indptr)
 
 
 def list_overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    """Return `CellGraph.shared` and `CellGraph.mutual` for lists that start with their own cells."""
+    """For a cell's first neighbours, return how many other cells both list, and whether each lists the other."""
     return _among_others(*_overlaps(np.ascontiguousarray(indices[:, :N_NEIGHBORS]), workers))
 
 
@@ -89,13 +90,13 @@ def as_graph(indices: np.ndarray, weights: np.ndarray, n_columns: int) -> sparse
     return sparse.csr_array((weights.ravel(), indices.flatten(), indptr), shape=(len(indices), n_columns))
 
 
-def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray) -> sparse.csr_array:
+def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray, correction: float) -> sparse.csr_array:
     n_cells = len(indices)
     degrees, counts = np.zeros(n_cells, np.float32), np.zeros(n_cells + 1, np.int64)
     _merge_mutual(indices, weights, returns, degrees, counts[1:])
     indptr = np.cumsum(counts)
     columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
-    _fill_edges(indices, weights, degrees ** -np.float32(_DEGREE_CORRECTION), indptr[:-1].copy(), columns, values)
+    _fill_edges(indices, weights, degrees ** -np.float32(correction), indptr[:-1].copy(), columns, values)
     return _unit_graph(values, columns, indptr)
 
 

@@ -41,6 +41,11 @@ class Space(ABC):
             return replace(self, points=self.points[rows])
         return replace(self, points=workers.take(self.points, rows))
 
+    def centers(self, shares: sparse.csc_array) -> Self:
+        """Return the space of the centres of groups, of which each row of `shares` averages one."""
+        centers = shares @ self.points
+        return replace(self, points=centers.tocsr() if sparse.issparse(centers) else centers)
+
     def distances(self, left: np.ndarray, right: np.ndarray, workers: Workers | None = None) -> np.ndarray:
         """Return the distance between rows `left` and `right`, pair by pair. The two are broadcast together."""
         left, right = np.broadcast_arrays(left, right)
@@ -95,6 +100,10 @@ class MetricSpace(Space):
 
     knn_method: str = "pynndescent"
     metric: str = "euclidean"
+
+    def centers(self, shares: sparse.csc_array) -> Self:
+        """Let a member stand for each group, since a mean makes no sense under many metrics."""
+        return self.take(np.ravel(shares.argmax(axis=1)))
 
     def _measure(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         step = _VALUES_PER_CHUNK // self.points.shape[1] + 1

@@ -16,15 +16,16 @@ from scipy import sparse
 
 from ..runtime import Matrix, Run, Workers, kernel
 from .cells import Listed, Origins
-from .graph import CellGraph, as_graph, cell_graph, given_graph
+from .graph import EdgeWeighting, as_graph, cell_graph, given_graph
 from .index import Neighbors, keep_nearest
 from .neighbors import near_order
+from .projection import fit_projection
 from .spaces import DenseSpace, Space, make_space, wide_projection
-from .working_copy import Scaling
+from .working_copy import Scaling, first_twins
 
 _WEAKEST_EDGE = 1 / 500  # of a cell's strongest; UMAP never samples a weaker one either
 _MOST_EDGES_PER_NEIGHBOR = 8
-# Sampling and the skeleton need lists of about scanpy's usual length, so shorter ones are filled up.
+# Sampling and the global map need lists of about scanpy's usual length, so shorter ones are filled up.
 _SHORTEST_LIST, LONGEST_LIST = 15, 200
 _CELLS_CHECKED = 256
 # A graph was built from a space if it lists this share of cells' very nearest there, and by plain search if it lists
@@ -120,9 +121,10 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
     run.begin("preparing")
     workers = run.workers
     if graph.origin is Origin.UNRELATED:
-        points = _steps_from_pivots(graph.edges, run)
+        points, twins = _steps_from_pivots(graph.edges, run), np.arange(graph.edges.shape[0])
     else:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix, workers)
+        twins = first_twins(points, workers)  # all keep their edges, and end at the first one's place
         if projection := wide_projection(points, "approximate", workers):
             points = projection.apply(points, workers)
     if graph.origin is Origin.SEARCHED:
@@ -138,17 +140,14 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
     place[order] = np.arange(len(order))
     neighbors = Neighbors(place[workers.take(indices, order)], workers.take(distances, order))
 
-    def weigh() -> CellGraph:
+    def weigh(weighting: EdgeWeighting) -> sparse.csr_array:
         if graph.origin is Origin.SEARCHED:
-            weighed = cell_graph(neighbors, graph.n_neighbors, workers)
-        else:
-            edges = graph.edges[order]
-            edges = sparse.csr_array((edges.data**_WEIGHT_POWER, place[edges.indices], edges.indptr), shape=edges.shape)
-            weighed = given_graph(edges, neighbors, workers)
-        weighed.shared[:, graph.n_neighbors - 1 :] = 0  # what merely fills a list up is no evidence of a neck
-        return weighed
+            return cell_graph(neighbors, graph.n_neighbors, workers, weighting)
+        edges = graph.edges[order]
+        edges = sparse.csr_array((edges.data**_WEIGHT_POWER, place[edges.indices], edges.indptr), shape=edges.shape)
+        return given_graph(edges, weighting)
 
-    return Listed(cells.take(order, workers), Origins(order, np.arange(len(order))), neighbors, weigh)
+    return Listed(cells.take(order, workers), Origins(order, twins), neighbors, weigh)
 
 
 def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> np.ndarray:
@@ -165,7 +164,7 @@ def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> 
 
 
 def _steps_from_pivots(edges: sparse.csr_array, run: Run) -> np.ndarray:
-    """Return features for a graph that has none: each cell's number of steps from a few random ones."""
+    """Return features for a graph that has none: principal components of the numbers of steps from random cells."""
     rng, n_cells = run.rng("pivots"), edges.shape[0]
     pivots = rng.integers(n_cells, size=_PIVOTS)
     steps = np.full((_PIVOTS, n_cells), -1, np.int32)
@@ -173,7 +172,11 @@ def _steps_from_pivots(edges: sparse.csr_array, run: Run) -> np.ndarray:
     run.workers.map(lambda i, _: _count_steps(*graph, pivots[i], np.empty(n_cells, np.int32), steps[i]), _PIVOTS, 1)
     steps[steps < 0] = steps.max() + 1
     noise = rng.standard_normal((n_cells, _PIVOTS), np.float32)
-    return np.add(steps.T, _PIVOT_NOISE * noise, out=noise, casting="unsafe")
+    points = np.add(steps.T, _PIVOT_NOISE * noise, out=noise, casting="unsafe")
+    points = fit_projection(points, _PIVOTS, run.workers).apply(points, run.workers)
+    # The picture is turned toward the features, so their signs must not depend on the pivots.
+    points *= np.where(np.einsum("ij,ij,ij->j", points, points, points) < 0, np.float32(-1), np.float32(1))
+    return points
 
 
 def _lists(edges: sparse.csr_array, cells: Space, width: int, workers: Workers) -> Neighbors:

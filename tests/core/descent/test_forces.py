@@ -1,23 +1,36 @@
-"""The refined forces against their formulas."""
+"""The forces against the energy of docs/method.md."""
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 from simulated import blobs, random_graph
 
-from scml_sc._core.descent import repulsion
-from scml_sc._core.descent.attraction import Attraction
+from scml_sc._core.descent import Tuning, repulsion
+from scml_sc._core.descent.forces import Forces
 from scml_sc._core.descent.repulsion import make_repulsion
 from scml_sc._core.landmark import Strength
 
-FADING = Strength(150.0, 8.0, 0.8)
+FADING = Strength(30.0, 8.0, 0.8)
+
+
+def pair_energy(squares, near, far, reach):
+    return (far + (near - far) / (1 + squares / reach**2)) / (1 + np.log1p(squares)) / 2
 
 
 def plain_push(layout, strength):
-    squares = cdist(layout, layout) ** 2
-    factor = strength.far + (strength.near - strength.far) / (1 + squares / strength.reach**2)
-    weights = factor / (1 + np.log1p(squares)) ** 2 / (1 + squares)
+    squares, step = cdist(layout, layout) ** 2, 1e-6
+    weights = (pair_energy(squares - step, *strength) - pair_energy(squares + step, *strength)) / step
     return weights.sum(axis=1)[:, None] * layout - weights @ layout
+
+
+def plain_energy(layout, graph, places, constants, edge_push):
+    c, squares = constants, pdist(layout, "sqeuclidean")
+    weights = squareform(graph.toarray().astype(float))
+    w, r2 = weights[weights > 0], squares[weights > 0]
+    pull = w * c.core**2 / 2 * np.log1p(r2 / c.core**2)
+    push = edge_push * w.mean() * c.min_dist**2 / 2 * np.log1p(r2 / c.min_dist**2)
+    pairs = pair_energy(squares, c.near, c.far, c.reach)
+    return (pull - push).sum() + pairs.sum() / len(layout) + c.tie / 2 * np.square(layout - c.size * places).sum()
 
 
 def push(force, layout, workers):
@@ -63,13 +76,18 @@ def test_samples_average_to_the_sum(rng, workers):
     assert relative_error(np.mean(draws, axis=0), expected) < 0.03 < relative_error(draws[0], expected)
 
 
-@pytest.mark.parametrize("n_dims", [2, 3])
-@pytest.mark.parametrize(("n_points", "density"), [(4, 1), (5, 1), (90, 0.02), (90, 0.5)])
-def test_springs_agree_with_their_formula(n_dims, n_points, density, rng):
-    layout, graph = rng.normal(scale=3, size=(n_points, n_dims)).astype(np.float32), random_graph(n_points, density)
-    force, stiffness = np.empty_like(layout), np.empty(n_points, np.float32)
-    Attraction(graph, n_dims, 0.7).bind(layout, 0.2, force, stiffness)(0, n_points)
-    weights, q = graph.toarray(), 1 / (1 + (cdist(layout, layout) / 0.7) ** 2)
-    springs = weights * q + (weights > 0) * 0.2 * graph.data.mean() * (np.sqrt(q) - q)
-    np.testing.assert_allclose(stiffness, springs.sum(axis=1), atol=1e-5)
-    np.testing.assert_allclose(force, springs @ layout - springs.sum(axis=1)[:, None] * layout, atol=1e-5)
+@pytest.mark.parametrize("compactness", [0, 0.5, 1])
+@pytest.mark.parametrize("n_dims", [1, 2, 3])
+@pytest.mark.parametrize(("n_points", "density", "spread"), [(4, 1, 1), (5, 1, 0.1), (60, 0.03, 3), (60, 0.5, 0.3)])
+def test_the_forces_are_the_gradient_of_the_energy(compactness, n_dims, n_points, density, spread, rng, workers):
+    layout, places = rng.normal(size=(2, n_points, n_dims)).astype(np.float32)
+    layout *= spread
+    graph = random_graph(n_points, density)
+    graph *= np.float32(n_points / graph.sum())
+    terms = graph, places, Tuning().cells(compactness, n_points), Tuning().edge_push
+    forces = Forces(layout, *terms, rng)
+    forces.prepare(workers)
+    forces.finish(0, n_points)
+    steps = 1e-6 * np.eye(layout.size).reshape(-1, *layout.shape)
+    slopes = [(plain_energy(layout + step, *terms) - plain_energy(layout - step, *terms)) / 2e-6 for step in steps]
+    np.testing.assert_allclose(-forces.force.ravel(), slopes, rtol=1e-4, atol=1e-5)

@@ -1,8 +1,6 @@
-"""The pull between neighbours in the refined flavor.
+"""The energy's first term: the edges of a graph.
 
-With ``q = 1 / (1 + (r / core)²)``, an edge of weight w is a spring of stiffness ``w q + t (√q - q)``. The first term is
-Student-t attraction. The second, the same for all edges, is a tail that does not fade with length, so that no cell is
-left behind on an island.
+An edge of weight w and length r is a spring of stiffness ``w / (1 + r² / core²) - push / (1 + r² / min_dist²)``.
 """
 
 from __future__ import annotations
@@ -15,20 +13,17 @@ from scipy import sparse
 
 from ..runtime import kernel
 from ..simd import LANES, plane_springs
+from .tuning import Energy
 
 
-class Attraction:
-    """The springs along a graph's edges."""
-
-    def __init__(self, graph: sparse.csr_array, n_dims: int, core: float) -> None:
-        self._springs = _springs_in_plane if n_dims == 2 and graph.nnz >= LANES else _springs
-        self._edges = graph.indptr.astype(np.int32, copy=False), graph.indices.astype(np.int32, copy=False), graph.data
-        self._sharpness, self._mean_weight = core**-2, graph.data.sum(dtype=np.float64) / max(graph.nnz, 1)
-
-    def bind(self, layout: np.ndarray, tail: float, force: np.ndarray, stiffness: np.ndarray) -> Callable[..., None]:
-        """Return a function that fills a range of `force` and `stiffness`. `tail` is t over the mean edge weight."""
-        shape = np.array([self._sharpness, tail * self._mean_weight], np.float32)
-        return partial(self._springs, *self._edges, shape, layout, force, stiffness)
+def edge_forces(
+    graph: sparse.csr_array, energy: Energy, push: float, layout: np.ndarray, force: np.ndarray, stiffness: np.ndarray
+) -> Callable[[int, int], None]:
+    """Return a function that fills a range of `force`, and of `stiffness` with that of the attraction alone."""
+    springs = _springs_in_plane if layout.shape[1] == 2 and graph.nnz >= LANES else _springs
+    edges = graph.indptr.astype(np.int32, copy=False), graph.indices.astype(np.int32, copy=False), graph.data
+    shape = np.array([energy.core**-2, energy.min_dist**-2, push], np.float32)
+    return partial(springs, *edges, shape, layout, force, stiffness)
 
 
 @kernel
@@ -43,7 +38,7 @@ def _springs(
     start: int,
     stop: int,
 ) -> None:
-    one, sharpness, tail = np.float32(1), shape[0], shape[1]
+    one, per_core, per_min_dist, push = np.float32(1), shape[0], shape[1], shape[2]
     for i in range(np.uint32(start), np.uint32(stop)):
         total = np.float32(0)
         for dim in range(layout.shape[1]):
@@ -52,9 +47,9 @@ def _springs(
             j, square = np.uint32(indices[edge]), np.float32(0)
             for dim in range(layout.shape[1]):
                 square += (layout[j, dim] - layout[i, dim]) * (layout[j, dim] - layout[i, dim])
-            root = one / np.sqrt(one + square * sharpness)
-            spring = root * ((weights[edge] - tail) * root + tail)
-            total += spring
+            pull = weights[edge] / (one + square * per_core)
+            spring = pull - push / (one + square * per_min_dist)
+            total += pull
             for dim in range(layout.shape[1]):
                 force[i, dim] += spring * (layout[j, dim] - layout[i, dim])
         stiffness[i] = total
@@ -73,7 +68,7 @@ def _springs_in_plane(
     stop: int,
 ) -> None:
     for i in range(np.uint32(start), np.uint32(stop)):
-        constants = layout[i, 0], layout[i, 1], shape[0], shape[1]
+        constants = layout[i, 0], layout[i, 1], shape[0], shape[1], shape[2]
         force[i, 0], force[i, 1], stiffness[i] = plane_springs(
             layout, indices, weights, indptr[i], indptr[i + 1], constants
         )
