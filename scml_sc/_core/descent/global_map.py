@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist, squareform
 
 from ..runtime import Run, Workers
-from ..search import N_NEIGHBORS, Neighbors, Space
+from ..search import N_NEIGHBORS, Neighbors, Space, as_graph
 from .tuning import Tuning
 
 _CELLS_PER_CHUNK = 16_384
@@ -41,7 +41,7 @@ def global_map(
     homes[landmarks] = np.arange(len(landmarks))
     groups, centers = _pool(cells, cells.take(landmarks), homes, tuning, rng, run.workers)
     if len(centers) == 1:  # as when a stored graph comes with equal cells
-        return np.zeros((len(landmarks), n_components))
+        return np.zeros((len(landmarks), n_components), np.float32)
     weights = np.bincount(groups[homes]) / len(homes)
     straight = _all_distances(centers, run.workers)
     paths = _path_lengths(straight, groups[homes], neighbors.indices, run.workers)
@@ -59,17 +59,17 @@ def global_map(
     layout = _standardized(layout, weights) * np.sqrt(weights @ wanted**2 @ weights / 2)
     layout = _minimize_stress(layout + rng.normal(scale=1e-6, size=layout.shape), wanted, weights, tuning)
 
-    places = _turned(_standardized(layout, weights), axes, weights)[groups]
+    places = _turned(_standardized(layout, weights), axes, weights).astype(np.float32)[groups]
     degrees = affinities.sum(axis=1)[:, None]
-    for _ in range(tuning.smoothing_steps):
+    for _ in range(int(np.ceil(tuning.smoothing * np.sqrt(len(landmarks))))):
         places = (affinities @ places + places / 2) / (degrees + 1 / 2)
     return places
 
 
 def carried(places: np.ndarray, nearest: Neighbors) -> np.ndarray:
     """Give each cell the mean place of its nearest landmarks."""
-    places = places.astype(np.float32)
-    return sum(places[column] for column in nearest.indices.T) / nearest.indices.shape[1]
+    shares = np.full(nearest.indices.shape, 1 / nearest.indices.shape[1], np.float32)
+    return as_graph(nearest.indices, shares, len(places)) @ places
 
 
 def _pool(

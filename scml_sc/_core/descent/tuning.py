@@ -6,11 +6,9 @@ logarithmic kernel.
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass, replace
-from functools import partial
+from dataclasses import astuple, dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..search import EdgeWeighting
 
@@ -40,18 +38,17 @@ class Tuning:
     """The constants. `benchmarks/ablation.py` varies them."""
 
     # The energy of the cells, at compactness 0, 0.5 and 1
-    loose: Energy = Energy(core=0.9, min_dist=0.1, near=36.0, far=0.3, reach=0.45, tie=0.004, size=6.0)
-    default: Energy = Energy(core=1.4, min_dist=0.12, near=12.5, far=1.2, reach=0.53, tie=0.0027, size=7.2)
-    compact: Energy = Energy(core=1.15, min_dist=0.12, near=8.5, far=5.5, reach=0.55, tie=0.0012, size=10.5)
-    #: Three of those are multiplied by a factor, which is given for these numbers of cells. Among more cells neighbours
-    #: lie closer, and the same repulsion would swell populations until they touch.
-    n_cells: tuple[int, ...] = (2_000, 30_000, 1_000_000)
-    core_factors: tuple[float, ...] = (1.2, 0.88, 0.95)
-    min_dist_factors: tuple[float, ...] = (1.4, 0.8, 0.36)
-    near_factors: tuple[float, ...] = (1.0, 1.0, 0.55)
+    loose: Energy = Energy(core=0.8, min_dist=0.08, near=28.0, far=0.4, reach=0.45, tie=0.004, size=6.0)
+    default: Energy = Energy(core=1.47, min_dist=0.096, near=11.5, far=1.9, reach=0.53, tie=0.0024, size=7.6)
+    compact: Energy = Energy(core=1.0, min_dist=0.096, near=7.5, far=6.5, reach=0.55, tie=0.0012, size=10.8)
+    #: Those hold at the middle one of these numbers of cells. At the other two, and beyond, they take the factors below:
+    #: among more cells neighbours lie closer, and hold a population together less firmly.
+    n_cells: tuple[int, int, int] = (2_000, 30_000, 1_000_000)
+    few_cells: Energy = Energy(core=1.36, min_dist=1.75, near=1.35, far=0.6, reach=1, tie=1, size=0.95)
+    many_cells: Energy = Energy(core=0.57, min_dist=0.45, near=0.47, far=0.3, reach=1, tie=0.6, size=1.0)
     #: The push between the ends of an edge, as a multiple of the mean edge weight.
     edge_push: float = 1.7
-    edges: EdgeWeighting = EdgeWeighting(hub_correction=0.75, degree_correction=0.3, mutual_bonus=2.0)  # noqa: RUF009
+    edges: EdgeWeighting = EdgeWeighting(hub_correction=0.75, degree_correction=0.3, mutual_bonus=3.0)  # noqa: RUF009
     #: A long core and a weak tie let branches that cross on the map come apart.
     landmarks: Energy = Energy(core=1.7, min_dist=0.001, near=8.0, far=1.2, reach=0.55, tie=0.002, size=6.0)
 
@@ -75,7 +72,7 @@ class Tuning:
     far_seeds: float = 0.33
     far_power: float = 8.0
     #: The weight of distances along the graph, against straight ones.
-    along_graph: float = 0.6
+    along_graph: float = 0.65
     #: The most that principal components count in the map's start. More is steadier, and less has fewer crossings.
     pca_share: float = 0.85
     #: The start may draw on this many more dimensions than the map has, so that it is steady where they tie.
@@ -85,7 +82,8 @@ class Tuning:
     stress_iterations: int = 50
     #: A pair counts in the stress by the inverse square of its distance plus this.
     stress_offset: float = 0.03
-    smoothing_steps: int = 3
+    #: The map is smoothed over the landmarks' graph in this many steps for each root of their number.
+    smoothing: float = 0.12
 
     # The option `density`
     #: The standard deviation of the logarithm of the spacing that a picture can show.
@@ -100,18 +98,9 @@ class Tuning:
     corrections_at: tuple[float, ...] = (0.3, 0.38, 0.46, 0.54, 0.62, 0.7, 0.78, 0.86)
 
     def cells(self, compactness: float, n_cells: int) -> Energy:
-        """Return the energy of the last stage."""
-        columns = zip(*(astuple(energy) for energy in (self.loose, self.default, self.compact)), strict=True)
-        energy = Energy(*(_geometric(compactness, (0, 0.5, 1), column) for column in columns))
-        factor = partial(_geometric, np.log(n_cells), np.log(self.n_cells))
-        return replace(
-            energy,
-            core=energy.core * factor(self.core_factors),
-            min_dist=energy.min_dist * factor(self.min_dist_factors),
-            near=energy.near * factor(self.near_factors),
-        )
-
-
-def _geometric(x: float, known_at: ArrayLike, values: tuple[float, ...]) -> float:
-    """Interpolate by the values' logarithms."""
-    return float(np.exp(np.interp(x, np.asarray(known_at, float), np.log(values))))
+        """Return the energy of the last stage. Its constants are interpolated by their logarithms."""
+        logs = np.log([astuple(energy) for energy in (self.loose, self.default, self.compact)]).T
+        factors = np.log([astuple(self.few_cells), np.ones(len(logs)), astuple(self.many_cells)]).T
+        by_compactness = [np.interp(compactness, (0, 0.5, 1), values) for values in logs]
+        by_number = [np.interp(np.log(n_cells), np.log(self.n_cells), values) for values in factors]
+        return Energy(*np.exp(np.add(by_compactness, by_number)).tolist())
