@@ -46,6 +46,7 @@ def global_map(
     straight = _all_distances(centers, run.workers)
     paths = _path_lengths(straight, groups[homes], neighbors.indices, run.workers)
     wanted = (1 - tuning.along_graph) * _ranks(straight, weights) + tuning.along_graph * _ranks(paths, weights)
+    wanted **= tuning.rank_power
 
     if start is None:
         axes = _standardized(_principal_components(centers, weights, n_components, tuning, run.workers), weights)

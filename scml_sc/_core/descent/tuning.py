@@ -38,14 +38,14 @@ class Tuning:
     """The constants. `benchmarks/ablation.py` varies them."""
 
     # The energy of the cells, at compactness 0, 0.5 and 1
-    loose: Energy = Energy(core=0.8, min_dist=0.08, near=28.0, far=0.4, reach=0.45, tie=0.004, size=6.0)
-    default: Energy = Energy(core=1.47, min_dist=0.096, near=11.5, far=1.9, reach=0.53, tie=0.0024, size=7.6)
-    compact: Energy = Energy(core=1.0, min_dist=0.096, near=7.5, far=6.5, reach=0.55, tie=0.0012, size=10.8)
+    loose: Energy = Energy(core=0.75, min_dist=0.07, near=20.0, far=0.4, reach=0.45, tie=0.004, size=6.0)
+    default: Energy = Energy(core=1.47, min_dist=0.096, near=11.5, far=1.7, reach=0.53, tie=0.0024, size=7.6)
+    compact: Energy = Energy(core=1.15, min_dist=0.085, near=6.5, far=6.0, reach=0.55, tie=0.0012, size=11.5)
     #: Those hold at the middle one of these numbers of cells. At the other two, and beyond, they take the factors below:
     #: among more cells neighbours lie closer, and hold a population together less firmly.
     n_cells: tuple[int, int, int] = (2_000, 30_000, 1_000_000)
     few_cells: Energy = Energy(core=1.36, min_dist=1.75, near=1.35, far=0.6, reach=1, tie=1, size=0.95)
-    many_cells: Energy = Energy(core=0.57, min_dist=0.45, near=0.47, far=0.3, reach=1, tie=0.6, size=1.0)
+    many_cells: Energy = Energy(core=0.57, min_dist=0.45, near=0.47, far=0.33, reach=1, tie=0.6, size=1.0)
     #: The push between the ends of an edge, as a multiple of the mean edge weight.
     edge_push: float = 1.7
     edges: EdgeWeighting = EdgeWeighting(hub_correction=0.75, degree_correction=0.3, mutual_bonus=3.0)  # noqa: RUF009
@@ -54,9 +54,9 @@ class Tuning:
 
     # The descent
     #: The radius of a start, as a share of the map's.
-    start_size: float = 0.7
+    start_size: float = 0.55
     #: The share of the epochs over which repulsion rises from nothing, so that populations gather before they swell.
-    ramp: float = 0.2
+    ramp: float = 0.3
     #: The share at the end over which the steps shrink to nothing.
     cooling: float = 0.1
     momentum: float = 0.9
@@ -72,9 +72,11 @@ class Tuning:
     far_seeds: float = 0.33
     far_power: float = 8.0
     #: The weight of distances along the graph, against straight ones.
-    along_graph: float = 0.65
+    along_graph: float = 0.55
+    #: The map fits this power of the distances' ranks. Below 1, it gives the crowded middle more room.
+    rank_power: float = 0.85
     #: The most that principal components count in the map's start. More is steadier, and less has fewer crossings.
-    pca_share: float = 0.85
+    pca_share: float = 0.65
     #: The start may draw on this many more dimensions than the map has, so that it is steady where they tie.
     spare_dimensions: int = 3
     #: Feature j counts by this power of j in the orientation, which decides between axes of equal variance.
@@ -83,7 +85,7 @@ class Tuning:
     #: A pair counts in the stress by the inverse square of its distance plus this.
     stress_offset: float = 0.03
     #: The map is smoothed over the landmarks' graph in this many steps for each root of their number.
-    smoothing: float = 0.12
+    smoothing: float = 0.09
 
     # The option `density`
     #: The standard deviation of the logarithm of the spacing that a picture can show.
