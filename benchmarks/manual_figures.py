@@ -20,23 +20,16 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from sklearn.neighbors import NearestNeighbors
 
 import scml_sc
 
 _NAMED: dict[str, Any] = {"legend_loc": "on data", "legend_fontweight": "normal", "legend_fontsize": 9}
-_SAMUSIK, _LEVINE = "cytof/samusik01_10k.h5ad", "cytof/levine32_H2_gated.h5ad"
+_LEVINE = "cytof/levine32_H2_gated.h5ad"
 #: For a file, patterns of its labels and the shorter names that a figure has room for.
 _SHORTER = {
-    _SAMUSIK: {
-        r"^(HSC|MPP|CMP|CLP|GMP|MEP)$": "Stem and progenitor cells",
-        r"^(B-cell Frac|IgM- IgD-).*": "Early B",
-        r"^IgD- .*": "Immature B",
-        r"^IgDpos .*": "Mature B",
-        r"^(Classical|Intermediate) Monocytes": "Monocytes",
-        r".*T cells$": "T cells",
-    },
     _LEVINE: {r"^CD34\+.*": "Progenitors", r"^CD16.*": "NK", r"_cells$": "", r"^(Pr[eo])_": r"\1-", "_": " "},
 }
 
@@ -72,30 +65,46 @@ def _quiet_frames(panels: Iterable[Axes]) -> None:
 
 
 def lineage(data: Path) -> Figure:
-    """Draw mouse bone marrow beside scanpy's UMAP."""
-    adata = read(data, _SAMUSIK)
+    """Draw the embryonic pancreas beside scanpy's UMAP, above a marker gene for each stage and fate."""
+    adata = read(data, "rna/pancreas_endocrine.h5ad")
     scml_sc.tl.scml(adata)
     sc.pp.neighbors(adata, transformer="sklearn")  # exact, and needs no particular pynndescent
     sc.tl.umap(adata)
-    named = {
-        "Stem and progenitor cells": "#000000",
-        "Early B": "#56B4E9",
-        "Immature B": "#0072B2",
-        "Mature B": "#332288",
-        "pDCs": "#009E73",
-        "Monocytes": "#D55E00",
-        "Eosinophils": "#CC79A7",
-        "T cells": "#999933",
+    named = {  # the colours of Okabe and Ito, with indigo for their yellow
+        "Ductal": "#0072B2",
+        "Ngn3 low EP": "#56B4E9",
+        "Ngn3 high EP": "#E69F00",
+        "Pre-endocrine": "#009E73",
+        "Alpha": "#D55E00",
+        "Beta": "#332288",
+        "Delta": "#000000",
+        "Epsilon": "#CC79A7",
     }
-    adata.obs["label"] = pd.Categorical(adata.obs["label"].where(adata.obs["label"].isin(named)), list(named))
-    with plt.rc_context({"figure.figsize": (6, 6)}):
-        style = {"palette": named, "size": 12, "legend_fontsize": 11, "legend_fontweight": "bold"}
-        figure = draw(adata, ["scml", "umap"], ["scML", "UMAP"], **style)
-    for panel in figure.axes:
-        panel.title.set_fontsize(15)
+    markers = {
+        "Spp1": "ductal",
+        "Neurog3": "progenitor",
+        "Fev": "pre-endocrine",
+        "Gcg": "alpha",
+        "Ins1": "beta",
+        "Sst": "delta",
+        "Ghrl": "epsilon",
+    }
+    adata.obs["label"] = pd.Categorical(adata.obs["label"], list(named))
+    figure = plt.figure(figsize=(12, 8), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=(3, 1))
+    style: dict[str, Any] = {**_NAMED, "palette": named, "size": 24, "legend_fontsize": 11, "legend_fontweight": "bold"}
+    for panel, title in zip(above.subplots(1, 2), ("scML", "UMAP"), strict=True):
+        scml_sc.pl.scml(adata, basis=title.lower(), color="label", ax=panel, show=False, **style)
+        panel.set_title(title, fontsize=15)
         for name in panel.texts:
             name.set_color(named[name.get_text()])
             name.get_bbox_patch().set_alpha(0.9)
+    shades = LinearSegmentedColormap.from_list("expression", ["0.88", "#CC3311", "#330000"])
+    for panel, (gene, kind) in zip(below.subplots(1, len(markers)), markers.items(), strict=True):
+        adata.obs["level"] = np.log1p(1e4 * adata.obs_vector(gene) / adata.obs["total_counts"])
+        scml_sc.pl.scml(adata, color="level", cmap=shades, colorbar_loc=None, size=6, ax=panel, show=False)
+        panel.set_title(f"{gene} ({kind})", fontsize=11)
+    _quiet_frames(figure.axes)
     return figure
 
 
