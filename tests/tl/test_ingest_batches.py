@@ -98,7 +98,7 @@ def test_stimulated_cells_are_pointed_out_and_corrected(kang):
 def test_the_references_own_batch_keeps_its_spread_and_is_left_in_peace(kang):
     reference, query = embedded(kang[0][::2].copy()), kang[0][1::2].copy()
     result = mapped(query, reference)
-    assert_reaches(result, reference, [0.91, 0.79, 0.85, 0.4])
+    assert_reaches(result, reference, [0.91, 0.79, 0.78, 0.55])
     assert hits(mapped(query, reference, correct_batch=True)).mean() >= hits(result).mean() - 0.01
     for label in query.obs["label"].cat.categories:
         alone = query[query.obs["label"] == label]

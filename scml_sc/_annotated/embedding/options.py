@@ -20,7 +20,8 @@ n_components
 flavor
     ``"refined"`` adds a global map and a last stage over all cells to the published method, ``"paper"``.
 compactness
-    From 0, for the finest local detail, to 1, for the tightest clusters. The default is 0.5.
+    From 0, which fills the frame as t-SNE does, to 1, where populations stand well apart and thin connections between
+    them may break. The default is 0.5.
 density
     From 0, where a population's area shows only its number of cells, to 1, where cells lie far apart in the picture if
     they do in the data, as in densMAP. It needs the last stage.
@@ -35,12 +36,12 @@ k2
 aggregation
     How strongly shared neighbours shorten the distances between landmarks (the paper's gamma); 0 is not at all.
 n_epochs
-    Epochs of the landmarks' layout: 30, or 50 for the paper.
+    Epochs of the landmarks' layout: 60, or 50 for the paper.
 refine_epochs
     Epochs of the last stage: 100, or 0 for the paper, which leaves it out.
 init_pos
     ``"mds"`` (the default), ``"spectral"`` (the paper's), ``"pca"``, or an array of cells by `n_components`.
-    With an AnnData, also a key of `obsm`.
+    With an AnnData, also a key of `obsm`. The picture keeps the orientation of its start.
 minmax
     Whether to scale each feature to the range from 0 to 1 first, as the paper does.
 metric

@@ -38,16 +38,16 @@ class Tuning:
     """The constants. `benchmarks/ablation.py` varies them."""
 
     # The energy of the cells, at compactness 0, 0.5 and 1
-    loose: Energy = Energy(core=0.75, min_dist=0.07, near=20.0, far=0.4, reach=0.45, tie=0.004, size=6.0)
-    default: Energy = Energy(core=1.47, min_dist=0.096, near=11.5, far=1.7, reach=0.53, tie=0.0024, size=7.6)
-    compact: Energy = Energy(core=1.15, min_dist=0.085, near=6.5, far=6.0, reach=0.55, tie=0.0012, size=11.5)
-    #: Those hold at the middle one of these numbers of cells. At the other two, and beyond, they take the factors below:
+    loose: Energy = Energy(core=0.75, min_dist=0.048, near=20.0, far=0.4, reach=0.45, tie=0.004, size=6.0)
+    default: Energy = Energy(core=1.47, min_dist=0.066, near=11.5, far=1.7, reach=0.53, tie=0.0024, size=7.6)
+    compact: Energy = Energy(core=1.15, min_dist=0.058, near=6.5, far=6.0, reach=0.55, tie=0.0012, size=11.5)
+    #: Those hold at the middle one of these numbers of cells. At the other two they take the factors below:
     #: among more cells neighbours lie closer, and hold a population together less firmly.
     n_cells: tuple[int, int, int] = (2_000, 30_000, 1_000_000)
     few_cells: Energy = Energy(core=1.36, min_dist=1.75, near=1.35, far=0.6, reach=1, tie=1, size=0.95)
     many_cells: Energy = Energy(core=0.57, min_dist=0.45, near=0.47, far=0.33, reach=1, tie=0.6, size=1.0)
     #: The push between the ends of an edge, as a multiple of the mean edge weight.
-    edge_push: float = 1.7
+    edge_push: float = 4.0
     edges: EdgeWeighting = EdgeWeighting(hub_correction=0.75, degree_correction=0.3, mutual_bonus=3.0)  # noqa: RUF009
     #: A long core and a weak tie let branches that cross on the map come apart.
     landmarks: Energy = Energy(core=1.7, min_dist=0.001, near=8.0, far=1.2, reach=0.55, tie=0.002, size=6.0)

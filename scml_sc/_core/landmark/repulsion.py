@@ -45,7 +45,8 @@ class PairRepulsion(Force):
     """Sums over all pairs or, given `rng`, over the pairs within random groups that are drawn anew each time."""
 
     def __init__(self, shape: tuple[int, ...], strength: Strength, rng: np.random.Generator | None = None) -> None:
-        self._strength, self._rng = np.array(strength, np.float32), rng
+        slope = (strength.near - strength.far) / strength.reach**2
+        self._strength, self._rng = np.array([*strength, slope], np.float32), rng
         self._push = np.empty(shape, np.float32)
         self._kernel_sums = np.empty(shape[0], np.float32)
 
@@ -104,6 +105,7 @@ def _sum_pairs(
     """Sum the push of all `members`, whose coordinates are the `columns`, on those from `start` to `stop`."""
     n_dims, n_members = columns.shape
     one, far, extra, sharpness = np.float32(1), strength[1], strength[0] - strength[1], np.float32(strength[2] ** -2)
+    slope = strength[3]
     weights = np.zeros(_TILE, np.float32)
     for i in range(start, stop):
         row, kernel_sum = members[i], -1.0  # a point's k with itself is 1
@@ -119,13 +121,20 @@ def _sum_pairs(
                     gap = own - columns[dim, first + j]
                     weights[j] += gap * gap
             total = np.float32(0)
-            for j in range(size):
-                square = weights[j]
-                closeness, fading = one / (one + _log(one + square)), one + square * sharpness
-                total += closeness
-                weights[j] = closeness * closeness * (far * fading + extra) / (fading * (one + square))
-                if extra:  # the strength's own slope
-                    weights[j] += closeness * extra * sharpness / (fading * fading)
+            if slope:
+                for j in range(size):
+                    square = weights[j]
+                    closeness, faded = one / (one + _log(one + square)), one / (one + square * sharpness)
+                    total += closeness
+                    weights[j] = closeness * (
+                        closeness * (far + extra * faded) / (one + square) + slope * faded * faded
+                    )
+            else:  # the paper's flavor, whose bits depend on this very order of operations
+                for j in range(size):
+                    square = weights[j]
+                    closeness, fading = one / (one + _log(one + square)), one + square * sharpness
+                    total += closeness
+                    weights[j] = closeness * closeness * (far * fading + extra) / (fading * (one + square))
             kernel_sum += float(total)
             for dim in range(n_dims):
                 own, total = columns[dim, i], np.float32(0)

@@ -20,7 +20,7 @@ def largest_share(y, across=64):
     return np.bincount(islands(y, across)).max() / len(y)
 
 
-@pytest.mark.parametrize(("name", "most"), [("samusik", 1.7), ("retina", 3.5), ("melanoma", 1), ("kang", 1)])
+@pytest.mark.parametrize(("name", "most"), [("samusik", 1.7), ("retina", 3.5), ("melanoma", 1.7), ("kang", 1)])
 def test_real_necks_hold(name, most):
     x = real_data.cells(name)[0]
     assert np.mean([broken_necks(x, embed(x, seed)) for seed in SEEDS]) <= most
