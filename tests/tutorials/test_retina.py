@@ -72,12 +72,14 @@ def check_the_markers(kernel):
 
 
 def check_the_clusters(kernel):
-    # Whether the default's bridge from rods to glia holds at 0.95 varies with the seed, as the text says.
+    # Which of the default's narrow gaps CDC crosses at 0.95 varies with the seed, as the text says.
     accuracy = pd.DataFrame(value_of(kernel, "accuracy.to_dict()"))
     assert accuracy.loc["0.95", "scML, paper"] > max(0.78, accuracy.loc["0.95", "UMAP"] - 0.03)
     assert accuracy.loc["0.8"].min() > 0.68
     homes = value_of(kernel, "pd.crosstab(cells.obs[LABELS], cells.obs['CDC on scML, paper']).idxmax(axis=1).to_dict()")
     assert len({homes[kind] for kind in MAIN_TYPES}) == len(MAIN_TYPES)
+    default = "pd.crosstab(cells.obs[LABELS], cells.obs['CDC on scML, default']).idxmax(axis=1)"
+    assert value_of(kernel, f"{default}[['Rods', 'Muller Glia']].nunique()") == 2
 
 
 def check_the_mapping(kernel):
