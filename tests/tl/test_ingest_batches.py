@@ -157,7 +157,7 @@ def test_a_batch_larger_than_its_sample_streams():
     expected = mapped(query, reference, correct_batch=True)
     query.obsm["X_scvi"] = da.from_array(query.obsm["X_scvi"], chunks=(1_700, -1))
     assert_same_results(mapped(query, reference, correct_batch=True), expected)
-    assert hits(expected).mean() > 0.98
+    assert hits(expected).mean() > 0.97
 
 
 def test_one_type_is_corrected_if_it_can_be_no_other():

@@ -141,8 +141,9 @@ def _principal_components(
 ) -> np.ndarray:
     """Return the groups' scores, each rising with the features. Earlier features count more, which breaks ties."""
     numbers = np.arange(1, centers.points.shape[1] + 1, dtype=np.float32)
-    scaled = replace(centers, points=centers.points @ sparse.diags_array(numbers**tuning.feature_power, format="csr"))
-    scores = _classical_scaling(_all_distances(scaled.take(np.arange(len(weights))), workers), weights, n_components)
+    points = centers.points @ sparse.diags_array(numbers**tuning.feature_power, format="csr")
+    scaled = replace(centers, points=points if sparse.issparse(points) else np.ascontiguousarray(points))
+    scores = _classical_scaling(_all_distances(scaled, workers), weights, n_components)
     trend = scaled.points @ (1 / numbers)
     return np.where(weights * _without_outliers(trend - np.median(trend)) @ scores < 0, -scores, scores)
 

@@ -102,7 +102,7 @@ class Tuning:
     def cells(self, compactness: float, n_cells: int) -> Energy:
         """Return the energy of the last stage. Its constants are interpolated by their logarithms."""
         logs = np.log([astuple(energy) for energy in (self.loose, self.default, self.compact)]).T
-        factors = np.log([astuple(self.few_cells), np.ones(len(logs)), astuple(self.many_cells)]).T
+        factors = np.log([astuple(self.few_cells), (1,) * len(logs), astuple(self.many_cells)]).T
         by_compactness = [np.interp(compactness, (0, 0.5, 1), values) for values in logs]
         by_number = [np.interp(np.log(n_cells), np.log(self.n_cells), values) for values in factors]
         return Energy(*np.exp(np.add(by_compactness, by_number)).tolist())

@@ -60,7 +60,7 @@ def test_a_rare_population_has_an_area_and_an_island(n_cells, n_rare):
     x[:n_rare] = 12 * np.eye(30)[5] + np.random.default_rng(1).normal(size=(n_rare, 30))
     picture = embed(x)
     rare, frame = picture[:n_rare], np.ptp(picture, axis=0).max()
-    assert np.median(pdist(rare)) > 0.005 * frame  # without the push along edges it is a tenth of that
+    assert np.median(pdist(rare)) > 0.005 * frame  # several times what repulsion alone would give
     assert np.linalg.norm(picture[n_rare:] - rare.mean(axis=0), axis=1).min() > 0.025 * frame
 
 
