@@ -7,6 +7,7 @@ cells were sampled. It fits the ranks of the distances, which outliers cannot st
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -61,16 +62,21 @@ def global_map(
     layout = _minimize_stress(layout + rng.normal(scale=1e-6, size=layout.shape), wanted, weights, tuning)
 
     places = _turned(_standardized(layout, weights), axes, weights).astype(np.float32)[groups]
-    degrees = affinities.sum(axis=1)[:, None]
-    for _ in range(int(np.ceil(tuning.smoothing * np.sqrt(len(landmarks))))):
-        places = (affinities @ places + places / 2) / (degrees + 1 / 2)
-    return places
+    n_steps = int(np.ceil(tuning.smoothing * np.sqrt(len(landmarks))))
+    return np.column_stack(run.workers.run([partial(_smoothed, column, affinities, n_steps) for column in places.T]))
 
 
 def carried(places: np.ndarray, nearest: Neighbors) -> np.ndarray:
     """Give each cell the mean place of its nearest landmarks."""
     shares = np.full(nearest.indices.shape, 1 / nearest.indices.shape[1], np.float32)
     return as_graph(nearest.indices, shares, len(places)) @ places
+
+
+def _smoothed(values: np.ndarray, graph: sparse.csr_array, n_steps: int) -> np.ndarray:
+    totals = graph.sum(axis=1) + 1 / 2
+    for _ in range(n_steps):
+        values = (graph @ values + values / 2) / totals
+    return values
 
 
 def _pool(
