@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import Spacing, Tuning, carried, global_map, refine
+from .descent import Spacing, Tuning, carried, map_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -73,7 +73,8 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, run: 
 
     if graph is not None and lists is not None:  # not in the paper, and only if `refine_epochs` asks for it
         run.begin("refinement")
-        places = carried(global_map(cells, lists, landmarks.rows, nearest, affinities, d, tuning, run, layout), nearest)
+        places = map_landmarks(cells, lists, landmarks.rows, nearest, affinities, d, tuning, run, layout)
+        places = carried(places, nearest)
         placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, run, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)

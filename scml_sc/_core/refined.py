@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import Spacing, Tuning, carried, global_map, lay_out_landmarks, refine
+from .descent import Spacing, Tuning, carried, lay_out_landmarks, map_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -58,11 +58,11 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, tuning: Tunin
     spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None  # + on request
     del search, among
 
-    run.begin("start")
+    run.begin("start")  # + a global map
     start, init_pos = None, settings.init_pos
     if isinstance(init_pos, np.ndarray) or init_pos != "mds":
         start, init_pos = start_layout(space, affinities, init_pos, run, n_components=d, input_rows=rows)
-    places = global_map(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, run, start)  # + a global map
+    places = map_landmarks(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, run, start)
     del neighbors
 
     run.begin("layout")  # + under the energy of the last stage

@@ -107,8 +107,8 @@ def test_published_figures(name, n_landmarks, accuracy):
     assert knn_accuracy(model.embedding_, table[:, -1]) >= accuracy - 0.02
 
 
-def test_no_global_map_is_drawn_unless_the_last_stage_needs_it(calls):
-    x, drawn = blobs(300)[0], calls(paper, "global_map")
+def test_no_map_landmarks_is_drawn_unless_the_last_stage_needs_it(calls):
+    x, drawn = blobs(300)[0], calls(paper, "map_landmarks")
     SCML(flavor="paper").fit(x)
     assert len(drawn) == 0
     SCML(flavor="paper", refine_epochs=3).fit(x)

@@ -23,7 +23,7 @@ _CELLS_PER_CHUNK = 16_384
 _OUTLIER_FACTOR, _OUTLIER_QUANTILE = 3, 0.9
 
 
-def global_map(
+def map_landmarks(
     cells: Space,
     neighbors: Neighbors,
     landmarks: np.ndarray,
