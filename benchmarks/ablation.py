@@ -29,8 +29,8 @@ _NO_TIE = 1e-9  # the constants are interpolated by their logarithms
 TUNINGS = {
     "no tie to the global map": replace(DEFAULT, default=replace(DEFAULT.default, tie=_NO_TIE)),
     "a map half as large again": replace(DEFAULT, default=replace(DEFAULT.default, size=1.5 * DEFAULT.default.size)),
-    "map from straight distances": replace(DEFAULT, along_graph=0),
-    "map from paths on the graph": replace(DEFAULT, along_graph=1),
+    "map fitted to straight distances alone": replace(DEFAULT, along_graph=0),
+    "map fitted to paths alone": replace(DEFAULT, along_graph=1),
     "map started from the paths alone": replace(DEFAULT, pca_share=0),
     "no groups seeded far out": replace(DEFAULT, far_seeds=0),
     "no push between neighbours": replace(DEFAULT, edge_push=0),

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import Spacing, Tuning, carried, map_landmarks, refine
+from .descent import Spacing, Tuning, cell_places, map_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -44,15 +44,13 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, run: 
     run.begin("neighbours")  # step 2
     searched = leading_components(cells, d + 1, workers)  # where this search and that of steps 4 and 5 run
     neighbors = list_search(searched, settings.k1, settings.n_neighbors, run).around(searched.points)
-    graph = cell_graph(neighbors, settings.n_neighbors, workers, tuning.edges) if settings.n_neighbors else None
 
     run.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
-    spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None
     searched = space if searched is cells else searched.take(landmarks.rows)
-    lists = None if graph is None else neighbors
-    del neighbors
+    if not settings.n_neighbors:  # only the last stage needs them again
+        del neighbors
 
     run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
     search = landmark_search(searched, settings.k2, run)
@@ -71,10 +69,12 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, run: 
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
     placed = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
 
-    if graph is not None and lists is not None:  # not in the paper, and only if `refine_epochs` asks for it
+    if settings.n_neighbors:  # not in the paper, and only if `refine_epochs` asks for it
         run.begin("refinement")
-        places = map_landmarks(cells, lists, landmarks.rows, nearest, affinities, d, tuning, run, layout)
-        places = carried(places, nearest)
+        graph = cell_graph(neighbors, settings.n_neighbors, workers, tuning.edges)
+        spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None
+        places = map_landmarks(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, run, layout)
+        places = cell_places(places, nearest)
         placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, run, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)

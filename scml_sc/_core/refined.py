@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .descent import Spacing, Tuning, carried, lay_out_landmarks, map_landmarks, refine
+from .descent import Spacing, Tuning, cell_places, lay_out_landmarks, map_landmarks, refine
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -72,7 +72,7 @@ def _lay_out(find_lists: Callable[[], Listed], settings: Settings, tuning: Tunin
     layout = place_cells(
         space, landmarks, layout, nearest, run, group_size=_SCALE_NEIGHBORS, exact=d <= 3, confined=True
     )
-    places = carried(places, nearest)
+    places = cell_places(places, nearest)
     del cells, space, affinities, nearest  # the last stage needs only the graph
 
     if settings.refine_epochs:

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist, squareform
 
+from ..landmark import classical_scaling
 from ..runtime import Run, Workers
 from ..search import N_NEIGHBORS, Neighbors, Space, as_graph
 from .tuning import Tuning
@@ -51,7 +52,7 @@ def map_landmarks(
 
     if start is None:
         axes = _standardized(_principal_components(centers, weights, n_components, tuning, run.workers), weights)
-        unrolled = _classical_scaling(paths, weights, n_components + tuning.spare_dimensions)
+        unrolled = classical_scaling(_without_outliers(paths), n_components + tuning.spare_dimensions, weights)
         unrolled = _standardized(_turned(unrolled, axes, weights), weights)
         # The axes are steadier than the paths, but mislead where they disagree, as on a curled sheet.
         share = tuning.pca_share * (weights @ (axes * unrolled).sum(axis=1)) ** 2
@@ -66,7 +67,7 @@ def map_landmarks(
     return np.column_stack(run.workers.run([partial(_smoothed, column, affinities, n_steps) for column in places.T]))
 
 
-def carried(places: np.ndarray, nearest: Neighbors) -> np.ndarray:
+def cell_places(places: np.ndarray, nearest: Neighbors) -> np.ndarray:
     """Give each cell the mean place of its nearest landmarks."""
     shares = np.full(nearest.indices.shape, 1 / nearest.indices.shape[1], np.float32)
     return as_graph(nearest.indices, shares, len(places)) @ places
@@ -133,15 +134,6 @@ def _ranks(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return squareform(((np.cumsum(shares) - shares / 2) / shares.sum())[levels])
 
 
-def _classical_scaling(distances: np.ndarray, weights: np.ndarray, n_components: int) -> np.ndarray:
-    products = -np.square(_without_outliers(distances)) / 2
-    products -= weights @ products
-    products -= (products @ weights)[:, None]
-    roots, n_found = np.sqrt(weights)[:, None], min(n_components, len(weights))
-    values, vectors = linalg.eigh(roots * products * roots.T, subset_by_index=(len(roots) - n_found, len(roots) - 1))
-    return np.pad((vectors / roots * np.sqrt(values.clip(0)))[:, ::-1], ((0, 0), (0, n_components - n_found)))
-
-
 def _principal_components(
     centers: Space, weights: np.ndarray, n_components: int, tuning: Tuning, workers: Workers
 ) -> np.ndarray:
@@ -149,7 +141,7 @@ def _principal_components(
     numbers = np.arange(1, centers.points.shape[1] + 1, dtype=np.float32)
     points = centers.points @ sparse.diags_array(numbers**tuning.feature_power, format="csr")
     scaled = replace(centers, points=points if sparse.issparse(points) else np.ascontiguousarray(points))
-    scores = _classical_scaling(_all_distances(scaled, workers), weights, n_components)
+    scores = classical_scaling(_without_outliers(_all_distances(scaled, workers)), n_components, weights)
     trend = scaled.points @ (1 / numbers)
     return np.where(weights * _without_outliers(trend - np.median(trend)) @ scores < 0, -scores, scores)
 

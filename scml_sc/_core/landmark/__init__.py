@@ -5,13 +5,14 @@ from .layout import minimize_divergence
 from .placement import nearest_landmarks, optimal_scales, place, place_cells
 from .repulsion import Force, PairRepulsion, Strength
 from .sampling import sample_landmarks
-from .start import start_layout, with_radius
+from .start import classical_scaling, start_layout, with_radius
 
 __all__ = [
     "Force",
     "PairRepulsion",
     "Strength",
     "aggregate",
+    "classical_scaling",
     "gaussian_affinities",
     "landmark_search",
     "minimize_divergence",

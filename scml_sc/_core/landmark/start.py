@@ -142,7 +142,7 @@ def mds_start(space: Space, n_components: int, rng: np.random.Generator, workers
     """Return classical scaling. Past a thousand points it is solved for a sample, and the rest are triangulated."""
     anchors = np.sort(rng.choice(len(space), min(len(space), _MOST_SCALING_ANCHORS), replace=False))
     between = space.distances(anchors[:, None], anchors, workers).astype(np.float64)
-    coordinates = classical_scaling(between, n_components)
+    coordinates = np.ascontiguousarray(classical_scaling(between, n_components), np.float32)
     inverse, mean_squares = np.linalg.pinv(coordinates, rcond=1e-3).T, np.square(between).mean(axis=0)
 
     def triangulate(start: int, stop: int) -> np.ndarray:
@@ -152,13 +152,15 @@ def mds_start(space: Space, n_components: int, rng: np.random.Generator, workers
     return _unit_columns(np.concatenate(workers.map(triangulate, len(space), 64)), n_components)
 
 
-def classical_scaling(distances: np.ndarray, n_components: int) -> np.ndarray:
+def classical_scaling(distances: np.ndarray, n_components: int, weights: np.ndarray | None = None) -> np.ndarray:
     """Return the coordinates whose inner products best fit a matrix of distances; spare dimensions are zero."""
     products = -np.square(distances, dtype=np.float64) / 2
-    products -= products.mean(axis=0)
-    products -= products.mean(axis=1, keepdims=True)
-    values, vectors = linalg.eigh(products, subset_by_index=(max(len(products) - n_components, 0), len(products) - 1))
-    return _pad((vectors * np.sqrt(values.clip(0)))[:, ::-1], n_components)
+    products -= np.average(products, axis=0, weights=weights)
+    products -= np.average(products, axis=1, weights=weights, keepdims=True)
+    roots = np.sqrt(np.ones(len(products)) if weights is None else weights)[:, None]
+    leading = max(len(products) - n_components, 0), len(products) - 1
+    values, vectors = linalg.eigh(roots * products * roots.T, subset_by_index=leading)
+    return np.pad((vectors / roots * np.sqrt(values.clip(0)))[:, ::-1], ((0, 0), (0, n_components - len(values))))
 
 
 def with_radius(layout: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
