@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.mixture import GaussianMixture
 
-from scml_sc._annotated.lookup import choose_representation
+from scml_sc._select import choose_representation
 
 HELP = "FILE.h5ad, FILE.h5ad:N for N cells simulated from a mixture fitted to it, or simulated:N"
 _RAW_CYTOMETRY = 100  # no arcsinh value is this large

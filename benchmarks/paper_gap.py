@@ -22,7 +22,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from scml_sc import metrics
 from scml_sc._core import landmark, search
-from scml_sc._core.runtime import Observer, Run, Workers
+from scml_sc._core.runtime import Context, Observer, Workers
 
 _K1, _AGGREGATION, _EPOCHS, _MORE_EPOCHS = 50, 1.2, 50, 150
 
@@ -30,7 +30,7 @@ _K1, _AGGREGATION, _EPOCHS, _MORE_EPOCHS = 50, 1.2, 50, 150
 class Searched:
     """Steps 1 and 2, which the order of ties does not touch."""
 
-    def __init__(self, matrix: np.ndarray, run: Run, *, minmax: bool) -> None:
+    def __init__(self, matrix: np.ndarray, run: Context, *, minmax: bool) -> None:
         scaling = search.Scaling.fit(matrix, minmax=minmax, metric="euclidean")
         points, self.origins = search.distinct_cells(matrix, scaling, run.workers)
         order = search.lexicographic_order(points)
@@ -42,7 +42,7 @@ class Searched:
 class Sampled:
     """Step 3 under one order of ties, and the later steps in a space of the caller's choice."""
 
-    def __init__(self, searched: Searched, turn: int, run: Run) -> None:
+    def __init__(self, searched: Searched, turn: int, run: Context) -> None:
         n_cells, self._run = len(searched.cells), run
         order = np.random.default_rng(turn).permutation(n_cells) if turn else np.arange(n_cells)
         self.cells, self.components = searched.cells.take(order), searched.components.take(order)
@@ -117,7 +117,7 @@ def main() -> None:
     for name in options.sets.split(","):
         data = paper_sets.load(name, options.folder)
         with Workers() as workers:
-            run = Run(0, workers, Observer())
+            run = Context(0, workers, Observer())
             searched = [Searched(data.matrix, run, minmax=minmax) for minmax in (True, False)]
             scores = pd.DataFrame(
                 dict(variants(data, *(Sampled(each, turn, run) for each in searched))) for turn in range(options.orders)

@@ -9,7 +9,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._annotated.embedding import (
+from ._core.mapping import Reference
+from ._core.runtime import as_matrix, resolve_jobs
+from ._embedding import (
     Columns,
     Rows,
     check_options,
@@ -21,9 +23,7 @@ from ._annotated.embedding import (
     storable_params,
     with_option_text,
 )
-from ._annotated.lookup import is_dask
-from ._core.mapping import Reference
-from ._core.runtime import as_matrix, resolve_jobs
+from ._select import is_dask
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

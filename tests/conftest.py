@@ -80,7 +80,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 def said(monkeypatch):
     """Return a function that returns what was printed since its last call."""
     stream = io.StringIO()
-    monkeypatch.setattr("scml_sc._annotated.log.stream", lambda: stream)
+    monkeypatch.setattr("scml_sc._utils.log.stream", lambda: stream)
 
     def take():
         text = stream.getvalue()

@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import pytest
 
-from scml_sc._annotated import ProgressBar
+from scml_sc._utils import ProgressBar
 
 
 @contextmanager

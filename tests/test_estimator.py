@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from scml_sc import SCML
-from scml_sc._annotated.embedding import fitting
+from scml_sc._embedding import fitting
 
 
 @parametrize_with_checks([SCML(), SCML(flavor="paper")])

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .. import tl
-from .._annotated.embedding import check_key_of, check_storable, open_check
-from .._annotated.lookup import embedding_keys
-from .._annotated.scoring import obs_categories
+from .._embedding import check_key_of, check_storable, open_check
+from .._select import embedding_keys, obs_categories
 from ._colors import population_column
 from ._console import say
 from ._options import given, refuse

@@ -11,8 +11,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from .._annotated.assays import is_panel, marker_mask
-from .._annotated.lookup import read_variables
+from .._assay import is_panel, marker_mask
+from .._select import read_variables
 from ._console import say
 
 _DENSITY = "density of cells"

@@ -14,8 +14,8 @@ from contextlib import contextmanager
 
 import scanpy as sc
 
-from .._annotated import log
 from .._core.runtime import on_command_line
+from .._utils import log
 
 _logger = logging.getLogger("scml-sc")
 _CALL = re.compile(r"scml_sc\.pp\.prepare\(adata, (.+)\)")

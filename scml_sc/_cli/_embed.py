@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import tl
-from .._annotated.embedding import choose_sample_size
-from .._annotated.lookup import embedding_keys, find_source, is_lazy
 from .._core import FLAVORS, KNN_METHODS
+from .._embedding import choose_sample_size
+from .._select import embedding_keys, find_source, is_lazy
 from . import _check, _cluster, _inputs, _lazy, _leiden, _memory, _outputs, _preprocessing
 from ._console import say
 from ._options import given, natural, refuse

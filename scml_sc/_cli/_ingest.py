@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import io, tl
-from .._annotated import store_kind
-from .._annotated.assays import complete_cells, has_recipe, is_panel, marker_mask
-from .._annotated.embedding import open_reference
-from .._annotated.lookup import embedding_keys, is_dask, layer_names
+from .._assay import complete_cells, has_recipe, is_panel, marker_mask
+from .._embedding import open_reference
+from .._select import embedding_keys, is_dask, layer_names
+from .._utils import store_kind
 from . import _cluster, _inputs, _lazy, _memory, _outputs
 from ._console import say
 from ._options import given

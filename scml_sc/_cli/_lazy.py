@@ -11,8 +11,9 @@ from typing import Any
 import anndata
 import h5py
 
-from .._annotated import explaining_failure, make_storable, store_kind
-from .._annotated.embedding import MOST_CELLS_LOADED, rows_per_range
+from .._embedding import MOST_CELLS_LOADED, rows_per_range
+from .._utils import explaining_failure, store_kind
+from ..io._storable import make_storable
 from . import _cluster, _inputs
 from ._console import say
 from ._options import given, refuse

@@ -13,8 +13,8 @@ import scanpy as sc
 from scipy import sparse
 
 from .. import pp
-from .._annotated.lookup import DEFAULT_GRAPH, embedding_keys, find_graph, find_source, warn_if_passed_over
 from .._core.runtime import as_seed, warn
+from .._select import DEFAULT_GRAPH, embedding_keys, find_graph, find_source, warn_if_passed_over
 from ._console import say
 from ._options import given
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .. import __version__
-from .._annotated import escaping_output
+from .._utils import escaping_output
 from . import _console, _demo, _embed, _ingest
 
 _COMMANDS = (_embed, _ingest, _demo)

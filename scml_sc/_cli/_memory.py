@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from scipy import sparse
 
-from .._annotated.embedding import rows_per_range
-from .._annotated.lookup import first_rows, is_dask
 from .._core.runtime import available_memory, warn
+from .._embedding import rows_per_range
+from .._select import first_rows, is_dask
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -14,9 +14,9 @@ import anndata
 import numpy as np
 
 from .. import io, pl
-from .._annotated import drafts_of, log, writing_whole
-from .._annotated.export import plan_files
-from .._annotated.lookup import embedding_keys, listing, read_variables
+from .._select import embedding_keys, listing, read_variables
+from .._utils import drafts_of, log, writing_whole
+from ..io._export import plan_files
 from ._colors import colored_cells
 from ._console import explain, say
 from ._options import refuse

@@ -6,8 +6,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from .. import pp
-from .._annotated.assays import HVG_FLAVORS, choose_preprocessing, has_recipe, is_panel, marker_mask, stored_input
-from .._annotated.lookup import MOST_PANEL_VARIABLES
+from .._assay import HVG_FLAVORS, choose_preprocessing, has_recipe, is_panel, marker_mask, stored_input
+from .._select import MOST_PANEL_VARIABLES
 from ._console import say
 from ._options import given, natural, refuse
 

@@ -9,7 +9,7 @@ import numpy as np
 from .descent import Tuning
 from .paper import embed_as_published
 from .refined import embed_graph, embed_refined
-from .runtime import Matrix, Observer, Run, Workers
+from .runtime import Context, Matrix, Observer, Workers
 from .search import StoredGraph
 from .settings import Embedding, Settings
 
@@ -26,7 +26,7 @@ def embed(
     """Embed the rows of a finite matrix, or a `graph` that may have been built from them."""
     pipeline = _PIPELINES[settings.flavor] if graph is None else partial(embed_graph, graph)
     with Workers(settings.n_jobs, observer.heartbeat) as workers:
-        result = pipeline(matrix, settings, tuning or Tuning(), Run(settings.random_state, workers, observer))
+        result = pipeline(matrix, settings, tuning or Tuning(), Context(settings.random_state, workers, observer))
     if not np.isfinite(result.coordinates).all():
         raise FloatingPointError("The layout diverged. Try the default options, and please report this.")
     return result

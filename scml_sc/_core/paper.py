@@ -17,7 +17,7 @@ from .landmark import (
     sample_landmarks,
     start_layout,
 )
-from .runtime import Matrix, Run
+from .runtime import Context, Matrix
 from .search import (
     Scaling,
     cell_graph,
@@ -30,52 +30,52 @@ from .search import (
 from .settings import Embedding, Settings
 
 
-def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, run: Run) -> Embedding:
+def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, context: Context) -> Embedding:
     """Sample landmarks, lay them out, and place the other cells around them."""
-    d, workers = settings.n_components, run.workers
+    d, workers = settings.n_components, context.workers
 
-    run.begin("preparing")  # step 1
+    context.begin("preparing")  # step 1
     scaling = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric)
     points, origins = distinct_cells(matrix, scaling, workers)
     order = lexicographic_order(points)  # decides the ties of every later step
     cells, origins = make_space(points[order], settings.metric, settings.knn_method), origins.take(order)
     del points
 
-    run.begin("neighbours")  # step 2
+    context.begin("neighbours")  # step 2
     searched = leading_components(cells, d + 1, workers)  # where this search and that of steps 4 and 5 run
-    neighbors = list_search(searched, settings.k1, settings.n_neighbors, run).around(searched.points)
+    neighbors = list_search(searched, settings.k1, settings.n_neighbors, context).around(searched.points)
 
-    run.begin("landmarks")  # step 3: plum pudding sampling
-    landmarks = sample_landmarks(searched, neighbors, settings.k1, d, run)
+    context.begin("landmarks")  # step 3: plum pudding sampling
+    landmarks = sample_landmarks(searched, neighbors, settings.k1, d, context)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
     searched = space if searched is cells else searched.take(landmarks.rows)
     if not settings.n_neighbors:  # only the last stage needs them again
         del neighbors
 
-    run.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
-    search = landmark_search(searched, settings.k2, run)
+    context.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
+    search = landmark_search(searched, settings.k2, context)
     among = search.around(searched.points)
     affinities = gaussian_affinities(aggregate(searched, among, landmarks, settings.aggregation, workers))
 
-    run.begin("start")  # step 6
-    layout, init_pos = start_layout(space, affinities, settings.init_pos, run, n_components=d, input_rows=rows)
+    context.begin("start")  # step 6
+    layout, init_pos = start_layout(space, affinities, settings.init_pos, context, n_components=d, input_rows=rows)
 
-    run.begin("layout")  # step 7: eqs. 8, 9 and 19
-    layout = minimize_divergence(layout, affinities, settings.n_epochs, run)
+    context.begin("layout")  # step 7: eqs. 8, 9 and 19
+    layout = minimize_divergence(layout, affinities, settings.n_epochs, context)
 
-    run.begin("placement")  # steps 8 and 9: scales (eq. 16) and constrained locally linear embedding (eq. 13)
+    context.begin("placement")  # steps 8 and 9: scales (eq. 16) and constrained locally linear embedding (eq. 13)
     if searched is not space:  # placement measures in all features
-        search = landmark_search(space, search.k, run)
+        search = landmark_search(space, search.k, context)
     nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
-    placed = place_cells(space, landmarks, layout, nearest, run, group_size=search.k)
+    placed = place_cells(space, landmarks, layout, nearest, context, group_size=search.k)
 
     if settings.n_neighbors:  # not in the paper, and only if `refine_epochs` asks for it
-        run.begin("refinement")
+        context.begin("refinement")
         graph = cell_graph(neighbors, settings.n_neighbors, workers, tuning.edges)
         spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None
-        places = map_landmarks(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, run, layout)
+        places = map_landmarks(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, context, layout)
         places = cell_places(places, nearest)
-        placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, run, spacing)
+        placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, context, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
     return Embedding(origins.coordinates(placed), np.sort(rows), used)

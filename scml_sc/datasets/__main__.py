@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from .._annotated import escaping_output
+from .._utils import escaping_output
 from ._download import SOURCES, fetch
 
 

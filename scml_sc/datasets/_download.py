@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import scanpy as sc
 
-from .._annotated import draft_of, log
 from .._core.runtime import warn
+from .._utils import draft_of, log
 
 
 class Source(NamedTuple):

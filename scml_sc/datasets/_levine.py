@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._annotated import log
+from .._utils import log
 from ..io import read_fcs
 from ._download import LEVINE_FILE, fetch
 

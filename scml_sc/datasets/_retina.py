@@ -14,7 +14,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._annotated.lookup import listing, unique_names
+from .._select import listing, unique_names
 from ._download import fetch
 
 _GENOTYPES = {"wt": "WT", "ndpko": "NdpKO"}

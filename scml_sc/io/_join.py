@@ -11,10 +11,10 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import log, note_sources
-from .._annotated.assays import has_raw_counts, holds_counts, inspect_values, is_panel, marker_mask
-from .._annotated.lookup import Spellings, describe_ways, layer_names, listing, match_features
+from .._assay import has_raw_counts, holds_counts, inspect_values, is_panel, marker_mask
 from .._core.runtime import worded
+from .._select import Spellings, describe_ways, layer_names, listing, match_features
+from .._utils import log, note_sources
 
 _CELLS_JUDGED = 1000
 

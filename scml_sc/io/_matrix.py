@@ -15,8 +15,8 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import log
-from .._annotated.lookup import GENE_ID, listing
+from .._select import GENE_ID, listing
+from .._utils import log
 from ._table import read_lines
 
 MATRIX_SUFFIX = re.compile(r"\.mtx(\.(gz|bz2))?$", re.IGNORECASE)

@@ -14,13 +14,14 @@ import h5py
 import scanpy as sc
 from anndata import AnnData
 
-from .._annotated import explaining_failure, given_options, log, make_storable, note_sources
-from .._annotated.assays import genes_alone
-from .._annotated.lookup import listing, unique_names
+from .._assay import genes_alone
+from .._select import listing, unique_names
+from .._utils import explaining_failure, given_options, log, note_sources
 from ._fcs import read_files
 from ._join import join_samples
 from ._matrix import read_triplet
 from ._recognize import Input, recognize
+from ._storable import make_storable
 from ._table import read_oriented
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from .._annotated import FCS_SUFFIXES, log, store_kind
-from .._annotated.lookup import listing
+from .._select import listing
+from .._utils import FCS_SUFFIXES, log, store_kind
 from ._matrix import MATRIX_SUFFIX, Triplet, find_triplets
 
 Kind = Literal["h5ad", "zarr", "matrix", "10x h5", "FCS", "table"]

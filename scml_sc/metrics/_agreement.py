@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._annotated import with_loaded_tables
-from .._annotated.scoring import as_categories, count_cells, obs_categories
+from .._select import as_categories, count_cells, obs_categories
+from .._utils import with_loaded_tables
 
 if TYPE_CHECKING:
     from anndata import AnnData

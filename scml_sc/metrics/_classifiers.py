@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._annotated.scoring import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows
 from .._core.runtime import Seed, as_seed, whole_number
+from .._select import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows
 from ._inputs import as_dense
 
 if TYPE_CHECKING:

@@ -8,31 +8,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import given_options, log, with_loaded_tables
-from .._annotated.lookup import (
+from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
+from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
+from .._select import (
     as_names,
     basis_key,
+    check_classes,
     choose_representation,
     coordinates,
     embedding_keys,
     input_options,
+    obs_categories,
     warn_if_unprepared,
     with_recorded,
 )
-from .._annotated.scoring import (
-    check_classes,
-    check_spread,
-    cluster_labelled_cells,
-    cosine,
-    obs_categories,
-    pair_distances,
-)
-from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
-from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
+from .._utils import given_options, log, with_loaded_tables
 from . import _necks as necks
 from . import _structure as structure
 from ._agreement import score_clusters
 from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
+from ._clusterings import cluster_labelled_cells
+from ._distances import check_spread, cosine, pair_distances
 
 if TYPE_CHECKING:
     from anndata import AnnData

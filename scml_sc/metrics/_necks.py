@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from .._annotated.scoring import check_spread
 from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
 from .._core.runtime import Matrix, Seed, as_seed, whole_number
+from ._distances import check_spread
 from ._inputs import as_dense, as_matrix_pair
 from ._structure import nearest_others, sample_cells
 

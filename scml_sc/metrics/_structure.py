@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from .._annotated.lookup import listing
-from .._annotated.scoring import MAX_PAIRS, as_categories, check_spread, cosine, labelled_rows, pair_distances
 from .._core.runtime import Matrix, Seed, as_matrix, as_seed, whole_number
+from .._select import as_categories, labelled_rows, listing
+from ._distances import MAX_PAIRS, check_spread, cosine, pair_distances
 from ._inputs import as_matrix_pair
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Rectangle
 
 from .. import metrics
-from .._annotated import with_loaded_tables
-from .._annotated.lookup import as_names
+from .._select import as_names
+from .._utils import with_loaded_tables
 from ._data import category_colors
 from ._figure import Drawn, arrange, as_typed, closing_on_error, finish, given_panels, new_panels, text_width
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import is_color_like, to_hex
 
-from .._annotated.lookup import coordinates, obs_column
+from .._select import coordinates, obs_column
 from ._figure import scanpy_plots
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 
-from .._annotated import with_loaded_tables
-from .._annotated.lookup import as_names, basis_key, listing
+from .._select import as_names, basis_key, listing
+from .._utils import with_loaded_tables
 from ._data import keep_colors
 from ._figure import Drawn, arrange, basis_name, closing_on_error, finish, given_panels, in_rows, new_panels
 from ._scatter import PANEL_OPTIONS, Scatter, color_keys

@@ -16,9 +16,9 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import to_hex, to_rgba_array
 
-from .._annotated import with_loaded_tables
-from .._annotated.embedding import holds_fidelity
-from .._annotated.lookup import Spellings, described, listing, read_variables
+from .._embedding import holds_fidelity
+from .._select import Spellings, described, listing, read_variables
+from .._utils import with_loaded_tables
 from ._data import category_colors, dot_size, ordered_categories, plane
 
 _GREY = to_hex("lightgray")  # scanpy's, for missing values and for cells without a colour

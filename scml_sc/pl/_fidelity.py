@@ -11,11 +11,11 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._annotated import with_loaded_tables
-from .._annotated.embedding import CheckedPicture, open_check
-from .._annotated.lookup import as_names, basis_key, listing
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import real_number, whole_number
+from .._embedding import CheckedPicture, open_check
+from .._select import as_names, basis_key, listing
+from .._utils import with_loaded_tables
 from ._data import dot_size, keep_colors, plane
 from ._figure import (
     MOST_VECTOR_POINTS,

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
-from .._annotated import log
+from .._utils import log
 
 Drawn = Figure | Axes | list[Axes] | None
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from .._annotated import with_loaded_tables
-from .._annotated.embedding import MappedQuery, open_mapped
-from .._annotated.lookup import embedding_keys, listing
 from .._core.runtime import warn
+from .._embedding import MappedQuery, open_mapped
+from .._select import embedding_keys, listing
+from .._utils import with_loaded_tables
 from ._data import category_colors, dot_size, extended_colors, keep_colors, ordered_categories, plane
 from ._figure import MOST_VECTOR_POINTS, Drawn, closing_on_error, finish
 from ._scatter import PANEL_OPTIONS, Scatter, color_keys

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._annotated import with_loaded_tables
-from .._annotated.lookup import basis_key, embedding_keys, obs_column
+from .._select import basis_key, embedding_keys, obs_column
+from .._utils import with_loaded_tables
 from ._data import dot_size, keep_colors, plane
 from ._figure import MOST_VECTOR_POINTS, Drawn, closing_on_error, finish
 from ._scatter import PANEL_OPTIONS, Scatter

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from .._annotated import with_loaded_tables
-from .._annotated.lookup import as_names, basis_key, read_variables
 from .._core.runtime import whole_number
+from .._select import as_names, basis_key, read_variables
+from .._utils import with_loaded_tables
 from ._data import dot_size, plane
 from ._figure import (
     MOST_VECTOR_POINTS,

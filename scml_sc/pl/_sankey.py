@@ -12,10 +12,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
-from .._annotated import with_loaded_tables
-from .._annotated.lookup import as_names
-from .._annotated.scoring import count_cells, obs_categories
 from .._core.runtime import whole_number
+from .._select import as_names, count_cells, obs_categories
+from .._utils import with_loaded_tables
 from ._crossings import untangle
 from ._data import category_colors, stored_colors
 from ._figure import Drawn, arrange, as_typed, closing_on_error, finish, given_panels, new_panels, text_width

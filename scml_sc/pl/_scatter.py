@@ -13,8 +13,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import is_color_like
 from matplotlib.path import Path
 
-from .._annotated.lookup import basis_key, listing, obs_column, read_variables
 from .._core.runtime import warn, whole_number
+from .._select import basis_key, listing, obs_column, read_variables
 from ._data import category_colors, dot_size, ordered_categories, plane
 from ._figure import (
     MOST_VECTOR_POINTS,

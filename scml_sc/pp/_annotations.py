@@ -10,8 +10,8 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated.lookup import layer_names
 from .._core.runtime import warn
+from .._select import layer_names
 from ._quality import Quality
 
 

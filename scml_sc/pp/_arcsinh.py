@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated import log, with_loaded_tables
-from .._annotated.assays import (
+from .._assay import (
     ARCSINH_KEY,
     ARCSINH_TOOL,
     applied_cofactors,
@@ -27,7 +26,8 @@ from .._annotated.assays import (
     marker_mask,
     named_markers,
 )
-from .._annotated.lookup import (
+from .._core.runtime import warn, worded
+from .._select import (
     Spellings,
     check_key,
     check_loaded,
@@ -40,7 +40,7 @@ from .._annotated.lookup import (
     slot_name,
     written_by,
 )
-from .._core.runtime import warn, worded
+from .._utils import log, with_loaded_tables
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from scipy import sparse
 
-from .._annotated import ProgressBar, check_not_backed, log, resolve_n_jobs, with_loaded_tables
-from .._annotated.embedding import check_shape
-from .._annotated.lookup import (
+from .._core import resolve_n_neighbors, resolve_search
+from .._core.runtime import Context, Seed, Workers, as_seed, warn
+from .._core.search import distance_matrix, fuzzy_union, nearest_rows
+from .._embedding import check_shape
+from .._select import (
     DEFAULT_GRAPH,
     Source,
     check_key,
@@ -21,9 +23,7 @@ from .._annotated.lookup import (
     warn_if_passed_over,
     warn_if_unprepared,
 )
-from .._core import resolve_n_neighbors, resolve_search
-from .._core.runtime import Run, Seed, Workers, as_seed, warn
-from .._core.search import distance_matrix, fuzzy_union, nearest_rows
+from .._utils import ProgressBar, check_not_backed, log, resolve_n_jobs, with_loaded_tables
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -115,11 +115,11 @@ def neighbors(
         warn_if_passed_over(adata, source, takes_graph=False)
 
     began = log.info(f"computing neighbours from {source.slot}")
-    matrix = load_representation(source).matrix
+    matrix = load_representation(source, n_jobs).matrix
     warn_if_unprepared(source)
     warn_if_components_are_new(source)
     with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
-        lists = nearest_rows(matrix, n_neighbors, metric, method, Run(seed, workers, progress))
+        lists = nearest_rows(matrix, n_neighbors, metric, method, Context(seed, workers, progress))
         progress.begin("connectivities")
         graphs = {"distances_key": distance_matrix(lists), "connectivities_key": fuzzy_union(lists, workers)}
 

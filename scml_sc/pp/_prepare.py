@@ -9,8 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._annotated import given_options, log, with_loaded_tables
-from .._annotated.assays import (
+from .._assay import (
     INTENSITIES_LAYER,
     MASS_COFACTOR,
     RECIPE_KEY,
@@ -29,7 +28,8 @@ from .._annotated.assays import (
     named_markers,
     stored_input,
 )
-from .._annotated.lookup import computed, first_rows, flagged, get_matrix, is_dask, layer_names, listing, slot_name
+from .._select import computed, first_rows, flagged, get_matrix, is_dask, layer_names, listing, slot_name
+from .._utils import given_options, log, with_loaded_tables
 from ._arcsinh import arcsinh
 from ._recipe import recipe_scrna
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated import log
-from .._annotated.lookup import Spellings
 from .._core.counts import Passes, column_sums, count_nonzero, row_sums
+from .._select import Spellings
+from .._utils import log
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
 _MITOCHONDRIAL = re.compile(r"(?:^|_)mt-", re.IGNORECASE)

@@ -12,8 +12,7 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import ProgressBar, log, resolve_n_jobs, with_loaded_tables
-from .._annotated.assays import (
+from .._assay import (
     RECIPE_FORMAT,
     RECIPE_KEY,
     RECIPE_TOOL,
@@ -25,9 +24,10 @@ from .._annotated.assays import (
     has_recipe,
     rare_genes,
 )
-from .._annotated.lookup import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
 from .._core.counts import Block, Passes, as_csr, column_moments, log_normalize, row_sums, size_factors, submatrix
 from .._core.runtime import Workers, real_number, warn, whole_number, worded
+from .._select import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
+from .._utils import ProgressBar, log, resolve_n_jobs, with_loaded_tables
 from ._annotations import is_held_elsewhere, kept_annotations
 from ._quality import Quality, control_quality, mitochondrial_genes
 from ._twin_arrays import twin_arrays

@@ -11,7 +11,7 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from .._annotated.assays import HVG_FLAVORS
+from .._assay import HVG_FLAVORS
 from .._core.counts import Passes, column_moments
 
 _MEAN_BINS = 20

@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import (
+from .._core import resolve_search
+from .._core.fidelity import STAGES, Finding, check_picture
+from .._core.runtime import Seed, resolve_seed
+from .._embedding import CheckedPicture, check_key_of, check_storable, write_check
+from .._select import basis_key, coordinates, obs_categories
+from .._utils import (
     ProgressBar,
     check_not_backed_view,
     copy_in_memory,
@@ -17,12 +22,7 @@ from .._annotated import (
     resolve_n_jobs,
     with_loaded_tables,
 )
-from .._annotated.embedding import CheckedPicture, check_key_of, check_storable, write_check
-from .._annotated.lookup import basis_key, coordinates
-from .._annotated.scoring import check_spread, obs_categories
-from .._core import resolve_search
-from .._core.fidelity import STAGES, Finding, check_picture
-from .._core.runtime import Seed, resolve_seed
+from ..metrics._distances import check_spread
 from ._ground_truth import find_ground_truth
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._annotated import log
-from .._annotated.embedding import Fit, check_options, fit_all
-from .._annotated.lookup import MOST_PANEL_VARIABLES, GraphRecord, Source, find_source, is_lazy
 from .._core import is_metric
 from .._core.runtime import warn
 from .._core.search import LONGEST_LIST, Origin, StoredGraph
+from .._embedding import Fit, check_options, fit_all
+from .._select import MOST_PANEL_VARIABLES, GraphRecord, Source, find_source, is_lazy
+from .._utils import log
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._annotated import log
-from .._annotated.embedding import Rows, check_shape, choose_sample_size, mapping_params, open_own_embedding
-from .._annotated.lookup import (
+from .._core import is_metric, resolve_search
+from .._core.fidelity import Data
+from .._core.runtime import Matrix, warn
+from .._core.search import Origin, StoredGraph
+from .._embedding import Rows, check_shape, choose_sample_size, mapping_params, open_own_embedding
+from .._select import (
     DEFAULT_GRAPH,
     MOST_PANEL_VARIABLES,
     GraphRecord,
@@ -25,16 +28,13 @@ from .._annotated.lookup import (
     warn_if_unprepared,
     with_recorded,
 )
-from .._annotated.scoring import check_spread
-from .._core import is_metric, resolve_search
-from .._core.fidelity import Data
-from .._core.runtime import Matrix, warn
-from .._core.search import Origin, StoredGraph
+from .._utils import log
+from ..metrics._distances import check_spread
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from .._annotated.embedding import StoredReference
+    from .._embedding import StoredReference
 
 _NAME_IT = "name a matrix with `use_rep`"
 
@@ -98,7 +98,7 @@ class GroundTruth:
                 )
             values = Rows.of(source).load(n_jobs, cells)
             source = replace(source, values=values, columns=slice(None))
-        matrix = load_representation(source).matrix
+        matrix = load_representation(source, n_jobs).matrix
         if self.embedding is None:
             warn_if_unprepared(source)
         return matrix, slice(None) if cells is None else cells

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._annotated import check_not_backed, log, resolve_n_jobs, with_loaded_tables
-from .._annotated.embedding import (
+from .._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
+from .._core.runtime import Matrix, Workers, warn, worded
+from .._embedding import (
     Columns,
     Rows,
     StoredReference,
@@ -21,9 +22,8 @@ from .._annotated.embedding import (
     remove_record,
     write_mapped_record,
 )
-from .._annotated.lookup import embedding_keys, is_lazy, listing
-from .._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
-from .._core.runtime import Matrix, Workers, warn, worded
+from .._select import embedding_keys, is_lazy, listing
+from .._utils import check_not_backed, log, resolve_n_jobs, with_loaded_tables
 from ._batches import Batches, shuffled, warn_if_shifted
 from ._pcs import Query
 from ._query import find_query

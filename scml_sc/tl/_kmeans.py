@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._annotated import check_not_backed_view, copy_in_memory, log, with_loaded_tables
-from .._annotated.lookup import basis_key, check_free, coordinates
-from .._annotated.scoring import as_cluster_column
 from .._core.clustering import cluster_by_kmeans
 from .._core.runtime import Seed, as_seed
+from .._select import as_cluster_column, basis_key, check_free, coordinates
+from .._utils import check_not_backed_view, copy_in_memory, log, with_loaded_tables
 
 if TYPE_CHECKING:
     from anndata import AnnData

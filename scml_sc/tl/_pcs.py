@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._annotated import log
-from .._annotated.assays import (
+from .._assay import (
     RECIPE_KEY,
     Preparation,
     has_recipe,
@@ -27,10 +26,11 @@ from .._annotated.assays import (
     scanpy_preparation,
     spread_rows,
 )
-from .._annotated.embedding import Columns, Rows, StoredReference
-from .._annotated.lookup import layer_names
 from .._core.mapping import shrinkage_factors
 from .._core.runtime import warn, worded
+from .._embedding import Columns, Rows, StoredReference
+from .._select import layer_names
+from .._utils import log
 from ._expression import plan_expression, plan_values
 from ._provenance import is_centered, is_corrected_from, is_recipes_pca, is_uncorrected, share_a_record
 from ._transfer import Plan, plan_counts

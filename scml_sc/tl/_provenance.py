@@ -7,17 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._annotated.assays import (
-    RECIPE_KEY,
-    has_recipe,
-    pca_loadings,
-    pca_record,
-    read_rows,
-    recipe_preparation,
-    spread_rows,
-)
-from .._annotated.embedding import Rows, StoredReference
-from .._annotated.lookup import PCA_KEYS, pca_key
+from .._assay import RECIPE_KEY, has_recipe, pca_loadings, pca_record, read_rows, recipe_preparation, spread_rows
+from .._embedding import Rows, StoredReference
+from .._select import PCA_KEYS, pca_key
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._annotated.assays import Values, applied_cofactors, inspect_values, pca_loadings
-from .._annotated.embedding import Columns, Rows, StoredReference, check_shape
-from .._annotated.lookup import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
+from .._assay import Values, applied_cofactors, inspect_values, pca_loadings
 from .._core.runtime import warn, worded
+from .._embedding import Columns, Rows, StoredReference, check_shape
+from .._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
 from ._naming import marker_columns
 from ._pcs import Query, as_scored, project, uncorrected
 from ._provenance import find_pca, follows, has_own_pca, is_recipes_pca, share_a_record

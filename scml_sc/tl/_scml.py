@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scanpy as sc
 
-from .._annotated import check_not_backed, log, with_loaded_tables
-from .._annotated.embedding import (
+from .._core import STARTS, Settings
+from .._embedding import (
     Columns,
     Fit,
     Rows,
@@ -23,7 +23,7 @@ from .._annotated.embedding import (
     with_option_text,
     write_embedding,
 )
-from .._annotated.lookup import (
+from .._select import (
     MOST_PANEL_VARIABLES,
     Source,
     coordinates,
@@ -38,7 +38,7 @@ from .._annotated.lookup import (
     warn_if_passed_over,
     warn_if_unprepared,
 )
-from .._core import STARTS, Settings
+from .._utils import check_not_backed, log, with_loaded_tables
 from ._from_graph import find_features, fit_graph
 
 if TYPE_CHECKING:
@@ -200,7 +200,7 @@ def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
             return None, replace(source, values=source.values[:_CELLS_INSPECTED])
         if is_dask(source.values):  # by block, so that an error can name one
             source = replace(source, values=Rows.of(source).load(n_jobs), columns=slice(None))
-    return load_representation(source).matrix, source
+    return load_representation(source, n_jobs).matrix, source
 
 
 def _fit(source: Source, matrix: Any, settings: Settings, n_sampled: int) -> Fit:

@@ -10,14 +10,22 @@ import numpy as np
 import pandas as pd
 from numba.core import event
 
-from .._annotated import log, resolve_n_jobs, with_loaded_tables
-from .._annotated.lookup import find_source, load_representation, warn_if_passed_over, warn_if_unprepared
-from .._annotated.scoring import check_classes, cluster_labelled_cells, cosine, obs_categories, pair_distances
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, resolve_seed, warn, whole_number
 from .._estimator import SCML
+from .._select import (
+    check_classes,
+    find_source,
+    load_representation,
+    obs_categories,
+    warn_if_passed_over,
+    warn_if_unprepared,
+)
+from .._utils import log, resolve_n_jobs, with_loaded_tables
 from ..metrics import cluster_accuracy
+from ..metrics._clusterings import cluster_labelled_cells
+from ..metrics._distances import cosine, pair_distances
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -87,7 +95,7 @@ def sweep_k1(
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
     if use_rep is None and layer is None:
         warn_if_passed_over(adata, source, takes_graph=False)
-    representation = load_representation(source)
+    representation = load_representation(source, n_jobs)
     warn_if_unprepared(source)
 
     start = log.info(f"embedding {source.slot} with {len(values)} value(s) of k1")

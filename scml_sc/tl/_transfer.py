@@ -16,8 +16,7 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._annotated import log
-from .._annotated.assays import (
+from .._assay import (
     LARGEST_ARCSINH,
     Preparation,
     Values,
@@ -30,9 +29,10 @@ from .._annotated.assays import (
     recipe_preparation,
     spread_rows,
 )
-from .._annotated.embedding import named_columns
-from .._annotated.lookup import computed, described, first_rows, get_matrix, is_lazy, listing
 from .._core.runtime import warn, worded
+from .._embedding import named_columns
+from .._select import computed, described, first_rows, get_matrix, is_lazy, listing
+from .._utils import log
 from ._naming import as_named_in, marker_columns
 
 if TYPE_CHECKING:

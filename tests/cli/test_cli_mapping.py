@@ -12,8 +12,8 @@ from scipy import sparse
 from simulated import blobs
 
 import scml_sc
-from scml_sc._annotated.embedding import fitting
 from scml_sc._cli import _lazy, main
+from scml_sc._embedding import fitting
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}

@@ -23,7 +23,7 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 import scml_sc
-from scml_sc._annotated import progress
+from scml_sc._utils import progress
 from scml_sc.pp import _twin_arrays, recipe_scrna
 
 pytestmark = pytest.mark.filterwarnings(

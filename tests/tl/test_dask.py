@@ -15,7 +15,7 @@ from simulated import blobs, knn_accuracy, neighbor_lists
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._annotated.embedding import fitting
+from scml_sc._embedding import fitting
 from scml_sc.tl import ingest, scml
 
 # Older Dask passes zarr 2 a keyword that it ignores, with a warning.

@@ -168,8 +168,8 @@ def test_lazy_values_are_read_and_too_many_are_sampled(adata, monkeypatch):
     tl.fidelity(adata)
     assert adata.obs["scml_fidelity"].equals(expected)
 
-    monkeypatch.setattr("scml_sc._annotated.embedding.fitting.MOST_CELLS_LOADED", 500)
-    monkeypatch.setattr("scml_sc._annotated.embedding.fitting.DEFAULT_SAMPLE_SIZE", 400)
+    monkeypatch.setattr("scml_sc._embedding.fitting.MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr("scml_sc._embedding.fitting.DEFAULT_SAMPLE_SIZE", 400)
     spoil(adata)
     with pytest.warns(UserWarning, match="a sample of 400 of its 600 cells is checked"):
         tl.fidelity(adata, groupby="kind")

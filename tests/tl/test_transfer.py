@@ -8,7 +8,7 @@ import pytest
 from equality import assert_equal
 from scipy import sparse
 
-from scml_sc._annotated.embedding import Rows
+from scml_sc._embedding import Rows
 from scml_sc.pp import arcsinh, recipe_scrna
 from scml_sc.tl._transfer import plan_counts, plan_markers
 

@@ -6,19 +6,24 @@ import numpy as np
 from scipy import sparse
 
 from ..landmark import with_radius, without_diagonal
-from ..runtime import Run, kernel
+from ..runtime import Context, kernel
 from .forces import Forces
 from .spacing import Slack, Spacing
 from .tuning import Energy, Tuning
 
 
 def lay_out_landmarks(
-    layout: np.ndarray, affinities: sparse.csr_array, places: np.ndarray, n_epochs: int, tuning: Tuning, run: Run
+    layout: np.ndarray,
+    affinities: sparse.csr_array,
+    places: np.ndarray,
+    n_epochs: int,
+    tuning: Tuning,
+    context: Context,
 ) -> np.ndarray:
     """Lay the landmarks out, from a start and their `places` on the global map."""
     graph = without_diagonal(affinities)
     graph *= np.float32(len(layout) / (graph.sum() or 1))
-    return _descend(layout, graph, places, tuning.landmarks, n_epochs, tuning, run, run.rng("layout"))
+    return _descend(layout, graph, places, tuning.landmarks, n_epochs, tuning, context, context.rng("layout"))
 
 
 def refine(
@@ -28,14 +33,14 @@ def refine(
     compactness: float | None,
     n_epochs: int,
     tuning: Tuning,
-    run: Run,
+    context: Context,
     spacing: Spacing | None = None,
 ) -> np.ndarray:
     """Run the last stage, over all cells. With a `spacing`, the weights of `graph` are overwritten."""
     assert compactness is not None
     energy = tuning.cells(compactness, len(layout))
-    slack = None if spacing is None else Slack(spacing, graph, n_epochs, tuning, run.rng("spacing"))
-    return _descend(layout, graph, places, energy, n_epochs, tuning, run, run.rng("refinement"), slack)
+    slack = None if spacing is None else Slack(spacing, graph, n_epochs, tuning, context.rng("spacing"))
+    return _descend(layout, graph, places, energy, n_epochs, tuning, context, context.rng("refinement"), slack)
 
 
 def _descend(
@@ -45,7 +50,7 @@ def _descend(
     energy: Energy,
     n_epochs: int,
     tuning: Tuning,
-    run: Run,
+    context: Context,
     rng: np.random.Generator,
     slack: Slack | None = None,
 ) -> np.ndarray:
@@ -60,13 +65,13 @@ def _descend(
         moving = (array.reshape(-1) for array in (layout[start:stop], velocity[start:stop], force))
         _advance(*moving, rate, tuning.momentum, tuning.longest_step)
 
-    for epoch in run.observer.epochs(n_epochs):
+    for epoch in context.observer.epochs(n_epochs):
         repulsion_share = min((epoch + 1) / (tuning.ramp * n_epochs + 1), 1)
         rate = min((n_epochs - epoch) / (tuning.cooling * n_epochs), 1.0)
-        if slack and (changed := slack.update(layout, epoch, run.workers)) is not None:
+        if slack and (changed := slack.update(layout, epoch, context.workers)) is not None:
             degrees = changed
-        forces.prepare(run.workers)
-        run.workers.map(step, len(layout), 4 * forces.chunk)
+        forces.prepare(context.workers)
+        context.workers.map(step, len(layout), 4 * forces.chunk)
     return layout
 
 

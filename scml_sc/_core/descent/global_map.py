@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist, squareform
 
 from ..landmark import classical_scaling
-from ..runtime import Run, Workers
+from ..runtime import Context, Workers
 from ..search import N_NEIGHBORS, Neighbors, Space, as_graph
 from .tuning import Tuning
 
@@ -32,26 +32,26 @@ def map_landmarks(
     affinities: sparse.csr_array,
     n_components: int,
     tuning: Tuning,
-    run: Run,
+    context: Context,
     start: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the places of the cells whose rows are `landmarks`. `nearest` holds each cell's nearest of those.
 
     The map is turned toward the data's principal axes, or toward a `start` of the landmarks if there is one.
     """
-    rng, homes = run.rng("global map"), nearest.indices[:, 0].copy()
+    rng, homes = context.rng("global map"), nearest.indices[:, 0].copy()
     homes[landmarks] = np.arange(len(landmarks))
-    groups, centers = _pool(cells, cells.take(landmarks), homes, tuning, rng, run.workers)
+    groups, centers = _pool(cells, cells.take(landmarks), homes, tuning, rng, context.workers)
     if len(centers) == 1:  # as when a stored graph comes with equal cells
         return np.zeros((len(landmarks), n_components), np.float32)
     weights = np.bincount(groups[homes]) / len(homes)
-    straight = _all_distances(centers, run.workers)
-    paths = _path_lengths(straight, groups[homes], neighbors.indices, run.workers)
+    straight = _all_distances(centers, context.workers)
+    paths = _path_lengths(straight, groups[homes], neighbors.indices, context.workers)
     wanted = (1 - tuning.along_graph) * _ranks(straight, weights) + tuning.along_graph * _ranks(paths, weights)
     wanted **= tuning.rank_power
 
     if start is None:
-        axes = _standardized(_principal_components(centers, weights, n_components, tuning, run.workers), weights)
+        axes = _standardized(_principal_components(centers, weights, n_components, tuning, context.workers), weights)
         unrolled = classical_scaling(_without_outliers(paths), n_components + tuning.spare_dimensions, weights)
         unrolled = _standardized(_turned(unrolled, axes, weights), weights)
         # The axes are steadier than the paths, but mislead where they disagree, as on a curled sheet.
@@ -64,7 +64,9 @@ def map_landmarks(
 
     places = _turned(_standardized(layout, weights), axes, weights).astype(np.float32)[groups]
     n_steps = int(np.ceil(tuning.smoothing * np.sqrt(len(landmarks))))
-    return np.column_stack(run.workers.run([partial(_smoothed, column, affinities, n_steps) for column in places.T]))
+    return np.column_stack(
+        context.workers.run([partial(_smoothed, column, affinities, n_steps) for column in places.T])
+    )
 
 
 def cell_places(places: np.ndarray, nearest: Neighbors) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime import Matrix, Observer, Run, Workers
-from ..search import N_NEIGHBORS, Origins, StoredGraph, TreeSearch, list_overlaps, searched_lists, stored_lists
+from ..runtime import Context, Matrix, Observer, Workers
+from ..search import N_NEIGHBORS, RowMapping, StoredGraph, TreeSearch, list_overlaps, searched_lists, stored_lists
 from .findings import Finding, Side, find_contacts, find_gaps
 from .kinship import Kinship
 from .necks import in_frame, mutual_pairs
@@ -43,23 +43,23 @@ class Verdict(NamedTuple):
 def check_picture(picture: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> Verdict:
     """Compare the first two dimensions of a finite picture with the data."""
     with Workers(n_jobs, observer.heartbeat) as workers:
-        run = Run(seed, workers, observer)
-        origins, indices = _true_neighbors(data, run)
-        return _check(picture, origins, indices, run)
+        context = Context(seed, workers, observer)
+        origins, indices = _true_neighbors(data, context)
+        return _check(picture, origins, indices, context)
 
 
-def _true_neighbors(data: Data, run: Run) -> tuple[Origins, np.ndarray]:
+def _true_neighbors(data: Data, context: Context) -> tuple[RowMapping, np.ndarray]:
     if data.graph is None:
         search = partial(searched_lists, minmax=data.minmax, metric=data.metric, knn_method=data.knn_method)
-        listed = search(data.matrix, run, k1=0, n_neighbors=N_NEIGHBORS)
+        listed = search(data.matrix, context, k1=0, n_neighbors=N_NEIGHBORS)
     else:
-        listed = stored_lists(data.graph, data.matrix, data.metric, run)
+        listed = stored_lists(data.graph, data.matrix, data.metric, context)
     return listed.origins, np.ascontiguousarray(listed.neighbors.indices[:, :N_NEIGHBORS])
 
 
-def _check(picture: np.ndarray, origins: Origins, indices: np.ndarray, run: Run) -> Verdict:
-    run.begin("scores")
-    (n_cells, width), lists, workers = indices.shape, indices[:, 1:], run.workers
+def _check(picture: np.ndarray, origins: RowMapping, indices: np.ndarray, context: Context) -> Verdict:
+    context.begin("scores")
+    (n_cells, width), lists, workers = indices.shape, indices[:, 1:], context.workers
     shared, mutual = list_overlaps(indices, workers)
     found_kinship = workers.start(partial(Kinship.from_lists, lists, shared, mutual))
 
@@ -67,7 +67,7 @@ def _check(picture: np.ndarray, origins: Origins, indices: np.ndarray, run: Run)
     repeats = np.flatnonzero(origins.twins != np.arange(len(picture)))
     rows = np.concatenate([origins.rows, repeats])
     plane = np.clip(in_frame(picture)[rows], -_FARTHEST, _FARTHEST)
-    plane += run.rng("ties").uniform(0, _JITTER, plane.shape)
+    plane += context.rng("ties").uniform(0, _JITTER, plane.shape)
     search = TreeSearch(plane[:n_cells], width, workers)
     around, distances = search.around(plane[:n_cells])
     adjacent = sparse_neighbors(around, distances[:, -1])
@@ -76,11 +76,11 @@ def _check(picture: np.ndarray, origins: Origins, indices: np.ndarray, run: Run)
         around = np.vstack([around, search(plane[n_cells:]).indices])
         lists = np.vstack([lists, lists[origins.cells()[repeats]]])
     kinship, scores = found_kinship(), np.empty(len(rows), np.float32)
-    near, kin = score_cells(plane @ [1, 1j], lists, around[:, 1:], kinship, run)
+    near, kin = score_cells(plane @ [1, 1j], lists, around[:, 1:], kinship, context)
     scores[rows] = near * kin
     del search, around
 
-    run.begin("findings")
+    context.begin("findings")
     crowding, kept = max(n_cells / _MOST_CELLS_UNCROWDED, 1), (near >= _STRAY) | (kin >= DOUBTFUL)
     patches = Patches.find(plane[:n_cells], kept[:n_cells], adjacent, kinship, crowding)
     gaps = find_gaps(patches, mutual_pairs(indices[:, 1:], mutual), kinship, crowding)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime import Run
+from ..runtime import Context
 from .kinship import Kinship
 
 #: A cell with a lower score is marked as doubtful.
@@ -28,12 +28,14 @@ class Halves(NamedTuple):
     kin: np.ndarray
 
 
-def score_cells(places: np.ndarray, lists: np.ndarray, around: np.ndarray, kinship: Kinship, run: Run) -> Halves:
+def score_cells(
+    places: np.ndarray, lists: np.ndarray, around: np.ndarray, kinship: Kinship, context: Context
+) -> Halves:
     """Score cells from their neighbours in the data, `lists`, and as many in the picture, `around`.
 
     `places` are complex numbers in the frame. Cells that no one lists may follow those of `kinship`.
     """
-    allowed = _allowed_distances(places[: len(kinship.parts)], kinship.parts, run.rng("widths"))
+    allowed = _allowed_distances(places[: len(kinship.parts)], kinship.parts, context.rng("widths"))
     halves = Halves(*np.empty((2, len(places)), np.float32))
 
     def score(start: int, stop: int) -> None:
@@ -45,7 +47,7 @@ def score_cells(places: np.ndarray, lists: np.ndarray, around: np.ndarray, kinsh
         strangeness = (1 - kinship.between(parts, kinship.parts[around[start:stop]])) ** _LENIENCE
         halves.kin[start:stop] = 1 - strangeness.mean(axis=1)
 
-    run.workers.map(score, len(places), _CELLS_PER_CHUNK)
+    context.workers.map(score, len(places), _CELLS_PER_CHUNK)
     return halves
 
 

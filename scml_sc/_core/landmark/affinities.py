@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Run, Workers, kernel
+from ..runtime import Context, Workers, kernel
 from ..search import Neighbors, Search, Space, as_graph, keep_nearest
 from .sampling import Landmarks
 
@@ -14,10 +14,10 @@ LANDMARK_RECALL = 0.6
 _CANDIDATES_PER_CHUNK = 2**18
 
 
-def landmark_search(space: Space, k2: int | None, run: Run) -> Search:
+def landmark_search(space: Space, k2: int | None, context: Context) -> Search:
     """Return the search for each landmark's k2 nearest; without `k2`, for the paper's number."""
     return space.search(
-        min(k2 or default_k2(len(space)), len(space)), LANDMARK_RECALL, run.rng("affinities"), run.workers
+        min(k2 or default_k2(len(space)), len(space)), LANDMARK_RECALL, context.rng("affinities"), context.workers
     )
 
 

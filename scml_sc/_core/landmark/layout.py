@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Run, Workers, chunked, kernel
+from ..runtime import Context, Workers, chunked, kernel
 from .affinities import without_diagonal
 from .repulsion import PairRepulsion, Strength
 
@@ -27,16 +27,18 @@ def divergence_gradient(layout: np.ndarray, affinities: sparse.csr_array, worker
     return 4 * gradient
 
 
-def minimize_divergence(layout: np.ndarray, affinities: sparse.csr_array, n_epochs: int, run: Run) -> np.ndarray:
+def minimize_divergence(
+    layout: np.ndarray, affinities: sparse.csr_array, n_epochs: int, context: Context
+) -> np.ndarray:
     """Follow eqs. 9 and 19. The momentum term holds the previous gradient, not the previous step."""
     affinities = without_diagonal(affinities)
     affinities = (affinities / affinities.sum()).astype(np.float32)
     layout, previous = layout.copy(), np.zeros_like(layout)
-    for done in run.observer.epochs(n_epochs):
+    for done in context.observer.epochs(n_epochs):
         epoch = done + 1
         annealed = max(epoch - _WARM_EPOCHS, 0) / max(n_epochs - _WARM_EPOCHS, 1)
         rate = len(layout) * (_LAST_RATE + (_FIRST_RATE - _LAST_RATE) * (1 + np.cos(np.pi * annealed)) / 2)
-        gradient = divergence_gradient(layout, affinities, run.workers)
+        gradient = divergence_gradient(layout, affinities, context.workers)
         layout -= rate * (gradient + (epoch - 1) / (epoch + 2) * previous)
         previous = gradient
     return layout

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runtime import Run, Workers, kernel
+from ..runtime import Context, Workers, kernel
 from ..search import DenseSpace, Neighbors, Search, Space, keep_nearest
 from .affinities import LANDMARK_RECALL
 from .sampling import Landmarks
@@ -31,7 +31,7 @@ def place_cells(
     landmarks: Landmarks,
     layout: np.ndarray,
     nearest: Neighbors,
-    run: Run,
+    context: Context,
     *,
     group_size: int,
     exact: bool = True,
@@ -45,12 +45,12 @@ def place_cells(
     if len(space) == len(nearest.indices):
         return layout
     picture, homes = DenseSpace(layout, "exact" if exact else "approximate"), nearest.indices[:, 0]
-    search = picture.search(min(group_size + 1, len(space)), LANDMARK_RECALL, run.rng("placement"), run.workers)
+    search = picture.search(min(group_size + 1, len(space)), LANDMARK_RECALL, context.rng("placement"), context.workers)
     groups = search.around(layout)
-    radii = optimal_scales(space, picture, groups.indices, run.workers)[homes] * nearest.distances[:, 0]
+    radii = optimal_scales(space, picture, groups.indices, context.workers)[homes] * nearest.distances[:, 0]
     if confined:
         radii = np.minimum(radii, groups.distances[homes, -1])
-    placed = place(space, layout, nearest, radii, run.workers)
+    placed = place(space, layout, nearest, radii, context.workers)
     placed[landmarks.rows] = layout
     return placed
 

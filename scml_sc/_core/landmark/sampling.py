@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime import Matrix, Run, kernel
+from ..runtime import Context, Matrix, kernel
 from ..search import CELL_RECALL, Neighbors, Search, Space
 
 # Lists that are searched for as they are needed come in blocks of this many entries.
@@ -33,14 +33,14 @@ class Landmarks:
         return self.lists.shape[1] - 1
 
 
-def sample_landmarks(searched: Space, neighbors: Neighbors, k1: int, n_components: int, run: Run) -> Landmarks:
+def sample_landmarks(searched: Space, neighbors: Neighbors, k1: int, n_components: int, context: Context) -> Landmarks:
     """Sample from the cells' lists, searching where those are too short. Halve `k1` while it leaves too few."""
     k1 = min(k1, len(searched) - 1)
     while True:
         if k1 < neighbors.indices.shape[1]:
             landmarks = sample_from_lists(neighbors.indices[:, : k1 + 1])
         else:
-            search = searched.search(k1 + 1, CELL_RECALL, run.rng("landmarks"), run.workers)
+            search = searched.search(k1 + 1, CELL_RECALL, context.rng("landmarks"), context.workers)
             landmarks = sample_by_searching(searched.points, search)
         if len(landmarks.rows) >= min(n_components + 2, len(searched)):  # enough to span the picture
             return landmarks

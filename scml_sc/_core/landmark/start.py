@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
-from ..runtime import Run, Workers, warn
+from ..runtime import Context, Workers, warn
 from ..search import Space, fit_projection
 
 #: Up to this many points, a dense eigensolver is quicker than Lanczos iteration.
@@ -35,7 +35,7 @@ def start_layout(
     space: Space,
     affinities: sparse.csr_array,
     init_pos: str | np.ndarray,
-    run: Run,
+    context: Context,
     *,
     n_components: int,
     input_rows: np.ndarray,
@@ -44,7 +44,7 @@ def start_layout(
 
     An array is read at `input_rows`. The columns have about unit length.
     """
-    rng = run.rng("starting layout")
+    rng = context.rng("starting layout")
     if isinstance(init_pos, np.ndarray):
         return with_radius(init_pos[input_rows], np.sqrt(n_components / len(space)), rng), init_pos
     if init_pos == "spectral":
@@ -52,11 +52,11 @@ def start_layout(
             layout = spectral_start(affinities, n_components, rng)
         except SpectralError as reason:
             warn(f"Starting from PCA, because {reason}. Pass `init_pos='pca'` to do so without this warning.")
-            init_pos, rng = "pca", run.rng("starting layout")  # as if it had been asked for
+            init_pos, rng = "pca", context.rng("starting layout")  # as if it had been asked for
     if init_pos == "pca":
-        layout = pca_start(space, n_components, run.workers)
+        layout = pca_start(space, n_components, context.workers)
     elif init_pos == "mds":
-        layout = mds_start(space, n_components, rng, run.workers)
+        layout = mds_start(space, n_components, rng, context.workers)
     return layout, init_pos
 
 

@@ -4,16 +4,16 @@ from .checks import Matrix, Seed, as_matrix, as_seed, is_whole, real_number, res
 from .kernel_cache import import_pynndescent
 from .kernels import kernel, subroutine
 from .limits import available_cores, available_memory
-from .progress import STAGES, Observer, Run
+from .progress import STAGES, Context, Observer
 from .threads import Workers, chunked, even_chunk
 from .user_warnings import warn
 from .wording import on_command_line, worded
 
 __all__ = [
     "STAGES",
+    "Context",
     "Matrix",
     "Observer",
-    "Run",
     "Seed",
     "Workers",
     "as_matrix",

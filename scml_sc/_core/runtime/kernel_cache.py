@@ -24,7 +24,7 @@ import numba
 import numpy as np
 from numba.core import caching, config, serialize
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _SUFFIX = ".kernel"
 # Those of Numba's settings that change the machine code. The processor is asked for at each compilation.
 _SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "USING_SVML")

@@ -33,7 +33,7 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Run:
+class Context:
     """What every stage of one embedding has at hand: random numbers, threads, and someone to report to."""
 
     seed: int

@@ -1,6 +1,6 @@
 """From a matrix to neighbours: the working copy, spaces, indexes, lists and the graph (steps 1 and 2)."""
 
-from .cells import Listed, Origins, distinct_cells
+from .cells import NeighborResult, RowMapping, distinct_cells
 from .fuzzy import distance_matrix, fuzzy_union
 from .graph import N_NEIGHBORS, EdgeWeighting, as_graph, cell_graph, list_overlaps
 from .groups import connected_groups, grow_groups
@@ -23,11 +23,11 @@ __all__ = [
     "OWN_METRICS",
     "DenseSpace",
     "EdgeWeighting",
-    "Listed",
+    "NeighborResult",
     "Neighbors",
     "Origin",
-    "Origins",
     "PivotSearch",
+    "RowMapping",
     "Scaling",
     "Search",
     "Space",

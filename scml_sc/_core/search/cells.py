@@ -17,7 +17,7 @@ from .working_copy import Scaling, first_twins
 
 
 @dataclass(frozen=True)
-class Origins:
+class RowMapping:
     """Where the cells came from. The pipelines drop equal rows and reorder the others."""
 
     #: The input row of each cell.
@@ -25,9 +25,9 @@ class Origins:
     #: For each input row, the first row that equals it.
     twins: np.ndarray
 
-    def take(self, order: np.ndarray) -> Origins:
+    def take(self, order: np.ndarray) -> RowMapping:
         """Follow the cells into a new order."""
-        return Origins(self.rows[order], self.twins)
+        return RowMapping(self.rows[order], self.twins)
 
     def cells(self) -> np.ndarray:
         """Return the cell of each input row. Equal rows share one."""
@@ -40,17 +40,17 @@ class Origins:
         return layout[self.cells()]
 
 
-class Listed(NamedTuple):
+class NeighborResult(NamedTuple):
     """Cells, and each one's list of neighbours, which starts with itself."""
 
     cells: Space
-    origins: Origins
+    origins: RowMapping
     neighbors: Neighbors
     #: Builds the graph of the last stage.
     graph: Callable[[EdgeWeighting], sparse.csr_array]
 
 
-def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, Origins]:
+def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, RowMapping]:
     """Return a scaled working copy without duplicate rows."""
     points = scaling.apply(matrix, workers)
     twins = first_twins(points, workers)
@@ -60,4 +60,4 @@ def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[
             f"All {len(twins):,} cells have the same values, and embedding needs at least 2 distinct ones. "
             "Check that the right features were chosen."
         )
-    return points[rows] if len(rows) < len(twins) else points, Origins(rows, twins)
+    return points[rows] if len(rows) < len(twins) else points, RowMapping(rows, twins)

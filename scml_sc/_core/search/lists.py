@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..runtime import Matrix, Run, Workers
-from .cells import Listed, distinct_cells
+from ..runtime import Context, Matrix, Workers
+from .cells import NeighborResult, distinct_cells
 from .graph import N_NEIGHBORS, cell_graph
 from .index import Neighbors
 from .neighbors import Search
@@ -24,31 +24,31 @@ _MOST_PAPER_COMPONENTS = 500
 
 
 def searched_lists(
-    matrix: Matrix, run: Run, *, minmax: bool, metric: str, knn_method: str, k1: int, n_neighbors: int | None
-) -> Listed:
+    matrix: Matrix, context: Context, *, minmax: bool, metric: str, knn_method: str, k1: int, n_neighbors: int | None
+) -> NeighborResult:
     """Return the distinct cells of a matrix with their lists. What the paper does not do is marked by a plus."""
-    workers = run.workers
+    workers = context.workers
 
-    run.begin("preparing")
+    context.begin("preparing")
     scaling = Scaling.fit(matrix, minmax=minmax, metric=metric)
     points, origins = distinct_cells(matrix, scaling, workers)
     cells = make_space(narrowed(points, knn_method, workers), metric, knn_method)  # + PCs stand in for a wide input
     del points
 
-    run.begin("neighbours")
-    search = list_search(cells, k1, n_neighbors, run)
+    context.begin("neighbours")
+    search = list_search(cells, k1, n_neighbors, context)
     if (order := search.arrange()) is not None:  # + near cells are near in memory, in every later stage
         cells, origins = cells.take(order, workers), origins.take(order)
     neighbors = search.around(cells.points)
-    return Listed(cells, origins, neighbors, partial(cell_graph, neighbors, n_neighbors or 0, workers))
+    return NeighborResult(cells, origins, neighbors, partial(cell_graph, neighbors, n_neighbors or 0, workers))
 
 
-def list_search(cells: Space, k1: int, n_neighbors: int | None, run: Run) -> Search:
+def list_search(cells: Space, k1: int, n_neighbors: int | None, context: Context) -> Search:
     """Return the search for the lists that are held for every cell: those for sampling, and for `cell_graph`."""
     k1 = min(k1, len(cells) - 1)
     for_graph = max(n_neighbors, N_NEIGHBORS) if n_neighbors else 1
     width = min(max(k1 + 1 if k1 <= _MOST_K1_HELD else 1, for_graph), len(cells))
-    return cells.search(width, CELL_RECALL, run.rng("neighbours"), run.workers) if width > 1 else _NoSearch()
+    return cells.search(width, CELL_RECALL, context.rng("neighbours"), context.workers) if width > 1 else _NoSearch()
 
 
 def leading_components(cells: Space, fewest: int, workers: Workers) -> Space:

@@ -47,9 +47,9 @@ class Projection:
         return scores
 
 
-def principal_components(matrix: Matrix, n_components: int) -> np.ndarray:
+def principal_components(matrix: Matrix, n_components: int, n_jobs: int) -> np.ndarray:
     """Return the coordinates of the rows on their leading principal axes."""
-    with Workers() as workers:
+    with Workers(n_jobs) as workers:
         return fit_projection(matrix, n_components, workers).apply(matrix, workers)
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Matrix, Run, kernel
-from .cells import Origins, distinct_cells
+from ..runtime import Context, Matrix, kernel
+from .cells import RowMapping, distinct_cells
 from .index import Neighbors
 from .spaces import Space, make_space, wide_projection
 from .working_copy import Scaling
@@ -16,16 +16,16 @@ _RECALL = 0.97
 _CANDIDATES_PER_NEIGHBOR = 4  # in the principal components that stand in for a wide input
 
 
-def nearest_rows(matrix: Matrix, n_neighbors: int, metric: str, knn_method: str, run: Run) -> Neighbors:
+def nearest_rows(matrix: Matrix, n_neighbors: int, metric: str, knn_method: str, context: Context) -> Neighbors:
     """Return each row's `n_neighbors` nearest, itself first."""
-    run.begin("preparing")
+    context.begin("preparing")
     scaling = Scaling.fit(matrix, minmax=False, metric=metric)
-    points, origins = distinct_cells(matrix, scaling, run.workers)
+    points, origins = distinct_cells(matrix, scaling, context.workers)
     cells = make_space(_without_empty_rows(points) if metric == "cosine" else points, metric, knn_method)
     del points
 
-    run.begin("neighbours")
-    indices, distances = _search(cells, min(n_neighbors, len(cells)), run)
+    context.begin("neighbours")
+    indices, distances = _search(cells, min(n_neighbors, len(cells)), context)
     distances = np.square(distances) / 2 if metric == "cosine" else (distances / scaling.factor[0]).astype(np.float32)
     neighbors = Neighbors(indices, distances)
     return neighbors if len(cells) == matrix.shape[0] else _with_twins(neighbors, origins, n_neighbors)
@@ -39,19 +39,19 @@ def _without_empty_rows(points: Matrix) -> Matrix:
     return sparse.hstack([points, sparse.csr_array(empty)], "csr") if sparse.issparse(points) else np.c_[points, empty]
 
 
-def _search(cells: Space, k: int, run: Run) -> Neighbors:
-    projection = wide_projection(cells.points, cells.knn_method, run.workers)
+def _search(cells: Space, k: int, context: Context) -> Neighbors:
+    projection = wide_projection(cells.points, cells.knn_method, context.workers)
     if projection is None:
-        return _lists(cells, k, run)
-    components = make_space(projection.apply(cells.points, run.workers), "euclidean", cells.knn_method)
-    candidates = _lists(components, min(_CANDIDATES_PER_NEIGHBOR * k, len(cells)), run).indices
-    distances = cells.distances(candidates[:, :1], candidates, run.workers)
+        return _lists(cells, k, context)
+    components = make_space(projection.apply(cells.points, context.workers), "euclidean", cells.knn_method)
+    candidates = _lists(components, min(_CANDIDATES_PER_NEIGHBOR * k, len(cells)), context).indices
+    distances = cells.distances(candidates[:, :1], candidates, context.workers)
     nearest = np.argsort(distances, axis=1, kind="stable")[:, :k]
     return Neighbors(*(np.take_along_axis(table, nearest, axis=1) for table in (candidates, distances)))
 
 
-def _lists(cells: Space, k: int, run: Run) -> Neighbors:
-    search = cells.search(k, _RECALL, run.rng("neighbours"), run.workers)
+def _lists(cells: Space, k: int, context: Context) -> Neighbors:
+    search = cells.search(k, _RECALL, context.rng("neighbours"), context.workers)
     order = search.arrange()
     if order is None:
         return search.around(cells.points)
@@ -61,7 +61,7 @@ def _lists(cells: Space, k: int, run: Run) -> Neighbors:
     return Neighbors(order[indices[place]], distances[place])
 
 
-def _with_twins(neighbors: Neighbors, origins: Origins, n_neighbors: int) -> Neighbors:
+def _with_twins(neighbors: Neighbors, origins: RowMapping, n_neighbors: int) -> Neighbors:
     """Turn the lists of the distinct cells into lists of all rows."""
     cell_of_row = origins.coordinates(np.arange(len(origins.rows)))
     ends = np.concatenate([[0], np.cumsum(np.bincount(cell_of_row))])

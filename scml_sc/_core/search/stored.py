@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Matrix, Run, Workers, kernel
-from .cells import Listed, Origins
+from ..runtime import Context, Matrix, Workers, kernel
+from .cells import NeighborResult, RowMapping
 from .graph import EdgeWeighting, as_graph, cell_graph, given_graph
 from .index import Neighbors, keep_nearest
 from .neighbors import near_order
@@ -116,12 +116,12 @@ def lengths_agree(lengths: sparse.csr_array, matrix: Matrix, metric: str) -> boo
     return bool(np.abs(rising - np.sort(measured)).mean() <= _LENGTH_TOLERANCE * measured.mean())
 
 
-def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Run) -> Listed:
+def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context: Context) -> NeighborResult:
     """Return the graph's lists, in a space that agrees with them, and with near cells near in memory."""
-    run.begin("preparing")
-    workers = run.workers
+    context.begin("preparing")
+    workers = context.workers
     if graph.origin is Origin.UNRELATED:
-        points, twins = _steps_from_pivots(graph.edges, run), np.arange(graph.edges.shape[0])
+        points, twins = _steps_from_pivots(graph.edges, context), np.arange(graph.edges.shape[0])
     else:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix, workers)
         twins = first_twins(points, workers)  # all keep their edges, and end at the first one's place
@@ -133,9 +133,9 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
         cells = DenseSpace(_smoothed(points, graph.edges, workers))
     del points
 
-    run.begin("neighbours")
+    context.begin("neighbours")
     indices, distances = _lists(graph.edges, cells, graph.width, workers)
-    order = near_order(cells.points, run.rng("neighbours"), workers)
+    order = near_order(cells.points, context.rng("neighbours"), workers)
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     neighbors = Neighbors(place[workers.take(indices, order)], workers.take(distances, order))
@@ -147,7 +147,7 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, run: Ru
         edges = sparse.csr_array((edges.data**_WEIGHT_POWER, place[edges.indices], edges.indptr), shape=edges.shape)
         return given_graph(edges, weighting)
 
-    return Listed(cells.take(order, workers), Origins(order, twins), neighbors, weigh)
+    return NeighborResult(cells.take(order, workers), RowMapping(order, twins), neighbors, weigh)
 
 
 def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> np.ndarray:
@@ -163,17 +163,17 @@ def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> 
     return points
 
 
-def _steps_from_pivots(edges: sparse.csr_array, run: Run) -> np.ndarray:
+def _steps_from_pivots(edges: sparse.csr_array, context: Context) -> np.ndarray:
     """Return features for a graph that has none: principal components of the numbers of steps from random cells."""
-    rng, n_cells = run.rng("pivots"), edges.shape[0]
+    rng, n_cells = context.rng("pivots"), edges.shape[0]
     pivots = rng.integers(n_cells, size=_PIVOTS)
     steps = np.full((_PIVOTS, n_cells), -1, np.int32)
     graph = edges.indptr.astype(np.int64), edges.indices.astype(np.int32, copy=False)
-    run.workers.map(lambda i, _: _count_steps(*graph, pivots[i], np.empty(n_cells, np.int32), steps[i]), _PIVOTS, 1)
+    context.workers.map(lambda i, _: _count_steps(*graph, pivots[i], np.empty(n_cells, np.int32), steps[i]), _PIVOTS, 1)
     steps[steps < 0] = steps.max() + 1
     noise = rng.standard_normal((n_cells, _PIVOTS), np.float32)
     points = np.add(steps.T, _PIVOT_NOISE * noise, out=noise, casting="unsafe")
-    points = fit_projection(points, _PIVOTS, run.workers).apply(points, run.workers)
+    points = fit_projection(points, _PIVOTS, context.workers).apply(points, context.workers)
     # The picture is turned toward the features, so their signs must not depend on the pivots.
     points *= np.where(np.einsum("ij,ij,ij->j", points, points, points) < 0, np.float32(-1), np.float32(1))
     return points

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._annotated.lookup import listing
+from ..._select import listing
 from .layout import Channel, Layout
 
 _BLOCK_VALUES = 2**18

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._annotated import FCS_SUFFIXES, log, note_sources
-from ..._annotated.assays import is_marker
-from ..._annotated.lookup import has_isotope, listing, unique_names
+from ..._assay import is_marker
 from ..._core.runtime import warn, whole_number
+from ..._select import has_isotope, listing, unique_names
+from ..._utils import FCS_SUFFIXES, log, note_sources
 from .events import fits_float32, is_log_amplified, read_events, scaling_notes
 from .layout import Layout, read_layout
 from .spillover import Plan, agree, plan_compensation

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._annotated.lookup import unique_names
 from ..._core.runtime import warn
+from ..._select import unique_names
 from .keywords import is_standard
 from .spillover import APPLIED_KEYWORD, MATRIX_KEYWORDS
 

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._annotated.assays import inspect_values, is_compensated_name, is_marker
-from ..._annotated.lookup import listing
+from ..._assay import inspect_values, is_compensated_name, is_marker
+from ..._select import listing
 from .events import Compensation, read_events
 from .layout import Layout
 

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._annotated import with_loaded_tables, writing_whole
-from ..._annotated.assays import INTENSITIES_LAYER, applied_cofactors, is_panel, is_recorded_as_logged
-from ..._annotated.export import Export, plan_export
-from ..._annotated.lookup import computed, get_matrix, layer_names, listing, unique_names
+from ..._assay import INTENSITIES_LAYER, applied_cofactors, is_panel, is_recorded_as_logged
 from ..._core.runtime import warn
+from ..._select import computed, get_matrix, layer_names, listing, unique_names
+from ..._utils import with_loaded_tables, writing_whole
+from .._export import Export, plan_export
 from .keywords import format_text
 from .layout import HEADER_SIZE, RESULT_KEYWORD
 from .rewriting import carried_keywords

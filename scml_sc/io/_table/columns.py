@@ -13,8 +13,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._annotated.assays import is_marker
-from ..._annotated.lookup import MOST_PANEL_VARIABLES, listing, unique_names
+from ..._assay import is_marker
+from ..._select import MOST_PANEL_VARIABLES, listing, unique_names
 from .layout import SEPARATOR, Table, sample_size
 from .numbers import MISSING, describe_text_among_numbers, find_decimal, parse_number, resembles_number
 from .wide import split_off

@@ -12,9 +12,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._annotated import log
-from ..._annotated.assays import holds_counts, is_marker, is_panel
-from ..._annotated.lookup import GENE_ID, MOST_PANEL_VARIABLES, listing, unique_names
+from ..._assay import holds_counts, is_marker, is_panel
+from ..._select import GENE_ID, MOST_PANEL_VARIABLES, listing, unique_names
+from ..._utils import log
 
 # Families that any list of genes or antibodies has members of.
 _GENE = re.compile(

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from ..._annotated import log, note_sources
-from ..._annotated.lookup import listing
 from ..._core.runtime import warn, whole_number
+from ..._select import listing
+from ..._utils import log, note_sources
 from .columns import to_anndata
 from .layout import find_table
 from .orientation import note_orientation, orient

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..._annotated import with_loaded_tables, writing_whole
-from ..._annotated.export import plan_export
-from ..._annotated.lookup import listing
 from ..._core.runtime import warn
+from ..._select import listing
+from ..._utils import with_loaded_tables, writing_whole
+from .._export import plan_export
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -1,0 +1,164 @@
+"""Working through the rows of a matrix block by block: in a loop, or with Dask if the matrix is a Dask array.
+
+Dask runs the tasks on the active `dask.distributed` client, or else on its local scheduler. A task uses one thread.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from scipy import sparse
+
+from .._core.runtime import Matrix, Workers, as_matrix
+from .._select import Source, is_dask
+
+#: Takes some prepared rows, the number of the first, and threads. Returns arrays, which are joined across ranges.
+Job = Callable[[Matrix, int, Workers], Sequence[Matrix]]
+
+_VALUES_PER_RANGE = 2**23
+_FEWEST_ROWS, _MOST_ROWS = 2**12, 2**16
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Picks columns from any rows, and checks their values."""
+
+    #: The matrix as the user would type it, for messages.
+    name: str
+    columns: slice | np.ndarray | None = None
+
+    def __call__(self, block: Any) -> Matrix:
+        """Return a finite array or CSR matrix."""
+        block = block.tocsr() if sparse.issparse(block) else block
+        return as_matrix(block if self.columns is None else block[:, self.columns], self.name)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A matrix as it is stored (in memory, in a file or lazy), and what makes any of its rows ready for use."""
+
+    matrix: Any
+    prepare: Callable[[Any], Matrix]
+
+    @classmethod
+    def of(cls, source: Source) -> Rows:
+        """Return the rows of an AnnData's input, with its columns picked."""
+        return cls(source.values, Columns(source.slot, source.columns))
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0]
+
+    def load(self, n_jobs: int, rows: np.ndarray | None = None) -> Matrix:
+        """Return all rows, or those of a rising list, prepared."""
+        return self.map(partial(keep_rows, rows), n_jobs)[0]
+
+    def map(self, job: Job, n_jobs: int, *, fixed_ranges: bool = False) -> list[Matrix]:
+        """Run `job` on all rows and join its results.
+
+        With `fixed_ranges` it gets ranges that follow from the matrix's shape alone, whatever its chunks are.
+        """
+        size = rows_per_range(self.matrix.shape[1])
+        if not is_dask(self.matrix):
+            matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
+            with Workers(n_jobs) as workers:
+                ranges = _split(0, len(self), size)
+                results = [job(self.prepare(matrix[start:stop]), start, workers) for start, stop in ranges]
+        else:
+            edges = np.cumsum([0, *self.matrix.chunks[0]])
+            spans = [(0, len(self))] if fixed_ranges else pairwise(edges)
+            ranges = [part for start, stop in spans for part in _split(start, stop, size)]
+            results = _compute(self._tasks(job, ranges, edges), n_jobs)
+        return [_join(parts) for parts in zip(*results, strict=True)]
+
+    def _tasks(self, job: Job, ranges: list[tuple[int, int]], edges: np.ndarray) -> list[Any]:
+        from dask import delayed
+
+        blocks = self.matrix.rechunk({1: -1}).to_delayed()[:, 0]
+        # As a node of the graph, the job and its reference reach each worker once, and survive the loss of any.
+        shared_job = delayed(_Parcel(job), name=f"scml-job-{uuid4().hex}", traverse=False)
+        prepare = delayed(_Parcel(self.prepare), name=f"scml-prepare-{uuid4().hex}", traverse=False)
+        tasks = []
+        for start, stop in ranges:
+            numbers = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
+            spans = [(number, int(edges[number]), int(edges[number + 1])) for number in numbers]
+            pieces = [
+                delayed(_prepare_piece)(prepare, blocks[number], number, (first, last), (start, stop))
+                for number, first, last in spans
+                if last > first
+            ]
+            tasks.append(delayed(_run_job)(shared_job, pieces, start))
+        return tasks
+
+
+class _Parcel:
+    """Keeps Dask from calling its content, or taking it apart."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def rows_per_range(n_columns: int) -> int:
+    """Return the most rows that one task works on."""
+    return int(np.clip(_VALUES_PER_RANGE // n_columns, _FEWEST_ROWS, _MOST_ROWS))
+
+
+def check_shape(matrix: Any, name: str) -> None:
+    """Refuse a lazy array that is not a matrix of known size."""
+    if len(matrix.shape) != 2 or not matrix.shape[1]:
+        raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
+    if np.isnan(matrix.shape).any():
+        raise ValueError(
+            f"{name} has unknown chunk sizes, as a Dask array does after a lazy mask. "
+            "Call its `compute_chunk_sizes()` first."
+        )
+
+
+def _split(start: int, stop: int, most: int) -> list[tuple[int, int]]:
+    """Cut a range into even parts."""
+    start, length = int(start), int(stop - start)
+    n_parts = -(-length // most)
+    return [(start + length * part // n_parts, start + length * (part + 1) // n_parts) for part in range(n_parts)]
+
+
+def _join(parts: Sequence[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+
+def keep_rows(rows: np.ndarray | None, block: Matrix, start: int, workers: Workers) -> list[Matrix]:
+    """Return, as a job does, those of a rising list of rows that lie in this block."""
+    if rows is None:
+        return [block]
+    first, last = np.searchsorted(rows, [start, start + block.shape[0]])
+    return [block[rows[first:last] - start]]
+
+
+def _prepare_piece(prepare: _Parcel, block: Any, number: int, span: tuple[int, int], wanted: tuple[int, int]) -> Matrix:
+    first, last = span
+    block = block.tocsr() if sparse.issparse(block) else block
+    try:
+        return prepare.content(block[max(wanted[0] - first, 0) : wanted[1] - first])
+    except ValueError as error:
+        raise ValueError(f"In block {number} (rows {first:,} to {last - 1:,}): {error}") from None
+
+
+def _run_job(job: _Parcel, pieces: list[Matrix], start: int) -> Sequence[Matrix]:
+    with Workers(1) as workers:
+        return job.content(_join(pieces), start, workers)
+
+
+def _compute(tasks: list[Any], n_jobs: int) -> list[Any]:
+    import dask
+
+    n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # only local schedulers heed it
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # the reference, which is meant to be there
+        return list(dask.compute(*tasks, num_workers=n_threads))

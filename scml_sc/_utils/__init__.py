@@ -1,0 +1,43 @@
+"""What the public folders, the estimator and the command share."""
+
+from .calls import (
+    check_not_backed,
+    check_not_backed_view,
+    copy_in_memory,
+    given_options,
+    resolve_n_jobs,
+    with_loaded_tables,
+)
+from .files import (
+    FCS_SUFFIXES,
+    check_destination,
+    check_not_source,
+    draft_of,
+    drafts_of,
+    explaining_failure,
+    note_sources,
+    store_kind,
+    writing_whole,
+)
+from .progress import ProgressBar
+from .streams import escaping_output
+
+__all__ = [
+    "FCS_SUFFIXES",
+    "ProgressBar",
+    "check_destination",
+    "check_not_backed",
+    "check_not_backed_view",
+    "check_not_source",
+    "copy_in_memory",
+    "draft_of",
+    "drafts_of",
+    "escaping_output",
+    "explaining_failure",
+    "given_options",
+    "note_sources",
+    "resolve_n_jobs",
+    "store_kind",
+    "with_loaded_tables",
+    "writing_whole",
+]
