@@ -4,8 +4,7 @@ from .channels import is_marker
 from .choice import Choice, choose_preprocessing, has_raw_counts, holds_counts, is_panel, stored_input
 from .cofactors import MASS_COFACTOR, estimate_cofactors, is_flow
 from .companions import is_compensated_name
-from .counts import CountsToPCs, GeneProjection, fit_gene_projection
-from .expression import ROUNDING, Expression, read_rows, spread_rows
+from .counts import GeneProjection, fit_gene_projection
 from .intensities import (
     ARCSINH_KEY,
     ARCSINH_TOOL,
@@ -18,7 +17,6 @@ from .intensities import (
 from .markers import describe_markers, find_variables, marker_mask, named_markers
 from .missing import complete_cells
 from .modalities import genes_alone
-from .preparation import Preparation, pca_input, pca_loadings, pca_record, recipe_preparation, scanpy_preparation
 from .recipe_record import HVG_FLAVORS, RECIPE_FORMAT, RECIPE_KEY, RECIPE_TOOL, describe_dropped, has_recipe, rare_genes
 from .values import LARGEST_ARCSINH, Values, find_counts, inspect_values, is_recorded_as_logged
 
@@ -32,12 +30,8 @@ __all__ = [
     "RECIPE_FORMAT",
     "RECIPE_KEY",
     "RECIPE_TOOL",
-    "ROUNDING",
     "Choice",
-    "CountsToPCs",
-    "Expression",
     "GeneProjection",
-    "Preparation",
     "Values",
     "applied_cofactors",
     "arcsinh_columns",
@@ -63,13 +57,6 @@ __all__ = [
     "is_recorded_as_logged",
     "marker_mask",
     "named_markers",
-    "pca_input",
-    "pca_loadings",
-    "pca_record",
     "rare_genes",
-    "read_rows",
-    "recipe_preparation",
-    "scanpy_preparation",
-    "spread_rows",
     "stored_input",
 ]

@@ -7,13 +7,11 @@ capped matrix is as sparse as the counts, and centring removes that shift again:
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._core.counts import Block, Passes, as_csr, column_moments, log_normalize, principal_axes, row_sums, size_factors
-from .values import inspect_values
+from .._core.counts import Block, Passes, column_moments, principal_axes
 
 
 @dataclass(frozen=True)
@@ -77,35 +75,3 @@ def fit_gene_projection(
     projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
     explained = {"variance": along_axes, "variance_ratio": along_axes / variance.sum()}
     return projection, projection.project(scaled, quiet), {key: v.astype(np.float32) for key, v in explained.items()}
-
-
-@dataclass(frozen=True)
-class CountsToPCs:
-    """Takes any rows of a count matrix to a reference's PCs. It holds only arrays and numbers, so it pickles.
-
-    Attributes
-    ----------
-    counted
-        Mask of the matrix's columns that add to a cell's total.
-    columns
-        The matrix's column for each gene of `projection`, or -1 for a gene that has no counts.
-    """
-
-    counted: np.ndarray
-    columns: np.ndarray
-    target_sum: float
-    projection: GeneProjection
-
-    def __call__(self, block: Any) -> np.ndarray:
-        """Return float32 PCs for dense or sparse rows."""
-        counts = as_csr(block)
-        if inspect_values(counts, "The query").lowest < 0:
-            raise ValueError("The query has negative values, so it does not hold raw counts.")
-        genes = np.flatnonzero(self.columns >= 0)
-        variable = counts[:, self.columns[genes]]
-        variable.sort_indices()  # the order of summation must not follow the query's order of genes
-        shape = (counts.shape[0], len(self.columns))
-        variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
-        passes = Passes()  # the caller has a thread or a process for each block
-        factors = size_factors(row_sums(counts, self.counted, passes), self.target_sum)
-        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, passes), passes), passes)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from scml_sc._embedding import Rows
 from scml_sc.pp import arcsinh, recipe_scrna
-from scml_sc.tl._transfer import plan_counts, plan_markers
+from scml_sc.tl._ingest._transfer import plan_counts, plan_markers
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_transfer", "error::RuntimeWarning")
 MARKERS = ["CD3", "CD16/32", "CD19"]

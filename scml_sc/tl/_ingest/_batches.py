@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from .._core.mapping import CELLS_FITTED, FEWEST_CELLS, Alignment
-from .._core.runtime import Matrix, Workers, warn
-from .._embedding import Rows
-from .._select import listing, obs_column
-from .._utils import log
+from ..._core.mapping import CELLS_FITTED, FEWEST_CELLS, Alignment
+from ..._core.runtime import Matrix, Workers, warn
+from ..._embedding import Rows
+from ..._select import listing, obs_column
+from ..._utils import log
 
 if TYPE_CHECKING:
     from anndata import AnnData

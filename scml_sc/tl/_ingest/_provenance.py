@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._assay import RECIPE_KEY, has_recipe, pca_loadings, pca_record, read_rows, recipe_preparation, spread_rows
-from .._embedding import Rows, StoredReference
-from .._select import PCA_KEYS, pca_key
+from ..._assay import RECIPE_KEY, has_recipe
+from ..._embedding import Rows, StoredReference
+from ..._select import PCA_KEYS, pca_key
+from .expression import read_rows, spread_rows
+from .preparation import pca_loadings, pca_record, recipe_preparation
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
-from .._core.runtime import warn
-from .._select import Spellings, describe_ways, described, listing, match_features, other_features
-from .._utils import log
+from ..._core.runtime import warn
+from ..._select import Spellings, describe_ways, described, listing, match_features, other_features
+from ..._utils import log
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -16,9 +16,8 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._assay import (
+from ..._assay import (
     LARGEST_ARCSINH,
-    Preparation,
     Values,
     applied_cofactors,
     arcsinh_columns,
@@ -26,14 +25,14 @@ from .._assay import (
     has_raw_counts,
     inspect_values,
     rare_genes,
-    recipe_preparation,
-    spread_rows,
 )
-from .._core.runtime import warn, worded
-from .._embedding import named_columns
-from .._select import computed, described, first_rows, get_matrix, is_lazy, listing
-from .._utils import log
+from ..._core.runtime import warn, worded
+from ..._embedding import named_columns
+from ..._select import computed, described, first_rows, get_matrix, is_lazy, listing
+from ..._utils import log
 from ._naming import as_named_in, marker_columns
+from .expression import spread_rows
+from .preparation import Preparation, recipe_preparation
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._assay import ROUNDING, Expression, GeneProjection, Preparation, inspect_values
-from .._core.counts import Passes, as_csr
-from .._core.runtime import warn, worded
-from .._select import described, layer_names, other_features
+from ..._assay import GeneProjection, inspect_values
+from ..._core.counts import Passes, as_csr
+from ..._core.runtime import warn, worded
+from ..._select import described, layer_names, other_features
 from ._naming import as_named_in
 from ._transfer import Plan, check_gene_overlap, warn_of_empty_droplets, zeros_of
+from .expression import ROUNDING, Expression
+from .preparation import Preparation
 
 if TYPE_CHECKING:
     import pandas as pd

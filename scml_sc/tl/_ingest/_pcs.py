@@ -14,26 +14,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._assay import (
-    RECIPE_KEY,
-    Preparation,
-    has_recipe,
-    pca_input,
-    pca_loadings,
-    pca_record,
-    read_rows,
-    recipe_preparation,
-    scanpy_preparation,
-    spread_rows,
-)
-from .._core.mapping import shrinkage_factors
-from .._core.runtime import warn, worded
-from .._embedding import Columns, Rows, StoredReference
-from .._select import layer_names
-from .._utils import log
+from ..._assay import RECIPE_KEY, has_recipe
+from ..._core.mapping import shrinkage_factors
+from ..._core.runtime import warn, worded
+from ..._embedding import Columns, Rows, StoredReference
+from ..._select import layer_names
+from ..._utils import log
 from ._expression import plan_expression, plan_values
 from ._provenance import is_centered, is_corrected_from, is_recipes_pca, is_uncorrected, share_a_record
 from ._transfer import Plan, plan_counts
+from .expression import read_rows, spread_rows
+from .preparation import Preparation, pca_input, pca_loadings, pca_record, recipe_preparation, scanpy_preparation
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
+from scipy import sparse
 
-from .._core.counts import Passes, as_csr
-from .._select import layer_names
-from .counts import CountsToPCs, GeneProjection
+from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, has_recipe, inspect_values
+from ..._core.counts import Passes, as_csr, log_normalize, row_sums, size_factors
+from ..._select import layer_names
 from .expression import Expression, read_rows, spread_rows
-from .recipe_record import RECIPE_FORMAT, RECIPE_KEY, has_recipe
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -143,3 +143,35 @@ def _normalisation(source: Expression) -> tuple[float | None, pd.Series | None]:
             totals = np.expm1(each.unscaled).sum(axis=0)
             return each.target_sum, pd.Series(totals / totals.sum(), index=each.genes)
     return source.target_sum, None
+
+
+@dataclass(frozen=True)
+class CountsToPCs:
+    """Takes any rows of a count matrix to a reference's PCs. It holds only arrays and numbers, so it pickles.
+
+    Attributes
+    ----------
+    counted
+        Mask of the matrix's columns that add to a cell's total.
+    columns
+        The matrix's column for each gene of `projection`, or -1 for a gene that has no counts.
+    """
+
+    counted: np.ndarray
+    columns: np.ndarray
+    target_sum: float
+    projection: GeneProjection
+
+    def __call__(self, block: Any) -> np.ndarray:
+        """Return float32 PCs for dense or sparse rows."""
+        counts = as_csr(block)
+        if inspect_values(counts, "The query").lowest < 0:
+            raise ValueError("The query has negative values, so it does not hold raw counts.")
+        genes = np.flatnonzero(self.columns >= 0)
+        variable = counts[:, self.columns[genes]]
+        variable.sort_indices()  # the order of summation must not follow the query's order of genes
+        shape = (counts.shape[0], len(self.columns))
+        variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
+        passes = Passes()  # the caller has a thread or a process for each block
+        factors = size_factors(row_sums(counts, self.counted, passes), self.target_sum)
+        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, passes), passes), passes)

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._assay import Values, applied_cofactors, inspect_values, pca_loadings
-from .._core.runtime import warn, worded
-from .._embedding import Columns, Rows, StoredReference, check_shape
-from .._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
+from ..._assay import Values, applied_cofactors, inspect_values
+from ..._core.runtime import warn, worded
+from ..._embedding import Columns, Rows, StoredReference, check_shape
+from ..._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
 from ._naming import marker_columns
 from ._pcs import Query, as_scored, project, uncorrected
 from ._provenance import find_pca, follows, has_own_pca, is_recipes_pca, share_a_record
 from ._transfer import plan_markers
+from .preparation import pca_loadings
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -12,8 +12,8 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._select import computed, get_matrix, slot_name
-from .values import Values, inspect_values
+from ..._assay import Values, inspect_values
+from ..._select import computed, get_matrix, slot_name
 
 if TYPE_CHECKING:
     from anndata import AnnData

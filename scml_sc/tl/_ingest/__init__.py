@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
-from .._core.runtime import Matrix, Workers, warn, worded
-from .._embedding import (
+from ..._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
+from ..._core.runtime import Matrix, Workers, warn, worded
+from ..._embedding import (
     Columns,
     Rows,
     StoredReference,
@@ -22,8 +22,8 @@ from .._embedding import (
     remove_record,
     write_mapped_record,
 )
-from .._select import embedding_keys, is_lazy, listing
-from .._utils import check_not_backed, log, resolve_n_jobs, with_loaded_tables
+from ..._select import embedding_keys, is_lazy, listing
+from ..._utils import check_not_backed, log, resolve_n_jobs, with_loaded_tables
 from ._batches import Batches, shuffled, warn_if_shifted
 from ._pcs import Query
 from ._query import find_query
