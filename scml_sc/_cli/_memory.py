@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from scipy import sparse
 
-from .._core.runtime import available_memory, warn
+from .._core.runtime import warn
 from .._embedding import rows_per_range
 from .._select import first_rows, is_dask
 
@@ -96,10 +96,7 @@ def mapping_demand(matrix: Any, n_features: int, n_reference: int) -> Demand:
 
 def plan(demand: Demand, workers: int | None, cores: int) -> Plan:
     """Plan the `workers` that the user asked for, or else as many as the cores and the memory allow."""
-    memory = available_memory()
-    if memory is None:
-        warn("Cannot tell how much memory there is, so it is assumed to be enough. If it is not, lower --workers.")
-        return Plan(workers or cores)
+    memory = _memory_limit()
 
     def most_workers(share: float) -> int:
         return int(share * memory - demand.with_workers(0)) // demand.worker
@@ -138,9 +135,9 @@ def copying_threads(adata: AnnData, cores: int) -> int:
     """Return how many threads may copy blocks to the output. Sparse ones are copied one at a time anyway."""
     matrices = [adata.X, getattr(adata.raw, "X", None), *adata.layers.values(), *adata.obsm.values()]
     blocks = [_block(each) for each in matrices if is_dask(each) and not _is_sparse(each)]
-    if not blocks or (memory := available_memory()) is None:
+    if not blocks:
         return cores
-    return max(min(int(_SHARE * memory - _held()) // (_BLOCK_COPIES * max(blocks)), cores), 1)
+    return max(min(int(_SHARE * _memory_limit() - _held()) // (_BLOCK_COPIES * max(blocks)), cores), 1)
 
 
 def _remedy(demand: Demand) -> str:
@@ -149,6 +146,12 @@ def _remedy(demand: Demand) -> str:
     if demand.embedding:
         return "Lower --sample-size, or allow more memory."
     return "Embed the reference with a lower --sample-size, or allow more memory."
+
+
+def _memory_limit() -> int:
+    from distributed.system import memory_limit
+
+    return memory_limit()
 
 
 def _held() -> int:

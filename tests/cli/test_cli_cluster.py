@@ -39,7 +39,7 @@ def expected(tmp_path, monkeypatch):
 @pytest.fixture
 def memory(monkeypatch):
     monkeypatch.setattr(_memory, "_held", lambda: 300 * MB)
-    return lambda n_bytes: monkeypatch.setattr(_memory, "available_memory", lambda: n_bytes)
+    return lambda n_bytes: monkeypatch.setattr(_memory, "_memory_limit", lambda: n_bytes)
 
 
 @pytest.fixture
@@ -99,13 +99,10 @@ def test_the_reference_and_the_blocks_count(memory):
         n_workers(lazy(10**6, 20_000, 10**6), 10_000)
 
 
-def test_ample_or_unknown_memory_gives_a_worker_per_core(memory):
+def test_ample_memory_gives_a_worker_per_core(memory):
     demand = _memory.embedding_demand(lazy(10**6, 50), 50, 250_000)
     memory(64 * GB)
     assert _memory.plan(demand, None, 8).n_workers == 8
-    memory(None)
-    with pytest.warns(UserWarning, match="Cannot tell how much memory"):
-        assert _memory.plan(demand, None, 8).n_workers == 8
 
 
 def test_wide_blocks_are_copied_few_at_a_time(memory):
