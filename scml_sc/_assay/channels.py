@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._select import ISOTOPE, has_isotope
-from .companions import Panel, geometry, raw_detectors, second_measures, uncompensated_twins
+from .._select import ISOTOPE, antigen, flagged, has_isotope, listing
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+#: For each channel: its marker's name (or else its detector's), and its detector's name if that is known.
+_Panel = list[tuple[str, str]]
 
 # Isotopes that hold the DNA stain, cisplatin, beads or contamination unless the panel says otherwise.
-_SERVICE_ISOTOPE = re.compile(
+_NON_MARKER_ISOTOPE = re.compile(
     r"ir19[13]|19[13]ir|pt195|195pt|ce140|140ce|rh103|103rh|i127|127i|xe|cs|ba|pb|sn|bckg|arar"
 )
 _IRIDIUM = re.compile(r"ir19[13]|19[13]ir", re.IGNORECASE)
 _PULSE = r"(?:[ahw]|area|height|width|lin|log|int|peak|tof)"
 _PULSE_WORD = re.compile(f"{_PULSE}+")
 
-# "Words" decide wherever they stand in a name. "Names" must be all of it, with the separators taken out.
+# A `_WORD` pattern may match any word of a name. A `_NAME` pattern must match the whole name without its separators.
 _INSTRUMENT_WORD = re.compile(
     rf"(?:\d{{3}}|[uvbyr]|uv)?(?:fsc|ssc|bsc)\d?{_PULSE}*|scatter|time|timestamp|hdr|lightloss"
 )
@@ -45,28 +52,69 @@ _STAIN_NAME = re.compile(
 )
 _BEAD_WORD = re.compile(r"(?:eq\d?)?beads?\d*")
 _ANTIGEN_WORD = re.compile(r"cd\d+[a-z]*")
-_RECORD_WORD = re.compile(
+_ANNOTATION_WORD = re.compile(
     r"(?:tsne|umap|visne|optsne|fitsne|bhsne|pacmap|trimap|phate|scml|embedsom|flowsom|phenograph|leiden|louvain|kmeans"
     r"|(?:meta)?clusters?|clustering|labels?)(?:\d*|[xyz]|id)"
 )
-_RECORD_NAME = re.compile(
+_ANNOTATION_NAME = re.compile(
     r"(?:orig|original)?(?:event|file|cell|row|sample|batch|donor|patient|subject|individual|population|gate|group"
     r"|condition|class|celltype|plate|well|replicate)s?(?:number|num|no|nr|id|index|idx|count|code|name)?"
     r"|id|index|timepoint|unnamed\d+|omiqfileindex|originalid|flowai|bc(?:separation|neg|pos)(?:dist)?|(?:mahalanobis|separation)dist"
     r"|n(?:count|feature)(?:rna|adt|hto|sct|spatial)|n(?:genes?|counts|umis?)(?:bycounts)?"
     r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)"
 )
-# Genes whose symbols are also cytometry channels, and the channel that they never come without.
-_GENE_UNLESS_BESIDE = {"dna2": "dna1", "bc1": "bc2"}
+# These gene symbols are also names of channels. The channel is meant only if the second name is present too.
+_GENE_UNLESS_WITH = {"dna2": "dna1", "bc1": "bc2"}
 _SCML_GENE = re.compile(r"(?:SCML|Scml)\d")  # our own axes are "scml1" and "scML1"
-# With this many isotopes named after their antibody, the unnamed ones are empty channels.
-_NAMED_PANEL_SIZE = 3
+# If at least this many isotopes are named after an antibody, the unnamed ones are empty channels.
+_MIN_NAMED_ISOTOPES = 3
+
+# If one signal is measured in several ways, the first in this order is kept.
+_INTENSITIES = ("a", "area", "int", "loga", "log", "logh", "h", "height", "peak", "lina", "lin", "linh")
+_MEASURES = (*_INTENSITIES, "w", "width", "tof", "t")
+_MEASURE = re.compile(rf"(.+?)[-._ ]+({'|'.join(_MEASURES)})(?: log|( lin))?", re.IGNORECASE)
+_COMPENSATED = re.compile(r"(?:FJ)?Comp[-_. ](.+)|<(.+)>|(.+)[-_. ]comp", re.IGNORECASE)
+# The detector names of spectral instruments: BD's and Sony's, and then Cytek's, which conventional ones use too.
+_SPECTRAL_DETECTOR = re.compile(r"(?:Img)?(?:UV|V|B|YG|R)\d+ ?\(\d{3}\)[-._][AHWT]|\d{3}[-_ ]?CH\d+[-._][AHW]")
+_SHORT_DETECTOR = re.compile(r"(?:UV|V|B|YG|R)\d{1,2}[-._]A")
+_MIN_SHORT_DETECTORS, _MIN_NAMED_FRACTION = 15, 0.25
+
+_COMPARTMENT = r"(?:(?:entire)?cell|cells|nucleus|nuclear|nuclei|cytoplasm|membrane|object|roi)?"
+_UNIT = r"(?:[uµμ]m[2²3³]?|px|pixels?|microns?)?"
+_POSITION = re.compile(
+    rf"{_COMPARTMENT}(?:(?:location|areashape)?(?:weighted)?(?:centroid|cent(?:er|re))(?:[xyz012]|row|col)?(?:global|local)?"
+    r"|[xyz](?:centroid|cent(?:er|re)|position|pos|coord(?:inate)?|location|min|max|global|local|slide|tile|um|px)"
+    rf"|(?:position|pos|coord|location|min|max|global|local|spatial)[xyz]|bbox\d|fov|tile(?:n(?:um|r))?"
+    rf"|location(?:centermass|max)intensity[xyz].*|[xy]withintile){_UNIT}"
+)
+_SHAPE = re.compile(
+    rf"{_COMPARTMENT}(?:areashape.*|(?:convex|filled|bbox)?area(?:convex|filled|bbox|ratio)?|cellarearatio|size|volume"
+    r"|perimeter|(?:major|minor)axis(?:length)?|axis(?:major|minor)(?:length)?|eccentricity|solidity|extent|orientation"
+    r"|circularity|roundness|compactness|convexity|elongation|aspectratio|(?:max|min)(?:caliper|diameter|feret)"
+    r"|(?:equivalent|feret)?diameter(?:area|max)?|eulernumber|length|height|(?:image|object)(?:number|id)"
+    r"|axisratio|numberobjectnumber|(?:parent|children|metadata|neighbou?rs?|delaunay|distance(?:to|from))\w+"
+    rf"|numberneighbou?rs|percenttouching|detectionprobability|region|[xyz]|row|col|column){_UNIT}"
+)
+_CELL_STAIN = re.compile(r"(?<![a-z])(?:cd\d|dapi|dna|hoechst|pan[-_ ]?ck|ki[-_ ]?67)", re.IGNORECASE)
+_MIN_COLUMNS_WITH_XY = 10
+
+
+def marker_mask(adata: AnnData) -> np.ndarray:
+    """Return `var["is_marker"]` if it exists, and otherwise infer it from the channels' names."""
+    if "is_marker" not in adata.var:
+        return np.asarray(is_marker(adata.var_names, adata.var.get("channel")), dtype=bool)
+    return np.isin(np.arange(adata.n_vars), flagged(adata, "is_marker"))
+
+
+def describe_markers(adata: AnnData, mask: np.ndarray) -> str:
+    """Return a sentence with the number of markers and the names of the other variables."""
+    return f"{mask.sum()} markers; left out: {listing(adata.var_names[~mask], 100)}."
 
 
 def is_marker(
     names: Iterable[object], channels: Iterable[object] | None = None, declared: Iterable[str] | None = None
 ) -> np.ndarray:
-    """Say which columns of a panel measure a marker or a gene. docs/reading-files.md lists those that do not.
+    """Flag the columns of a panel that measure a marker or a gene. docs/reading-files.md lists those that do not.
 
     Parameters
     ----------
@@ -75,7 +123,7 @@ def is_marker(
     channels
         The detectors' names (``$PnN``), where they are known.
     declared
-        What the file says that each channel is (``$PnTYPE``), or empty. This goes before the names.
+        What the file says that each channel is (``$PnTYPE``), or an empty string. It overrides the names.
 
     Returns
     -------
@@ -88,25 +136,46 @@ def is_marker(
     panel = [_split(marker, detector) for marker, detector in zip(markers, detectors, strict=True)]
 
     keep = np.array([not _is_technical(marker, detector) for marker, detector in panel], dtype=bool)
-    keep = (keep | _lone_genes(panel)) & ~geometry(panel)
-    keep &= ~raw_detectors(panel, keep & ~second_measures(panel))
+    is_gene = _genes_named_like_channels(panel)
+    keep = (keep | is_gene) & ~is_geometry(marker for marker, _ in panel)
+    keep &= ~_raw_detectors(panel, keep & ~_duplicate_measures(panel))
     if declared is not None:
         keep = _as_declared(panel, [kind.lower() for kind in declared], keep)
-    keep &= ~(_stains(panel) & ~_lone_genes(panel)) & ~second_measures(panel) & ~uncompensated_twins(panel)
+    keep &= ~(_stains(panel) & ~is_gene) & ~_duplicate_measures(panel) & ~_uncompensated_copies(panel)
     return keep & ~_empty_isotopes(panel, keep)
 
 
-def _as_declared(panel: Panel, kinds: list[str], by_name: np.ndarray) -> np.ndarray:
+def is_compensated_name(name: str) -> bool:
+    """Return True if the name marks a compensated channel, as FlowJo's ``Comp-PE-A`` does."""
+    return _COMPENSATED.fullmatch(name) is not None
+
+
+def is_geometry(columns: Iterable[object]) -> np.ndarray:
+    """Flag the positions and shapes in a table of imaged cells. In any other table, an area may be a measurement."""
+    given = [str(column) for column in columns]
+    # CODEX writes each name twice, as in "X:X".
+    names = [re.sub(r"^(.+):\1$|[\W_]+", lambda found: found[1] or "", name) for name in given]
+    names = [name.replace("_", "").lower() for name in names]
+    positions, shapes = (np.array([bool(kind.fullmatch(n)) for n in names], dtype=bool) for kind in (_POSITION, _SHAPE))
+    has_coordinates = {"x", "y"} <= set(names) and len(names) >= _MIN_COLUMNS_WITH_XY
+    is_imaged = positions.any() or has_coordinates or any(map(_CELL_STAIN.search, given))
+    return (positions | shapes) & (is_imaged and not (positions | shapes).all())
+
+
+def _as_declared(panel: _Panel, kinds: list[str], by_name: np.ndarray) -> np.ndarray:
+    """Override the flags `by_name` with the channel types that the file declares."""
     is_unmixed = any("unmixed" in kind for kind in kinds)
 
-    def judge(kind: str, marker: str, detector: str, by_name: bool) -> bool:
+    def is_declared_marker(kind: str, marker: str, detector: str, by_name: bool) -> bool:
         if re.search("fluor|mass", kind):
             return not (is_unmixed and "raw" in kind)
         if re.search("scatter|time|volume|classif|index|loss|imag|sort", kind):
             return False
         return by_name and not (is_unmixed and marker == detector)
 
-    return np.array([judge(k, *names, flag) for k, names, flag in zip(kinds, panel, by_name, strict=True)], dtype=bool)
+    return np.array(
+        [is_declared_marker(k, *names, flag) for k, names, flag in zip(kinds, panel, by_name, strict=True)], dtype=bool
+    )
 
 
 def _split(marker: str, detector: str) -> tuple[str, str]:
@@ -126,13 +195,15 @@ def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> 
 
 
 def _is_technical(marker: str, detector: str) -> bool:
-    kinds = (_INSTRUMENT_WORD, _INSTRUMENT_NAME), (_RECORD_WORD, _RECORD_NAME)
+    kinds = (_INSTRUMENT_WORD, _INSTRUMENT_NAME), (_ANNOTATION_WORD, _ANNOTATION_NAME)
     names = dict.fromkeys(filter(None, (marker, detector)))
     return any(_IMAGE_FEATURE.search(name) or any(_matches(_words(name), *kind) for kind in kinds) for name in names)
 
 
-def _stains(panel: Panel) -> np.ndarray:
-    # A detector may be named after a dye ("DAPI-A") and measure an antibody, so stains are judged on the marker alone.
+def _stains(panel: _Panel) -> np.ndarray:
+    """Flag the DNA, viability and barcode stains, and the beads."""
+
+    # A detector may be named after a dye ("DAPI-A") and measure an antibody, so only the marker's name counts here.
     def is_stain(words: list[str], both: str) -> bool:
         # Antibodies share their masses with the beads.
         is_bead = any(map(_BEAD_WORD.fullmatch, words)) and not any(map(_ANTIGEN_WORD.fullmatch, words))
@@ -141,9 +212,9 @@ def _stains(panel: Panel) -> np.ndarray:
     return np.array([is_stain(_words(marker), f"{marker} {detector}") for marker, detector in panel], dtype=bool)
 
 
-def _lone_genes(panel: Panel) -> np.ndarray:
+def _genes_named_like_channels(panel: _Panel) -> np.ndarray:
     symbols = [marker.lower() for marker, _ in panel]
-    genes = {gene for gene, partner in _GENE_UNLESS_BESIDE.items() if partner not in symbols}
+    genes = {gene for gene, partner in _GENE_UNLESS_WITH.items() if partner not in symbols}
     if "dna" in symbols:
         genes.discard("dna2")
     return np.array(
@@ -155,9 +226,50 @@ def _lone_genes(panel: Panel) -> np.ndarray:
     )
 
 
-def _empty_isotopes(panel: Panel, keep: np.ndarray) -> np.ndarray:
+def _empty_isotopes(panel: _Panel, keep: np.ndarray) -> np.ndarray:
+    """Flag the mass channels that carry no antibody."""
     tagged = np.array([has_isotope(f"{marker} {detector}") for marker, detector in panel], dtype=bool)
     bare = tagged & np.array([_words(marker) in ([], ["empty"], ["blank"]) for marker, _ in panel], dtype=bool)
-    if (tagged & ~bare & keep).sum() >= _NAMED_PANEL_SIZE:
+    if (tagged & ~bare & keep).sum() >= _MIN_NAMED_ISOTOPES:
         return bare
-    return bare & np.array([bool(_SERVICE_ISOTOPE.search(marker.lower())) for marker, _ in panel], dtype=bool)
+    return bare & np.array([bool(_NON_MARKER_ISOTOPE.search(marker.lower())) for marker, _ in panel], dtype=bool)
+
+
+def _duplicate_measures(panel: _Panel) -> np.ndarray:
+    """Flag all but one measure of each signal, such as the height and width if there is an area."""
+    signals = defaultdict(list)
+    for position, (marker, detector) in enumerate(panel):
+        found = _MEASURE.fullmatch(detector or marker)
+        if found and found[1].upper() != "HLA":
+            # Old instruments put the antibody's name on the height, and use the area only to find doublets.
+            rank = _MEASURES.index(found[2].lower())
+            is_unnamed, is_linear = not _names_antibody(marker, detector), bool(found[3])
+            signals[found[1]].append((rank >= len(_INTENSITIES), is_unnamed, rank, is_linear, position))
+    flags = np.zeros(len(panel), bool)
+    flags[[each[-1] for measures in signals.values() for each in sorted(measures)[1:]]] = True
+    return flags
+
+
+def _uncompensated_copies(panel: _Panel) -> np.ndarray:
+    """Flag ``PE-A`` if there is also ``Comp-PE-A``."""
+    names = [detector or marker for marker, detector in panel]
+    compensated = {"".join(found.groups("")) for found in map(_COMPENSATED.fullmatch, names) if found}
+    return np.array([name in compensated for name in names], dtype=bool)
+
+
+def _raw_detectors(panel: _Panel, keep: np.ndarray) -> np.ndarray:
+    """Flag the detectors of a spectral instrument if there are also unmixed channels."""
+
+    def named(pattern: re.Pattern[str]) -> np.ndarray:
+        return np.array([any(map(pattern.fullmatch, names)) for names in panel], dtype=bool)
+
+    raw, short = named(_SPECTRAL_DETECTOR), named(_SHORT_DETECTOR)
+    raw |= short & (short.sum() >= _MIN_SHORT_DETECTORS)
+    is_unnamed = np.array([detector in ("", marker) for marker, detector in panel], dtype=bool)
+    # A conventional instrument has a dye for each detector, and then the unnamed ones are empty.
+    has_others = (keep & ~raw).any() or _MIN_NAMED_FRACTION * (keep & raw).sum() <= (keep & ~is_unnamed).sum()
+    return raw & is_unnamed & has_others
+
+
+def _names_antibody(marker: str, detector: str) -> bool:
+    return bool(detector) and marker != detector and bool(antigen(marker)) and not _MEASURE.fullmatch(marker)

@@ -85,7 +85,7 @@ def can_stream(adata: AnnData, args: argparse.Namespace) -> bool:
     flags = marker_mask(adata) if is_panel(adata) else None
     n_markers = len(args.markers) if args.markers else adata.n_vars if flags is None else flags.sum()
     if method == "auto" and not (args.drop_missing or args.markers):
-        method = choose_preprocessing(adata, flags, stored=None, layer=args.layer, force=bool(args.assume_raw)).method
+        method = choose_preprocessing(adata, use_rep="X", layer=args.layer, force=bool(args.assume_raw)).method
     return method != "scrna" and not args.n_pcs and n_markers <= MOST_PANEL_VARIABLES
 
 

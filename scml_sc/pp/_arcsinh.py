@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from scipy import sparse
 
 from .._assay import (
@@ -18,17 +19,12 @@ from .._assay import (
     arcsinh_records,
     cofactor_column,
     describe_markers,
-    estimate_cofactors,
-    find_variables,
-    inspect_values,
-    is_flow,
-    is_recorded_as_logged,
+    detect,
     marker_mask,
     named_markers,
 )
-from .._core.runtime import warn, worded
+from .._core.runtime import warn
 from .._select import (
-    Spellings,
     check_key,
     check_loaded,
     first_rows,
@@ -41,15 +37,14 @@ from .._select import (
     written_by,
 )
 from .._utils import log, with_loaded_tables
+from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
-_FAR_OFF = 4
+# The default cofactor brings a warning if an estimate is more than this many times as large.
+_MAX_COFACTOR_RATIO = 4
 
 
 class _Default(int):
-    """A number that the caller did not choose."""
+    """A default value, which can be told from the same number passed by the caller."""
 
 
 _DEFAULT_COFACTOR = _Default(5)
@@ -78,22 +73,24 @@ def arcsinh(
     Parameters
     ----------
     adata
-        Cells by channels, in memory or as a Dask array, which stays lazy.
+        The cells by channels, in memory or as a Dask array, which stays lazy.
     cofactor
-        One positive number, a mapping from every marker's name to its own, or a sequence with one per marker or per
-        variable. 5 is usual for mass cytometry, and brings a warning where it does not suit fluorescence. ``"auto"``
-        estimates each marker's from the spread of its dimmest cells, and is 5 for mass cytometry.
+        The cofactor: one positive number, a mapping from each marker's name to its own, or a sequence with one for each
+        marker or variable. ``"auto"`` estimates each marker's from the spread of its unstained cells, and gives 5 for
+        mass cytometry. Default: 5, the usual value for mass cytometry, with a warning if it does not suit flow data.
     markers
-        The markers, by any of their names, or a mask over the variables; this sets ``var["is_marker"]``. By default
-        that column decides. Without it, every channel is a marker except time, scatter, DNA, viability and the like.
+        The markers to transform, as a list of any of their names or as a mask over the variables. They are stored in
+        ``var["is_marker"]``. Default: that column if it exists, and otherwise every channel except time, scatter, DNA,
+        viability and the like.
     layer
-        Transform this layer instead of `X`.
+        The layer to transform. Default: `X`.
     key_added
-        Write the result to this layer, and leave the input as it is.
+        The layer to write the result to, leaving the input as it is. Default: the input is replaced.
     force
-        Take the values for raw intensities, whatever they look like and whatever is recorded about them.
+        Whether to treat the values as raw intensities, whatever they look like and whatever is recorded about them.
+        Default: False.
     copy
-        Return a transformed copy and leave `adata` as it is.
+        Whether to return a transformed copy and leave `adata` as it is. Default: False.
 
     Returns
     -------
@@ -128,24 +125,28 @@ def arcsinh(
         raise ValueError(f"No variable is a marker: {listing(adata.var_names)}. Name the markers with `markers`.")
     done = np.full(adata.n_vars, np.nan) if force else applied_cofactors(adata, source)
     pending, matrix = chosen & np.isnan(done), get_matrix(adata, source)
+    found = detect(adata, source, columns=np.flatnonzero(pending), assay="markers", force=force)
     if is_estimated := isinstance(cofactor, str) and cofactor == "auto":
-        cofactor = np.where(pending, estimate_cofactors(adata, matrix, pending), done)
-    wanted = _cofactor_per_variable(cofactor, adata.var, chosen)
+        estimates = MASS_COFACTOR if found.assay == "mass cytometry" else estimate_cofactors(matrix, pending)
+        cofactor = np.where(pending, estimates, done)
+    wanted = cofactor_per_variable(cofactor, adata.var, chosen)
     _check_not_repeated(adata, source, wanted, done)
-    head = first_rows(matrix)
-    values = inspect_values(head if pending.all() else head[:, np.flatnonzero(pending)], slot_name(source))
-    if values.look_arcsinh and not force:
-        if is_recorded_as_logged(adata, source):
-            raise ValueError("`adata.X` is log-transformed already. Name the raw values with `layer`.")
+    found.check_finite()
+    if found.state == "log":
+        raise ValueError("`adata.X` is log-transformed already. Name the raw values with `layer`.")
+    if not found.is_raw:
         warn(
-            f"{slot_name(source)} looks transformed already: its markers are fractions from {values.lowest:.3g} to "
-            f"{values.highest:.3g}. If so, they have now been transformed twice: load them again and leave this step "
-            "out. If they are raw intensities, pass `force=True` to confirm it."
+            f"{found.name} looks transformed already: its markers range from {found.values.lowest:.3g} to "
+            f"{found.values.highest:.3g}. If so, they have now been transformed twice: load them again and skip this "
+            "step. If they are raw intensities, pass `force=True` to confirm it."
         )
-    elif isinstance(cofactor, _Default) and is_flow(adata, values.lowest):
-        _warn_if_default_is_unfit(adata, matrix, pending)
-    if target == "X":
-        _warn_of_stale_pcs(adata)
+    elif isinstance(cofactor, _Default) and found.assay == "flow cytometry":
+        _warn_if_default_is_too_small(adata, matrix, pending)
+    if target == "X" and (key := pca_key(adata)):
+        warn(
+            f"The principal components in `adata.obsm[{key!r}]` predate this transform. "
+            "To embed the transformed values instead, pass `use_rep='X'`."
+        )
 
     start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
     if not chosen.all():
@@ -159,7 +160,7 @@ def arcsinh(
     if copy:
         adata = adata.copy()
     elif adata.is_view:
-        adata._init_as_actual(adata.copy())  # or the assignment to X would reach the parent
+        AnnData.__init__(adata, adata.copy())  # otherwise, assigning to X would change the parent
     if markers is not None or "is_marker" not in adata.var:
         adata.var["is_marker"] = chosen
     _write(adata, transformed, np.where(pending, wanted, done), source=source, target=target)
@@ -175,17 +176,17 @@ def _transform(matrix: Any, cofactors: np.ndarray) -> Any:
 
 
 def _transform_block(cofactors: np.ndarray, block: Any) -> np.ndarray:
-    """Bad values pass, for the embedding to name their block."""
+    """Transform a Dask block. NaN is let through, so that the error in `tl.scml` can name the block."""
     return arcsinh_columns(block.toarray() if sparse.issparse(block) else block, cofactors)
 
 
-def _warn_if_default_is_unfit(adata: AnnData, matrix: Any, pending: np.ndarray) -> None:
+def _warn_if_default_is_too_small(adata: AnnData, matrix: Any, pending: np.ndarray) -> None:
     is_linear = pending & ~np.asarray(adata.var.get("log_amplified", False), dtype=bool)
-    estimates = estimate_cofactors(adata, matrix, is_linear)[is_linear]
-    if (estimates > _FAR_OFF * _DEFAULT_COFACTOR).any():
+    estimates = estimate_cofactors(matrix, is_linear)[is_linear]
+    if (estimates > _MAX_COFACTOR_RATIO * _DEFAULT_COFACTOR).any():
         warn(
-            f"These are flow data, whose noise calls for cofactors of up to {estimates.max():g}. The default of 5 is "
-            "mass cytometry's, and splits unstained cells in two. Pass `cofactor='auto'`, or a number."
+            f"These are flow data, which need cofactors of up to {estimates.max():g}. The default of 5 is meant for "
+            "mass cytometry, and splits unstained cells in two. Pass `cofactor='auto'`."
         )
 
 
@@ -194,39 +195,15 @@ def _check_destination(adata: AnnData, source: str, target: str) -> None:
     if ARCSINH_KEY in adata.uns and not written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
         raise ValueError(
             "`adata.uns['arcsinh']` comes from another tool, so the values may be transformed already. "
-            + worded("If they are not, delete or rename it.", "If so, pass `--preprocess none`.")
+            "If they are, use `scml_sc.pp.prepare(adata, preprocess='none')`; otherwise delete that entry."
         )
     is_ours = arcsinh_records(adata).get(target, {}).get("source", target) != target
     if target != source and target in layer_names(adata) and not is_ours:
-        raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`, or delete the layer.")
-
-
-def _cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) -> np.ndarray:
-    """Return the markers' cofactors, with NaN for the other variables."""
-    names = var.index
-    if isinstance(cofactor, Mapping | pd.Series):
-        found = zip(find_variables(Spellings(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True)
-        by_place = {place: value for places, value in found for place in places}
-        if lacking := [names[place] for place in np.flatnonzero(chosen) if place not in by_place]:
-            raise ValueError(f"`cofactor` has no value for {listing(lacking)}. Add them, or narrow `markers`.")
-        cofactor = [by_place[place] for place in np.flatnonzero(chosen).tolist()]
-    given = np.asarray(cofactor)
-    if given.shape == chosen.shape:
-        given = given[chosen]
-    if given.shape not in ((), (chosen.sum(),)):
-        raise ValueError(
-            f"`cofactor` has {given.size} values for {chosen.sum()} markers among {len(names)} variables. "
-            "Give one number, one per marker, or a dict by name."
-        )
-    if given.dtype.kind not in "fiu" or not (np.isfinite(given) & (given > 0)).all():
-        raise ValueError(f"Every `cofactor` must be a positive, finite number, or 'auto', not {cofactor!r}.")
-    result = np.full(len(names), np.nan)
-    result[chosen] = given
-    return result
+        raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`.")
 
 
 def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: np.ndarray) -> None:
-    """Allow a second call only to bring further markers into line with those already transformed."""
+    """Allow a second call only if it adds markers, and keeps the cofactors of those already transformed."""
     chosen = ~np.isnan(wanted)
     again = chosen & ~np.isnan(done)
     if not again.any():
@@ -243,20 +220,9 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
     )
 
 
-def _warn_of_stale_pcs(adata: AnnData) -> None:
-    if stale := pca_key(adata):
-        python = (
-            "`scml_sc.tl.scml` embeds them by default. Delete them, run `sc.pp.pca` again, or embed with `use_rep='X'`"
-        )
-        warn(
-            f"The principal components in `adata.obsm[{stale!r}]` predate this transform, and "
-            f"{worded(python, 'are not embedded')}."
-        )
-
-
 def _write(adata: AnnData, matrix: Any, cofactors: np.ndarray, *, source: str, target: str) -> None:
     if target == "X":
-        adata.X = None  # or anndata 0.11 writes into the old array, which others may hold
+        adata.X = None  # otherwise anndata 0.11 writes into the old array, which may be shared
         adata.X = matrix
     else:
         adata.layers[target] = matrix

@@ -1,4 +1,4 @@
-"""Scanpy's neighbour graph, from our search."""
+"""A neighbour graph in scanpy's format."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from scipy import sparse
 
+from .._assay import warn_if_unprepared
 from .._core import resolve_n_neighbors, resolve_search
 from .._core.runtime import Context, Seed, Workers, as_seed, warn
 from .._core.search import distance_matrix, fuzzy_union, nearest_rows
@@ -21,7 +22,6 @@ from .._select import (
     load_representation,
     warn_if_components_are_new,
     warn_if_passed_over,
-    warn_if_unprepared,
 )
 from .._utils import ProgressBar, check_not_backed, log, resolve_n_jobs, with_loaded_tables
 
@@ -54,43 +54,44 @@ def neighbors(
     Parameters
     ----------
     adata
-        Cells by variables.
+        The cells by variables.
     n_neighbors
-        The size of a cell's neighbourhood, itself included.
+        The size of each cell's neighbourhood, including the cell itself. Default: 15.
     n_pcs
-        Use only this many leading columns of the representation. As in scanpy, 0 means `X`.
+        The number of leading columns of the representation to use. As in scanpy, 0 means `X`. Default: all.
     use_rep
-        ``"X"`` or a key of `obsm`. Of `X` or a layer only the variables with ``var["is_marker"]`` count, if that
-        column exists.
+        The representation: ``"X"`` or a key of `obsm`. Of `X` or a layer, only the variables flagged in
+        ``var["is_marker"]`` are used, if that column exists. Default: as in :func:`scml_sc.tl.scml`.
     layer
-        A layer to use instead.
+        A layer to use instead of a representation. Default: none.
     metric
-        ``"euclidean"``, ``"cosine"``, or the name of another of pynndescent's metrics.
+        The distance: ``"euclidean"``, ``"cosine"``, or another of pynndescent's metrics. Default: ``"euclidean"``.
     knn_method
-        ``"exact"``, ``"approximate"``, which aims for 97% of the true neighbours, or ``"pynndescent"``. ``"auto"`` is
-        exact for up to 4,000 cells, else approximate, and pynndescent for other metrics than the first two.
+        The search: ``"exact"``, ``"approximate"``, which aims for 97% of the true neighbours, or ``"pynndescent"``.
+        Default: ``"auto"``, which is exact for up to 4,000 cells and approximate for more, and uses pynndescent for
+        metrics other than the first two.
     random_state
-        A seed or NumPy generator, or `None` for a fresh seed.
+        The seed or NumPy generator. None gives a fresh seed. Default: 0.
     n_jobs
-        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it,
-        except with pynndescent.
+        The number of threads. The result does not depend on it, except with pynndescent. None follows
+        ``scanpy.settings.n_jobs``. Default: -1, all cores.
     key_added
-        Write ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and ``obsp[key_added + "_connectivities"]``
-        instead of the keys below.
+        If given, the results go to ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and
+        ``obsp[key_added + "_connectivities"]``. Default: the keys below.
     copy
-        Return a copy instead of writing to `adata`.
+        Whether to return a copy instead of writing to `adata`. Default: False.
 
     Returns
     -------
     A copy of `adata` if `copy` is set, else `None`. It gains:
 
     ``obsp["distances"]``
-        For each cell, the distances to its `n_neighbors` - 1 nearest. That to an equal cell is a stored zero, and at
-        least one is positive.
+        For each cell, the distances to its `n_neighbors` - 1 nearest. The distance to a duplicate cell is stored as
+        an explicit zero, and at least one in each row is positive.
     ``obsp["connectivities"]``
         The symmetric weights, from 0 to 1.
     ``uns["neighbors"]``
-        The names of those two, and the options.
+        The keys of those two matrices, and the parameters.
 
     Examples
     --------
@@ -105,13 +106,19 @@ def neighbors(
     key = DEFAULT_GRAPH if key_added is None else key_added
     check_key(key)
     if key in adata.uns and not is_graph_record(adata, key):
-        raise ValueError(f"`adata.uns[{key!r}]` would be overwritten, but is not a graph's. Pass another `key_added`.")
+        raise ValueError(
+            f"`adata.uns[{key!r}]` would be overwritten, but does not describe a graph. Pass another `key_added`."
+        )
     check_not_backed(adata, copy=copy)
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
     check_shape(source.values, source.slot)
     metric, method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
-    seed, n_jobs, n_neighbors = as_seed(random_state), resolve_n_jobs(n_jobs), _fitting(n_neighbors, adata.n_obs)
-    if use_rep is None and layer is None and key_added is None:  # under a key of its own, it is meant to be another
+    seed, n_jobs, n_neighbors = (
+        as_seed(random_state),
+        resolve_n_jobs(n_jobs),
+        _resolve_n_neighbors(n_neighbors, adata.n_obs),
+    )
+    if use_rep is None and layer is None and key_added is None:  # `key_added` implies a deliberate second graph
         warn_if_passed_over(adata, source, takes_graph=False)
 
     began = log.info(f"computing neighbours from {source.slot}")
@@ -134,7 +141,7 @@ def neighbors(
     return adata if copy else None
 
 
-def _fitting(n_neighbors: int, n_cells: int) -> int:
+def _resolve_n_neighbors(n_neighbors: int, n_cells: int) -> int:
     """Check `n_neighbors`, and lower it as scanpy does if the cells are too few."""
     checked = resolve_n_neighbors(n_neighbors, n_cells)
     if n_cells < 2:
@@ -146,7 +153,7 @@ def _fitting(n_neighbors: int, n_cells: int) -> int:
 
 
 def _input_params(adata: AnnData, source: Source, use_rep: str | None, n_pcs: int | None) -> dict[str, Any]:
-    """Record what was given, as scanpy does, and also a choice that a reader of the record would guess wrong."""
+    """Return the arguments that were given, as scanpy records them, and `use_rep` if scanpy would assume another."""
     if "layer" in source.params:
         return {"layer": source.params["layer"]}
     used = "X_pca" if source.missing_pcs else source.params["use_rep"]

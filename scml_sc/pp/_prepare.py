@@ -6,34 +6,28 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-import numpy as np
 from anndata import AnnData
 
 from .._assay import (
     INTENSITIES_LAYER,
-    MASS_COFACTOR,
     RECIPE_KEY,
     Choice,
     choose_preprocessing,
     complete_cells,
-    describe_dropped,
     describe_markers,
+    detect,
     has_raw_counts,
     has_recipe,
-    holds_counts,
-    inspect_values,
-    is_flow,
-    is_panel,
     marker_mask,
     named_markers,
     stored_input,
 )
-from .._select import computed, first_rows, flagged, get_matrix, is_dask, layer_names, listing, slot_name
+from .._select import computed, flagged, get_matrix, is_dask, layer_names
 from .._utils import given_options, log, with_loaded_tables
 from ._arcsinh import arcsinh
+from ._cofactors import MASS_COFACTOR
+from ._quality import describe_dropped
 from ._recipe import recipe_scrna
-
-_METHODS = ("auto", "scrna", "arcsinh", "none")
 
 
 @with_loaded_tables
@@ -45,7 +39,7 @@ def prepare(
     layer: str | None = None,
     force: bool = False,
     drop_missing: bool = False,
-    markers: Iterable[str] | None = None,
+    markers: Iterable[str] | Iterable[bool] | None = None,
     gene_symbols: str | None = None,
     cofactor: float | Mapping[str, float] | Literal["auto"] | None = None,
     n_pcs: int | None = None,
@@ -59,7 +53,7 @@ def prepare(
     n_jobs: int | None = -1,
     copy: bool = False,
 ) -> AnnData | None:
-    """Preprocess the cells as they need for :func:`scml_sc.tl.scml`, and say what was chosen and why.
+    """Preprocess the cells for :func:`scml_sc.tl.scml`, and print which method was chosen and why.
 
     Counts go through :func:`recipe_scrna`, wherever they are kept. Raw cytometry intensities go through
     :func:`arcsinh`. Values that are transformed already, and cells that have principal components, are left alone.
@@ -68,25 +62,26 @@ def prepare(
     Parameters
     ----------
     adata
-        The cells. A lazy panel stays lazy; lazy counts are loaded.
+        The cells. A lazy marker panel stays lazy, and lazy counts are loaded.
     preprocess
-        The step to run, if it is not to be chosen from the values.
+        The method: ``"scrna"``, ``"arcsinh"`` or ``"none"``. Default: ``"auto"``, which chooses from the data.
     use_rep, layer
-        What is to be embedded, as in :func:`scml_sc.tl.scml`. A layer is transformed in place if it holds intensities.
+        The representation or layer that will be embedded, as in :func:`scml_sc.tl.scml`. A layer of intensities is
+        transformed in place. Default: the stored principal components, and otherwise `X`.
     force
-        Transform the values even if they look transformed.
+        Whether to transform the values even if they look transformed already. Default: False.
     drop_missing
-        First drop the cells with NaN or infinity in what is to be embedded.
+        Whether to first drop the cells with NaN or infinity in the values that will be embedded. Default: False.
     markers
-        The markers of a panel, by any of their names. By default, those that ``var["is_marker"]`` flags.
+        The markers of a panel, by any of their names. Default: those flagged in ``var["is_marker"]``.
     gene_symbols
-        The column of `var` in which `markers` are looked up first.
+        The column of `var` in which `markers` are looked up first. Default: the `var_names` and the usual columns.
     cofactor
-        By default ``"auto"`` for flow cytometry, and else 5.
+        The cofactor, as in :func:`arcsinh`. Default: ``"auto"`` for flow cytometry, and otherwise 5.
     n_pcs, n_top_genes, hvg_flavor, batch_key, qc, min_genes, min_cells, max_pct_mito, n_jobs
-        For counts, as in :func:`recipe_scrna`, whose defaults apply.
+        These options are passed to :func:`recipe_scrna`, and have its defaults.
     copy
-        Return a processed copy and leave `adata` as it is.
+        Whether to return a processed copy and leave `adata` as it is. Default: False.
 
     Returns
     -------
@@ -102,43 +97,45 @@ def prepare(
     >>> adata.obsm["X_pca"].shape
     (300, 50)
     """
-    if preprocess not in _METHODS:
-        raise ValueError(f"`preprocess` must be one of {listing(_METHODS)}, not {preprocess!r}.")
-    of_counts = given_options(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
-    of_counts |= given_options(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
+    count_options = given_options(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
+    count_options |= given_options(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
     stored = stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
-    work = _draft(adata, copy=copy)
+    work = _working_copy(adata, copy=copy)
     if markers is not None:
-        work.var["is_marker"] = named_markers(work, markers, gene_symbols)
-    flags = marker_mask(work) if is_panel(work) or markers is not None else None
+        markers = work.var["is_marker"] = named_markers(work, markers, gene_symbols)
+    is_panel = markers is not None or detect(work, layer).is_panel
     if drop_missing:
-        work = complete_cells(work, stored if preprocess in ("auto", "none") else None, layer, flags)
-    choice = Choice(preprocess, "as asked") if preprocess != "auto" else None
-    choice = choice or choose_preprocessing(work, flags, stored=stored, layer=layer, force=force)
-    _refuse_unused(choice, of_counts, cofactor=cofactor, markers=markers, force=force, stored=stored)
-    hint = " Choose another with `preprocess`." * (preprocess == "auto")
+        key = stored if preprocess in ("auto", "none") else None
+        work = complete_cells(work, key, layer, marker_mask(work) if is_panel else None)
+    choice = choose_preprocessing(
+        work, preprocess=preprocess, use_rep=use_rep, layer=layer, n_pcs=n_pcs, markers=markers, force=force
+    )
+    _refuse_unused(choice, count_options, cofactor=cofactor, markers=markers, force=force, stored=stored)
+    if choice.method == "none" and preprocess == "auto" and stored is None:
+        detect(work, layer, assay="markers" if is_panel else "genes").check_finite()
+    hint = " Choose another with `preprocess`." if preprocess == "auto" else ""
     log.say(f"Preprocessing: {choice.method} ({choice.reason}).{hint}")
 
     if choice.method == "scrna":
-        work = _run_recipe(work, layer, force=force, n_jobs=n_jobs, **of_counts, **given_options(n_pcs=n_pcs))
+        work = _run_recipe(work, layer, force=force, n_jobs=n_jobs, **count_options, **given_options(n_pcs=n_pcs))
     elif choice.method == "arcsinh":
         _run_arcsinh(work, cofactor, layer, force=force)
-    elif stored is None and (flags is not None or len(flagged(work, "is_marker")) < work.n_vars):
+    elif stored is None and (is_panel or len(flagged(work, "is_marker")) < work.n_vars):
         work.var["is_marker"] = marker_mask(work)
         log.say(describe_markers(work, marker_mask(work)))
-    if choice.method == "none" and flags is None and preprocess == "auto":
+    if choice.method == "none" and preprocess == "auto" and not is_panel:
         _report_unused_counts(work)
     if copy:
         return work
     if adata.isbacked and choice.method == "none" and not drop_missing:
         adata.var = work.var
     else:
-        adata._init_as_actual(work)
+        AnnData.__init__(adata, work)
     return None
 
 
-def _draft(adata: AnnData, *, copy: bool) -> AnnData:
-    """Return an AnnData to work on, so that a failure leaves `adata` as it was. It shares the matrices if it may."""
+def _working_copy(adata: AnnData, *, copy: bool) -> AnnData:
+    """Return an AnnData to work on, so that a failure leaves `adata` as it was. In place, it shares the matrices."""
     if adata.isbacked:
         return adata.to_memory(copy=True)
     if copy or adata.is_view:
@@ -147,32 +144,36 @@ def _draft(adata: AnnData, *, copy: bool) -> AnnData:
     layers = {name: adata.layers[name] for name in layer_names(adata)}
     raw = adata.raw and {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")  # the user has been told
+        warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")  # anndata has warned already
         return AnnData(adata.X, obs=adata.obs.copy(), var=adata.var.copy(), layers=layers, raw=raw, **slots)
 
 
 def _refuse_unused(
-    choice: Choice, of_counts: Mapping[str, Any], *, cofactor: object, markers: object, force: bool, stored: str | None
+    choice: Choice, count_options: Iterable[str], *, cofactor: object, markers: object, force: bool, stored: str | None
 ) -> None:
-    unused = {
-        "Pass `preprocess='scrna'`": [*of_counts] * (choice.method != "scrna"),
-        "Pass `preprocess='arcsinh'`": [*given_options(cofactor=cofactor)] * (choice.method != "arcsinh")
-        + [*given_options(markers=markers)] * (choice.method == "scrna"),
-        "Pass `preprocess='scrna'` or `preprocess='arcsinh'`": ["force=True"] * (force and choice.method == "none"),
-        "Add `use_rep='X'`": [*given_options(markers=markers)] * (choice.method == "none" and stored is not None),
-    }
-    for remedy, names in unused.items():
-        if names:
-            raise ValueError(
-                f"{', '.join(f'`{name}`' for name in names)} would have no effect: the preprocessing is "
-                f"{choice.method} ({choice.reason}). {remedy}."
-            )
+    """Raise an error for an option that the chosen method would ignore."""
+    if count_options and choice.method != "scrna":
+        names, remedy = list(count_options), "Pass `preprocess='scrna'`"
+    elif cofactor is not None and choice.method != "arcsinh":
+        names, remedy = ["cofactor"], "Pass `preprocess='arcsinh'`"
+    elif markers is not None and choice.method == "scrna":
+        names, remedy = ["markers"], "Pass `preprocess='arcsinh'`"
+    elif force and choice.method == "none":
+        names, remedy = ["force=True"], "Pass `preprocess='scrna'` or `preprocess='arcsinh'`"
+    elif markers is not None and choice.method == "none" and stored is not None:
+        names, remedy = ["markers"], "Add `use_rep='X'`"
+    else:
+        return
+    raise ValueError(
+        f"{', '.join(f'`{name}`' for name in names)} would have no effect: the preprocessing is "
+        f"{choice.method} ({choice.reason}). {remedy}."
+    )
 
 
 def _run_recipe(adata: AnnData, layer: str | None, **options: Any) -> AnnData:
     if layer is None and not options["force"] and has_raw_counts(adata):
         adata = _from_raw(adata)
-    elif layer is None and "counts" in layer_names(adata) and not holds_counts(adata.X):
+    elif layer is None and "counts" in layer_names(adata) and not detect(adata, assay="genes").has_counts:
         layer, options["force"] = "counts", options["force"] or has_recipe(adata)
     if any(map(is_dask, [adata.X, *adata.layers.values()])):
         log.say("Loading the counts, since principal components are computed in memory.")
@@ -185,7 +186,7 @@ def _run_recipe(adata: AnnData, layer: str | None, **options: Any) -> AnnData:
 
 
 def _from_raw(adata: AnnData) -> AnnData:
-    """Put the counts of `raw` in place of `X`. What belongs to the old genes is kept only if they are the same."""
+    """Replace `X` by the counts in `raw`. Layers and gene annotations are kept only if `raw` has the same genes."""
     raw, uns = adata.raw, {key: value for key, value in adata.uns.items() if key != "log1p"}
     slots = {"obs": adata.obs, "obsm": dict(adata.obsm), "obsp": dict(adata.obsp), "uns": uns}
     if raw.var_names.equals(adata.var_names):
@@ -201,12 +202,12 @@ def _from_raw(adata: AnnData) -> AnnData:
 
 
 def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: bool) -> None:
-    matrix, flags = get_matrix(adata, layer), marker_mask(adata)
-    if cofactor is None:
-        lowest = inspect_values(first_rows(matrix)[:, np.flatnonzero(flags)], slot_name(layer)).lowest
-        cofactor = "auto" if is_flow(adata, lowest) else MASS_COFACTOR
-        if cofactor != "auto":
-            log.say(f"Cofactor {cofactor:g}. Set another with `cofactor`.")
+    matrix = get_matrix(adata, layer)
+    if cofactor is None and detect(adata, layer, assay="markers").assay == "flow cytometry":
+        cofactor = "auto"
+    elif cofactor is None:
+        cofactor = MASS_COFACTOR
+        log.say(f"Cofactor {cofactor:g}. Set another with `cofactor`.")
     keeps_input = layer in (None, "X") and INTENSITIES_LAYER not in layer_names(adata)
     arcsinh(adata, cofactor=cofactor, layer=layer, force=force)
     if keeps_input:
@@ -216,12 +217,15 @@ def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: boo
 def _report_unused_counts(adata: AnnData) -> None:
     if has_recipe(adata):
         return
-    places = {
-        f"the layer {name!r}": f", layer={name!r}" for name in layer_names(adata) if holds_counts(adata.layers[name])
-    }
-    places |= {"`raw`": ""} if has_raw_counts(adata) else {"`X`": ""} if holds_counts(adata.X) else {}
-    for place, option in list(places.items())[:1]:
+    layers = [name for name in layer_names(adata) if detect(adata, name).has_counts]
+    slots = [f"the layer {name!r}" for name in layers]
+    if has_raw_counts(adata):
+        slots.append("`raw`")
+    elif detect(adata).has_counts:
+        slots.append("`X`")
+    if slots:
+        option = f", layer={layers[0]!r}" if layers else ""
         log.say(
-            f"The counts in {' and '.join(places)} are not used. To start from those in {place}, use "
+            f"The counts in {' and '.join(slots)} are not used. To start from those in {slots[0]}, use "
             f"`scml_sc.pp.prepare(adata, preprocess='scrna'{option})`."
         )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,16 +17,16 @@ from .._utils import log
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
 _MITOCHONDRIAL = re.compile(r"(?:^|_)mt-", re.IGNORECASE)
-FEWEST_CELLS = 3
+_MIN_CELLS = 3
 
 
 @dataclass(frozen=True)
 class Quality:
-    """Masks of what passed, the measures of every cell under scanpy's names, and the number dropped per reason."""
+    """Masks of the cells and genes that passed, each cell's metrics, and the number dropped for each reason."""
 
     cells: np.ndarray
     genes: np.ndarray
-    measures: dict[str, np.ndarray]
+    metrics: dict[str, np.ndarray]
     mitochondrial: np.ndarray
     #: The counts of every gene in the cells that passed.
     gene_totals: np.ndarray
@@ -32,17 +34,16 @@ class Quality:
 
     @property
     def keeps_all(self) -> bool:
-        """Whether every cell and gene passed."""
+        """Whether all cells and genes passed."""
         return bool(self.cells.all() and self.genes.all())
 
 
 def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
-    """Take the user's `var["mt"]`, or else go by the gene symbols, in the index or a usual column."""
+    """Return `var["mt"]` if it exists, and otherwise flag the genes by their symbols."""
     if "mt" in var and pd.api.types.is_bool_dtype(var["mt"]):
         return var["mt"].to_numpy(dtype=bool, na_value=False)
-    return np.isin(
-        np.arange(len(var)), [place for place, name in Spellings(var).symbols if _MITOCHONDRIAL.search(name)]
-    )
+    positions = [position for position, name in Spellings(var).symbols if _MITOCHONDRIAL.search(name)]
+    return np.isin(np.arange(len(var)), positions)
 
 
 def control_quality(
@@ -53,9 +54,9 @@ def control_quality(
     min_genes: int,
     min_cells: int,
     max_pct_mito: float,
-    is_limit_chosen: bool,
+    is_min_genes_given: bool,
 ) -> Quality:
-    """Judge the cells, and then the genes by the cells that passed. Only a chosen `min_genes` may drop most."""
+    """Filter the cells, and then the genes. Dropping most cells is an error, unless the user set `min_genes`."""
     n_cells, n_genes = counts.shape
     quiet = passes.quiet()
     totals = row_sums(counts, np.ones(n_genes, bool), quiet)
@@ -68,19 +69,18 @@ def control_quality(
     cells = ~(few_genes | much_mito)
     cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), passes)
     genes = cells_per_gene >= min_cells
-    n_judged = n_cells - is_limit_chosen * few_genes.sum()
-    if cells.sum() < n_judged / 2 or (n_cells and not cells.any()):
+    n_expected = n_cells - is_min_genes_given * few_genes.sum()
+    if cells.sum() < n_expected / 2 or (n_cells and not cells.any()):
+        droplets = f" If these are unfiltered droplets, `min_genes={min_genes}` drops the empty ones."
         raise ValueError(
             f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
             f"fewer than {min_genes} genes (the median is {np.median(detected):g} of {n_genes:,}) and "
             f"{much_mito.sum():,} with over {max_pct_mito:g}% mitochondrial counts. For a small gene panel or an "
-            "unusual tissue, change `min_genes` or `max_pct_mito`, or pass `qc=False`."
-            + f" If these are unfiltered droplets, `min_genes={min_genes}` drops the empty ones."
-            * (not is_limit_chosen)
+            "unusual tissue, change `min_genes` or `max_pct_mito`." + ("" if is_min_genes_given else droplets)
         )
-    if cells.sum() < FEWEST_CELLS or genes.sum() < 2:
+    if cells.sum() < _MIN_CELLS or genes.sum() < 2:
         raise ValueError(
-            f"At least {FEWEST_CELLS} cells and 2 genes are needed, but {cells.sum()} cell(s) and {genes.sum()} "
+            f"At least {_MIN_CELLS} cells and 2 genes are needed, but {cells.sum()} cell(s) and {genes.sum()} "
             "gene(s) are left after quality control. Check the matrix, `min_genes` and `min_cells`."
         )
     if cells.sum() < n_cells / 2:
@@ -88,7 +88,7 @@ def control_quality(
     return Quality(
         cells=cells,
         genes=genes,
-        measures={"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent},
+        metrics={"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent},
         mitochondrial=mitochondrial,
         gene_totals=gene_totals,
         dropped={
@@ -96,4 +96,13 @@ def control_quality(
             "cells_max_pct_mito": int(much_mito.sum()),
             "genes_min_cells": int((~genes).sum()),
         },
+    )
+
+
+def describe_dropped(dropped: dict[str, int], params: Mapping[str, Any]) -> str:
+    """Return a clause on what quality control removed."""
+    return (
+        f"dropped {dropped['cells_min_genes']:,} cell(s) with fewer than {params['min_genes']} genes, "
+        f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
+        f"and {dropped['genes_min_cells']:,} gene(s) seen in fewer than {params['min_cells']} cells"
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -17,23 +17,30 @@ from .._assay import (
     RECIPE_KEY,
     RECIPE_TOOL,
     GeneProjection,
-    describe_dropped,
     find_counts,
-    fit_gene_projection,
     genes_alone,
     has_recipe,
     rare_genes,
 )
-from .._core.counts import Block, Passes, as_csr, column_moments, log_normalize, row_sums, size_factors, submatrix
-from .._core.runtime import Workers, real_number, warn, whole_number, worded
+from .._core.counts import (
+    Block,
+    Passes,
+    as_csr,
+    column_moments,
+    log_normalize,
+    principal_axes,
+    row_sums,
+    size_factors,
+    submatrix,
+)
+from .._core.runtime import Workers, real_number, warn, whole_number
 from .._select import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
 from .._utils import ProgressBar, log, resolve_n_jobs, with_loaded_tables
-from ._annotations import is_held_elsewhere, kept_annotations
-from ._quality import Quality, control_quality, mitochondrial_genes
-from ._twin_arrays import twin_arrays
+from ._quality import Quality, control_quality, describe_dropped, mitochondrial_genes
+from ._recipe_result import is_shared, kept_annotations, two_copies
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
-_USUAL_MIN_GENES = 200
+_DEFAULT_MIN_GENES = 200
 _STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
 
 
@@ -65,42 +72,43 @@ def recipe_scrna(
     Parameters
     ----------
     adata
-        Cells by genes, in memory. Cells and genes that fail quality control are removed from it. Antibodies,
-        hashtags and other features that are no genes move to `obsm`, as ``obsm["antibody_capture"]``.
+        The cells by genes, in memory. Cells and genes that fail quality control are removed from it. Antibodies,
+        hashtags and other features that are not genes move to `obsm`, for example to ``obsm["antibody_capture"]``.
     n_top_genes
-        Number of highly variable genes, or all that vary if there are fewer.
+        The number of highly variable genes. If fewer vary, all of those are used. Default: 2000.
     n_pcs
-        Number of principal components, or as many as a smaller matrix allows.
+        The number of principal components. A smaller matrix gets as many as it allows. Default: 50.
     layer
-        Where the counts are: a layer, or ``"X"``. By default `X`, or with a warning ``layers["counts"]`` if `X` holds
+        The layer that holds the counts, or ``"X"``. Default: `X`, or with a warning ``layers["counts"]`` if `X` holds
         something else, as it does after this function.
     qc
-        False keeps every cell and gene, whatever the next three options say.
+        Whether to filter cells and genes. If False, the next three options are ignored. Default: True.
     min_genes
-        Drop cells with fewer detected genes. ``"auto"`` is 200; if the matrix itself has no more genes than that, it
-        drops only empty cells, with a warning. None switches this filter off, as it does the next two. A number
-        may drop most cells, as it must for unfiltered droplets.
+        Cells with fewer detected genes are dropped. A number may drop most cells, as it must for unfiltered droplets,
+        and None turns the filter off. Default: ``"auto"``, which is 200. If the matrix has no more genes than that,
+        it drops only empty cells, with a warning.
     min_cells
-        Drop genes that are detected in fewer of the kept cells.
+        Genes that are detected in fewer of the kept cells are dropped. None turns the filter off. Default: 3.
     max_pct_mito
-        Drop cells with a higher percentage of mitochondrial counts. The genes are those flagged in ``var["mt"]``, or
-        else those whose symbols start with ``MT-`` or ``mt-``.
+        Cells with a higher percentage of mitochondrial counts are dropped. These genes are flagged in ``var["mt"]``, or
+        else their symbols start with ``MT-`` or ``mt-``. None turns the filter off. Default: 25.
     target_sum
-        Counts per cell after normalisation.
+        The total count of each cell after normalisation. Default: 10,000.
     hvg_flavor
-        ``"seurat"`` ranks genes by normalised dispersion. ``"vst"``, which scanpy calls ``"seurat_v3"``, is what the
-        authors of scML used; it needs the extra ``scml-sc[vst]``.
+        How genes are ranked. ``"vst"``, which scanpy calls ``"seurat_v3"``, is what the authors of scML used, and needs
+        the extra ``scml-sc[vst]``. Default: ``"seurat"``, by normalised dispersion.
     batch_key
-        Column of `obs`. Genes are ranked within each batch, and those variable in many batches are preferred.
-        This does not correct batch effects.
+        A column of `obs`. Genes are ranked within each batch, and those that are variable in many batches are
+        preferred. This does not correct batch effects. Default: all cells are one batch.
     max_value
-        Cap on the size of the z-scores that enter the PCA, or None.
+        The z-scores are clipped to this size before the PCA, unless it is None. Default: 10.
     force
-        Take fractional values for counts, even if they look log-transformed.
+        Whether to treat fractional values as counts even if they look log-transformed. Default: False.
     n_jobs
-        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
+        The number of threads, on which the result does not depend. None follows ``scanpy.settings.n_jobs``.
+        Default: -1, all cores.
     copy
-        Return a processed copy and leave `adata` as it is.
+        Whether to return a processed copy and leave `adata` as it is. Default: False.
 
     Returns
     -------
@@ -117,7 +125,8 @@ def recipe_scrna(
     Raises
     ------
     ValueError
-        If the values are not raw counts, or if quality control would drop most cells unasked. Nothing is changed then.
+        If the values are not raw counts, or if quality control would drop most cells by default.
+        `adata` is then unchanged.
 
     Examples
     --------
@@ -127,7 +136,7 @@ def recipe_scrna(
     >>> adata.obsm["X_pca"].shape, int(adata.var["highly_variable"].sum())
     ((300, 20), 500)
     """
-    is_limit_chosen = min_genes != "auto"
+    is_min_genes_given = min_genes != "auto"
     if min_genes == "auto":
         min_genes = _default_min_genes(adata.n_vars) if qc else 0
     options = _Options(
@@ -142,23 +151,33 @@ def recipe_scrna(
     )
     n_jobs = resolve_n_jobs(n_jobs)
     _check_destination(adata, layer)
-    whole, genes = adata, genes_alone(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
-    adata = adata if genes is None else genes
+    genes = genes_alone(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
+    original, adata = adata, adata if genes is None else genes
     with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         passes = Passes(workers, progress)
         progress.begin("quality control")
-        layer, guess = find_counts(adata, layer, force=force, workers=workers)
+        layer, warning = find_counts(adata, layer, force=force, workers=workers)
         batches = None if batch_key is None else _batch_codes(adata, batch_key)
         given = get_matrix(adata, layer)
         counts = as_csr(given)
         _check_counts_layer(adata, counts, layer, passes.quiet())
-        if guess:
-            warn(guess)
+        if warning:
+            warn(warning)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
-        quality = _run_quality_control(counts, adata.var, options, passes, is_limit_chosen=is_limit_chosen)
+        quality = control_quality(
+            counts,
+            mitochondrial_genes(adata.var),
+            passes,
+            min_genes=options.min_genes,
+            min_cells=options.min_cells,
+            max_pct_mito=options.max_pct_mito,
+            is_min_genes_given=is_min_genes_given,
+        )
+        log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
+        log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
 
         progress.begin("filtering")
-        if copy or not quality.keeps_all or is_held_elsewhere(adata, counts):
+        if copy or not quality.keeps_all or is_shared(adata, counts):
             counts = submatrix(counts, quality.cells, quality.genes, passes)
         result = kept_annotations(adata, quality, copy=copy)
         _process(result, counts, quality, None if batches is None else batches[quality.cells], options, passes)
@@ -170,16 +189,16 @@ def recipe_scrna(
     log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
     if copy:
         return result
-    whole._init_as_actual(result)  # how scanpy's filters, too, change the shape in place
+    AnnData.__init__(original, result)  # the public way to change the shape in place
     if sparse.issparse(given) and np.may_share_memory(given.data, counts.data):
-        # The caller may still hold the input. Sharing only its values, it would be scrambled if the layer were pruned.
+        # The caller may still hold the input. If it shared only the values, `eliminate_zeros` would scramble it.
         given.indices, given.indptr = result.layers["counts"].indices, result.layers["counts"].indptr
     return None
 
 
 @dataclass(frozen=True)
 class _Options:
-    """The recipe's checked options. A filter that is off has a limit that nothing crosses."""
+    """The recipe's checked options. A filter that is off has a limit that every cell or gene passes."""
 
     n_top_genes: int
     n_pcs: int
@@ -203,11 +222,11 @@ class _Options:
 
 
 def _default_min_genes(n_genes: int) -> int:
-    if n_genes > _USUAL_MIN_GENES:
-        return _USUAL_MIN_GENES
+    if n_genes > _DEFAULT_MIN_GENES:
+        return _DEFAULT_MIN_GENES
     warn(
-        f"With {n_genes} genes in all, the usual minimum of {_USUAL_MIN_GENES} genes a cell cannot apply, so only "
-        "empty cells are dropped for having too few. Pass `min_genes` to set a minimum that suits the panel."
+        f"With {n_genes} genes in all, the default minimum of {_DEFAULT_MIN_GENES} genes per cell cannot apply, so "
+        "only empty cells are dropped. Pass `min_genes` to set a minimum that suits the panel."
     )
     return 1
 
@@ -221,7 +240,7 @@ def _check_destination(adata: AnnData, layer: str | None) -> None:
 
 
 def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, passes: Passes) -> None:
-    """Refuse to replace a layer "counts" with other values."""
+    """Raise an error rather than replace the layer "counts" with other values."""
     if layer == "counts" or "counts" not in layer_names(adata):
         return
     check_loaded(adata, "counts")
@@ -229,7 +248,7 @@ def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, pa
     if any(passes.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
         raise ValueError(
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
-            "Pass `layer='counts'` to start from it" + worded(", or rename it.", ".")
+            "Pass `layer='counts'` to start from it."
         )
 
 
@@ -240,26 +259,9 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
     if (single := np.bincount(codes) == 1).any():
         raise ValueError(
             f"Genes cannot be ranked in a batch of one cell: {listing(names[single])} in `adata.obs[{batch_key!r}]`. "
-            "Merge or drop those batches, or name another `batch_key`."
+            "Merge those batches with others."
         )
     return codes
-
-
-def _run_quality_control(
-    counts: sparse.csr_array, var: pd.DataFrame, options: _Options, passes: Passes, *, is_limit_chosen: bool
-) -> Quality:
-    quality = control_quality(
-        counts,
-        mitochondrial_genes(var),
-        passes,
-        min_genes=options.min_genes,
-        min_cells=options.min_cells,
-        max_pct_mito=options.max_pct_mito,
-        is_limit_chosen=is_limit_chosen,
-    )
-    log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
-    log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
-    return quality
 
 
 def _process(
@@ -272,13 +274,13 @@ def _process(
 ) -> None:
     """Run the steps after quality control, and write them into `result`."""
     passes.observer.begin("variable genes")
-    abundance = quality.gene_totals[quality.genes]
+    gene_totals = quality.gene_totals[quality.genes]
     if batches is not None and np.bincount(batches)[batches].min() == 1:
         raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
-    if not abundance.any():
+    if not gene_totals.any():
         raise ValueError("Every count is zero, so there is nothing to embed.")
     if quality.genes.all():
-        totals = quality.measures["total_counts"][quality.cells]
+        totals = quality.metrics["total_counts"][quality.cells]
     else:
         totals = row_sums(counts, np.ones(result.n_vars, bool), passes.quiet())
     factors = size_factors(totals, options.target_sum)
@@ -290,23 +292,23 @@ def _process(
         result.var[column] = table[column].to_numpy()
     result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
 
-    # Each matrix gets indices of its own, so that pruning one cannot corrupt the other.
-    twins = passes.workers.start(partial(twin_arrays, counts.indices))
+    # Each matrix gets its own indices, so that `eliminate_zeros` on one cannot corrupt the other.
+    index_copies = passes.workers.start(partial(two_copies, counts.indices))
     chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, passes)
 
-    passes.observer.begin("normalising")  # last, so that X is never held beside the PCA's temporaries
-    indices, counts.indices = twins()
+    passes.observer.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
+    indices, counts.indices = index_copies()
     result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
     logged = sparse.csr_matrix(log_normalize(counts, factors, passes))
     logged.indices, logged.indptr = indices, counts.indptr.copy()
     result.X = logged
-    result.uns["log1p"] = {}  # scanpy's mark of a natural logarithm, without the None that older anndata cannot read
+    result.uns["log1p"] = {}  # as in scanpy, but without `base=None`, which older anndata cannot read
     result.uns[RECIPE_KEY] = {
         "tool": RECIPE_TOOL,
         "format": RECIPE_FORMAT,
         "params": asdict(options) | {"n_pcs": projection.loadings.shape[1]},
         "layers": {"X": "log1p", "counts": "counts"},
-        "transform": _stored_transform(result.var_names, abundance, chosen, projection),
+        "transform": _stored_transform(result.var_names, gene_totals, chosen, projection),
         "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
     }
 
@@ -333,7 +335,7 @@ def _add_pcs(
     log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
 
     passes.observer.begin("PCA")
-    projection, result.obsm["X_pca"], explained = fit_gene_projection(variable, n_pcs, options.max_value, passes)
+    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options.max_value, passes)
     result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
     result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
     result.varm["PCs"][chosen] = projection.loadings
@@ -342,14 +344,29 @@ def _add_pcs(
     return chosen, projection
 
 
+def _fit_projection(
+    logged: sparse.csr_array, n_pcs: int, max_value: float, passes: Passes
+) -> tuple[GeneProjection, np.ndarray, dict[str, np.ndarray]]:
+    """Fit the scaling and the PCA to genes that are not constant. Also return the PCs and the variance explained."""
+    quiet = passes.quiet()
+    mean, variance = column_moments(logged, quiet)
+    scaling = GeneProjection(mean, np.sqrt(variance), np.zeros_like(mean), np.empty((len(mean), 0)), max_value)
+    scaled = scaling.scaled(logged, quiet)
+    center, variance = column_moments(scaled, quiet)
+    along_axes, axes = principal_axes(scaled, center, n_pcs, passes)
+    projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
+    explained = {"variance": along_axes, "variance_ratio": along_axes / variance.sum()}
+    return projection, projection.project(scaled, quiet), {key: v.astype(np.float32) for key, v in explained.items()}
+
+
 def _stored_transform(
-    names: pd.Index, abundance: np.ndarray, chosen: np.ndarray, projection: GeneProjection
+    names: pd.Index, gene_totals: np.ndarray, chosen: np.ndarray, projection: GeneProjection
 ) -> dict[str, np.ndarray]:
-    """Describe the transform by gene name, apart from `var`, so that it outlives any subsetting of the genes."""
+    """Describe the transform by gene name, for `uns`, where subsetting the genes cannot change it."""
     genes = np.array(names.tolist(), dtype=object)
     return {
         "genes": genes,
-        "count_share": abundance / abundance.sum(),
+        "count_share": gene_totals / gene_totals.sum(),
         "variable_genes": genes[chosen],
         "mean": projection.mean,
         "std": projection.std,

@@ -16,11 +16,11 @@ from .._core.counts import Passes, column_moments
 
 _MEAN_BINS = 20
 # scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
-_FEWEST_GENES_FOR_VST = 30
+_MIN_GENES_FOR_VST = 30
 
 
 def check_flavor(flavor: str) -> None:
-    """Refuse an unknown flavor, or one whose dependency is missing."""
+    """Raise an error if the flavor is unknown, or if its dependency is missing."""
     if flavor not in HVG_FLAVORS:
         raise ValueError(f"`hvg_flavor` must be one of {', '.join(map(repr, HVG_FLAVORS))}, not {flavor!r}.")
     if flavor != "seurat" and importlib.util.find_spec("skmisc") is None:
@@ -31,10 +31,10 @@ def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | Non
     """Rank genes by Seurat's variance-stabilising transformation. `batches` holds a code per cell."""
     if n_top_genes >= counts.shape[1]:
         return pd.DataFrame({"highly_variable": np.ones(counts.shape[1], bool)})
-    remedy = "Use `hvg_flavor='seurat'`" + ("." if batches is None else ", or merge the smallest batches.")
+    remedy = "Use `hvg_flavor='seurat'`."
     for rows in [None] if batches is None else (batches == code for code in np.unique(batches)):
-        if (column_moments(counts, passes.quiet(), rows=rows)[1] > 0).sum() < _FEWEST_GENES_FOR_VST:
-            raise ValueError(f"vst needs at least {_FEWEST_GENES_FOR_VST} genes that vary. {remedy}")
+        if (column_moments(counts, passes.quiet(), rows=rows)[1] > 0).sum() < _MIN_GENES_FOR_VST:
+            raise ValueError(f"vst needs at least {_MIN_GENES_FOR_VST} genes that vary. {remedy}")
     data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
     by_batch = {}
     if batches is not None:
@@ -48,7 +48,7 @@ def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | Non
 
 
 def _batch_argument(column: str) -> dict[str, object]:
-    """Name a column of `obs` as this scanpy expects: 1.13 deprecates `batch_key`."""
+    """Return the batch argument for the installed scanpy, since 1.13 deprecates `batch_key`."""
     if "batch" not in inspect.signature(sc.pp.highly_variable_genes).parameters:
         return {"batch_key": column}
     from anndata.acc import A
@@ -65,10 +65,10 @@ def by_dispersion(
     *,
     names: pd.Index,
 ) -> pd.DataFrame:
-    """Rank genes by their dispersion among genes of like mean: scanpy's ``"seurat"`` flavor.
+    """Rank genes by their dispersion relative to genes of similar mean: scanpy's ``"seurat"`` flavor.
 
-    The dispersions are those of the counts times each cell's factor, which scanpy gets back from the logarithms.
-    Scanpy's function holds two more copies of the matrix, and its sums depend on the number of threads.
+    The dispersions are those of the normalised counts, as in scanpy. Scanpy's own function is not called, because it
+    holds two more copies of the matrix and its sums depend on the number of threads.
     """
     if batches is None:
         table = _dispersions(*column_moments(counts, passes, factors=factors), n_top_genes)
@@ -82,9 +82,9 @@ def by_dispersion(
 def _dispersions(mean: np.ndarray, variance: np.ndarray, n_top_genes: int) -> pd.DataFrame:
     dispersion = np.log(np.divide(variance, mean, out=np.full(len(mean), np.nan), where=variance > 0))
     table = pd.DataFrame({"means": np.log1p(mean), "dispersions": dispersion})
-    peers = table["dispersions"].groupby(pd.cut(table["means"], _MEAN_BINS), observed=True)
-    typical, spread = peers.transform("mean"), peers.transform("std")
-    score = ((table["dispersions"] - typical) / spread).mask(spread.isna() & (variance > 0), 1.0)  # alone in its bin
+    bins = table["dispersions"].groupby(pd.cut(table["means"], _MEAN_BINS), observed=True)
+    bin_mean, bin_std = bins.transform("mean"), bins.transform("std")
+    score = ((table["dispersions"] - bin_mean) / bin_std).mask(bin_std.isna() & (variance > 0), 1.0)  # alone in its bin
     return table.assign(dispersions_norm=score, highly_variable=score >= score.nlargest(n_top_genes).min())
 
 
@@ -99,11 +99,11 @@ def _dispersions_by_batch(
     """Prefer the genes that are variable in most batches, and among those the most dispersed."""
     tables = []
     codes = np.unique(batches)
-    for place, code in enumerate(codes):
-        passes.observer.advance(place / len(codes))
+    for step, code in enumerate(codes):
+        passes.observer.advance(step / len(codes))
         mean, variance = column_moments(counts, passes, rows=batches == code, factors=factors)
-        if (seen := np.flatnonzero(mean > 0)).size:
-            table = _dispersions(mean[seen], variance[seen], n_top_genes).astype(float).set_index(seen)
+        if (expressed := np.flatnonzero(mean > 0)).size:
+            table = _dispersions(mean[expressed], variance[expressed], n_top_genes).astype(float).set_index(expressed)
             tables.append(table.reindex(range(len(names)), fill_value=0.0))
     genes = pd.concat(tables).groupby(level=0)
     table = genes[["means", "dispersions", "dispersions_norm"]].mean()

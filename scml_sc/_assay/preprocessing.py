@@ -1,0 +1,233 @@
+"""What follows from `detect`: which preprocessing the cells need, and which values it starts from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._core.runtime import Workers, warn
+from .._select import (
+    MOST_PANEL_VARIABLES,
+    Source,
+    Spellings,
+    basis_key,
+    computed,
+    get_matrix,
+    layer_names,
+    listing,
+    other_features,
+    pca_key,
+)
+from .._utils import log
+from .detection import MAX_TRANSFORMED, detect
+from .transforms import has_recipe
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_METHODS = ("auto", "scrna", "arcsinh", "none")
+_N_CELLS_SAMPLED = 2_000
+_DOMINANT_VARIANCE_RATIO = 0.95
+_ROWS_PER_BLOCK = 2**16
+_MAX_DATAFRAME_COLUMNS = 2_000
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A method of preprocessing, and the reason for it."""
+
+    method: Literal["scrna", "arcsinh", "none"]
+    reason: str
+
+
+def choose_preprocessing(
+    adata: AnnData,
+    *,
+    preprocess: Literal["auto", "scrna", "arcsinh", "none"] = "auto",
+    use_rep: str | None = None,
+    layer: str | None = None,
+    n_pcs: int | None = None,
+    markers: Iterable[str] | Iterable[bool] | None = None,
+    gene_symbols: str | None = None,
+    force: bool = False,
+) -> Choice:
+    """Return what `pp.prepare` does when it is given these arguments."""
+    if preprocess not in _METHODS:
+        raise ValueError(f"`preprocess` must be one of {listing(_METHODS)}, not {preprocess!r}.")
+    if preprocess != "auto":
+        return Choice(preprocess, "as asked")
+    if key := stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs):
+        role = "holds principal components" if key == pca_key(adata) else "is embedded"
+        return Choice("none", f"`obsm[{key!r}]` {role}")
+
+    if markers is None:
+        found = detect(adata, layer, force=force)
+    else:
+        columns = np.flatnonzero(named_markers(adata, markers, gene_symbols))
+        found = detect(adata, layer, columns=columns, assay="markers", force=force)
+    if layer is None and not found.is_panel:
+        if not force and has_raw_counts(adata):
+            return Choice("scrna", "`raw` holds the counts")
+        if "counts" in layer_names(adata) and not found.has_counts:
+            return Choice("scrna", "the layer 'counts' holds the counts")
+    if adata.n_vars == 0 or (adata.X is None and layer is None):
+        raise ValueError(
+            f"The input has no values in X. Pass `use_rep` with one of: {listing(adata.obsm)}; "
+            f"or `layer` with one of: {listing(layer_names(adata))}."
+        )
+    if not found.is_raw:
+        return Choice("none", found.reason)
+    if found.assay in ("genes", "gene panel"):
+        return Choice("scrna", found.reason)
+    return Choice("arcsinh", found.reason)
+
+
+def stored_input(adata: AnnData, *, use_rep: str | None, layer: str | None, n_pcs: int | None) -> str | None:
+    """Return the key of `obsm` that `tl.scml` embeds with these arguments, or None if it embeds `X` or a layer."""
+    if use_rep not in (None, "X"):
+        return use_rep
+    return None if use_rep == "X" or layer is not None or n_pcs == 0 else pca_key(adata)
+
+
+def named_markers(
+    adata: AnnData, markers: Iterable[str] | Iterable[bool], gene_symbols: str | None = None
+) -> np.ndarray:
+    """Turn the argument `markers`, which is a list of names or a mask, into a mask."""
+    given = [markers] if isinstance(markers, str) else list(markers)
+    if given and all(isinstance(flag, bool | np.bool_) for flag in given):
+        if len(given) != adata.n_vars:
+            raise ValueError(f"The mask `markers` has {len(given)} entries for {adata.n_vars} variables.")
+        return np.array(given, dtype=bool)
+    matches = find_variables(Spellings(adata.var, gene_symbols), given, "markers")
+    return np.isin(np.arange(adata.n_vars), [position for positions in matches for position in positions])
+
+
+def find_variables(spellings: Spellings, names: Iterable[object], option: str) -> list[list[int]]:
+    """Return the positions of each variable that an option names. Only duplicate `var_names` give several."""
+    index, found = spellings.var.index, {str(name): list(spellings.find(str(name))) for name in names}
+    if failed := [name for name, positions in found.items() if len(positions) != 1 and set(index[positions]) != {name}]:
+        problems = "; ".join(map(spellings.describe_failure, failed))
+        raise KeyError(f"`{option}` names {problems}. The variables are: {listing(index)}.")
+    return list(found.values())
+
+
+def has_raw_counts(adata: AnnData) -> bool:
+    """Return True if `adata.raw` holds counts of genes, and neither `X` nor a layer "counts" does."""
+    if adata.raw is None or "counts" in layer_names(adata) or adata.raw.shape[1] <= MOST_PANEL_VARIABLES:
+        return False
+    return not detect(adata, assay="genes").has_counts and detect(adata, use_raw=True).has_counts
+
+
+def find_counts(
+    adata: AnnData, layer: str | None, *, force: bool, workers: Workers | None = None
+) -> tuple[str, str | None]:
+    """Return where the raw counts are (``"X"`` or a layer), and the warning to issue if that is a guess."""
+    warning = None
+    if layer is None and "counts" in layer_names(adata) and not detect(adata, assay="genes").has_counts:
+        layer, force = "counts", force or has_recipe(adata)
+        warning = (
+            "`adata.X` does not hold raw counts, so `adata.layers['counts']` is used. "
+            "Pass `layer='counts'` to confirm this."
+        )
+    found = detect(adata, layer, assay="genes", force=force, workers=workers)
+    found.check_finite()
+    if found.values.lowest < 0:
+        raise ValueError(f"{found.name} has negative values, but raw counts are needed. {_counts_remedy(adata)}")
+    if not found.is_raw:
+        raise ValueError(
+            f"Raw counts are needed, but {found.name} is transformed already: {found.reason}. {_counts_remedy(adata)} "
+            "If these values are counts, pass `force=True`."
+        )
+    if found.state == "linear" and not force and warning is None:
+        warning = (
+            f"{found.name} holds fractions of up to {found.values.highest:.3g}, which are assumed to be counts that "
+            "were never log-transformed. Pass `force=True` to confirm this."
+        )
+    return layer or "X", warning
+
+
+def _counts_remedy(adata: AnnData) -> str:
+    if names := layer_names(adata):
+        return f"Name the counts with `layer`; the layers are: {listing(names)}."
+    if has_raw_counts(adata):
+        return "`adata.raw` holds counts, and `scml_sc.pp.prepare` uses them."
+    return "Start again from the counts."
+
+
+def warn_if_unprepared(source: Source) -> None:
+    """Warn if the variables to embed look untransformed, or if one of them has nearly all of the variance."""
+    if source.names is None or not source.values.shape[0]:
+        return
+    sample = source.values[:: max(source.values.shape[0] // _N_CELLS_SAMPLED, 1)][:, source.columns]
+    sample = computed(sample).astype(np.float64)
+    squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
+    variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
+    found, top, problems = detect(sample), int(variances.argmax()), []
+    # Small raw values do no harm, and a single large column gets the second message.
+    if found.is_raw and found.values.highest > MAX_TRANSFORMED and np.sum(variances > MAX_TRANSFORMED) > 1:
+        problems.append(
+            f"{source.slot} reaches {found.values.highest:,.0f} and looks untransformed. Run "
+            "`scml_sc.pp.prepare(adata, preprocess='arcsinh')` on cytometry values, or "
+            "`scml_sc.pp.prepare(adata, preprocess='scrna')` on counts."
+        )
+    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_RATIO * variances.sum() > 0:
+        problems.append(
+            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
+            "will dominate the embedding. If it is not a marker, give `scml_sc.pp.prepare` the `markers` without it."
+        )
+    if problems:
+        warn(" ".join(problems))
+
+
+def genes_alone(adata: AnnData, layer: str | None = None) -> AnnData | None:
+    """Return a copy with antibodies, hashtags, peaks and the like moved to `obsm`, or None if there are none."""
+    kinds = other_features(adata.var)
+    if not kinds:
+        return None
+    counts = adata.layers[layer] if layer in layer_names(adata) else adata.X
+    genes = adata[:, ~np.any(list(kinds.values()), axis=0)].copy()
+    for kind, mask in kinds.items():
+        key = re.sub(r"\W+", "_", kind).lower()
+        while key in genes.obsm:
+            key += "_counts"
+        _store_in_obsm(genes, key, counts[:, np.flatnonzero(mask)], adata.var_names[mask])
+        log.say(
+            f"Leaving out {mask.sum():,} features of the type {kind!r}, such as "
+            f"{listing(adata.var_names[mask][:3])}. Their counts are in `obsm[{key!r}]`."
+        )
+    return genes
+
+
+def _store_in_obsm(adata: AnnData, key: str, counts: Any, names: pd.Index) -> None:
+    is_storable = names.is_unique and not names.str.contains("/|^_index$").any()
+    if is_storable and len(names) <= _MAX_DATAFRAME_COLUMNS:
+        values = counts.toarray() if sparse.issparse(counts) else np.asarray(counts)
+        adata.obsm[key] = pd.DataFrame(values, index=adata.obs_names, columns=list(names))
+    else:
+        adata.obsm[key], adata.uns[f"{key}_names"] = counts, np.array(names.tolist(), dtype=object)
+
+
+def complete_cells(adata: AnnData, stored: str | None, layer: str | None, markers: np.ndarray | None) -> AnnData:
+    """Drop the cells with NaN or infinity in ``obsm[stored]``, or else in the `markers` or in any variable."""
+    matrix = get_matrix(adata, layer) if stored is None else adata.obsm[basis_key(adata, stored)]
+    matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
+    columns = np.flatnonzero(markers) if stored is None and markers is not None else slice(None)
+    blocks = (computed(matrix[start : start + _ROWS_PER_BLOCK]) for start in range(0, adata.n_obs, _ROWS_PER_BLOCK))
+    is_complete = np.concatenate([_finite_rows(block[:, columns]) for block in blocks])
+    if not is_complete.any():
+        raise ValueError("Every cell has a missing value. Leave out the empty columns with `markers`.")
+    log.say(f"Dropped {(~is_complete).sum():,} of {adata.n_obs:,} cells for missing or infinite values.")
+    return adata if is_complete.all() else adata[is_complete].copy()
+
+
+def _finite_rows(block: Any) -> np.ndarray:
+    if not sparse.issparse(block):
+        return np.isfinite(block).all(axis=1)
+    stored = block.tocoo()
+    return ~np.isin(np.arange(block.shape[0]), stored.row[~np.isfinite(stored.data)])
