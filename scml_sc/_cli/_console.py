@@ -1,117 +1,118 @@
-"""What the command says: progress on standard output, warnings and errors on standard error."""
+"""The command's messages: progress on standard output, warnings and errors on standard error.
+
+The library words each message once, for Python. `translate` rewrites it for the command line.
+"""
 
 from __future__ import annotations
 
-import argparse
 import ast
-import logging
 import re
 import shlex
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import scanpy as sc
 
-from .._core.runtime import on_command_line
 from .._utils import log
 
-_logger = logging.getLogger("scml-sc")
-_CALL = re.compile(r"scml_sc\.pp\.prepare\(adata, (.+)\)")
-_COMMAND_FOR = {
-    "scml_sc.tl.scml": "scml-sc embed",
-    "scml_sc.tl.ingest": "scml-sc ingest",
-    "scml_sc.io.read": "scml-sc",
-    "scml_sc.io.read_fcs": "scml-sc",
-    "scml_sc.pp.neighbors": "scml-sc embed --leiden",
-    "scml_sc.pp.recipe_scrna": "scml-sc embed --preprocess scrna",
-    "scml_sc.pp.arcsinh": "scml-sc embed --preprocess arcsinh",
+_COMMAND_OF_FUNCTION = {
+    "io.read": "scml-sc",
+    "io.read_fcs": "scml-sc",
+    "io.read_table": "scml-sc",
+    "pp.prepare": "scml-sc embed",
+    "pp.recipe_scrna": "scml-sc embed --preprocess scrna",
+    "pp.arcsinh": "scml-sc embed --preprocess arcsinh",
+    "pp.neighbors": "scml-sc embed --leiden",
+    "tl.scml": "scml-sc embed",
+    "tl.fidelity": "scml-sc embed --check",
+    "tl.ingest": "scml-sc ingest",
 }
-_EXPECTED_ERRORS = (ValueError, KeyError, TypeError, OSError, ImportError)
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that every command has."""
-    group = parser.add_argument_group("messages").add_mutually_exclusive_group()
-    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    group.add_argument(
-        "-v", "--verbose", action="count", default=0, help="log each step; twice, also each stage and any traceback"
-    )
+_IRREGULAR_FLAGS = {"force": "--assume-raw", "qc": "--no-qc"}
+#: Matches ``scml_sc.pp.prepare``, ``scml_sc.pp.prepare(adata)`` and ``scml_sc.pp.prepare(adata, a=1, b=2)``.
+_CALL = re.compile(r"scml_sc\.(?P<function>[\w.]+)(\([\w, ]*?(?P<options>\w+=.*)?\))?")
 
 
 @contextmanager
-def reporting(args: argparse.Namespace) -> Iterator[None]:
-    """Set up messages and warnings for one run, and put everything back afterwards."""
+def reporting(args: Namespace) -> Iterator[None]:
+    """Send `log.say` and warnings to the console during one run, and restore the settings afterwards."""
 
-    def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
+    def show_progress(message: str) -> None:
+        if not args.quiet:
+            with suppress(OSError):  # a closed pipe must not stop the run
+                print(translate(message, args), flush=True)
+
+    def show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
         if args.verbose > 1 or not issubclass(category, FutureWarning | DeprecationWarning | PendingDeprecationWarning):
-            complain(f"warning: {in_flags(str(message), args)}")
+            print_error(f"warning: {translate(str(message), args)}")
 
-    handler, verbosity = logging.StreamHandler(sys.stdout), sc.settings.verbosity
-    _logger.addHandler(handler)
-    _logger.setLevel(logging.ERROR if args.quiet else logging.INFO)
-    _logger.propagate = False
+    verbosity = sc.settings.verbosity
     sc.settings.verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
     try:
-        with warnings.catch_warnings(), on_command_line(), log.heard_by(lambda text: say(in_flags(text, args))):
-            warnings.showwarning = show
+        with warnings.catch_warnings(), log.heard_by(show_progress):
+            warnings.showwarning = show_warning
             yield
     finally:
-        _logger.removeHandler(handler)
         sc.settings.verbosity = verbosity
 
 
-def say(message: str) -> None:
-    """Report progress, unless the user asked for quiet."""
-    _logger.info(message)
-
-
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
     """Print one line on standard error."""
     print("scml-sc:", " ".join(message.splitlines()), file=sys.stderr)
 
 
-def explain(error: Exception) -> str:
-    """Return an error's message, with its type only where that tells the user something."""
+def describe_error(error: Exception) -> str:
+    """Return an error's message, and also its type if the error is unexpected."""
     if isinstance(error, MemoryError):
         return f"Out of memory. {error}"
     if isinstance(error, KeyError) and error.args:
         return str(error.args[0])
-    if isinstance(error, _EXPECTED_ERRORS):
+    if isinstance(error, ValueError | KeyError | TypeError | OSError | ImportError):
         return str(error)
-    return f"{type(error).__name__}: {error} (-vv shows where)"
+    return f"{type(error).__name__}: {error} (-vv shows the traceback)"
 
 
-def in_flags(message: str, args: argparse.Namespace) -> str:
-    """Rewrite the Python in a message for this command: `k1=5` becomes `--k1 5`."""
+def translate(message: str, args: Namespace) -> str:
+    """Rewrite the Python code in a message's backticks as flags and commands.
 
-    def as_flags(match: re.Match[str]) -> str:
-        called = _CALL.fullmatch(match[1])
-        if match[1] in _COMMAND_FOR:
-            return f"`{_COMMAND_FOR[match[1]]}`"
-        settings = called[1].split(", ") if called else [match[1]]
-        flags = [_as_flag(setting, args) for setting in settings]
-        return match[0].replace("`adata.", "`") if None in flags else f"`{' '.join(map(str, flags))}`"
-
-    return re.sub("`([^`]+)`", as_flags, message).replace("`adata_ref.", "the reference's `")
+    Examples
+    --------
+    >>> translate("Pass `k1=5`, or run `scml_sc.pp.prepare(adata, min_genes=200)`.", Namespace(k1=None))
+    'Pass `--k1 5`, or run `scml-sc embed --min-genes 200`.'
+    """
+    message = re.sub("`([^`]+)`", lambda match: f"`{_translate_code(match[1], args)}`", message)
+    return message.replace("`adata_ref.", "the reference's `").replace("`adata.", "`")
 
 
-def _as_flag(setting: str, args: argparse.Namespace) -> str | None:
-    name, _, value = setting.partition("=")
-    if setting == "force=True":
-        return "--assume-raw"
-    if name not in vars(args) or value == "None":
-        return None
-    if value in ("", "True", "False"):
-        return flag(f"no_{name}" if value == "False" and name != "qc" else name)
+def _translate_code(code: str, args: Namespace) -> str:
+    call = _CALL.fullmatch(code)
+    if call and call["function"] not in _COMMAND_OF_FUNCTION:
+        return code
+    text = call["options"] if call else code
+    options = dict(option.partition("=")[::2] for option in re.split(r", (?=\w+=)", text)) if text else {}
+    flags = [_as_flag(name, value) for name, value in options.items()]
+    are_accepted = bool(options) and all(name in args and value != "None" for name, value in options.items())
+    if call is None:
+        return " ".join(flags) if are_accepted else code
+    if call["function"] == "pp.prepare" and are_accepted:  # the running command has this step, and lacks only the flags
+        return " ".join(flags)
+    return " ".join([_COMMAND_OF_FUNCTION[call["function"]], *flags])
+
+
+def _as_flag(name: str, value: str) -> str:
+    if value in ("", "True") or name in _IRREGULAR_FLAGS:
+        return flag_name(name)
+    if value == "False":
+        return flag_name(f"no_{name}")
     try:
-        given = ast.literal_eval(value)
+        parsed = ast.literal_eval(value)
     except (ValueError, SyntaxError):
-        given = value
-    return shlex.join([flag(name), *map(str, given if isinstance(given, list) else [given])])
+        parsed = value
+    return shlex.join([flag_name(name), *map(str, parsed if isinstance(parsed, list) else [parsed])])
 
 
-def flag(name: str) -> str:
-    """Return the flag for a Python option."""
-    return "--no-qc" if name == "qc" else "--" + name.replace("_", "-")
+def flag_name(name: str) -> str:
+    """Return the flag for a keyword argument."""
+    return _IRREGULAR_FLAGS.get(name, "--" + name.replace("_", "-"))

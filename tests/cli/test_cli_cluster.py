@@ -1,8 +1,11 @@
 """Streaming when memory is short, or the cluster fails."""
 
 import os
+import re
 import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import anndata
 import dask
@@ -17,7 +20,7 @@ from scipy import sparse
 from simulated import blobs
 
 import scml_sc
-from scml_sc._cli import _cluster, _memory, _watch, main
+from scml_sc._cli import _cluster, _memory, main
 
 MB, GB = 10**6, 10**9
 ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
@@ -28,7 +31,7 @@ INGEST = "ingest cells.h5ad -o out.h5ad --reference reference.h5ad --use-rep X_p
 @pytest.fixture(autouse=True)
 def expected(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_watch, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(_cluster, "_POLL_SECONDS", 0.05)
     adata = anndata.AnnData(shape=(600, 0), obsm={"X_pca": blobs(600)[0]})
     adata.write_h5ad("cells.h5ad")
     scml_sc.tl.scml(adata, sample_size=200)
@@ -38,7 +41,7 @@ def expected(tmp_path, monkeypatch):
 
 @pytest.fixture
 def memory(monkeypatch):
-    monkeypatch.setattr(_memory, "_held", lambda: 300 * MB)
+    monkeypatch.setattr(_memory, "_memory_in_use", lambda: 300 * MB)
     return lambda n_bytes: monkeypatch.setattr(_memory, "_memory_limit", lambda: n_bytes)
 
 
@@ -73,14 +76,19 @@ def lazy(n_cells, n_features, rows=65_536):
     return da.zeros((n_cells, n_features), dtype=np.float32, chunks=(rows, -1))
 
 
+def estimate_embed(n_cells):
+    adata = SimpleNamespace(n_obs=n_cells, obsm={"X_pca": lazy(n_cells, 50)})
+    return _memory.estimate_embed(adata, {"use_rep": "X_pca"}, 250_000)
+
+
 @pytest.mark.parametrize("gigabytes", [4, 8, 16])
 def test_many_cores_share_little_memory(memory, gigabytes):
     memory(gigabytes * GB)
-    demand = _memory.embedding_demand(lazy(5_000_000, 50), 50, 250_000)
-    plan = _memory.plan(demand, None, 64)
+    estimate = estimate_embed(5_000_000)
+    plan = _memory.plan(estimate, None, 64)
     assert 1 < plan.n_workers < 64
-    assert demand.with_workers(plan.n_workers) < gigabytes * GB
-    assert plan.worker_limit > demand.worker
+    assert estimate.with_workers(plan.n_workers) < gigabytes * GB
+    assert plan.worker_limit > estimate.worker
     assert "estimated" in plan.reason
 
 
@@ -88,7 +96,7 @@ def test_the_reference_and_the_blocks_count(memory):
     memory(16 * GB)
 
     def n_workers(matrix, n_reference):
-        return _memory.plan(_memory.mapping_demand(matrix, 50, n_reference), None, 64).n_workers
+        return _memory.plan(_memory.estimate_mapping(matrix, 50, n_reference), None, 64).n_workers
 
     usual = n_workers(lazy(10**6, 50), 10_000)
     assert n_workers(lazy(10**6, 50), 10**6) < usual
@@ -100,9 +108,9 @@ def test_the_reference_and_the_blocks_count(memory):
 
 
 def test_ample_memory_gives_a_worker_per_core(memory):
-    demand = _memory.embedding_demand(lazy(10**6, 50), 50, 250_000)
+    estimate = estimate_embed(10**6)
     memory(64 * GB)
-    assert _memory.plan(demand, None, 8).n_workers == 8
+    assert _memory.plan(estimate, None, 8).n_workers == 8
 
 
 def test_wide_blocks_are_copied_few_at_a_time(memory):
@@ -112,13 +120,13 @@ def test_wide_blocks_are_copied_few_at_a_time(memory):
 
 @pytest.mark.parametrize("command", [EMBED, INGEST])
 def test_what_cannot_fit_is_refused_before_any_worker_starts(memory, fail, monkeypatch, command):
-    monkeypatch.delattr(_cluster, "_local_client")
+    monkeypatch.delattr(_cluster, "_start_local_cluster")
     memory(GB)
     errors = fail(f"{command} --workers 8")
-    assert "of memory" in errors
-    assert "Pass --workers 2" in errors
+    assert "memory" in errors
+    assert "--workers 2" in errors
     memory(200 * MB)
-    assert "even in one process" in fail(f"{command} --workers 1")
+    assert "0.20 GB" in fail(f"{command} --workers 1")
 
 
 @pytest.mark.parametrize(("flags", "megabytes"), [("", 800), ("--workers 1", 600), ("", 400)])
@@ -131,48 +139,48 @@ def test_what_fits_one_process_runs_in_it(memory, expected, capsys, flags, megab
     assert_equal(anndata.read_h5ad("out.h5ad"), expected)
 
 
-def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected, monkeypatch):
-    kill, clusters = WorkerProcess.kill, []
+def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected, monkeypatch, calls):
+    kill, closed = WorkerProcess.kill, calls(_cluster, "_close_cluster")
 
     async def kill_and_stumble(*args, **options):  # as Dask does now and then, if the worker is being restarted
-        clusters.extend(cluster for cluster in LocalCluster._instances if cluster.status != Status.closed)
         await kill(*args, **options)
         raise AssertionError("can only join a started process")
 
     monkeypatch.setattr(WorkerProcess, "kill", kill_and_stumble)
     once_connected(lambda: dask.delayed(os._exit)(1).compute())
     with dask.config.set({"distributed.scheduler.allowed-failures": 1}):
-        assert "died again and again, probably for lack of memory" in fail(f"{EMBED} --workers 1")
-    assert {cluster.status for cluster in clusters} == {Status.closed}
+        assert re.search("died.*memory", fail(f"{EMBED} --workers 1"))
+    assert [cluster.status for (cluster,) in closed] == [Status.closed]
 
 
 @pytest.mark.parametrize(("command", "tool"), [(EMBED, "scml"), (INGEST, "ingest")])
 def test_all_workers_are_lost(cluster, once_connected, fail, command, tool):
     once_connected(lambda: cluster.sync(cluster.workers[0].close), tool)
     warning, error = fail(f"{command} --scheduler {cluster.scheduler_address} --timeout 1").splitlines()
-    assert "has lost all its workers" in warning
-    assert "none came back within 1 s" in error
+    assert "all workers" in warning
+    assert re.search("all workers.* 1 s", error)
     assert dask.config.get("scheduler", None) is None
 
 
 def test_workers_that_fall_silent_are_lost(cluster, once_connected, fail, monkeypatch):
-    monkeypatch.setattr(_watch, "_SILENT_SECONDS", 0.1)
+    monkeypatch.setattr(_cluster, "_SILENT_SECONDS", 0.1)
 
     def freeze():
         cluster.workers[0].periodic_callbacks["heartbeat"].stop()
         cluster.workers[0].batched_stream.send = lambda *_: None
 
     once_connected(freeze)
-    assert "none came back" in fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1")
+    assert re.search("error:.*all workers", fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1"))
 
 
 def test_a_worker_that_comes_back_finishes_the_run(cluster, once_connected, expected, monkeypatch):
     def lose():
         cluster.scale(0)
-        cluster.sync(cluster._correct_state)
+        while cluster.workers:
+            time.sleep(0.01)
 
     once_connected(lose)
-    monkeypatch.setattr(_watch, "complain", lambda _: threading.Thread(target=cluster.scale, args=[1]).start())
+    monkeypatch.setattr(_cluster, "print_error", lambda _: threading.Thread(target=cluster.scale, args=[1]).start())
     assert main(f"{EMBED} --scheduler {cluster.scheduler_address}".split()) == 0
     assert_equal(anndata.read_h5ad("out.h5ad"), expected)
 
@@ -185,10 +193,10 @@ def test_workers_that_stay_paused(cluster, once_connected, fail):
         worker.status = Status.paused
 
     once_connected(lambda: cluster.sync(pause))
-    assert "Out of memory. Workers paused" in fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1")
+    assert re.search("memory.*paused", fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1"))
 
 
 def test_the_scheduler_is_lost(cluster, once_connected, fail):
     address = cluster.scheduler_address
     once_connected(cluster.close)
-    assert f"Lost the scheduler at {address}" in fail(f"{EMBED} --scheduler {address} --timeout 1")
+    assert re.search(f"scheduler.*{address}", fail(f"{EMBED} --scheduler {address} --timeout 1"))

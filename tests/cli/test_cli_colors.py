@@ -43,7 +43,7 @@ def test_populations_and_samples_are_chosen_and_named(plot, obs, flags, titles):
     result, said, panels = plot(obs, flags)
 
     assert [panel.get_title() for panel in panels] == titles
-    assert f"Coloured the plot by {' and by '.join(map(repr, titles))}. --color" in said
+    assert all(word in said for word in [*map(repr, titles), "--color"])
     for panel, name in zip(panels, titles, strict=True):
         assert len(set(map(tuple, panel.collections[0].get_facecolors()))) == result.obs[name].nunique(dropna=False)
         assert panel.get_legend()

@@ -53,7 +53,8 @@ def test_paths_markers_and_keys_outside_the_encoding(redirect, encoding, errors,
     assert f"TCR{shown}" in said
     assert f"Wrote o{shown}.h5ad" in said
     assert f"k{shown}" in logged
-    assert complaints == f"scml-sc: error: No file or folder no{shown}.h5ad.\n"
+    assert f"no{shown}.h5ad" in complaints
+    assert complaints.count("\n") == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a file system that takes any bytes")

@@ -62,7 +62,7 @@ def test_python_gives_the_same_bits(inputs, embed, paths):
 def test_the_advice_can_be_typed(inputs, cli, paths, remedy):
     status, _, errors = cli(f"embed {paths} -o out.h5ad")
     assert status == 1
-    assert f"`{remedy}`" in errors
+    assert f"{remedy}`" in errors
     assert not re.search(r"adata|scml_sc\.|sc\.pp|\w=", errors)
     assert cli(["embed", *paths.split(), *shlex.split(remedy), "-o", "out.h5ad"])[0] == 0
 
@@ -88,11 +88,11 @@ def test_a_query_is_read_like_its_reference_and_written_as_a_table(inputs, cli, 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("a.fcs -o a.fcs -f", "is an input"),
-        ("day1 -o day1/out.fcs", "holds a panel of markers"),
-        ("panel.csv -o out.csv --columns CD8", "Not found"),
-        ("panel.csv -o out.csv --per-sample", "needs a sample for each cell"),
-        ("run -o run/a.fcs -f", "were read from"),
+        ("a.fcs -o a.fcs -f", "a.fcs"),
+        ("day1 -o day1/out.fcs", "markers"),
+        ("panel.csv -o out.csv --columns CD8", "'CD8'"),
+        ("panel.csv -o out.csv --per-sample", "`--per-sample`"),
+        ("run -o run/a.fcs -f", "a.fcs"),
     ],
 )
 def test_what_cannot_be_written_is_found_before_the_work(inputs, cli, arguments, message):

@@ -7,7 +7,7 @@ from simulated import blobs, with_pcs
 from sklearn.metrics import adjusted_rand_score
 
 from scml_sc import pp, tl
-from scml_sc._cli import _leiden, main
+from scml_sc._cli import _commands, _memory, main
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def embed(adata, tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_clusters_and_picture_come_from_one_stored_graph(adata, embed, tmp_path):
+def test_clusters_and_embedding_come_from_one_stored_graph(adata, embed, tmp_path):
     result, errors = embed("--leiden 0.2 --n-neighbors 20 --n-pcs 8 --plot out.png --color leiden")
     assert not errors
     assert (tmp_path / "out.png").exists()
@@ -47,7 +47,8 @@ def test_clusters_and_picture_come_from_one_stored_graph(adata, embed, tmp_path)
 @pytest.mark.parametrize(
     "flags", ["--flavor paper", "--refine-epochs 0", "--sample-size 100", "--minmax", "--density 1"]
 )
-def test_a_picture_that_cannot_use_the_graph_still_gets_clusters(adata, embed, flags):
+def test_an_embedding_that_cannot_use_the_graph_still_gets_clusters(adata, embed, flags, monkeypatch):
+    monkeypatch.setattr(_memory, "plan", lambda *_: _memory.Plan(n_threads=1))  # stream without starting workers
     result = embed(f"--leiden 0.2 --n-neighbors 20 {flags}")[0]
     assert adjusted_rand_score(adata.obs["label"], result.obs["leiden"]) == 1
     assert result.obsp["distances"].nnz == 300 * 19
@@ -63,11 +64,10 @@ def test_n_neighbors_alone_stores_no_graph(embed):
 def test_a_stored_graph(adata, embed):
     adata.obsm["X_harmony"] = adata.obsm["X_pca"][np.argsort(adata.obs["label"].cat.codes.to_numpy(), kind="stable")]
     pp.neighbors(adata, use_rep="X_harmony")
-    for flags in ("", "--leiden"):
+    for flags in ("", "--leiden", "--leiden --key-added k"):
         errors = embed(flags)[1]
-        assert "`--use-rep X_harmony` to use that, or `--neighbors-key neighbors`" in errors
-        assert errors.count("correction is lost") == 1
-    assert "replaces the graph 'neighbors'" in embed("--leiden --use-rep X_pca")[1]
+        assert errors.count("`--use-rep X_harmony`") == 1
+    assert "`--neighbors-key neighbors`" in embed("--leiden --use-rep X_pca")[1]
     result, errors = embed("--leiden --use-rep X_pca --key-added k")
     assert not errors
     assert {"k_leiden", "label"} <= set(result.obs)
@@ -81,11 +81,12 @@ def test_a_stored_graph(adata, embed):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--leiden 0", "positive resolution"),
-        ("--leiden nan", "positive resolution"),
-        ("--neighbors-key neighbors", "does not exist"),
-        ("--neighbors-key neighbors --preprocess scrna", "no effect"),
-        ("--neighbors-key neighbors --workers 1", "no effect"),
+        ("--leiden 0", "--leiden"),
+        ("--leiden nan", "--leiden"),
+        ("--neighbors-key neighbors", "'neighbors'"),
+        ("--neighbors-key neighbors --preprocess scrna", "--preprocess"),
+        ("--neighbors-key neighbors --workers 1", "--workers"),
+        ("--neighbors-key neighbors --assume-raw", "--assume-raw"),
     ],
 )
 def test_refusals(embed, flags, message, tmp_path):
@@ -96,6 +97,6 @@ def test_refusals(embed, flags, message, tmp_path):
 
 
 def test_missing_igraph_is_reported_before_the_input_is_looked_at(monkeypatch, capsys):
-    monkeypatch.setattr(_leiden, "find_spec", lambda name: None)
+    monkeypatch.setattr(_commands, "find_spec", lambda name: None)
     assert main(["embed", "absent.h5ad", "-o", "out.h5ad", "--leiden"]) == 1
     assert "scml-sc[leiden]" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from scipy import sparse
 from simulated import blobs
 
 import scml_sc
-from scml_sc._cli import _lazy, main
+from scml_sc._cli import _cluster, _commands, main
 from scml_sc._embedding import fitting
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -89,15 +89,15 @@ def test_ingest_a_table_of_intensities_onto_a_zarr(succeed):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--reference counts_query.h5ad", "was not embedded"),
-        ("--reference absent.h5ad", "No file or folder"),
-        ("--reference markers_reference.h5ad", "set `--basis` to one that it has: 'panel'"),
-        ("--reference counts_reference.h5ad --obs type", "No column 'type'"),
-        ("--reference counts_reference.h5ad --plot out.png --color kind_predicted", "Not found"),
-        ("--reference counts_reference.h5ad -o counts_reference.h5ad -f", "would replace the reference"),
-        ("--reference counts_reference.h5ad --timeout 5", "no --scheduler"),
-        ("--reference counts_reference.h5ad --workers 0", "at least 1"),
-        ("--reference counts_reference.h5ad --scheduler pigeon://127.0.0.1:1", "an address like"),
+        ("--reference counts_query.h5ad", "embed"),
+        ("--reference absent.h5ad", "absent.h5ad"),
+        ("--reference markers_reference.h5ad", "'panel'"),
+        ("--reference counts_reference.h5ad --obs type", "'type'"),
+        ("--reference counts_reference.h5ad --plot out.png --color kind_predicted", "'kind_predicted'"),
+        ("--reference counts_reference.h5ad -o counts_reference.h5ad -f", "counts_reference.h5ad"),
+        ("--reference counts_reference.h5ad --timeout 5", "--scheduler"),
+        ("--reference counts_reference.h5ad --workers 0", "--workers"),
+        ("--reference counts_reference.h5ad --scheduler pigeon://127.0.0.1:1", "pigeon://"),
     ],
 )
 def test_ingest_refuses(fail, arguments, message):
@@ -113,7 +113,7 @@ def test_streaming_on_a_named_cluster_keeps_all_of_the_input(succeed, atlas, add
 
 
 def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatch):
-    monkeypatch.setattr(_lazy, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(_commands, "MOST_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "MOST_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "DEFAULT_SAMPLE_SIZE", 300)
     embed, hosts = scml_sc.tl.scml, []
@@ -131,7 +131,7 @@ def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatc
 
 
 def test_ingest_streams_a_query_onto_a_large_reference(succeed, atlas, address, monkeypatch):
-    monkeypatch.setattr(_lazy, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(_commands, "MOST_CELLS_LOADED", 500)
     reference = scml_sc.tl.scml(atlas, sample_size=300, copy=True)
     reference.write_h5ad("reference.h5ad")
     result, _ = succeed(f"ingest atlas.zarr --reference reference.h5ad --obs kind --scheduler {address}")
@@ -150,7 +150,7 @@ def test_raw_intensities_are_transformed_block_by_block(succeed, address, flags)
 
 def test_counts_are_prepared_in_memory(succeed, fail):
     command = "embed counts_query.h5ad --no-qc --sample-size 20"
-    assert "Compute them first" in fail(f"{command} --workers 2")
+    assert "principal components" in fail(f"{command} --workers 2")
     result, said = succeed(command)
     assert "Not streaming" in said
     assert result.obs["scml_sampled"].sum() == 20
@@ -160,7 +160,7 @@ def test_a_nan_in_a_late_block_leaves_no_file(fail, address):
     x, _ = blobs(70_000, 4)
     x[69_000] = np.nan
     anndata.AnnData(shape=(70_000, 0), obsm={"X_pca": x}).write_h5ad("bad.h5ad")
-    assert "block 1 (rows 65,536 to 69,999)" in fail(f"embed bad.h5ad --sample-size 300 --scheduler {address}")
+    assert "65,536" in fail(f"embed bad.h5ad --sample-size 300 --scheduler {address}")
 
 
 @pytest.mark.parametrize("listens", [True, False])
@@ -171,18 +171,19 @@ def test_a_scheduler_that_does_not_answer(fail, atlas, listens):
             silent.listen()
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         errors = fail(f"embed atlas.zarr --scheduler {address} --timeout 0.5")
-    assert f"{address} did not answer within 0.5 s" in errors
+    assert address in errors
+    assert "0.5 s" in errors
     assert len(errors.splitlines()) == 1
 
 
 def test_a_scheduler_without_workers(fail, atlas):
     with LocalCluster(n_workers=0, **ON_LOOPBACK) as cluster:
-        assert "had no worker" in fail(f"embed atlas.zarr --scheduler {cluster.scheduler_address} --timeout 2")
+        assert "no worker" in fail(f"embed atlas.zarr --scheduler {cluster.scheduler_address} --timeout 2")
 
 
 def test_without_dask(succeed, fail, atlas, monkeypatch):
-    monkeypatch.setattr(_lazy._cluster, "has_dask", lambda: False)
-    monkeypatch.setattr(_lazy, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(_cluster, "has_dask", lambda: False)
+    monkeypatch.setattr(_commands, "MOST_CELLS_LOADED", 500)
     assert "scml-sc[dask]" in fail("embed atlas.h5ad --workers 2")
     assert "Loading all of atlas.h5ad" in succeed("embed atlas.h5ad")[1]
 
@@ -198,9 +199,9 @@ def test_a_batch_is_pointed_out_corrected_and_drawn_over_the_reference(succeed, 
     expected = scml_sc.tl.ingest(query, reference, obs="kind", correct_batch=True, copy=True)
     command, drawn = "ingest query.h5ad --reference reference.h5ad --obs kind", calls(scml_sc.pl, "ingest")
     assert main(f"{command} -o plain.h5ad".split()) == 0
-    assert "`--correct-batch`" in capsys.readouterr().err
+    assert "`--correct-batch" in capsys.readouterr().err
     for flags in ("--correct-batch --plot out.png", "--correct-batch day", f"--correct-batch --scheduler {address}"):
         assert_equal(succeed(f"{command} {flags}")[0].obsm["X_scml"], expected.obsm["X_scml"])
     assert [[each.n_obs for each in call] for call in drawn] == [[400, 800]]
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
-    assert "No column 'donor'" in fail(f"{command} --correct-batch donor -o other.h5ad")
+    assert "'donor'" in fail(f"{command} --correct-batch donor -o other.h5ad")

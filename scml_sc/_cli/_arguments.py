@@ -1,0 +1,220 @@
+"""The command's flags. A flag that is named like a keyword argument of the library is passed on as that argument."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._assay import HVG_FLAVORS
+from .._core import FLAVORS, KNN_METHODS
+from ._console import flag_name
+
+_INPUT_HELP = "An .h5ad or .zarr, a count matrix or its folder, an FCS file, or a CSV or TSV table. Several are joined."
+
+
+def make_parser() -> ArgumentParser:
+    """Return the parser of all commands. It takes no abbreviated flags, since any new flag could break those."""
+    parser = ArgumentParser(prog="scml-sc", description="Embed single cells with scML.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+
+    embed = commands.add_parser(
+        "embed",
+        help="Preprocess and embed a data set.",
+        usage="%(prog)s INPUT [INPUT ...] -o OUT.h5ad [--plot OUT.png] [options]",
+        description="Read a data set, preprocess it as it needs, embed it, and write it with obsm['X_scml'].",
+    )
+    embed.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=_INPUT_HELP)
+    _add_embedding_flags(embed)
+    _add_preprocessing_flags(embed)
+
+    ingest = commands.add_parser(
+        "ingest",
+        help="Map new cells onto a reference.",
+        usage="%(prog)s QUERY [QUERY ...] --reference REF -o OUT.h5ad [--obs COLUMN ...] [options]",
+        description="Put new cells through a reference's preprocessing, place them on its embedding, and write them "
+        "with obsm['X_scml'], obs['scml_novelty'] and the labels of --obs.",
+    )
+    ingest.add_argument("inputs", nargs="+", type=Path, metavar="QUERY", help=_INPUT_HELP)
+    _add_mapping_flags(ingest)
+
+    for command in (embed, ingest):
+        _add_output_flags(command)
+        _add_input_flags(command)
+        _add_streaming_flags(command)
+
+    demo = commands.add_parser(
+        "demo",
+        help="Embed the blood cells that ship with scanpy.",
+        description="Embed the 700 blood cells that ship with scanpy, offline. "
+        "This writes scml_demo.h5ad and scml_demo.png, and replaces those of an earlier run.",
+    )
+    add = _group(demo, "output")
+    add("-o --output", "FOLDER", "Write into this folder. Default: the current one.", type=Path, default=Path())
+
+    for command in (embed, ingest, demo):
+        command.allow_abbrev = False
+        add = _group(command, "messages", exclusive=True)
+        add("-q --quiet", None, "Print only warnings and errors.", action="store_true")
+        add("-v --verbose", None, "Log each step. Given twice, also show tracebacks.", action="count", default=0)
+    return parser
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the named options that the user set. The others keep the defaults of the Python function."""
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
+    """Raise a `ValueError` if the user set any of these options, which would have no effect."""
+    if unused := given(args, names):
+        raise ValueError(f"{', '.join(map(flag_name, unused))} would have no effect: {reason}")
+
+
+def _group(parser: ArgumentParser, title: str, *, exclusive: bool = False) -> Callable[..., None]:
+    """Start a section of the help, and return a function that adds a flag to it.
+
+    The flag's metavar gives its type: N is an integer from 0, X is a float, and None is a switch. Unless a default is
+    passed, a flag that is not used has the value None.
+    """
+    section = parser.add_argument_group(title)
+    group = section.add_mutually_exclusive_group() if exclusive else section
+
+    def add(flags: str, metavar: str | None, text: str, **options: Any) -> None:
+        if metavar is None:
+            options = {"action": "store_true", "default": None} | options
+        else:
+            options = {"metavar": metavar, "type": {"N": _natural, "X": float}.get(metavar, str)} | options
+        group.add_argument(*flags.split(), help=text, **options)
+
+    return add
+
+
+def _natural(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected an integer of at least 0, not {text!r}")
+    return int(text)
+
+
+def _cofactor(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def _delimiter(text: str) -> str:
+    return text.replace(r"\t", "\t")
+
+
+def _add_embedding_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "embedding (see scml_sc.tl.scml; defaults in brackets are those of --flavor paper)")
+    add("--use-rep", "KEY", "Embed X, or this key of obsm. Default: the principal components, or X of a panel.")
+    add("--n-pcs", "N", "Compute or use this many principal components. Default: 50, or all that are stored.")
+    add("--neighbors-key", "KEY", "Embed this stored graph, such as 'neighbors'. Default: search for neighbours.")
+    add("--flavor", "NAME", "Use the 'refined' method or that of the 'paper'. Default: refined.", choices=[*FLAVORS])
+    add("--n-components", "N", "Give the embedding this many dimensions. Default: 2.")
+    add("--compactness", "X", "Show fine detail (0) or tight clusters (1). Default: 0.5.")
+    add("--density", "X", "Preserve the local density, as densMAP does, from not at all (0) to fully (1). Default: 0.")
+    add("--n-neighbors", "N", "Use neighbourhoods of this many cells, as in UMAP. Default: 16, or 15 with --leiden.")
+    add("--k1", "N", "Let a landmark cover this many neighbours. More gives fewer landmarks. Default: 15 (20).")
+    add("--k2", "N", "Link each landmark to this many nearest landmarks. Default: 12 (from their number).")
+    add("--aggregation", "X", "Set how strongly shared neighbours draw landmarks together. Default: 1.2.")
+    add("--n-epochs", "N", "Optimise the layout of the landmarks for this many epochs. Default: 60 (50).")
+    add("--refine-epochs", "N", "Refine the layout of all cells for this many epochs. Default: 100 (0).")
+    add("--init-pos", "START", "Initialise with mds, spectral, pca or a key of obsm. Default: mds (spectral).")
+    add("--minmax", None, "Scale each feature to the range 0 to 1. Default: no (yes).", action=BooleanOptionalAction)
+    add("--metric", "NAME", "Use euclidean, cosine or another of pynndescent's distances. Default: euclidean.")
+    add("--knn-method", "NAME", "Search for neighbours by one of: %(choices)s. Default: auto.", choices=KNN_METHODS)
+    add("--sample-size", "N", "Embed N cells and map the rest. Default: 250000 if over a million stream, else all.")
+    add("--random-state", "N", "Seed the random numbers with N. Default: 0.")
+    add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
+    add("--key-added", "KEY", "Store the embedding in obsm[KEY]. Default: X_scml.")
+
+    add = _group(parser, "clustering and checking (see scanpy.tl.leiden and scml_sc.tl.fidelity)")
+    add("--leiden", "X", "Store the graph and its Leiden clusters at resolution X. Default: 1.", nargs="?", const=1.0)
+    add("--check", None, "Check the embedding for misplaced cells, false gaps and false contacts.", default=False)
+    add("--groupby", "COLUMN", "Name the findings by this column of obs. Default: --color, --leiden or any labels.")
+
+
+def _add_preprocessing_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "preprocessing (see scml_sc.pp.prepare)")
+    add(
+        "--preprocess",
+        "NAME",
+        "Run 'scrna' for counts, 'arcsinh' for cytometry, or 'none'. Default: 'auto', which chooses from the values.",
+        choices=["auto", "scrna", "arcsinh", "none"],
+        default="auto",
+    )
+    add("--layer", "NAME", "Take the values from this layer. Default: X.")
+    add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
+
+    add = _group(parser, "cytometry (arcsinh)")
+    add("--cofactor", "X", "Divide by X, or estimate it with 'auto'. Default: auto for flow, else 5.", type=_cofactor)
+    add("--markers", "NAME", "Embed these markers. Default: all but time, scatter, DNA and the like.", nargs="+")
+
+    add = _group(parser, "counts (scrna)")
+    add("--n-top-genes", "N", "Select this many highly variable genes. Default: 2000.")
+    add("--hvg-flavor", "NAME", "Select them by one of: %(choices)s. Default: seurat.", choices=HVG_FLAVORS)
+    add("--batch-key", "COLUMN", "Select them within the batches in this column of obs. Default: over all cells.")
+    add("--min-genes", "N", "Drop cells that express fewer genes. Default: 200.")
+    add("--min-cells", "N", "Drop genes that are expressed in fewer cells. Default: 3.")
+    add("--max-pct-mito", "X", "Drop cells with a higher percentage of mitochondrial counts. Default: 25.")
+    add("--no-qc", None, "Skip quality control, and keep every cell and gene.", dest="qc", action="store_false")
+
+
+def _add_mapping_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "mapping (see scml_sc.tl.ingest)")
+    add("--reference", "REF", "Map onto this embedded .h5ad or .zarr.", type=Path, required=True)
+    add("--obs", "COLUMN", "Transfer these labels of the reference. Default: none.", nargs="+", action="extend")
+    add("--basis", "KEY", "Use the reference's embedding with this --key-added. Default: scml.", default="scml")
+    add("--use-rep", "KEY", "Map X or this key of obsm as it is. Default: repeat the reference's preprocessing.")
+    add("--layer", "NAME", "Take the query's values from this layer. Default: X.")
+    add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
+    add("--correct-batch", "COLUMN", "Correct each batch in this column. Default: one batch.", nargs="?", const=True)
+    add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
+    add("--key-added", "KEY", "Store the coordinates in obsm[KEY]. Default: the reference's key.")
+
+
+def _add_output_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "output")
+    add("-o --output", "OUT.h5ad", "Write this .h5ad, .csv, .tsv or .fcs file.", type=Path, required=True)
+    add("--columns", "NAME", "Export these obs columns, genes or markers. Default: sample and results.", nargs="*")
+    add("--per-sample", None, "Write one table or FCS file for each sample.")
+    add("--plot", "OUT.png", "Also plot the embedding into this .png, .pdf, .svg, .jpg or .tif file.", type=Path)
+    add(
+        "--color",
+        "NAME",
+        "Plot a panel for each of these obs columns, genes or markers. Default: labels and samples, or else density.",
+        nargs="+",
+        action="extend",
+    )
+    add("-f --overwrite --force", None, "Replace existing output files.", default=False)
+
+
+def _add_input_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "input (see scml_sc.io.read)")
+    add("--join", "HOW", "Keep shared variables with 'inner'. Default: 'exact' matches.", choices=["exact", "inner"])
+    add("--gene-symbols", "COLUMN", "Look names up in this column of var first. Default: in var_names.")
+    add("--drop-missing", None, "Drop the cells that have NaN or infinite values.")
+
+    add = _group(parser, "FCS files")
+    add("--compensate", None, "Apply each file's spillover matrix. Default: if needed.", action=BooleanOptionalAction)
+    add("--dataset", "N", "Read this data set, counted from 0, of a file that has several. Default: the first.")
+    add("--check-markers", None, "Refuse files whose markers differ. Default: yes.", action=BooleanOptionalAction)
+
+    add = _group(parser, "tables")
+    add("--transpose", None, "Read the columns as cells. Default: detected.", action=BooleanOptionalAction)
+    add("--obs-columns", "NAME", "Read these numeric columns as labels. Default: none.", nargs="+")
+    add("--delimiter", "CHAR", r"Split the lines at this character; \t is a tab. Default: detected.", type=_delimiter)
+    add("--decimal", "CHAR", "Read '.' or ',' as the decimal mark. Default: detected.", choices=[".", ","])
+    add("--encoding", "NAME", "Read the text in this encoding. Default: detected.")
+    add("--header-line", "N", "Take the header from line N, counted from 1; 0 means no header. Default: detected.")
+
+
+def _add_streaming_flags(parser: ArgumentParser) -> None:
+    add = _group(parser, "streaming an .h5ad or .zarr (the default above a million cells)", exclusive=True)
+    add("--workers", "N", "Start this many local workers. Default: one per core, as far as the memory allows.")
+    add("--scheduler", "ADDRESS", "Use this Dask cluster, whose workers can read the input. Default: a local one.")
+    add = _group(parser, "with --scheduler")
+    add("--timeout", "X", "Wait this many seconds for the scheduler, or for lost or paused workers. Default: 30.")

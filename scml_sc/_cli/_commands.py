@@ -1,0 +1,310 @@
+"""The commands ``embed``, ``ingest`` and ``demo``. Each checks its flags, reads, calls the library, and writes."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+from .. import io, pp, tl
+from .._assay import choose_preprocessing, complete_cells, detect, has_recipe, marker_mask, stored_input
+from .._core import FLAVORS
+from .._core.runtime import as_seed, warn
+from .._embedding import MOST_CELLS_LOADED, check_key_of, check_storable, open_check, open_reference
+from .._select import (
+    DEFAULT_GRAPH,
+    MOST_PANEL_VARIABLES,
+    embedding_keys,
+    find_graph,
+    find_source,
+    obs_categories,
+    warn_if_passed_over,
+)
+from .._utils import log, store_kind
+from ..io._lazy import count_cells, read_lazily
+from ..pl._default_colors import population_column
+from . import _cluster, _memory
+from ._arguments import given, refuse
+from ._outputs import Outputs
+
+_READ_OPTIONS = inspect.signature(io.read).parameters.keys()
+_PREPARE_OPTIONS = inspect.signature(pp.prepare).parameters.keys()
+_INGEST_OPTIONS = inspect.signature(tl.ingest).parameters.keys()
+_REPRESENTATION_OPTIONS = ("use_rep", "n_pcs", "layer")
+_SCML_OPTIONS = inspect.signature(tl.scml).parameters.keys() - _REPRESENTATION_OPTIONS
+_NEIGHBORS_OPTIONS = ("n_neighbors", "metric", "knn_method", "random_state", "n_jobs")
+_MAX_FINDINGS_PRINTED = 3  # of each kind
+
+
+def embed(args: Namespace) -> None:
+    """Read, preprocess and embed the inputs, and cluster and check the result if that was asked for."""
+    _check_embed_flags(args)
+    outputs = Outputs.from_args(args)
+    key = embedding_keys(args.key_added)[1]
+    adata, is_streamed = _read_for_embedding(args)
+    outputs.dry_run(adata)
+    representation = _preprocess(adata, args)
+    layer = representation.get("layer")
+
+    # Find misspelt names before the embedding is computed. They may name the columns that this run adds.
+    clusters = [] if args.leiden is None else [_prefixed("leiden", args)]
+    scores = [check_key_of(key)] if args.check else []
+    added = [f"{key}_landmark", *clusters]
+    if args.sample_size is not None:
+        added.append(f"{key}_sampled")
+    if args.check:
+        check_storable(adata, key)
+    if args.groupby not in (None, *added):
+        obs_categories(adata, args.groupby)
+    outputs.check_names(adata, added + scores, layer=layer)
+
+    estimate = partial(_memory.estimate_embed, adata, representation, args.sample_size)
+    with _cluster.computing(args, estimate) if is_streamed else nullcontext():
+        if args.leiden is None:
+            _run_scml(adata, **representation, **given(args, _SCML_OPTIONS))
+        else:
+            _run_scml_and_leiden(adata, representation, args, is_streamed=is_streamed)
+        if args.check:
+            _run_fidelity(adata, key, clusters, args)
+    with _cluster.copying(args, adata) if is_streamed else nullcontext():
+        outputs.write(adata, key=key, clusters=clusters, results=scores, layer=layer, checked=args.check)
+
+
+def ingest(args: Namespace) -> None:
+    """Read a query and a reference, and map the query."""
+    _cluster.check_flags(args)
+    outputs = Outputs.from_args(args)
+    obsm_key, key = embedding_keys(args.key_added or args.basis)
+    is_streamed = _should_stream(args)
+    reference = _read_reference(args, outputs)
+    options = _compensation_of(reference) | given(args, _READ_OPTIONS)
+    adata = read_lazily(args.inputs[0]) if is_streamed else io.read(args.inputs, **options)
+    outputs.dry_run(adata)
+    use_rep = args.use_rep or open_reference(reference, args.basis).params.get("use_rep")
+    if args.drop_missing:
+        stored = use_rep if use_rep in adata.obsm and args.layer is None else None
+        adata = complete_cells(adata, stored, args.layer, marker_mask(adata) if detect(adata).is_panel else None)
+
+    added = [f"{label}_{suffix}" for label in args.obs or () for suffix in ("predicted", "confidence")]
+    added += [f"{key}_{name}" for name in [*added, "novelty"]]
+    layer = None if args.layer == "X" else args.layer
+    outputs.check_names(adata, [*added, *(args.obs or ())], layer=layer)
+
+    estimate = partial(_memory.estimate_ingest, adata, reference, args)
+    with _cluster.computing(args, estimate) if is_streamed else nullcontext():
+        start = time.perf_counter()
+        tl.ingest(adata, reference, **given(args, _INGEST_OPTIONS))
+    log.say(
+        f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
+        f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
+    )
+    with _cluster.copying(args, adata) if is_streamed else nullcontext():
+        results = list(adata.uns[f"{key}_ingest"]["columns"])
+        outputs.write(adata, key=key, results=results, layer=layer, reference=reference)
+
+
+def demo(args: Namespace) -> None:
+    """Embed the blood cells that ship with scanpy, and write them with a plot."""
+    folder = args.output.expanduser()
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file. Name the folder to write into.")
+    folder.mkdir(parents=True, exist_ok=True)
+    outputs = Outputs(folder / "scml_demo.h5ad", folder / "scml_demo.png", color=["bulk_labels"], overwrite=True)
+    adata = sc.datasets.pbmc68k_reduced()
+    log.say(f"Read {adata.n_obs:,} blood cells from 10x Genomics' 68k PBMC sample, as they ship with scanpy.")
+    _run_scml(adata)
+    outputs.write(adata)
+
+
+def _check_embed_flags(args: Namespace) -> None:
+    _cluster.check_flags(args)
+    if args.leiden is not None and not 0 < args.leiden < math.inf:
+        raise ValueError(f"--leiden takes a positive resolution, not {args.leiden:g}.")
+    if args.leiden is not None and find_spec("igraph") is None:
+        raise ImportError("--leiden needs igraph. Install it with `pip install 'scml-sc[leiden]'`.")
+    if not args.check:
+        refuse(args, ["groupby"], "there is no --check.")
+    if args.plot is not None and args.n_components == 1:
+        raise ValueError("--plot needs at least 2 dimensions. Raise --n-components.")
+    if args.neighbors_key is not None:
+        reason = f"the stored graph {args.neighbors_key!r} is embedded as it is, in memory."
+        if args.preprocess not in ("auto", "none"):
+            raise ValueError(f"--preprocess {args.preprocess} would have no effect: {reason}")
+        shared = {"preprocess", "gene_symbols", "n_jobs", *_REPRESENTATION_OPTIONS}
+        refuse(args, [*sorted(_PREPARE_OPTIONS - shared), *_cluster.FLAGS], reason)
+
+
+def _should_stream(args: Namespace) -> bool:
+    """Return True if the input is one .h5ad or .zarr, and either the flags ask for streaming or the file is large."""
+    path = args.inputs[0].expanduser()
+    if len(args.inputs) > 1 or not store_kind(path):
+        refuse(args, _cluster.FLAGS, "only one .h5ad or .zarr can be streamed.")
+        return False
+    if not path.exists() or given(args, _READ_OPTIONS):  # `io.read` reports either
+        return False
+    return (bool(given(args, [*_cluster.FLAGS, "sample_size"])) and _cluster.has_dask()) or _should_stay_on_disk(path)
+
+
+def _should_stay_on_disk(path: Path) -> bool:
+    """Return True if an .h5ad or .zarr has too many cells to load, and Dask is installed."""
+    is_large = count_cells(path) > MOST_CELLS_LOADED
+    if is_large and not _cluster.has_dask():
+        log.say(f"Loading all of {path}. To stream it instead, run `pip install 'scml-sc[dask]'`.")
+    return is_large and _cluster.has_dask()
+
+
+def _read_for_embedding(args: Namespace) -> tuple[AnnData, bool]:
+    """Return the cells, and whether their matrices are streamed from the file."""
+    if args.neighbors_key is None and _should_stream(args):
+        adata = read_lazily(args.inputs[0])
+        if not _needs_pca(adata, args):
+            return adata, True
+        reason = "the input needs principal components, which are computed in memory."
+        refuse(args, _cluster.FLAGS, f"{reason} Compute them first.")
+        log.say(f"Not streaming: {reason}")
+        del adata
+    return io.read(args.inputs, **given(args, _READ_OPTIONS)), False
+
+
+def _needs_pca(adata: AnnData, args: Namespace) -> bool:
+    """Return True if `pp.prepare` or `tl.scml` would compute principal components."""
+    options = given(args, ["preprocess", "markers", "gene_symbols", "force", *_REPRESENTATION_OPTIONS])
+    method = choose_preprocessing(adata, **options).method
+    if method == "none" and stored_input(adata, use_rep=args.use_rep, layer=args.layer, n_pcs=args.n_pcs):
+        return False
+    n_features = marker_mask(adata).sum() if detect(adata, args.layer).is_panel else adata.n_vars
+    if args.markers:
+        n_features = len(args.markers)
+    return method == "scrna" or bool(args.n_pcs) or n_features > MOST_PANEL_VARIABLES
+
+
+def _preprocess(adata: AnnData, args: Namespace) -> dict[str, Any]:
+    """Run `pp.prepare`, and return the arguments with which `tl.scml` finds its result."""
+    representation = given(args, _REPRESENTATION_OPTIONS)
+    if args.layer == "X" and args.use_rep in (None, "X"):
+        representation["use_rep"] = representation.pop("layer")
+    if args.neighbors_key is not None:
+        log.say(f"Preprocessing: none (the stored graph {args.neighbors_key!r} is embedded).")
+        return representation
+    earlier_recipe = adata.uns.get("recipe_scrna")
+    pp.prepare(adata, **given(args, _PREPARE_OPTIONS))
+    if has_recipe(adata) and adata.uns["recipe_scrna"] is not earlier_recipe:
+        return given(args, ["use_rep", "n_pcs"])  # --layer named the counts, from which there are new PCs
+    if args.preprocess == "arcsinh" and stored_input(adata, use_rep=None, layer=args.layer, n_pcs=args.n_pcs):
+        representation.setdefault("use_rep", "X")  # the stored PCs are those of the untransformed values
+    return representation
+
+
+def _run_scml(adata: AnnData, **options: Any) -> None:
+    start = time.perf_counter()
+    tl.scml(adata, **options)
+    obsm_key, key = embedding_keys(options.get("key_added"))
+    log.say(
+        f"Embedded {adata.n_obs:,} cells ({adata.obs[f'{key}_landmark'].sum():,} landmarks) "
+        f"into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s."
+    )
+    if n_sampled := adata.uns[key]["input"].get("n_sampled"):
+        log.say(f"  A sample of {n_sampled:,} was embedded, and the others were mapped onto it.")
+
+
+def _run_scml_and_leiden(adata: AnnData, representation: dict[str, Any], args: Namespace, *, is_streamed: bool) -> None:
+    """Embed and cluster one graph, unless an option of the embedding needs a neighbour search of its own."""
+    options = given(args, _SCML_OPTIONS)
+    is_refined = (FLAVORS[args.flavor or "refined"] | options)["refine_epochs"] > 0
+    needs_own_search = is_streamed or args.sample_size or args.minmax or args.density or args.flavor == "paper"
+    if needs_own_search or not is_refined or args.neighbors_key is not None:
+        if not is_refined:
+            options.pop("n_neighbors", None)  # only the graph has a use for it
+        _run_scml(adata, **representation, **options)
+        neighbors_key = _run_neighbors(adata, representation, args)
+    else:
+        neighbors_key = _run_neighbors(adata, representation, args)
+        _run_scml(adata, **options | {"neighbors_key": neighbors_key, "n_neighbors": None})
+
+    start, column = time.perf_counter(), _prefixed("leiden", args)
+    graph = sparse.csr_matrix(find_graph(adata, neighbors_key).weights())  # scanpy 1.11 does not take sparse arrays
+    seed = as_seed(args.random_state or 0)
+    sc.tl.leiden(
+        adata, args.leiden, adjacency=graph, key_added=column, random_state=seed, flavor="igraph", n_iterations=2
+    )
+    adata.uns.pop(f"{column}_colors", None)  # these belong to the replaced clusters
+    n_clusters = adata.obs[column].nunique()
+    log.say(f"Found {n_clusters:,} clusters, in obs[{column!r}], in {time.perf_counter() - start:.1f} s.")
+
+
+def _run_neighbors(adata: AnnData, representation: dict[str, Any], args: Namespace) -> str:
+    """Store the graph for --leiden, unless the user named a stored one, and return its key."""
+    key, column = _prefixed(DEFAULT_GRAPH, args), _prefixed("leiden", args)
+    if column in adata.obs:
+        warn(f"In the output, --leiden replaces obs[{column!r}]. Pass `key_added` to keep both.")
+    if args.neighbors_key is not None:
+        return args.neighbors_key
+    if key in adata.uns:
+        warn(f"In the output, --leiden replaces the graph {key!r}. Pass `neighbors_key={key!r}` to use it instead.")
+    key_added = None if key == DEFAULT_GRAPH else key
+    if key_added and not representation.keys() & {"use_rep", "layer"}:  # `pp.neighbors` warns only without a key
+        warn_if_passed_over(adata, find_source(adata, **representation))
+    start = time.perf_counter()
+    pp.neighbors(adata, key_added=key_added, **representation, **given(args, _NEIGHBORS_OPTIONS))
+    log.say(f"Stored the neighbour graph in uns[{key!r}] and obsp in {time.perf_counter() - start:.1f} s.")
+    return key
+
+
+def _prefixed(name: str, args: Namespace) -> str:
+    key = embedding_keys(args.key_added)[1]
+    return name if key == "scml" else f"{key}_{name}"
+
+
+def _run_fidelity(adata: AnnData, basis: str, clusters: Sequence[str], args: Namespace) -> None:
+    """Run `tl.fidelity`, and print the strongest findings."""
+    start, obs = time.perf_counter(), adata.obs
+    labels = [name for name in args.color or () if name in obs and obs[name].dtype.kind == "O"]
+    labels = [name for name in labels if obs[name].nunique() > 1]
+    groupby = args.groupby or (labels[0] if labels else population_column(obs, clusters))
+    tl.fidelity(adata, basis=basis, groupby=groupby, **given(args, ["random_state", "n_jobs"]))
+    result = open_check(adata, basis)
+    named = "" if groupby is None else f", and named the findings by {groupby!r}"
+    log.say(f"Checked the embedding in {time.perf_counter() - start:.1f} s{named}.")
+    log.say(f"  {result.describe_doubtful()}, in obs[{check_key_of(basis)!r}].")
+    for kind in result.findings:
+        findings = result.describe(kind)
+        for finding in findings[:_MAX_FINDINGS_PRINTED]:
+            log.say(f"  False {kind} {finding}.")
+        if len(findings) > _MAX_FINDINGS_PRINTED:
+            log.say(f"  ... and {len(findings) - _MAX_FINDINGS_PRINTED} weaker.")
+        elif not findings:
+            log.say(f"  No false {kind}.")
+    if groupby is None and any(map(len, result.findings.values())):
+        log.say("  To name these islands, add --groupby or --leiden.")
+
+
+def _read_reference(args: Namespace, outputs: Outputs) -> AnnData:
+    path = args.reference.expanduser()
+    if path.exists() and not store_kind(path):
+        raise ValueError(f"The reference must be an embedded .h5ad or .zarr. Run `scml-sc embed {path}` first.")
+    if path.resolve() == outputs.data.resolve():
+        raise ValueError(f"The output would replace the reference, {path}. Name another file.")
+    reference = read_lazily(path) if _should_stay_on_disk(path) else io.read(path)
+    obsm_key = open_reference(reference, args.basis).obsm_key
+    if outputs.plot is not None and reference.obsm[obsm_key].shape[1] < 2:
+        raise ValueError("--plot needs at least 2 dimensions, and the reference has 1. Leave it out.")
+    return reference
+
+
+def _compensation_of(reference: AnnData) -> dict[str, Any]:
+    """Return the option of `io.read` that leaves a query uncompensated, if its reference was left so."""
+    record = reference.uns.get("fcs", {})
+    has_unused_matrix = "ignored" in record.get("spillover", ["ignored"])  # older files do not record it
+    return {"compensate": False} if has_unused_matrix and not record.get("compensated", True) else {}

@@ -1,0 +1,71 @@
+"""Open an .h5ad or .zarr with its tables in memory and its matrices as Dask arrays."""
+
+from __future__ import annotations
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import anndata
+import h5py
+
+from .._embedding import rows_per_range
+from .._utils import explaining_failure, log, store_kind
+from ._storable import make_storable
+
+
+def count_cells(path: Path) -> int:
+    """Return the number of cells without reading them, or 0 if the file has an old layout or is damaged."""
+    try:
+        with _open(path) as store:
+            index = store["obs"][store["obs"].attrs["_index"]]
+            return (index if hasattr(index, "shape") else index["values"]).shape[0]
+    except (OSError, KeyError, ValueError, ImportError):
+        return 0
+
+
+def read_lazily(path: Path) -> anndata.AnnData:
+    """Open a file, and leave every matrix that has a row per cell on disk."""
+    path = path.expanduser()
+    with explaining_failure(path, str(store_kind(path))), _open(path) as store:
+        parts = _read_in_memory(store, ["obs", "var", "uns", "varm", "varp"])
+        for name in ("obsm", "layers", "obsp"):
+            parts[name] = {key: _read_matrix(store[name][key]) for key in store.get(name, ())}
+        if "raw" in store and hasattr(store["raw"], "keys") and "X" in store["raw"]:  # a missing `raw` may be a scalar
+            parts["raw"] = {"X": _read_matrix(store["raw"]["X"]), **_read_in_memory(store["raw"], ["var", "varm"])}
+        adata = anndata.AnnData(_read_matrix(store["X"]) if "X" in store else None, **parts)
+    if adata.n_obs == 0:
+        raise ValueError(f"{path} holds no cells.")
+    make_storable(adata)
+    log.say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({store_kind(path)}).")
+    return adata
+
+
+def _open(path: Path) -> AbstractContextManager[Any]:
+    path = path.resolve()  # workers may have another working directory
+    if store_kind(path) == "h5ad":
+        return h5py.File(path, "r")
+    import zarr
+
+    return nullcontext(zarr.open_group(str(path), mode="r"))
+
+
+def _read_in_memory(group: Any, names: list[str]) -> dict[str, Any]:
+    return {name: anndata.io.read_elem(group[name]) for name in names if name in group}
+
+
+def _read_matrix(element: Any) -> Any:
+    """Return a matrix as a Dask array, in blocks of whole rows unless it is CSC. Anything else is read into memory."""
+    encoding = element.attrs.get("encoding-type")
+    shape = tuple(element.shape if encoding == "array" else element.attrs.get("shape", ()))
+    if len(shape) != 2 or 0 in shape:
+        return anndata.io.read_elem(element)
+    # anndata 0.12 renamed this function.
+    read_as_dask = getattr(anndata.experimental, "read_elem_lazy", None) or anndata.experimental.read_elem_as_dask
+    if encoding == "csc_matrix":
+        return read_as_dask(element)
+    # A block is a whole number of stored chunks, or each chunk would be decompressed several times.
+    rows_per_chunk = (getattr(element, "chunks", None) or (1,))[0]
+    n_rows = math.ceil(rows_per_range(shape[1]) / rows_per_chunk) * rows_per_chunk
+    return read_as_dask(element, chunks=(min(n_rows, shape[0]), shape[1]))
