@@ -1,7 +1,7 @@
 """What an AnnData's values are, and what has been done to them."""
 
 from .channels import describe_markers, is_compensated_name, is_marker, marker_mask
-from .detection import Detection, detect
+from .detection import MAX_TRANSFORMED, Detection, detect
 from .preprocessing import (
     Choice,
     choose_preprocessing,
@@ -38,6 +38,7 @@ __all__ = [
     "HVG_FLAVORS",
     "INTENSITIES_LAYER",
     "LARGEST_ARCSINH",
+    "MAX_TRANSFORMED",
     "RECIPE_FORMAT",
     "RECIPE_KEY",
     "RECIPE_TOOL",

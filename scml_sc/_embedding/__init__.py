@@ -1,7 +1,7 @@
-"""A run of the engine: its options, its input in blocks, and the format that it is stored in."""
+"""Fitting an embedding, reading its input in blocks, and the formats in which results are stored in an AnnData."""
 
-from .blocks import Columns, Rows, check_shape, keep_rows, rows_per_range
-from .checked import (
+from .blocks import Columns, Rows, check_shape, is_streamable, keep_rows, load_source, rows_per_range
+from .fidelity_format import (
     CheckedPicture,
     check_key_of,
     check_storable,
@@ -10,18 +10,30 @@ from .checked import (
     remove_checks,
     write_check,
 )
-from .fitting import MOST_CELLS_LOADED, Fit, choose_sample_size, fit_all, fit_sample, map_rows
+from .fitting import (
+    MOST_CELLS_LOADED,
+    Fit,
+    check_options,
+    choose_sample_size,
+    fit_all,
+    fit_sample,
+    map_rows,
+    storable_params,
+    with_option_text,
+)
 from .format import (
+    MappedQuery,
     StoredReference,
     check_writable,
-    named_columns,
+    mapping_params,
+    name_mapped_columns,
+    open_mapped,
     open_own_embedding,
     open_reference,
     remove_record,
     write_embedding,
+    write_mapped_record,
 )
-from .mapped import MappedQuery, mapping_params, name_mapped_columns, open_mapped, write_mapped_record
-from .options import check_options, storable_params, with_option_text
 
 __all__ = [
     "MOST_CELLS_LOADED",
@@ -40,11 +52,12 @@ __all__ = [
     "fit_all",
     "fit_sample",
     "holds_fidelity",
+    "is_streamable",
     "keep_rows",
+    "load_source",
     "map_rows",
     "mapping_params",
     "name_mapped_columns",
-    "named_columns",
     "open_check",
     "open_mapped",
     "open_own_embedding",

@@ -1,4 +1,4 @@
-"""Working through the rows of a matrix block by block: in a loop, or with Dask if the matrix is a Dask array.
+"""Processing the rows of a matrix block by block: in a loop, or with Dask if the matrix is a Dask array.
 
 Dask runs the tasks on the active `dask.distributed` client, or else on its local scheduler. A task uses one thread.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -17,18 +17,18 @@ import numpy as np
 from scipy import sparse
 
 from .._core.runtime import Matrix, Workers, as_matrix
-from .._select import Source, is_dask
+from .._select import MOST_PANEL_VARIABLES, Source, is_dask, is_lazy
 
-#: Takes some prepared rows, the number of the first, and threads. Returns arrays, which are joined across ranges.
+#: ``job(block, first_row, workers)`` returns some arrays, each of which is concatenated over the blocks.
 Job = Callable[[Matrix, int, Workers], Sequence[Matrix]]
 
 _VALUES_PER_RANGE = 2**23
-_FEWEST_ROWS, _MOST_ROWS = 2**12, 2**16
+_MIN_ROWS, _MAX_ROWS = 2**12, 2**16
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Picks columns from any rows, and checks their values."""
+    """Selects columns from a block of rows, and checks that their values are finite."""
 
     #: The matrix as the user would type it, for messages.
     name: str
@@ -42,27 +42,27 @@ class Columns:
 
 @dataclass(frozen=True)
 class Rows:
-    """A matrix as it is stored (in memory, in a file or lazy), and what makes any of its rows ready for use."""
+    """A matrix as it is stored (in memory, in a file or lazy), and the function that prepares a block of its rows."""
 
     matrix: Any
     prepare: Callable[[Any], Matrix]
 
     @classmethod
     def of(cls, source: Source) -> Rows:
-        """Return the rows of an AnnData's input, with its columns picked."""
+        """Return the rows of an AnnData's input, with its columns selected."""
         return cls(source.values, Columns(source.slot, source.columns))
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
 
     def load(self, n_jobs: int, rows: np.ndarray | None = None) -> Matrix:
-        """Return all rows, or those of a rising list, prepared."""
+        """Return the prepared rows: all of them, or those with the sorted indices `rows`."""
         return self.map(partial(keep_rows, rows), n_jobs)[0]
 
     def map(self, job: Job, n_jobs: int, *, fixed_ranges: bool = False) -> list[Matrix]:
-        """Run `job` on all rows and join its results.
+        """Run `job` on all rows and concatenate its results.
 
-        With `fixed_ranges` it gets ranges that follow from the matrix's shape alone, whatever its chunks are.
+        With `fixed_ranges`, the blocks depend only on the shape of the matrix, and not on its Dask chunks.
         """
         size = rows_per_range(self.matrix.shape[1])
         if not is_dask(self.matrix):
@@ -82,8 +82,8 @@ class Rows:
 
         blocks = self.matrix.rechunk({1: -1}).to_delayed()[:, 0]
         # As a node of the graph, the job and its reference reach each worker once, and survive the loss of any.
-        shared_job = delayed(_Parcel(job), name=f"scml-job-{uuid4().hex}", traverse=False)
-        prepare = delayed(_Parcel(self.prepare), name=f"scml-prepare-{uuid4().hex}", traverse=False)
+        shared_job = delayed(_Opaque(job), name=f"scml-job-{uuid4().hex}", traverse=False)
+        prepare = delayed(_Opaque(self.prepare), name=f"scml-prepare-{uuid4().hex}", traverse=False)
         tasks = []
         for start, stop in ranges:
             numbers = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
@@ -97,20 +97,20 @@ class Rows:
         return tasks
 
 
-class _Parcel:
-    """Keeps Dask from calling its content, or taking it apart."""
+class _Opaque:
+    """A wrapper that keeps Dask from calling or traversing its content."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
 
 def rows_per_range(n_columns: int) -> int:
-    """Return the most rows that one task works on."""
-    return int(np.clip(_VALUES_PER_RANGE // n_columns, _FEWEST_ROWS, _MOST_ROWS))
+    """Return the largest number of rows that one task processes."""
+    return int(np.clip(_VALUES_PER_RANGE // n_columns, _MIN_ROWS, _MAX_ROWS))
 
 
 def check_shape(matrix: Any, name: str) -> None:
-    """Refuse a lazy array that is not a matrix of known size."""
+    """Raise a `ValueError` unless `matrix` has two dimensions of known size."""
     if len(matrix.shape) != 2 or not matrix.shape[1]:
         raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
     if np.isnan(matrix.shape).any():
@@ -120,10 +120,22 @@ def check_shape(matrix: Any, name: str) -> None:
         )
 
 
-def _split(start: int, stop: int, most: int) -> list[tuple[int, int]]:
-    """Cut a range into even parts."""
+def is_streamable(source: Source) -> bool:
+    """Return True if the input is not in memory, and is narrow enough to be embedded from blocks of its rows."""
+    return is_lazy(source.values) and (source.names is None or source.n_columns <= MOST_PANEL_VARIABLES)
+
+
+def load_source(source: Source, n_jobs: int, cells: np.ndarray | None = None) -> Source:
+    """Read a streamable input, or its sorted `cells`, into memory by blocks. Return any other input unchanged."""
+    if not is_streamable(source):
+        return source
+    return replace(source, values=Rows.of(source).load(n_jobs, cells), columns=slice(None))
+
+
+def _split(start: int, stop: int, max_length: int) -> list[tuple[int, int]]:
+    """Split a range into parts of nearly equal length."""
     start, length = int(start), int(stop - start)
-    n_parts = -(-length // most)
+    n_parts = -(-length // max_length)
     return [(start + length * part // n_parts, start + length * (part + 1) // n_parts) for part in range(n_parts)]
 
 
@@ -134,14 +146,14 @@ def _join(parts: Sequence[Matrix]) -> Matrix:
 
 
 def keep_rows(rows: np.ndarray | None, block: Matrix, start: int, workers: Workers) -> list[Matrix]:
-    """Return, as a job does, those of a rising list of rows that lie in this block."""
+    """Return those of the sorted `rows` that lie in this block. With `rows` bound, this is a `Job`."""
     if rows is None:
         return [block]
     first, last = np.searchsorted(rows, [start, start + block.shape[0]])
     return [block[rows[first:last] - start]]
 
 
-def _prepare_piece(prepare: _Parcel, block: Any, number: int, span: tuple[int, int], wanted: tuple[int, int]) -> Matrix:
+def _prepare_piece(prepare: _Opaque, block: Any, number: int, span: tuple[int, int], wanted: tuple[int, int]) -> Matrix:
     first, last = span
     block = block.tocsr() if sparse.issparse(block) else block
     try:
@@ -150,7 +162,7 @@ def _prepare_piece(prepare: _Parcel, block: Any, number: int, span: tuple[int, i
         raise ValueError(f"In block {number} (rows {first:,} to {last - 1:,}): {error}") from None
 
 
-def _run_job(job: _Parcel, pieces: list[Matrix], start: int) -> Sequence[Matrix]:
+def _run_job(job: _Opaque, pieces: list[Matrix], start: int) -> Sequence[Matrix]:
     with Workers(1) as workers:
         return job.content(_join(pieces), start, workers)
 
@@ -158,7 +170,7 @@ def _run_job(job: _Parcel, pieces: list[Matrix], start: int) -> Sequence[Matrix]
 def _compute(tasks: list[Any], n_jobs: int) -> list[Any]:
     import dask
 
-    n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # only local schedulers heed it
+    n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # a cluster ignores this
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # the reference, which is meant to be there
+        warnings.filterwarnings("ignore", "Sending large graph")  # the graph holds the reference on purpose
         return list(dask.compute(*tasks, num_workers=n_threads))

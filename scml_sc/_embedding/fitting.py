@@ -1,40 +1,120 @@
-"""Embedding all cells at once, or a sample of them onto which the others are then mapped block by block."""
+"""What `tl.scml` and `SCML` share: their options, and fitting all cells or a sample onto which the rest is mapped."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from textwrap import indent
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._core import Settings, embed
+from .._core import Settings, embed, resolve_settings
 from .._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
-from .._core.runtime import STAGES, Matrix, Workers, whole_number
+from .._core.runtime import STAGES, Matrix, Workers, as_matrix, whole_number
 from .._core.search import StoredGraph
 from .._utils import ProgressBar, log
 from .blocks import Rows
+
+T = TypeVar("T")
 
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.
 MOST_CELLS_LOADED = 1_000_000
 DEFAULT_SAMPLE_SIZE = 250_000
 
+_OPTIONS_DOC = """\
+n_components
+    The number of dimensions of the embedding. Default: 2.
+flavor
+    ``"paper"`` runs the published method. ``"refined"`` adds a global map and a last stage that optimises all cells.
+    Default: ``"refined"``.
+compactness
+    How tightly populations are drawn. At 0 they fill the plot, as in t-SNE. At 1 they stand well apart, and thin
+    connections between them may break. It needs the last stage. Default: 0.5.
+density
+    How strongly local density is preserved, as in densMAP. At 0 a population's area shows only its number of cells. At
+    1, cells lie far apart in the embedding if they do in the data. It needs the last stage. Default: 0.
+n_neighbors
+    The size of a cell's neighbourhood, including the cell itself, as in UMAP. Fewer neighbours show finer groups, and
+    more give a smoother embedding. It needs the last stage. Default: 16.
+k1
+    The number of neighbours that each landmark represents. A larger value gives fewer landmarks, and 0 makes every
+    cell a landmark. It is lowered if it would leave too few. Default: 15, or 20 for ``flavor="paper"``.
+k2
+    The number of nearest landmarks used to build the landmark graph. Default: 12. For ``flavor="paper"`` it grows with
+    the number of landmarks, from 9 to about 35 (eq. 18 of the paper).
+aggregation
+    How strongly shared neighbours shorten the distances between landmarks (gamma in the paper). 0 turns this off.
+    Default: 1.2.
+n_epochs
+    The number of epochs in which the landmarks are laid out. Default: 60, or 50 for ``flavor="paper"``.
+refine_epochs
+    The number of epochs of the last stage; 0 skips it. Default: 100, or 0 for ``flavor="paper"``.
+init_pos
+    The initial layout, whose orientation the embedding keeps: ``"mds"``, ``"spectral"``, ``"pca"``, an array of cells
+    by `n_components` or, with an AnnData, a key of `obsm`. Default: ``"mds"``, or ``"spectral"`` for
+    ``flavor="paper"``.
+minmax
+    Whether to scale each feature to the range from 0 to 1 first. Default: `False`, or `True` for ``flavor="paper"``.
+metric
+    The distance between cells: ``"euclidean"``, ``"cosine"``, or the name of another metric of pynndescent.
+    Default: ``"euclidean"``.
+knn_method
+    How neighbours are searched: ``"exact"``, ``"approximate"`` or ``"pynndescent"``. Default: ``"auto"``, which is
+    exact for ``flavor="paper"`` and for up to 4,000 cells, and otherwise approximate. For metrics other than
+    Euclidean and cosine it uses pynndescent.
+sample_size
+    Embed a sample of this many cells, drawn so that it keeps rare populations, and map the others onto it block by
+    block. The blocks of a Dask array run on the active `dask.distributed` client, if there is one. Default: 250,000
+    for a Dask array or backed matrix of over a million cells, and otherwise all cells.
+random_state
+    A seed or NumPy generator, or `None` for a new seed each time. Default: 0."""
+
 
 @dataclass(frozen=True)
 class Fit:
-    """The outcome of a run. Its arrays refer to all cells, sampled or not."""
+    """The result of a run. Its arrays cover all cells, whether or not they were sampled."""
 
     coordinates: np.ndarray
     landmarks: np.ndarray
     settings: Settings
-    #: None for a graph without features.
+    #: What new cells are mapped onto, or None if a graph was embedded without features.
     reference: Reference | None
     #: The rows that were embedded first and make up `reference`, or None if all were.
     sample: np.ndarray | None = None
-    #: Of every cell, if they were asked for.
+    #: A checksum of each cell's input, if that was requested.
     checksums: np.ndarray | None = None
-    #: Whether the picture follows a graph that corrects the matrix of `reference`.
-    overruled: bool = False
+    #: Whether the embedding follows a graph that batch-corrects the matrix of `reference`.
+    follows_corrected_graph: bool = False
+
+
+def with_option_text(documented: T) -> T:
+    """Replace the line ``{options}`` of a docstring with the documentation of the shared options."""
+    if documented.__doc__:  # `python -OO` drops docstrings
+        documented.__doc__ = re.sub(r"( *)\{options\}", lambda line: indent(_OPTIONS_DOC, line[1]), documented.__doc__)
+    return documented
+
+
+def check_options(shape: tuple[int, int], n_sampled: int, options: dict[str, Any]) -> Settings:
+    """Check the options for a run on `n_sampled` of the cells. An array in `init_pos` keeps a row for every cell."""
+    start = options["init_pos"]
+    if n_sampled == shape[0] or np.ndim(start) == 0:
+        return resolve_settings((n_sampled, shape[1]), **options)
+    start = as_matrix(np.asarray(start), "`init_pos`")
+    if len(start) != shape[0]:
+        raise ValueError(f"`init_pos` must have a row for each of the {shape[0]:,} cells, but has {len(start):,}.")
+    settings = resolve_settings((n_sampled, shape[1]), **options | {"init_pos": start[:n_sampled]})
+    return replace(settings, init_pos=start)
+
+
+def storable_params(settings: Settings, sample_size: int | None = None) -> dict[str, Any]:
+    """Return the settings that determine the result, as strings and numbers."""
+    params = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name != "n_jobs"}
+    if not isinstance(settings.init_pos, str):
+        params["init_pos"] = "array"
+    params["sample_size"] = sample_size
+    return {name: value for name, value in params.items() if value is not None}
 
 
 def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
@@ -45,7 +125,7 @@ def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
 
 
 def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, graph: StoredGraph | None = None) -> Fit:
-    """Embed a finite matrix in memory, which the reference shares; or a graph, with its matrix or None."""
+    """Embed a finite matrix in memory, which is not copied. With a `graph`, the matrix may be None."""
     with ProgressBar("scML", STAGES) as progress:
         result = embed(matrix, settings, progress, graph)
     if matrix is None:
@@ -60,7 +140,7 @@ def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, grap
 def fit_sample(rows: Rows, settings: Settings, n_sampled: int, *, checksums: bool = False) -> Fit:
     """Read the rows once to draw a sample, embed it, and read them again to map them onto it."""
     log.info(f"    sampling {n_sampled:,} of {len(rows):,} cells")
-    draw = partial(_draw, n_sampled, len(rows), replace(settings, init_pos="mds"))  # a start need not travel
+    draw = partial(_draw, n_sampled, len(rows), replace(settings, init_pos="mds"))  # sends no array to the workers
     sample, matrix = rows.map(draw, settings.n_jobs, fixed_ranges=True)
     if isinstance(settings.init_pos, np.ndarray):
         settings = replace(settings, init_pos=settings.init_pos[sample])
@@ -68,9 +148,8 @@ def fit_sample(rows: Rows, settings: Settings, n_sampled: int, *, checksums: boo
     fit = fit_all(matrix, settings)
     assert fit.reference is not None
     log.info(f"    mapping {len(rows):,} cells onto it")
-    coordinates, *sums = rows.map(
-        partial(_place_and_sum if checksums else _place, fit.reference.mapper(settings.n_jobs)), settings.n_jobs
-    )
+    place = partial(_place, fit.reference.mapper(settings.n_jobs), checksums=checksums)
+    coordinates, *sums = rows.map(place, settings.n_jobs)
     coordinates[sample] = fit.coordinates
     return Fit(coordinates, sample[fit.landmarks], fit.settings, fit.reference, sample, *sums)
 
@@ -89,9 +168,6 @@ def _draw(
     return start + chosen, block[chosen]
 
 
-def _place(mapper: Mapper, block: Matrix, start: int, workers: Workers) -> tuple[np.ndarray]:
-    return (mapper.place(block, workers),)
-
-
-def _place_and_sum(mapper: Mapper, block: Matrix, start: int, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    return mapper.place(block, workers), row_checksums(block)
+def _place(mapper: Mapper, block: Matrix, start: int, workers: Workers, *, checksums: bool = False) -> list[np.ndarray]:
+    coordinates = mapper.place(block, workers)
+    return [coordinates, row_checksums(block)] if checksums else [coordinates]

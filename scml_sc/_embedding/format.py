@@ -1,4 +1,4 @@
-"""What `tl.scml` stores in an AnnData, and reading it back as a reference. docs/stored-keys.md describes format 1.
+"""What `tl.scml` and `tl.ingest` store in an AnnData, and reading it back. docs/stored-keys.md describes format 1.
 
 Nothing stored refers to a row's position, so a reference may be subset or shuffled. Files that users have saved must
 keep opening: raise `FORMAT` for any change that an older release would misread, and keep reading the older formats.
@@ -6,9 +6,9 @@ keep opening: raise `FORMAT` for any change that an older release would misread,
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,29 +17,31 @@ from .._core.mapping import Reference, feature_bounds, row_checksums
 from .._core.runtime import Matrix, as_matrix, is_whole, warn
 from .._select import Source, check_free, embedding_keys, input_options, listing, written_by
 from .blocks import Rows, check_shape
-from .checked import remove_checks
+from .fidelity_format import remove_checks
 from .fitting import Fit
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-
 TOOL = "scml_sc.tl.scml"
 FORMAT = 1
-# Well above float32's rounding, so that a change of type or of the order of summation is not a change of values.
+_INGEST_TOOL, _INGEST_SUFFIX = "scml_sc.tl.ingest", "_ingest"
+# Well above float32's rounding, so that a change of dtype or of the order of summation is not a change of values.
 _CHECKSUM_TOLERANCE = 1e-5
 _CELLS_PER_CHECK = 2**14
 
 
 def check_writable(adata: AnnData, key_added: str | None, *, sampled: bool) -> None:
-    """Refuse a run whose record would overwrite something of the user's."""
+    """Raise a `ValueError` if `write_embedding` would overwrite the user's own data."""
     obsm_key, key = embedding_keys(key_added)
-    columns = [f"{key}_landmark", f"{key}_checksum", *[f"{key}_sampled"] * sampled]
-    # `anndata.concat` drops `uns` but keeps the flags and the coordinates, which then vouch for each other.
+    columns = [f"{key}_landmark", f"{key}_checksum"]
+    if sampled:
+        columns.append(f"{key}_sampled")
+    # `anndata.concat` drops `uns` but keeps the flags and the coordinates. If both are there, they are ours.
     ours = columns[0] in adata.obs and adata.obs[columns[0]].dtype == bool and obsm_key in adata.obsm
     check_free(adata, key, TOOL, columns=[] if ours else columns)
     if sampled and columns[-1] in adata.obs and written_by(adata, key, TOOL) and not _was_sampled(adata, key):
-        raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`, or rename it.")
+        raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`.")
 
 
 def write_embedding(
@@ -60,7 +62,7 @@ def write_embedding(
             described["features"] = np.array(features.tolist(), dtype=object)
         if fit.reference.bounds is not None:
             described["bounds"] = fit.reference.bounds
-        if fit.overruled:
+        if fit.follows_corrected_graph:
             described["overruled"] = True
     elif f"{key}_checksum" in adata.obs:
         del adata.obs[f"{key}_checksum"]
@@ -71,9 +73,11 @@ def write_embedding(
 
 
 def remove_record(adata: AnnData, key: str) -> None:
-    """Drop what `tl.scml` said about coordinates that are being replaced."""
+    """Delete what `tl.scml` stored about coordinates that are being replaced."""
     if written_by(adata, key, TOOL):
-        for suffix in ("landmark", "checksum", *["sampled"] * _was_sampled(adata, key)):
+        if _was_sampled(adata, key):
+            del adata.obs[f"{key}_sampled"]
+        for suffix in ("landmark", "checksum"):
             if f"{key}_{suffix}" in adata.obs:
                 del adata.obs[f"{key}_{suffix}"]
         del adata.uns[key]
@@ -90,16 +94,6 @@ def _mask(rows: np.ndarray, length: int) -> np.ndarray:
     return mask
 
 
-class Role(NamedTuple):
-    """How messages call an embedded AnnData: in words, and as the argument that it was passed for."""
-
-    subject: str
-    argument: str
-
-
-_REFERENCE, _OWN = Role("The reference", "adata_ref"), Role("This AnnData", "adata")
-
-
 @dataclass(frozen=True)
 class StoredReference:
     """An embedded AnnData whose record has been checked. Its cells are not read until `load`."""
@@ -108,16 +102,22 @@ class StoredReference:
     obsm_key: str
     key: str
     params: Mapping[str, Any]
-    #: What the record says about the embedded matrix.
+    #: The record of the embedded matrix. "overruled" is set if the embedding follows a batch-corrected graph.
     input: Mapping[str, Any]
-    #: What is searched in place of the embedded matrix, if a query cannot be put into that.
-    stand_in: Rows | None = None
-    role: Role = _REFERENCE
+    #: The name of the argument that `adata` was passed as, for messages.
+    argument: str
+    #: The PCs in which neighbours are searched, if the embedded matrix is a batch correction of them.
+    uncorrected: Rows | None = None
 
     @property
     def n_features(self) -> int:
-        """The width of the embedded matrix."""
+        """The number of columns of the embedded matrix."""
         return int(self.input["n_features"])
+
+    @property
+    def use_rep(self) -> str:
+        """The key of the embedded entry of `obsm`, or ``"X"`` if variables were embedded."""
+        return str(self.params.get("use_rep", "X"))
 
     @property
     def features(self) -> list[str] | None:
@@ -125,26 +125,25 @@ class StoredReference:
         return [str(name) for name in self.input["features"]] if "features" in self.input else None
 
     def cells(self) -> np.ndarray:
-        """Flag the cells that new ones are placed from: the sample, if the others are still too many to load."""
+        """Return a mask of the cells that new ones are placed from: all, or the sample if they outnumber it."""
         if self.adata.n_obs <= self.input.get("n_sampled", self.adata.n_obs):
             return np.ones(self.adata.n_obs, bool)
         column = f"{self.key}_sampled"
         if column not in self.adata.obs or not self.adata.obs[column].any():
             raise ValueError(
                 f"The reference was embedded from a sample, but `obs[{column!r}]` no longer flags any of its cells. "
-                "Use the reference as it was saved, or embed it again."
+                "Run `scml_sc.tl.scml` on it again."
             )
         return self.adata.obs[column].to_numpy(dtype=bool)
 
     def rows(self) -> Rows:
-        """Find the embedded matrix, to be read in blocks."""
+        """Return the embedded matrix, to be read in blocks."""
         return Rows.of(self.source())
 
     def source(self) -> Source:
-        """Find the embedded matrix."""
-        subject, argument = self.role
-        params = input_options(self.params)
-        adata, layer, use_rep = self.adata, self.params.get("layer"), self.params.get("use_rep")
+        """Return where the embedded matrix is."""
+        adata, argument, params = self.adata, self.argument, input_options(self.params)
+        layer, use_rep = params.get("layer"), params.get("use_rep")
         if self.features is None:
             name, matrix = f"`{argument}.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)
         elif layer is None:
@@ -152,63 +151,80 @@ class StoredReference:
         else:
             name, matrix = f"`{argument}.layers[{layer!r}]`", adata.layers.get(layer)
         if matrix is None:
-            raise ValueError(f"{subject} was embedded from {name}, which is gone. Put it back, or embed again.")
+            raise ValueError(f"The embedding was computed from {name}, which is gone. Put it back.")
         matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
         check_shape(matrix, name)
         if self.features is not None:
-            return Source(name, params, matrix, named_columns(adata, self.features, subject), pd.Index(self.features))
+            return Source(name, params, matrix, self._columns(self.features, name), pd.Index(self.features))
         if matrix.shape[1] < self.n_features:
             raise ValueError(
-                f"{subject} was embedded from {self.n_features} columns of {name}, which now has "
-                f"{matrix.shape[1]}. Put the old values back, or embed again."
+                f"The embedding was computed from {self.n_features} columns of {name}, which now has "
+                f"{matrix.shape[1]}. Run `scml_sc.tl.scml` again."
             )
         return Source(name, params, matrix, slice(self.n_features))
+
+    def _columns(self, features: list[str], matrix_name: str) -> np.ndarray:
+        """Return the columns of the embedded variables. Variables that share a name are matched in their order."""
+        have, wanted = (pd.Series(list(names), dtype=object) for names in (self.adata.var_names, features))
+        have, wanted = (pd.MultiIndex.from_arrays([names, names.groupby(names).cumcount()]) for names in (have, wanted))
+        columns = have.get_indexer(wanted)
+        if missing := [name for name, column in zip(features, columns, strict=True) if column < 0]:
+            raise ValueError(
+                f"{matrix_name} lacks {len(missing):,} of the {len(features):,} variables that were embedded: "
+                f"{listing(missing)}. Use the data as they were before their variables were subset."
+            )
+        return columns
 
     def count_changed(self, matrix: Matrix, cells: np.ndarray | slice) -> tuple[int, int]:
         """Count the `cells` whose rows in `matrix` are not those that were embedded, and those without a checksum."""
         if (column := f"{self.key}_checksum") not in self.adata.obs:
             return 0, matrix.shape[0]
         stored = self.adata.obs[column].to_numpy(dtype=np.float64, na_value=np.nan)[cells]
-        n_unknown = int(np.isnan(stored).sum())
-        return _count_changed(matrix, stored) - n_unknown, n_unknown
+        n_changed = 0
+        for start in range(0, len(stored), _CELLS_PER_CHECK):
+            rows = slice(start, start + _CELLS_PER_CHECK)
+            block = matrix[rows].astype(np.float64)
+            errors = np.abs(row_checksums(block) - stored[rows])
+            n_changed += int((errors > _CHECKSUM_TOLERANCE * row_checksums(abs(block))).sum())
+        return n_changed, int(np.isnan(stored).sum())
 
     def load(self, n_jobs: int) -> Reference:
-        """Read the flagged cells, and warn if they are not what was embedded."""
+        """Read the cells that new ones are placed from, and warn if their values have changed since the embedding."""
         cells = self.cells()
-        rows = self.rows() if self.stand_in is None else self.stand_in
+        rows = self.rows() if self.uncorrected is None else self.uncorrected
         matrix = rows.load(n_jobs, None if cells.all() else np.flatnonzero(cells))
         layout = as_matrix(self.adata.obsm[self.obsm_key], f"`adata_ref.obsm[{self.obsm_key!r}]`")[cells]
-        has_checksums = self.stand_in is None and f"{self.key}_checksum" in self.adata.obs
+        has_checksums = self.uncorrected is None and f"{self.key}_checksum" in self.adata.obs
         if has_checksums and (n_changed := sum(self.count_changed(matrix, cells))):
             warn(
                 f"The reference's representation has changed since it was embedded, in {n_changed:,} of "
-                f"{len(layout):,} cells, so new cells may land in the wrong places. Run `scml_sc.tl.scml` on the "
-                "reference again, or put its old values back."
+                f"{len(layout):,} cells, so new cells may be misplaced. Run `scml_sc.tl.scml` on it again."
             )
         bounds = np.asarray(self.input["bounds"]) if "bounds" in self.input else None
-        if bounds is not None and self.stand_in is not None:
+        if bounds is not None and self.uncorrected is not None:
             bounds = feature_bounds(matrix)
         metric, knn_method = str(self.params["metric"]), str(self.params["knn_method"])
         return Reference(matrix, layout, metric, knn_method, bounds, discounts_hubs=True)
 
 
 def open_reference(adata: AnnData, basis: str) -> StoredReference:
-    """Check that `adata` holds an embedding that this release can map onto."""
+    """Check that `adata` holds an embedding that this release can map onto, and return its record."""
     obsm_key, key = embedding_keys(basis)
-    _refuse_newer_format(adata.uns.get(key), _REFERENCE)
+    _check_format(adata, key, "adata_ref")
     if not written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
-        others = [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]
-        hint = f", or set `basis` to one that it has: {listing(others)}" if others else ""
+        cause = f"The reference was not embedded under the key {basis!r}"
         if obsm_key in adata.obsm:
-            hint += f". Its {obsm_key!r} has no record in `uns`, as after joining samples or mapping them"
-        raise ValueError(
-            f"The reference was not embedded under the key {basis!r}. Run `scml_sc.tl.scml` on it first{hint}."
-        )
-    stored = _open_record(adata, obsm_key, key, _REFERENCE)
+            cause += f": its {obsm_key!r} has no record in `uns`, as happens when samples are joined or mapped"
+        if others := [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]:
+            raise ValueError(
+                f"{cause}. To map onto another embedding, set `basis` to one that it has: {listing(others)}."
+            )
+        raise ValueError(f"{cause}. Run `scml_sc.tl.scml` on it first.")
+    stored = _open_record(adata, obsm_key, key, "adata_ref")
     if "n_features" not in stored.input:
         raise ValueError(
-            f"The reference was embedded from the graph {stored.params['neighbors_key']!r} alone, and new cells have "
-            "no place in a graph. Embed the reference from a representation that the query can be put into as well."
+            f"The reference was embedded from the graph {stored.params['neighbors_key']!r} alone, and new cells cannot "
+            "be added to a graph. Embed the reference from a representation, with `use_rep`."
         )
     if not adata.n_obs:
         raise ValueError("The reference has no cells. Check how it was subset.")
@@ -216,51 +232,100 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
 
 
 def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
-    """Return the record of some coordinates, if `tl.scml` made them."""
-    named, key = embedding_keys(obsm_key)
-    if named != obsm_key or not written_by(adata, key, TOOL):
+    """Return the record of ``obsm[obsm_key]``, or None if `tl.scml` did not compute it."""
+    written_key, key = embedding_keys(obsm_key)
+    if written_key != obsm_key or not written_by(adata, key, TOOL):
         return None
-    _refuse_newer_format(adata.uns[key], _OWN)
-    return _open_record(adata, obsm_key, key, _OWN)
+    _check_format(adata, key, "adata")
+    return _open_record(adata, obsm_key, key, "adata")
 
 
-def _refuse_newer_format(record: Any, role: Role) -> None:
+def _check_format(adata: AnnData, key: str, argument: str) -> None:
+    record = adata.uns.get(key)
     version: Any = record.get("format") if isinstance(record, Mapping) else None
     if is_whole(version) and version > FORMAT:
         raise ValueError(
-            f"{role.subject} is stored in format {version}, which is newer than this version of scml_sc: it reads up "
-            f"to format {FORMAT}. Upgrade scml_sc to read it."
+            f"`{argument}.uns[{key!r}]` is stored in format {version}, which is newer than this version of scml_sc: "
+            f"it reads up to format {FORMAT}. Upgrade scml_sc."
         )
 
 
-def _open_record(adata: AnnData, obsm_key: str, key: str, role: Role) -> StoredReference:
+def _open_record(adata: AnnData, obsm_key: str, key: str, argument: str) -> StoredReference:
     record = adata.uns[key]
     params, described = record.get("params", {}), record.get("input", {})
     has_input = "n_features" in described or "neighbors_key" in params
     if record.get("format") != FORMAT or not has_input or not {"metric", "knn_method"} <= set(params):
-        raise ValueError(f"{role.subject}'s `uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` on it again.")
-    return StoredReference(adata, obsm_key, key, params, described, role=role)
+        raise ValueError(f"`{argument}.uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` again.")
+    return StoredReference(adata, obsm_key, key, params, described, argument)
 
 
-def named_columns(adata: AnnData, names: list[str], subject: str = _REFERENCE.subject) -> np.ndarray:
-    """Find a reference's own variables. Those that share a name are matched in their order."""
-    have, wanted = (pd.Series(list(labels), dtype=object) for labels in (adata.var_names, names))
-    have, wanted = (pd.MultiIndex.from_arrays([s, s.groupby(s).cumcount()]) for s in (have, wanted))
-    columns = have.get_indexer(wanted)
-    if (columns < 0).any():
-        missing = [name for name, column in zip(names, columns, strict=True) if column < 0]
+@dataclass(frozen=True)
+class MappedQuery:
+    """What `tl.ingest` recorded in a query."""
+
+    obsm_key: str
+    #: The key of the reference's embedding.
+    basis: str
+    #: For each column of predicted labels, the reference's column that it came from.
+    labels: dict[str, str]
+
+
+def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
+    """Read the mapping under a key, or by default the only one. If `uns` is lost, the novelty column identifies it."""
+    keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if written_by(adata, name, _INGEST_TOOL)]
+    keys = [key for key in keys if not written_by(adata, key, TOOL)]  # `tl.scml` has overwritten those
+    obsm_key, key = embedding_keys(keys[0] if key_added is None and len(keys) == 1 else key_added)
+    is_mapped = key in keys or f"{key}_novelty" in adata.obs
+    if not is_mapped or obsm_key not in adata.obsm or written_by(adata, key, TOOL):
+        others = [name for name in keys if name != key]
         raise ValueError(
-            f"{subject} lacks {len(missing):,} of the {len(names):,} variables that were embedded: "
-            f"{listing(missing)}. Use it as it was saved, or embed it again."
+            f"The query has no `obsm[{obsm_key!r}]` from `{_INGEST_TOOL}`. "
+            + (f"Pass one of its mappings as `basis`: {listing(others)}." if others else "Map it first.")
+        )
+    basis = adata.uns[key + _INGEST_SUFFIX]["params"]["basis"] if key in keys else key
+    columns = [name for name in (_own_columns(adata, key) or adata.obs) if name in adata.obs]
+    predicted = [name for name in columns if str(name).endswith("_predicted")]
+    prefix = "" if key == "scml" else f"{key}_"
+    return MappedQuery(
+        obsm_key, basis, {name: name.removesuffix("_predicted").removeprefix(prefix) for name in predicted}
+    )
+
+
+def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
+    """Return the options with which `tl.ingest` computed ``obsm[obsm_key]``, or None if it did not."""
+    key = embedding_keys(obsm_key)[1] + _INGEST_SUFFIX
+    return adata.uns[key]["params"] if written_by(adata, key, _INGEST_TOOL) else None
+
+
+def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list[str]:
+    """Return the names of the novelty and of each label's two columns, unless they would overwrite other data."""
+    check_free(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
+    taken = set(adata.obs.columns).difference(_own_columns(adata, key))
+    columns = [f"{key}_novelty"]
+    for label in labels:
+        pair = [f"{label}_predicted", f"{label}_confidence"]
+        columns += [f"{key}_{name}" for name in pair] if key != "scml" and taken.intersection(pair) else pair
+    if clashes := [name for name in columns if name in taken]:
+        raise ValueError(
+            f"{listing(clashes)} in `adata.obs` would be overwritten, but did not come from `{_INGEST_TOOL}` under "
+            "this key. Pass another `key_added`."
         )
     return columns
 
 
-def _count_changed(matrix: Matrix, stored: np.ndarray) -> int:
-    n_changed = 0
-    for start in range(0, len(stored), _CELLS_PER_CHECK):
-        block, sums = matrix[start : start + _CELLS_PER_CHECK].astype(np.float64), stored[start:][:_CELLS_PER_CHECK]
-        n_changed += int(
-            (~(np.abs(row_checksums(block) - sums) <= _CHECKSUM_TOLERANCE * row_checksums(abs(block)))).sum()
-        )
-    return n_changed
+def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: dict[str, Any]) -> None:
+    """Record the options that were set, and the columns that this and earlier calls of `tl.ingest` wrote."""
+    earlier = [name for name in _own_columns(adata, key) if name in adata.obs and name not in columns]
+    adata.uns[key + _INGEST_SUFFIX] = {
+        "tool": _INGEST_TOOL,
+        "params": {name: value for name, value in params.items() if value is not None},
+        "columns": np.array(earlier + columns, dtype=object),
+    }
+
+
+def _own_columns(adata: AnnData, key: str) -> list[str]:
+    return (
+        list(adata.uns[key + _INGEST_SUFFIX]["columns"])
+        if written_by(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
+        else []
+    )

@@ -1,4 +1,4 @@
-"""scML on an AnnData."""
+"""scML on an AnnData, from a representation or from a stored neighbour graph."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scanpy as sc
 
-from .._core import STARTS, Settings
+from .._assay import warn_if_unprepared
+from .._core import STARTS, Settings, is_metric
+from .._core.runtime import warn
+from .._core.search import LONGEST_LIST, Origin, StoredGraph
 from .._embedding import (
     Columns,
     Fit,
@@ -19,27 +22,26 @@ from .._embedding import (
     choose_sample_size,
     fit_all,
     fit_sample,
+    is_streamable,
+    load_source,
     storable_params,
     with_option_text,
     write_embedding,
 )
 from .._select import (
-    MOST_PANEL_VARIABLES,
+    GraphRecord,
     Source,
     coordinates,
     embedding_keys,
     find_graph,
     find_source,
-    is_dask,
     is_lazy,
     listing,
     load_representation,
     warn_if_components_are_new,
     warn_if_passed_over,
-    warn_if_unprepared,
 )
 from .._utils import check_not_backed, log, with_loaded_tables
-from ._from_graph import find_features, fit_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -77,34 +79,34 @@ def scml(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Embed cells with scML, in place of :func:`scanpy.tl.umap`. It needs no graph, but can draw one.
+    """Embed cells with scML, in place of :func:`scanpy.tl.umap`. It needs no neighbour graph, but can embed one.
 
-    The input is ``obsm["X_pca"]`` or ``obsm["pca"]``; failing those, `X` if it has at most 100 variables, as a
-    cytometry panel does; else PCA is run first, with a warning. Of `X` or a layer only the variables with
-    ``var["is_marker"]`` count, if that column exists. An option that is `None` takes the flavor's value.
+    By default the input is ``obsm["X_pca"]`` or ``obsm["pca"]``. Without those it is `X`, if that has at most 100
+    variables, as a cytometry panel does. Otherwise PCA is run first, with a warning. If ``var["is_marker"]`` exists,
+    only the variables that it flags are read from `X` or a layer. An option that is `None` takes the flavor's value.
 
     Parameters
     ----------
     adata
-        Cells by variables.
+        The annotated matrix of cells by variables.
     n_pcs
-        Use only this many leading columns of the representation. As in scanpy, 0 means `X`.
+        Use only this many leading columns of the representation. As in scanpy, 0 means `X`. Default: all columns.
     use_rep
-        ``"X"`` or a key of `obsm` to embed.
+        The representation to embed: ``"X"`` or a key of `obsm`. Default: chosen as described above.
     layer
-        A layer to embed instead.
+        A layer to embed, in place of `use_rep`. Default: `None`.
     neighbors_key
-        Embed a stored graph, and search no cell's neighbours again: ``"neighbors"`` for that of
-        :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or BBKNN, or the `key_added` that it was made with.
-        The input, `metric` and `n_neighbors` then follow from its record.
+        Embed a stored graph: ``"neighbors"`` for that of :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or
+        BBKNN, or the `key_added` that it was made with. The input, `metric` and `n_neighbors` are then read from its
+        record. Default: `None`, which searches the neighbours anew.
     {options}
     n_jobs
-        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it,
-        except with pynndescent.
+        The number of threads; `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it, except with
+        pynndescent. Default: -1, which is all cores.
     key_added
-        Write ``obsm[key_added]``, ``obs[key_added + "_landmark"]`` and ``uns[key_added]`` instead of the keys below.
+        Write ``obsm[key_added]``, ``obs[key_added + "_landmark"]`` and ``uns[key_added]``. Default: the keys below.
     copy
-        Return a copy instead of writing to `adata`.
+        Whether to return a copy instead of writing to `adata`. Default: `False`.
 
     Returns
     -------
@@ -115,7 +117,8 @@ def scml(
     ``obs["scml_landmark"]``
         Whether a cell is a landmark.
     ``uns["scml"]["params"]``
-        The values really used, which replay the run unless `init_pos` was an array: that is recorded as ``"array"``.
+        The options as they were used. They reproduce the run, unless `init_pos` was an array, which is
+        recorded as ``"array"``.
     ``obs["scml_checksum"]`` and the rest of ``uns["scml"]``
         What :func:`scml_sc.tl.ingest` needs to use these cells as a reference.
     ``obs["scml_sampled"]``
@@ -130,14 +133,17 @@ def scml(
     >>> adata.obsm["X_scml"].shape
     (700, 2)
     """
-    obsm_key, key = embedding_keys(key_added)
+    # Choose the input.
     named: dict[str, Any] = {"n_pcs": n_pcs, "use_rep": use_rep, "layer": layer}
-    graph = None if neighbors_key is None else find_graph(adata, neighbors_key)
-    source = find_source(adata, **named) if graph is None else find_features(adata, graph, named)
+    record = None if neighbors_key is None else find_graph(adata, neighbors_key)
+    source = find_source(adata, **named) if record is None else _find_graph_input(record, named)
+
+    # Check the input, the keys to write and the options, before any work.
+    obsm_key, key = embedding_keys(key_added)
     if source is not None:
         _check_input(source, obsm_key)
-    is_streamable = graph is None and source is not None and is_lazy(source.values)
-    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=is_streamable)
+    may_sample = record is None and source is not None and is_lazy(source.values)
+    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=may_sample)
     check_not_backed(adata, copy=copy)
     check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
     options = {
@@ -151,39 +157,57 @@ def scml(
         "aggregation": aggregation,
         "n_epochs": n_epochs,
         "refine_epochs": refine_epochs,
-        "init_pos": _find_start(adata, init_pos),
+        "init_pos": _find_init_pos(adata, init_pos),
         "minmax": minmax,
         "metric": metric,
         "knn_method": knn_method,
         "random_state": random_state,
         "n_jobs": sc.settings.n_jobs if n_jobs is None else n_jobs,
     }
-    if graph is not None:
-        began = log.info(f"computing scML from the graph {neighbors_key!r}")
-        fit = fit_graph(graph, source, options, sample_size)
-        source, params = None if fit.reference is None else source, {"neighbors_key": neighbors_key}
+    if record is not None:
+        settings, graph = _check_graph(record, source, options, sample_size)
     else:
         assert source is not None
         settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
         if use_rep is None and layer is None:
             warn_if_passed_over(adata, source)
-        began = log.info(f"computing scML from {source.slot}")
-        matrix, inspected = _read(source, n_sampled, settings.n_jobs)
-        warn_if_unprepared(inspected)
-        warn_if_components_are_new(source)
-        fit, params = _fit(source, matrix, settings, n_sampled), {}
 
+    # Compute.
+    if record is not None:
+        began = log.info(f"computing scML from the graph {neighbors_key!r}")
+        fit, new_pcs = _fit_graph(graph, record, source, settings), None
+    else:
+        assert source is not None
+        began = log.info(f"computing scML from {source.slot}")
+        fit, new_pcs = _fit_representation(source, settings, n_sampled)
+
+    # Write.
+    adata = adata.copy() if copy else adata
+    params, features = {}, None
+    if source is not None and fit.reference is not None:
+        params, features = dict(source.params), source.names
+    if new_pcs is not None:
+        adata.obsm["X_pca"], params["use_rep"], features = new_pcs, "X_pca", None
+    if record is not None:
+        params["neighbors_key"] = neighbors_key
     params |= storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
     if isinstance(init_pos, str) and init_pos not in STARTS:
         params["init_pos"] = init_pos
-    adata, features = adata.copy() if copy else adata, None
-    if source is not None and source.missing_pcs:
-        adata.obsm["X_pca"], params = matrix, source.params | params | {"use_rep": "X_pca"}
-    elif source is not None:
-        features, params = source.names, source.params | params
     write_embedding(adata, key_added, fit, params=params, features=features)
     log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
+
+
+def _find_graph_input(record: GraphRecord, named: dict[str, Any]) -> Source | None:
+    """Return the representation that the user named, or else the graph's own if it is stored and can be loaded."""
+    given = {option: value for option, value in named.items() if value is not None}
+    if matrix_options := given.keys() & {"use_rep", "layer"}:
+        is_recorded = record.has_input and all(record.input.get(option) == given[option] for option in matrix_options)
+        return find_source(record.adata, **(record.input | given if is_recorded else given))
+    if not record.has_input:
+        return None
+    source = find_source(record.adata, **record.input | given)
+    return source if is_streamable(source) or not is_lazy(source.values) else None
 
 
 def _check_input(source: Source, obsm_key: str) -> None:
@@ -192,25 +216,7 @@ def _check_input(source: Source, obsm_key: str) -> None:
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
 
-def _read(source: Source, n_sampled: int, n_jobs: int) -> tuple[Any, Source]:
-    """Return the input in memory, or None if it is to be streamed, and a source whose values are cheap to inspect."""
-    is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
-    if is_lazy(source.values) and not is_wide and not source.missing_pcs:
-        if n_sampled < source.values.shape[0]:
-            return None, replace(source, values=source.values[:_CELLS_INSPECTED])
-        if is_dask(source.values):  # by block, so that an error can name one
-            source = replace(source, values=Rows.of(source).load(n_jobs), columns=slice(None))
-    return load_representation(source, n_jobs).matrix, source
-
-
-def _fit(source: Source, matrix: Any, settings: Settings, n_sampled: int) -> Fit:
-    rows = Rows.of(source) if matrix is None else Rows(matrix, Columns(source.slot))
-    if n_sampled < len(rows):
-        return fit_sample(rows, settings, n_sampled, checksums=True)
-    return fit_all(matrix, settings, checksums=True)
-
-
-def _find_start(adata: AnnData, init_pos: Any) -> Any:
+def _find_init_pos(adata: AnnData, init_pos: Any) -> Any:
     if not isinstance(init_pos, str) or init_pos in STARTS:
         return init_pos
     if init_pos not in adata.obsm and f"X_{init_pos}" not in adata.obsm:
@@ -219,3 +225,87 @@ def _find_start(adata: AnnData, init_pos: Any) -> Any:
             f"not {init_pos!r}."
         )
     return coordinates(adata, init_pos)
+
+
+def _check_graph(
+    record: GraphRecord, source: Source | None, options: dict[str, Any], sample_size: Any
+) -> tuple[Settings, StoredGraph]:
+    """Check that the options agree with a stored graph. Return the settings, and the graph as neighbour lists."""
+    conflicts = {
+        "`flavor='paper'` defines its own neighbours": options["flavor"] == "paper",
+        "`refine_epochs=0` skips the stage that uses the graph": options["refine_epochs"] == 0,
+        "`minmax=True` would change the neighbours": options["minmax"] is True,
+        "`sample_size` would leave most of the graph out": sample_size is not None,
+        f"`metric={options['metric']!r}` is not the graph's, {record.metric!r}": (
+            record.metric is not None and options["metric"] not in ("euclidean", record.metric)
+        ),
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise ValueError(f"`neighbors_key` embeds a stored graph, but {conflict}. Drop one of the two.")
+    if record.metric is not None and is_metric(record.metric):
+        options = options | {"metric": record.metric}
+    shape = record.adata.n_obs, 1 if source is None else source.n_columns
+    check_options(shape, shape[0], options)  # before the graph is read
+    graph = StoredGraph.from_weights(record.weights(), record.n_neighbors)
+    if options["n_neighbors"] not in (None, graph.n_neighbors, record.n_neighbors):
+        raise ValueError(
+            f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "
+            f"{record.n_neighbors or graph.n_neighbors}. Drop `n_neighbors`."
+        )
+    if graph.n_neighbors == LONGEST_LIST < (record.n_neighbors or 0):
+        warn(
+            f"The graph {record.key!r} has {record.n_neighbors} neighbours a cell, but at most {LONGEST_LIST} are used."
+        )
+    return check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors}), graph
+
+
+def _fit_representation(source: Source, settings: Settings, n_sampled: int) -> tuple[Fit, np.ndarray | None]:
+    """Embed all cells or a sample. Also return the principal components, if they had to be computed."""
+    is_sampled = n_sampled < source.values.shape[0]
+    if is_sampled and is_streamable(source) and not source.missing_pcs:
+        warn_if_unprepared(replace(source, values=source.values[:_CELLS_INSPECTED]))
+        return fit_sample(Rows.of(source), settings, n_sampled, checksums=True), None
+    source = load_source(source, settings.n_jobs)
+    matrix = load_representation(source, settings.n_jobs).matrix
+    warn_if_unprepared(source)
+    warn_if_components_are_new(source)
+    if is_sampled:
+        fit = fit_sample(Rows(matrix, Columns(source.slot)), settings, n_sampled, checksums=True)
+    else:
+        fit = fit_all(matrix, settings, checksums=True)
+    return fit, matrix if source.missing_pcs else None
+
+
+def _fit_graph(graph: StoredGraph, record: GraphRecord, source: Source | None, settings: Settings) -> Fit:
+    """Embed a stored graph. The result has a reference only if the graph turns out to be built on `source`."""
+    matrix = None if source is None else source.load()
+    if matrix is not None:
+        graph = graph.compared_with(matrix, settings.metric)
+    if settings.density and graph.origin is not Origin.SEARCHED:
+        raise ValueError(
+            f"`density` needs the distances between neighbours, but the graph {record.key!r} is batch-corrected, as by "
+            "BBKNN, or the representation that it was built on is gone or has changed. Drop `density`."
+        )
+    is_corrected = graph.origin is Origin.CORRECTED
+    if is_corrected:
+        log.info("    the graph corrects the representation that it was built on, and the embedding follows the graph")
+    if graph.origin is Origin.UNRELATED:
+        _report_missing_input(record, source)
+        matrix = None
+    return replace(fit_all(matrix, settings, checksums=True, graph=graph), follows_corrected_graph=is_corrected)
+
+
+def _report_missing_input(record: GraphRecord, source: Source | None) -> None:
+    if source is None:
+        cause = f"The representation that the graph {record.key!r} was built on is not available"
+    else:
+        cause = f"The graph {record.key!r} was not built on {source.slot}, or that has changed since"
+    message = (
+        f"{cause}, so the embedding comes from the graph alone: the positions of unconnected groups mean nothing, and "
+        "`scml_sc.tl.ingest` cannot map onto it. If the right representation is stored, name it with `use_rep`."
+    )
+    if source is None and "use_rep" not in record.params:  # the graph never named one, so nothing has been lost
+        log.info(f"    {message}")
+    else:
+        warn(message)

@@ -136,7 +136,7 @@ def test_genes_are_matched_by_name(counts):
     reference, query, _ = counts
     shuffled = query[:, np.random.default_rng(0).permutation(400)]
     assert_same_mapping(mapped(shuffled, reference), mapped(query, reference))
-    with pytest.warns(UserWarning, match="lacks 20 of the reference's 400 genes"):
+    with pytest.warns(UserWarning, match="20 of .*400"):
         assert accuracy(mapped(shuffled[:, 20:], reference)) == 1
     query.var["mine"], query.var_names = query.var_names, [f"ENSG{i}" for i in range(400)]
     with pytest.raises(ValueError, match=r"only 0 of .*gene_symbols='mine'"):
@@ -150,7 +150,7 @@ def test_a_query_with_pcs_of_its_own_is_mapped_from_its_counts(counts):
     assert_same_mapping(result, mapped(query, reference))
     np.testing.assert_array_equal(result.obsm["X_pca"], processed.obsm["X_pca"])
     sc.pp.log1p(query)
-    with pytest.raises(ValueError, match="log-transformed already"):
+    with pytest.raises(ValueError, match=r"`adata.X`.*transformed"):
         ingest(query, reference)
 
 
@@ -198,7 +198,7 @@ def test_raw_intensities_are_refused_if_the_cofactors_are_unknown(panel):
     reference, query = split(panel)
     reference.X = np.arcsinh(reference.X / 5)
     scml(reference)
-    with pytest.raises(ValueError, match="no record of its cofactors"):
+    with pytest.raises(ValueError, match="cofactors"):
         ingest(query, reference)
     query.X = np.arcsinh(query.X / 5)
     query.X[0] += 30
@@ -210,7 +210,7 @@ def test_raw_intensities_are_refused_if_the_cofactors_are_unknown(panel):
 def test_a_reference_embedded_from_its_genes(counts):
     reference, query, _ = counts
     scml(reference, use_rep="X")
-    with pytest.raises(ValueError, match="holds raw counts"):
+    with pytest.raises(ValueError, match="raw counts"):
         ingest(query, reference)
     sc.pp.normalize_total(query, target_sum=1e4)
     sc.pp.log1p(query)
@@ -328,22 +328,22 @@ def spoil(adata):
         (lambda query, _: query._inplace_subset_obs(np.zeros(100, bool)), {}, "query is empty"),
         (lambda query, _: spoil(query), {}, r"`adata.obsm\['X_scvi'\]` has NaN .* in 3 cell"),
         (lambda _, reference: spoil(reference), {}, r"`adata_ref.obsm\['X_scvi'\]` has NaN"),
-        (lambda query, _: query.obsm.pop("X_scvi"), {}, "the query has no such entry"),
+        (lambda query, _: query.obsm.pop("X_scvi"), {}, "X_scvi.*`use_rep`"),
         (lambda query, _: query.obsm.update(X_scvi=np.ones((100, 11))), {}, "11 columns, but .* from 10"),
         (lambda query, _: query.obs.insert(0, "kind_predicted", "mine"), {"obs": "kind"}, "would be overwritten"),
         (lambda query, _: query.obs.insert(0, "scml_novelty", 1), {}, "would be overwritten"),
         (lambda query, _: query.uns.update(scml_ingest="mine"), {}, "would be overwritten"),
         (lambda _, reference: reference.uns.clear(), {}, r"not embedded .* Run `scml_sc.tl.scml` on it"),
         (lambda _, reference: reference.obsm.pop("X_scml"), {}, "not embedded"),
-        (lambda _, reference: reference.obsm.pop("X_scvi"), {}, "which is gone"),
+        (lambda _, reference: reference.obsm.pop("X_scvi"), {}, "X_scvi.*gone"),
         (lambda _, reference: reference.uns["scml"].pop("input"), {}, "incomplete"),
-        (lambda _, reference: reference.obs.insert(0, "age", 0.5), {"obs": "age"}, "holds measurements"),
-        (lambda _, reference: reference.obs.insert(0, "none", None), {"obs": "none"}, "No reference cell has a label"),
+        (lambda _, reference: reference.obs.insert(0, "age", 0.5), {"obs": "age"}, "'age'.*labels"),
+        (lambda _, reference: reference.obs.insert(0, "none", None), {"obs": "none"}, "label.*'none'"),
         (None, {"obs": "type"}, "No column 'type' in `adata_ref.obs`"),
         (None, {"basis": "umap"}, "one that it has: 'scml'"),
-        (None, {"use_rep": "X_other"}, "neither 'X' nor in"),
-        (None, {"use_rep": "X_scvi", "layer": "counts"}, "only one of them"),
-        (None, {"key_added": "X_scvi"}, "overwrite its own input"),
+        (None, {"use_rep": "X_other"}, "X_other"),
+        (None, {"use_rep": "X_scvi", "layer": "counts"}, "`use_rep` and `layer`"),
+        (None, {"key_added": "X_scvi"}, "overwrite.*'X_scvi'"),
         (None, {"n_jobs": 0}, "`n_jobs` must be"),
     ],
 )
@@ -364,7 +364,7 @@ def test_a_reference_that_was_scaled_after_arcsinh(panel, options):
     sc.pp.scale(reference, **options)
     scml(reference)
     for query in (raw, scml_sc.pp.arcsinh(raw, copy=True)):
-        with pytest.raises(ValueError, match="markers were scaled"):
+        with pytest.raises(ValueError, match="scaled"):
             ingest(query, reference)
     assert accuracy(mapped(reference[:5], reference)) == 1
 
@@ -372,7 +372,7 @@ def test_a_reference_that_was_scaled_after_arcsinh(panel, options):
 def test_a_query_on_another_scale_is_pointed_out(latent):
     reference, query = latent
     query.obsm["X_scvi"] *= 10
-    with pytest.warns(UserWarning, match="median novelty is"):
+    with pytest.warns(UserWarning, match="novelty"):
         ingest(query, reference)
 
 
@@ -384,7 +384,7 @@ def test_files_must_have_been_read_alike(panel, key, option):
     scml(reference)
     assert accuracy(mapped(query, reference)) == 1
     reference.uns["fcs"] = {**panel.uns["fcs"], key: True}
-    with pytest.raises(ValueError, match=f"reference was read with `{option}=True`"):
+    with pytest.raises(ValueError, match=f"reference.*`{option}=True`"):
         ingest(query, reference)
 
 
@@ -393,7 +393,7 @@ def test_counts_are_refused_on_a_small_log_normalised_panel(counts):
     genes = np.flatnonzero(query.X.toarray().max(axis=0) < 16)[:80]
     reference = reference[:, genes].copy()
     scml(reference, use_rep="X")
-    with pytest.raises(ValueError, match="holds raw counts"):
+    with pytest.raises(ValueError, match="raw counts"):
         ingest(query, reference)
 
 

@@ -84,10 +84,10 @@ def simulated(_simulated):
 def test_stimulated_cells_are_pointed_out_and_corrected(kang):
     control, stimulated = kang
     reference = embedded(control)
-    with pytest.warns(UserWarning, match="looks shifted.*`correct_batch=True`"):
+    with pytest.warns(UserWarning, match="shifted.*`correct_batch=True`"):
         ingest(stimulated, reference, copy=True)
     assert_reaches(mapped(stimulated, reference, correct_batch=True), reference, [0.93, 0.85, 0.8, 0.4])
-    with pytest.warns(UserWarning, match="not corrected.*Subset the reference"):
+    with pytest.warns(UserWarning, match="not corrected"):
         assert (
             hits(mapped(stimulated[stimulated.obs["label"] == "NK cells"], reference, correct_batch=True)).mean() > 0.8
         )
@@ -203,6 +203,6 @@ def test_a_sparse_space_cannot_be_corrected():
     x = sparse.random(400, 300, density=0.05, format="csr", dtype=np.float32, random_state=0)
     reference, query = (anndata.AnnData(shape=(200, 0), obsm={"X_sets": part}) for part in (x[:200], x[200:]))
     scml(reference, use_rep="X_sets", n_epochs=1, refine_epochs=0)
-    with pytest.raises(ValueError, match="cells can be moved"):
+    with pytest.raises(ValueError, match=r"`correct_batch`.*dense"):
         ingest(query, reference, correct_batch=True)
     assert "X_scml" not in query.obsm

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import real_data
 import scanpy as sc
+from equality import assert_equal
 from scipy.spatial.distance import cdist
 
 import scml_sc
 from scml_sc._core.mapping import shrinkage_factors
+from scml_sc._utils import log
 from scml_sc.tl import ingest, scml
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:scml_sc", f"error::UserWarning:{__name__}")
@@ -102,7 +104,7 @@ def test_a_query_of_one_type_is_not_centred_on_itself(halves):
     assert accuracy(mapped(prepared(new[new.obs["type"] == 2], scale={"max_value": 10}), reference)) == 1
 
 
-@pytest.mark.parametrize("key", ["pca", "X_harmony"])
+@pytest.mark.parametrize("key", ["pca", "X_corrected"])
 def test_scores_of_an_unrecorded_pca_are_checked_against_the_genes(halves, key):
     reference, query = embedded(prepared(halves[0])), prepared(halves[1])
     pca = "X_pca" if "X_pca" in reference.obsm else "pca"
@@ -130,6 +132,87 @@ def test_a_shared_space_that_resembles_the_pcs_is_used(simulate_counts, factor):
         np.testing.assert_array_equal(mapped(each, reference).obsm["X_scml"], expected.obsm["X_scml"])
 
 
+def with_correction(adata, key):
+    """Move the PCs a little, as a batch correction does."""
+    pcs = adata.obsm["X_pca" if "X_pca" in adata.obsm else "pca"]
+    adata.obsm[key] = pcs + 0.2 * pcs.std(axis=0) * np.random.default_rng(0).normal(size=pcs.shape)
+    return adata
+
+
+@pytest.mark.parametrize("case", ["counts", "corrected together", "corrected apart", "PCs gone"])
+def test_the_key_of_a_corrected_pca_makes_no_difference(simulate_counts, case):
+    counts, results = simulate_counts(500), []
+    for key in ("X_pca_harmony", "X_mine"):
+        whole = prepared(counts if case == "corrected together" else counts[:350])
+        sc.pp.pca(whole, n_comps=10)
+        reference, query = with_correction(whole, key)[:350].copy(), counts[350:]
+        scml(reference, use_rep=key)
+        if case == "corrected together":
+            query = whole[350:]
+        elif case == "corrected apart":
+            query = with_correction(sc.pp.pca(prepared(query), n_comps=10, copy=True), key)
+        elif case == "PCs gone":
+            del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
+        said = []
+        with log.heard_by(said.append):
+            results.append(mapped(query, reference))
+        assert accuracy(results[-1]) == 1
+        if case == "corrected together":
+            assert not said
+            expected = mapped(query, reference, use_rep=key)
+        else:
+            assert key in said[0]
+            expected = mapped(counts[350:], reference)
+        np.testing.assert_allclose(results[-1].obs["scml_novelty"], expected.obs["scml_novelty"], rtol=1e-3)
+    np.testing.assert_array_equal(*(result.obsm["X_scml"] for result in results))
+
+
+@pytest.mark.parametrize("lost", ["the query's genes", "the reference's PCA"])
+def test_separate_corrections_are_refused_if_genes_cannot_be_mapped(halves, lost):
+    reference = with_correction(sc.pp.pca(prepared(halves[0]), n_comps=10, copy=True), "X_mine")
+    query = with_correction(sc.pp.pca(prepared(halves[1]), n_comps=10, copy=True), "X_mine")
+    scml(reference, use_rep="X_mine")
+    if lost == "the query's genes":
+        query = query[:, :0].copy()
+    else:
+        del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
+        reference.varm.clear()
+    with pytest.raises(ValueError, match=r"X_mine.*PCA of its own"):
+        ingest(query, reference)
+
+
+@pytest.mark.parametrize("key", ["X_scvi", "X_harmony"])
+@pytest.mark.parametrize("keeps_pcs", [True, False])
+def test_a_latent_space_is_used_whatever_its_key(halves, key, keeps_pcs):
+    reference, query = (sc.pp.pca(prepared(half), n_comps=10, copy=True) for half in halves)
+    weights = np.random.default_rng(0).normal(size=(reference.n_vars, 8))
+    for adata in (reference, query):
+        adata.obsm[key] = adata.X @ weights
+    scml(reference, use_rep=key)
+    if not keeps_pcs:
+        del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
+    expected = mapped(query, reference, use_rep=key)
+    np.testing.assert_array_equal(mapped(query, reference).obsm["X_scml"], expected.obsm["X_scml"])
+
+
+@pytest.mark.parametrize("by", ["recipe", "scanpy", "arcsinh"])
+def test_the_reference_is_not_changed(halves, by):
+    reference, query = halves
+    if by == "recipe":
+        scml_sc.pp.recipe_scrna(reference, n_top_genes=300, n_pcs=10, qc=False)
+    elif by == "scanpy":
+        reference = sc.pp.pca(prepared(reference, raw=True, scale={}), n_comps=10, copy=True)
+    else:
+        reference, query = (anndata.AnnData(half.X[:, :30].toarray(), obs=half.obs) for half in halves)
+        scml_sc.pp.arcsinh(reference)
+    scml(reference)
+    before, view = reference.copy(), reference[:300]
+    for each in (reference, view):
+        mapped(query, each, correct_batch=True)
+    assert view.is_view
+    assert_equal(reference, before)
+
+
 def test_changed_values_are_not_taken_for_a_batch_correction(halves):
     by_scanpy = embedded(prepared(halves[0]))
     by_scanpy.X = by_scanpy.X * 1.2
@@ -137,7 +220,7 @@ def test_changed_values_are_not_taken_for_a_batch_correction(halves):
     scml(by_recipe)
     by_recipe.layers["counts"] = by_recipe.X
     for reference in (by_scanpy, by_recipe):
-        with pytest.raises(ValueError, match="the `X` or counts that they were computed from"):
+        with pytest.raises(ValueError, match=r"pca.*`X` or counts"):
             ingest(halves[1], reference)
 
 
@@ -154,7 +237,7 @@ def test_lazy_values_take_the_same_way(halves):
         ("loadings", r"lacks the loadings.*`sc.pp.pca`"),
         ("genes", "lost some of the genes"),
         ("values", "`X` is gone"),
-        ("total", "cannot be told.*`sc.pp.normalize_total`"),
+        ("total", "`target_sum`.*`sc.pp.normalize_total`"),
         ("scaling", r"without `var\['mean'\]`"),
     ],
 )
@@ -184,7 +267,7 @@ def test_replaced_pcs_are_noticed_without_the_counts(halves, lost):
     assert accuracy(mapped(halves[1], reference)) == 1
     for other in (sc.pp.pca(reference.X, n_comps=10), reference.obsm["X_pca"] + 0.5):
         reference.obsm["X_pca"] = other
-        with pytest.raises(ValueError, match="no longer what"):
+        with pytest.raises(ValueError, match=r"X_pca.*does not match"):
             ingest(halves[1], reference)
 
 

@@ -109,7 +109,7 @@ def test_a_panel_is_embedded_by_its_markers():
 def test_missing_components_are_computed_with_a_warning(n_vars, n_pcs, expected):
     adata = AnnData(blobs(200, n_vars)[0])
     reference = sc.pp.pca(adata.X, n_comps=expected)
-    with pytest.warns(UserWarning, match="no principal components.*Later calls will embed these"):
+    with pytest.warns(UserWarning, match="principal components.*X_pca"):
         tl.scml(adata, n_pcs)
     assert adata.obsm["X_pca"].shape == (200, expected)
     np.testing.assert_allclose(abs(adata.obsm["X_pca"][:, :3]), abs(reference[:, :3]), atol=1e-2)

@@ -78,7 +78,7 @@ def test_bbknn_mixes_as_well_as_in_umap():
     plain, ours, umap = (mixing(adata.obsm[key], adata.obs["condition"]) for key in ("plain", "X_scml", "X_umap"))
     assert plain < umap / 2 < umap <= ours
     assert knn_accuracy(adata.obsm["X_scml"], adata.obs["label"]) > 0.93
-    with pytest.warns(UserWarning, match="placed by the uncorrected values"):
+    with pytest.warns(UserWarning, match="uncorrected.*`correct_batch=True`"):
         tl.ingest(query, adata, obs="label", use_rep="X_pca")
     homes = cdist(query.obsm["X_scml"], adata.obsm["X_scml"]).argmin(axis=1)
     assert (adata.obs["label"].to_numpy()[homes] == query.obs["label"].to_numpy()).mean() > 0.9

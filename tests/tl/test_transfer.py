@@ -1,5 +1,6 @@
+"""Converting a query to a reference's space, before any search."""
+
 import pickle
-from functools import partial
 
 import anndata
 import dask.array as da
@@ -8,9 +9,11 @@ import pytest
 from equality import assert_equal
 from scipy import sparse
 
-from scml_sc._embedding import Rows
+from scml_sc._embedding import StoredReference
 from scml_sc.pp import arcsinh, recipe_scrna
-from scml_sc.tl._ingest._transfer import plan_counts, plan_markers
+from scml_sc.tl._ingest.onto_markers import Markers
+from scml_sc.tl._ingest.onto_recipe_pcs import RecipePCs
+from scml_sc.tl._ingest.space import Query
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_transfer", "error::RuntimeWarning")
 MARKERS = ["CD3", "CD16/32", "CD19"]
@@ -31,16 +34,26 @@ def cytometry_reference(panel):
     return arcsinh(panel, cofactor=[1, 50, 150], copy=True)
 
 
-def compute(plan):
-    return Rows(plan.matrix, plan.transform).load(1)
+def as_embedded(reference, params, **described):
+    return StoredReference(reference, "X_scml", "scml", params, described, "adata_ref")
 
 
-def counts_to_pcs(query, reference):
-    return compute(plan_counts(query, reference))
+def count_rows(query, reference, **options):
+    stored = as_embedded(reference, {"use_rep": "X_pca"}, n_features=reference.obsm["X_pca"].shape[1])
+    return RecipePCs(stored, "X_pca").project(Query(query, **options))
 
 
-def intensities_to_markers(query, reference, markers=MARKERS, **options):
-    return compute(plan_markers(query, reference, markers, **options))
+def marker_rows(query, reference, markers=MARKERS, reference_layer=None, **options):
+    stored = as_embedded(reference, {"layer": reference_layer}, n_features=len(markers), features=markers)
+    return Markers(stored).convert(Query(query, **options)).rows
+
+
+def counts_to_pcs(query, reference, **options):
+    return count_rows(query, reference, **options).load(1)
+
+
+def intensities_to_markers(query, reference, **options):
+    return marker_rows(query, reference, **options).load(1)
 
 
 def shuffled(n):
@@ -71,8 +84,10 @@ def test_the_reference_reproduces_its_pcs(counts, reopen):
     reference = reopen(recipe_scrna(counts, n_top_genes=200, n_pcs=10, copy=True))
     assert reference.n_vars == 595
     np.testing.assert_array_equal(counts_to_pcs(counts, reference), reference.obsm["X_pca"])
-    with pytest.warns(UserWarning, match=r"layers\['counts'\]` is used"):
-        np.testing.assert_array_equal(counts_to_pcs(reference, reference), reference.obsm["X_pca"])
+    np.testing.assert_array_equal(counts_to_pcs(reference, reference), reference.obsm["X_pca"])
+    unrecorded = anndata.AnnData(reference.X, var=reference.var, layers={"counts": reference.layers["counts"]})
+    with pytest.warns(UserWarning, match=r"layers\['counts'\]"):
+        np.testing.assert_array_equal(counts_to_pcs(unrecorded, reference), reference.obsm["X_pca"])
 
 
 def test_each_cell_is_placed_alone(query, reference):
@@ -98,7 +113,7 @@ def test_a_subset_and_shuffled_reference_still_serves(query, reference, reopen, 
 
 def test_missing_genes_are_reported_and_move_cells_little(query, reference):
     full = counts_to_pcs(query, reference)[:, :3]
-    with pytest.warns(UserWarning, match="lacks 30 of the reference's 600 genes"):
+    with pytest.warns(UserWarning, match="30 of .*600"):
         partial = counts_to_pcs(query[:, shuffled(600)[30:]], reference)[:, :3]
     assert np.linalg.norm(partial - full) < 0.1 * np.linalg.norm(full)
 
@@ -116,11 +131,11 @@ def test_missing_abundant_genes_do_not_inflate_the_others(query, reference):
 
 
 def test_poor_overlap_is_refused_with_the_remedy(query, reference):
-    with pytest.raises(ValueError, match="at least 50% are needed"):
+    with pytest.raises(ValueError, match="50%"):
         counts_to_pcs(query[:, :100], reference)
     symbols = query.var_names
     query.var_names = symbols.str.upper()
-    with pytest.raises(ValueError, match="differ in case"):
+    with pytest.raises(ValueError, match="case"):
         counts_to_pcs(query, reference)
     query.var_names = [f"ENSG{i:011}" for i in range(600)]
     with pytest.raises(ValueError, match=r"only 0 of .*ENSG00000000000.*Ensembl"):
@@ -132,14 +147,12 @@ def test_repeated_gene_names_are_matched_in_order(counts):
     counts.var_names = ["Twin", "Twin", *counts.var_names[2:]]
     with pytest.warns(UserWarning, match="made unique"):
         reference = recipe_scrna(counts, n_pcs=5, copy=True)
-    with pytest.warns(UserWarning, match="matched in their order: 'Twin'"):
+    with pytest.warns(UserWarning, match="Repeated.*'Twin'"):
         np.testing.assert_array_equal(counts_to_pcs(counts, reference), reference.obsm["X_pca"])
 
 
 def test_unfit_references_and_queries_are_refused(query, reference):
-    with pytest.raises(ValueError, match="did not go through"):
-        counts_to_pcs(query, query)
-    with pytest.raises(ValueError, match="log-transformed already"):
+    with pytest.raises(ValueError, match=r"`adata.X`.*transformed"):
         counts_to_pcs(anndata.AnnData(reference.X, var=reference.var), reference)
     reference.uns["recipe_scrna"]["format"] = 2
     with pytest.raises(ValueError, match="Upgrade"):
@@ -148,24 +161,22 @@ def test_unfit_references_and_queries_are_refused(query, reference):
 
 @pytest.mark.parametrize("kind", ["counts", "markers"])
 def test_lazy_and_backed_rows_take_the_same_transform(kind, query, reference, panel, cytometry_reference, tmp_path):
-    plan, query, reference = (
-        (plan_counts, query, reference)
-        if kind == "counts"
-        else (partial(plan_markers, markers=MARKERS), panel, cytometry_reference)
+    find_rows, query, reference = (
+        (count_rows, query, reference) if kind == "counts" else (marker_rows, panel, cytometry_reference)
     )
-    expected = compute(plan(query, reference))
+    expected = find_rows(query, reference).load(1)
     query.write_h5ad(tmp_path / "query.h5ad")
     backed = anndata.read_h5ad(tmp_path / "query.h5ad", backed="r")
-    np.testing.assert_array_equal(compute(plan(backed, reference)), expected)
+    np.testing.assert_array_equal(find_rows(backed, reference).load(1), expected)
     backed.file.close()
 
     query.X = da.from_array(query.X, chunks=(17, -1), asarray=False)
-    lazy = plan(query, reference)
-    transform = pickle.loads(pickle.dumps(lazy.transform))
+    lazy = find_rows(query, reference)
+    transform = pickle.loads(pickle.dumps(lazy.prepare))
     chunks = (lazy.matrix.chunks[0], (expected.shape[1],))
     mapped = lazy.matrix.map_blocks(transform, chunks=chunks, meta=np.empty((0, 0), np.float32))
     np.testing.assert_array_equal(mapped.compute(), expected)
-    np.testing.assert_array_equal(compute(lazy), expected)
+    np.testing.assert_array_equal(lazy.load(1), expected)
     assert transform(np.empty((0, query.n_vars))).shape == (0, expected.shape[1])
     with pytest.raises(ValueError, match="NaN or infinite values in 2 cell"):
         transform(np.full((2, query.n_vars), np.nan))
@@ -204,13 +215,13 @@ def test_layers_and_named_markers(panel):
 def test_values_transformed_elsewhere(panel, cytometry_reference):
     values = cytometry_reference[:, MARKERS].X.copy()
     unrecorded = anndata.AnnData(values, var=panel.var.loc[MARKERS])
-    with pytest.warns(UserWarning, match="looks transformed already"):
+    with pytest.warns(UserWarning, match="transformed.*`force=True`"):
         np.testing.assert_array_equal(intensities_to_markers(unrecorded, cytometry_reference), values)
     again = intensities_to_markers(unrecorded, cytometry_reference, force=True)
     np.testing.assert_allclose(again, np.arcsinh(values / np.array([1, 50, 150])), rtol=1e-5)
     for query in (unrecorded, cytometry_reference):
         np.testing.assert_array_equal(intensities_to_markers(query, unrecorded), values)
-    with pytest.raises(ValueError, match="no record of its cofactors"):
+    with pytest.raises(ValueError, match="cofactors"):
         intensities_to_markers(panel, unrecorded)
 
 
@@ -226,7 +237,7 @@ def test_genes_that_the_querys_recipe_dropped_count_as_zero(query, reference, re
     for _ in range(2):
         recipe_scrna(processed, n_pcs=5, min_cells=1, layer="counts" if "counts" in processed.layers else None)
     assert processed.n_vars == 480
-    found = compute(plan_counts(reopen(processed), reference, layer="counts"))
+    found = counts_to_pcs(reopen(processed), reference, layer="counts")
     np.testing.assert_array_equal(found, counts_to_pcs(query, reference))
 
 

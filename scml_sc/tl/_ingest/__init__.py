@@ -1,4 +1,7 @@
-"""Mapping new cells onto an embedded reference."""
+"""Mapping new cells onto an embedded reference.
+
+A new kind of reference needs a module ``onto_*.py`` with a `ReferenceSpace`, and an entry in `_SPACES`.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
-from ..._core.runtime import Matrix, Workers, warn, worded
+from ..._core.runtime import Matrix, Workers, warn
 from ..._embedding import (
     Columns,
     Rows,
@@ -24,13 +27,20 @@ from ..._embedding import (
 )
 from ..._select import embedding_keys, is_lazy, listing
 from ..._utils import check_not_backed, log, resolve_n_jobs, with_loaded_tables
-from ._batches import Batches, shuffled, warn_if_shifted
-from ._pcs import Query
-from ._query import find_query
+from .batches import Batches, shuffled, warn_if_shifted
+from .onto_markers import Markers
+from .onto_recipe_pcs import RecipePCs
+from .onto_scanpy_pcs import ScanpyPCs
+from .onto_shared_obsm import SharedObsm
+from .pca import use_stored
+from .space import ConvertedQuery, Query, ReferenceSpace
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from scipy import sparse
+
+#: The kinds of reference. The first one whose `find` accepts the reference converts the query.
+_SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
 
 
 @with_loaded_tables
@@ -49,63 +59,64 @@ def ingest(
     key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Place new cells on a reference's embedding, and carry its labels over.
+    """Place new cells on a reference's embedding, and transfer its labels to them.
 
-    By default, a cell's results depend on the reference and on that cell alone, and a warning says if the query looks
-    shifted by a batch effect. What is read from the query follows from what the reference was embedded from:
+    By default, a cell's results depend only on the reference and on that cell, and a warning says if the query looks
+    shifted by a batch effect. What is read from the query depends on what the reference was embedded from:
 
     - the PCs of :func:`scml_sc.pp.recipe_scrna`: raw counts, which go through the reference's recipe, with the genes
       matched by id or name;
     - the PCs of :func:`scanpy.pp.pca`: counts, log-normalised or scaled genes, which get the reference's scaling and
       loadings;
-    - Harmony's correction of either: the same, and cells are compared by the uncorrected PCs;
+    - a batch correction of either, such as Harmony's: the same, and neighbours are searched in the uncorrected PCs;
     - `X` or a layer: the same variables, which get the cofactors of the reference's :func:`scml_sc.pp.arcsinh`;
     - any other entry of `obsm`: the entry with the same key, which must lie in the same space.
 
     A Dask array is mapped block by block, on the active `dask.distributed` client if there is one.
 
-    A picture of a stored graph (`neighbors_key`) counts as embedded from the representation that the graph was built
+    An embedding of a stored graph (`neighbors_key`) counts as embedded from the representation that the graph was built
     on; the graph itself is never read. So a graph's batch correction, such as BBKNN's, does not extend to a new batch,
-    which needs `correct_batch`. A picture that was drawn from a graph alone is refused.
+    which needs `correct_batch`. An embedding of a graph without a representation is refused.
 
     Parameters
     ----------
     adata
-        The new cells.
+        The new cells, which are called the query.
     adata_ref
         Cells embedded by :func:`scml_sc.tl.scml`, perhaps saved, subset or shuffled since. It is not changed.
     obs
-        Columns of ``adata_ref.obs`` with labels to carry over.
+        The column or columns of ``adata_ref.obs`` whose labels are transferred. Default: none.
     basis
-        The reference's embedding: the `key_added` that it was made with.
+        The reference's embedding, by the `key_added` that it was made with. Default: ``"scml"``.
     use_rep
         ``"X"`` or a key of ``adata.obsm`` that is in the reference's space already, and needs no preprocessing.
+        Default: chosen as described above.
     layer
-        The layer of `adata` with the counts or intensities, if they are not in `X`.
+        The layer of `adata` that holds the counts or intensities. Default: `X`, or the layer that was embedded.
     force
-        Take the query's values for raw counts or intensities even if they look transformed.
+        Whether to treat the query's values as raw even if they look transformed. Default: `False`.
     gene_symbols
-        The column of ``adata.var`` that holds the reference's names, if ids, symbols and antigens do not settle them.
+        The column of ``adata.var`` that holds the reference's names. Default: match by ids, symbols and antigens.
     correct_batch
         Remove the query's shift against the reference before the search: `True` if the query is one batch, or the
         column of ``adata.obs`` that names its batches. The reference does not move. A cell's results then depend on
-        the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is,
-        and so, with a warning, is one of so few cell types that its shift cannot be told from its type.
+        the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is.
+        So is, with a warning, one with too few cell types to tell a shift from another type. Default: `False`.
     n_jobs
-        Threads; -1 is all cores and `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
+        The number of threads; `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
+        Default: -1, which is all cores.
     key_added
-        Write ``obsm[key_added]``, ``obs[key_added + "_novelty"]`` and ``uns[key_added + "_ingest"]``, and so keep an
-        embedding that `adata` has of its own. The default is `basis`. It also goes in front of a label's two columns
-        if their names are taken.
+        Write ``obsm[key_added]``, ``obs[key_added + "_novelty"]`` and ``uns[key_added + "_ingest"]``, and so keep the
+        query's own embedding. It also prefixes a label's two columns if their names are taken. Default: `basis`.
     copy
-        Return a copy instead of writing to `adata`.
+        Whether to return a copy instead of writing to `adata`. Default: `False`.
 
     Returns
     -------
     A copy of `adata` if `copy` is set, else `None`. It gains:
 
     ``obsm["X_scml"]``
-        The float32 coordinates, in the reference's picture.
+        The float32 coordinates, in the reference's embedding.
     ``obs["scml_novelty"]``
         The distance to the nearest reference cells, in units of their distance to their own neighbours. It is about 1
         for a cell like the reference's, and higher for one that is unlike any.
@@ -136,20 +147,22 @@ def ingest(
     n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
     columns = name_mapped_columns(adata, key, labels)
     batches = Batches.find(adata, correct_batch)
-    query = find_query(adata, stored, use_rep=use_rep, layer=layer, force=force, gene_symbols=gene_symbols)
+    if use_rep is not None and layer is not None:
+        raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
     if obsm_key in (use_rep, stored.params.get("use_rep")):
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+    query = _convert(Query(adata, layer, force, gene_symbols), stored, use_rep)
 
     began = log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
     coordinates, novelty, *votes = _map(query, adata.obs_names, batches, labels.values(), n_jobs)
     if stored.input.get("overruled") and batches is None:
         warn(
-            "The reference's picture follows a graph that corrects its representation, but new cells are placed by the "
+            "The reference's embedding follows a batch-corrected graph, but new cells are placed by the "
             "uncorrected values. That suits cells from one of the reference's batches; for a new batch, pass "
             "`correct_batch=True`."
         )
-    for place, values in enumerate(labels.values()):
-        votes[2 * place] = pd.Categorical.from_codes(votes[2 * place], dtype=values.dtype)
+    for number, values in enumerate(labels.values()):
+        votes[2 * number] = pd.Categorical.from_codes(votes[2 * number], dtype=values.dtype)
 
     adata = adata.copy() if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
@@ -166,8 +179,15 @@ def ingest(
     return adata if copy else None
 
 
+def _convert(query: Query, reference: StoredReference, use_rep: str | None) -> ConvertedQuery:
+    """Bring the query into the reference's space, unless `use_rep` names values that are in it already."""
+    if use_rep is not None:
+        return use_stored(query, use_rep, reference, reference.use_rep)
+    return next(space for kind in _SPACES if (space := kind.find(reference))).convert(query)
+
+
 def _map(
-    query: Query, cells: pd.Index, batches: Batches | None, labels: Iterable[pd.Categorical], n_jobs: int
+    query: ConvertedQuery, cells: pd.Index, batches: Batches | None, labels: Iterable[pd.Categorical], n_jobs: int
 ) -> list[Any]:
     """Return the coordinates, the novelty, and the codes and confidence of each label."""
     rows = query.rows
@@ -175,54 +195,55 @@ def _map(
         rows = Rows(rows.load(n_jobs), Columns("The query"))
     reference = query.reference.load(n_jobs)
     mapper = reference.mapper(n_jobs)
-    factors = query.shrinkage() if query.shrinkage else None
-    inflation = None if factors is None else Inflation(reference.matrix, factors)
-    alignment, ballots = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
+    inflation = None if query.shrinkage is None else Inflation(reference.matrix, query.shrinkage)
+    alignment, one_hot = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
     if batches is None:
-        judged = np.sort(shuffled(cells)[:CELLS_JUDGED])
-        sample, *results = rows.map(_Annotation(mapper, alignment, ballots, None, judged), n_jobs)
+        tested = np.sort(shuffled(cells)[:CELLS_JUDGED])
+        sample, *results = rows.map(_MapBlock(mapper, alignment, one_hot, None, tested), n_jobs)
         warn_if_shifted(alignment, sample, results[1], n_jobs)
         return results
     if not alignment.can_shift:
         raise ValueError(
             "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
-            "'euclidean' or 'cosine'. Embed the reference from principal components, or leave the option out."
+            "'euclidean' or 'cosine'. Embed the reference from principal components."
         )
     samples = batches.sample(rows, cells, n_jobs)
     with Workers(n_jobs) as workers:
         alignment = alignment.corrected_for(samples, workers)
-    _, *results = rows.map(_Annotation(mapper, alignment, ballots, batches.codes, np.empty(0, int)), n_jobs)
+    _, *results = rows.map(_MapBlock(mapper, alignment, one_hot, batches.codes, np.empty(0, int)), n_jobs)
     batches.report(alignment, samples, results[1])
     return results
 
 
 @dataclass(frozen=True)
-class _Annotation:
-    """The job for a block of the query. It first returns the block's share of the rows that are `kept`."""
+class _MapBlock:
+    """The `Job` that maps a block of the query. Its first result is those of the rows `kept` that lie in the block."""
 
     mapper: Mapper
     alignment: Alignment
-    ballots: Sequence[sparse.csr_array]
+    one_hot_labels: Sequence[sparse.csr_array]
     batches: np.ndarray | None
     kept: np.ndarray
 
     def __call__(self, block: Matrix, start: int, workers: Workers) -> list[Any]:
         batches = None if self.batches is None else self.batches[start : start + block.shape[0]]
-        results = self.mapper.annotate(block, batches, self.alignment, self.ballots, workers)
+        results = self.mapper.annotate(block, batches, self.alignment, self.one_hot_labels, workers)
         return [*keep_rows(self.kept, block, start, workers), *results]
 
 
 def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, pd.Categorical]:
-    """Return each label of the cells that new ones are placed from."""
+    """Return each label in `obs`, for the reference cells that new ones are placed from."""
     table, labels = stored.adata.obs, {}
-    for name in [] if obs is None else [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
+    if obs is None:
+        return {}
+    for name in [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
         if name not in table:
             raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {listing(table.columns)}.")
         column = table[name]
         if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
             raise ValueError(
-                f"`adata_ref.obs[{name!r}]` holds measurements, and only labels can be carried over. "
-                + worded("Bin it first, for example with `pandas.cut`.", "Name another column.")
+                f"`adata_ref.obs[{name!r}]` holds measurements, and only labels can be transferred. "
+                "Name a column of labels with `obs`."
             )
         labels[name] = pd.Categorical(column)[stored.cells()]
         if labels[name].isna().all():
@@ -231,7 +252,7 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
 
 
 def _copy_colors(reference: AnnData, label: str, adata: AnnData, column: str) -> None:
-    """Let a label have the same colour in the plots of both."""
+    """Give the predicted labels the colours that they have in the reference's plots."""
     colors = reference.uns.get(f"{label}_colors", ())
     if len(colors) == len(adata.obs[column].cat.categories):
         adata.uns[f"{column}_colors"] = np.array(colors)

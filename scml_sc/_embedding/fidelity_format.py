@@ -1,4 +1,4 @@
-"""What `tl.fidelity` stores about a picture, and reading it back."""
+"""What `tl.fidelity` stores in an AnnData, and reading it back."""
 
 from __future__ import annotations
 
@@ -19,26 +19,26 @@ TOOL = "scml_sc.tl.fidelity"
 _SUFFIX = "_fidelity"
 _TABLES = {"gap": "false_gaps", "contact": "false_contacts"}
 _SIDES = ("group_1", "group_2")
-_TOLERANCE = 1e-5  # a change of type is no change of the picture
+_TOLERANCE = 1e-5  # a cast to another dtype does not count as a change of the embedding
 
 
 @dataclass(frozen=True)
 class CheckedPicture:
-    """The stored result for one picture."""
+    """The result of `tl.fidelity` for one embedding."""
 
     #: NaN for a cell that was not checked.
     scores: np.ndarray
-    #: A table for each kind: ``"gap"`` and ``"contact"``.
+    #: A table for each kind of finding: ``"gap"`` and ``"contact"``.
     findings: dict[str, pd.DataFrame]
     groupby: str | None
 
     def describe_doubtful(self) -> str:
-        """Say how many cells are doubtful, of those that have a score."""
+        """Return a line with the number and share of doubtful cells, among those that have a score."""
         n_doubtful, n_scored = int((self.scores < DOUBTFUL).sum()), int(np.isfinite(self.scores).sum())
         return f"Doubtful cells: {n_doubtful:,} of {n_scored:,} ({n_doubtful / max(n_scored, 1):.1%})"
 
     def describe(self, kind: str) -> list[str]:
-        """Say where each finding of a kind lies, in words that follow "false gap" or "false contact"."""
+        """Return where each finding of a kind lies, as a phrase that can follow "false gap" or "false contact"."""
         table, prefix = self.findings[kind], "island " if self.groupby is None else ""
         sides = (
             ["unlabelled cells" if pd.isna(group) else f"{prefix}{group}" for group in table[column]]
@@ -51,17 +51,17 @@ class CheckedPicture:
 
 
 def check_key_of(basis: str) -> str:
-    """Return the name of the result, in both `obs` and `uns`."""
+    """Return the key of the result, in both `obs` and `uns`."""
     return basis + _SUFFIX
 
 
 def holds_fidelity(adata: AnnData, column: str) -> bool:
-    """Whether a column of `obs` is the score of a check."""
+    """Return True if a column of `obs` holds the scores of `tl.fidelity`."""
     return written_by(adata, column, TOOL)
 
 
 def check_storable(adata: AnnData, basis: str) -> None:
-    """Refuse to overwrite something of the user's."""
+    """Raise a `ValueError` if the result would overwrite the user's own data."""
     key = check_key_of(basis)
     # `anndata.concat` drops `uns`, but keeps the scores.
     is_ours = key in adata.obs and adata.obs[key].dtype == np.float32 and not adata.obs[key].abs().gt(1).any()
@@ -69,10 +69,10 @@ def check_storable(adata: AnnData, basis: str) -> None:
 
 
 def write_check(adata: AnnData, basis: str, result: CheckedPicture, params: dict[str, Any]) -> None:
-    """Store a result in place of any earlier one for the same picture."""
+    """Store a result in place of any earlier one for the same embedding."""
     obsm_key, key = basis_key(adata, basis), check_key_of(basis)
     adata.obs[key] = result.scores  # first: this turns a view into an AnnData of its own
-    remove_checks(adata, obsm_key, but=key)
+    remove_checks(adata, obsm_key, keep=key)
     params = {"basis": obsm_key, "groupby": result.groupby} | params
     adata.uns[key] = {
         "tool": TOOL,
@@ -82,34 +82,34 @@ def write_check(adata: AnnData, basis: str, result: CheckedPicture, params: dict
     }
 
 
-def remove_checks(adata: AnnData, obsm_key: str, *, but: str | None = None) -> None:
-    """Drop what was found about coordinates that are being replaced."""
-    for key in set(_keys(adata, obsm_key)) - {but}:
+def remove_checks(adata: AnnData, obsm_key: str, *, keep: str | None = None) -> None:
+    """Delete the results of `tl.fidelity` for coordinates that are being replaced."""
+    for key in set(_keys(adata, obsm_key)) - {keep}:
         del adata.uns[key]
         if key in adata.obs:
             del adata.obs[key]
 
 
 def open_check(adata: AnnData, basis: str) -> CheckedPicture:
-    """Read the result for a picture, unless that has changed since."""
+    """Read the result for an embedding, and raise a `ValueError` if the embedding has changed since."""
     obsm_key, call = basis_key(adata, basis), f"`scml_sc.tl.fidelity(adata, basis={basis!r})`"
     key = next((key for key in _keys(adata, obsm_key) if key in adata.obs), None)
     if key is None:
-        raise ValueError(f"The picture {basis!r} has not been checked. Run {call} first.")
+        raise ValueError(f"The embedding {basis!r} has not been checked. Run {call} first.")
     record, scores = adata.uns[key], adata.obs[key].to_numpy(dtype=np.float32, na_value=np.nan)
     if (n_checked := int(record["picture"]["n_cells"])) != adata.n_obs:
         warn(
             f"The findings about {basis!r} are those of {n_checked:,} cells, but there are now {adata.n_obs:,}. "
-            f"Run {call} again for these."
+            f"Run {call} again."
         )
     else:
         stored = np.asarray(record["picture"]["moments"])
         if np.abs(_moments(coordinates(adata, basis), scores) - stored).max() > _TOLERANCE * np.abs(stored).max():
-            raise ValueError(f"The picture {basis!r}, or its scores, changed after it was checked. Run {call} again.")
+            raise ValueError(f"The embedding {basis!r} or its scores changed after it was checked. Run {call} again.")
     findings, groupby = {kind: record[name] for kind, name in _TABLES.items()}, record["params"].get("groupby")
     named = {str(group) for table in findings.values() for side in _SIDES for group in table[side].dropna()}
     if groupby in adata.obs and n_checked == adata.n_obs and named - set(map(str, adata.obs[groupby].unique())):
-        warn(f"The findings about {basis!r} are named by labels that {groupby!r} no longer has. Check it again.")
+        warn(f"The findings about {basis!r} use labels that {groupby!r} no longer has. Run {call} again.")
     return CheckedPicture(scores, findings, groupby)
 
 
@@ -118,12 +118,12 @@ def _keys(adata: AnnData, obsm_key: str) -> list[str]:
     return [key for key in keys if written_by(adata, key, TOOL) and adata.uns[key]["params"]["basis"] == obsm_key]
 
 
-def _moments(picture: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Return a few numbers that change with a picture, but not with the order of its cells."""
-    plane = picture[:, :2].astype(np.float64)
-    views = np.column_stack([plane, plane.sum(axis=1)])
-    # The last digits of the scores are as good as random, and so tie each place to its cell.
-    tokens = np.nan_to_num(scores.astype(np.float64)) * 2**12 % 1
+def _moments(embedding: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return a fingerprint of an embedding and its scores that does not depend on the order of the cells."""
+    plane = embedding[:, :2].astype(np.float64)
+    axes = np.column_stack([plane, plane.sum(axis=1)])
+    # The last digits of the scores are pseudo-random, so these weights reveal coordinates swapped between cells.
+    weights = np.nan_to_num(scores.astype(np.float64)) * 2**12 % 1
     return np.concatenate(
-        [views.mean(axis=0), np.abs(views - views.mean(axis=0)).mean(axis=0), tokens @ views / len(views)]
+        [axes.mean(axis=0), np.abs(axes - axes.mean(axis=0)).mean(axis=0), weights @ axes / len(axes)]
     )

@@ -1,4 +1,4 @@
-"""A query's batches: their samples, their correction, and what the user is told about a shift."""
+"""A query's batches: sampling them for `correct_batch`, and telling the user about a shift."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..._utils import log
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_SUSPECT_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
+_MAX_MEDIAN_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,12 @@ class Batches:
 
     @classmethod
     def find(cls, adata: AnnData, correct_batch: object) -> Self | None:
-        """Check the option, and return None if it is off."""
+        """Return the batches that `correct_batch` names, or None if it is off."""
         if correct_batch is None or isinstance(correct_batch, bool | np.bool_):
             if correct_batch and adata.n_obs < FEWEST_CELLS:
                 raise ValueError(
                     f"The query has {adata.n_obs} cell(s), too few to correct: a batch needs at least {FEWEST_CELLS}. "
-                    "Map it with the rest of its batch, or leave `correct_batch` out."
+                    "Leave `correct_batch` out."
                 )
             return cls(np.zeros(adata.n_obs, np.uint8)) if correct_batch else None
         if not isinstance(correct_batch, str):
@@ -45,14 +45,12 @@ class Batches:
             raise TypeError(f"`correct_batch` must be True, False or the name of a column of `adata.obs`, not {kind}.")
         codes, names = pd.factorize(obs_column(adata, correct_batch))
         if n_missing := int((codes < 0).sum()):
-            raise ValueError(
-                f"`adata.obs[{correct_batch!r}]` is missing for {n_missing:,} cell(s). Give them a batch, or drop them."
-            )
+            raise ValueError(f"`adata.obs[{correct_batch!r}]` is missing for {n_missing:,} cell(s). Give them a batch.")
         if (small := np.bincount(codes) < FEWEST_CELLS).any():
             raise ValueError(
                 f"A batch needs at least {FEWEST_CELLS} cells to be corrected, and these in "
-                f"`adata.obs[{correct_batch!r}]` are too small: {listing(names[small])}. Merge or drop them, name "
-                "another column, or pass `correct_batch=True` to correct the query as one batch."
+                f"`adata.obs[{correct_batch!r}]` are too small: {listing(names[small])}. Pass `correct_batch=True` to "
+                "correct the query as one batch."
             )
         return cls(codes.astype(np.min_scalar_type(len(names))), correct_batch, tuple(names))
 
@@ -66,30 +64,30 @@ class Batches:
         return [matrix[np.searchsorted(read, each)] for each in drawn]
 
     def report(self, alignment: Alignment, samples: list[Matrix], novelty: np.ndarray) -> None:
-        """Say which batches were left alone, and which still do not fit."""
+        """Report the batches that were not corrected, and those that still do not fit the reference."""
         outcomes = zip(alignment.corrections, alignment.ambiguous, strict=True)
-        if unmoved := self._subject([correction is None and not doubt for correction, doubt in outcomes]):
+        if unmoved := self._describe([correction is None and not unsure for correction, unsure in outcomes]):
             log.info(f"    found no shift in {unmoved}, and left those cells as they are")
-        if ambiguous := self._subject(alignment.ambiguous):
+        if ambiguous := self._describe(alignment.ambiguous):
             warn(
                 f"The cells of {ambiguous} were not corrected: they look shifted, but span so little of the reference "
-                "that they might as well be a related type. Subset the reference to the types that they can be, which "
-                "keeps its picture, or map them together with the other types of their batch."
+                "that they could also be a related cell type. Subset the reference to the types that they can be, "
+                "which keeps its embedding."
             )
-        left = np.array([np.median(each) for each in self._split(novelty[np.argsort(self.codes, kind="stable")])])
-        for batch in np.flatnonzero(left > _SUSPECT_NOVELTY):  # that novelty may still hold a part of the shift
-            left[batch] = alignment.usual_novelty(samples[batch], int(batch))
-        if foreign := self._subject(list(left > _SUSPECT_NOVELTY)):
+        medians = np.array([np.median(each) for each in self._split(novelty[np.argsort(self.codes, kind="stable")])])
+        for batch in np.flatnonzero(medians > _MAX_MEDIAN_NOVELTY):  # a part of the shift may be left in these
+            medians[batch] = alignment.usual_novelty(samples[batch], int(batch))
+        if unlike := self._describe(list(medians > _MAX_MEDIAN_NOVELTY)):
             warn(
-                f"Even after the correction, the median novelty is up to {max(left):.3g} in {foreign}, so places and "
-                "labels mean little. Check that the query and the reference were preprocessed alike."
+                f"Even after the correction, the median novelty is up to {max(medians):.3g} in {unlike}, so "
+                "positions and labels are unreliable. Check that the query was preprocessed as the reference was."
             )
 
     def _split(self, by_batch: np.ndarray) -> list[np.ndarray]:
         return np.split(by_batch, np.cumsum(np.bincount(self.codes))[:-1])
 
-    def _subject(self, flags: Sequence[bool]) -> str:
-        """Name the flagged batches, if there are any."""
+    def _describe(self, flags: Sequence[bool]) -> str:
+        """Return the names of the flagged batches for a message, or "" if there are none."""
         if not any(flags):
             return ""
         if self.column is None:
@@ -98,18 +96,18 @@ class Batches:
 
 
 def shuffled(cells: pd.Index) -> np.ndarray:
-    """Return the rows in an order that looks random, and follows from the cells' names and not from their places."""
+    """Return a pseudo-random order of the rows that depends on the cells' names, and not on their present order."""
     return np.argsort(pd.util.hash_array(cells.to_numpy(dtype=object), categorize=False), kind="stable")
 
 
 def warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n_jobs: int) -> None:
-    """Point out an uncorrected query that does not fit the reference."""
+    """Warn if an uncorrected query does not fit the reference."""
     remedy = "pass `correct_batch=True`, or the column that names its batches"
-    if (median := np.median(novelty)) > _SUSPECT_NOVELTY:
+    if (median := np.median(novelty)) > _MAX_MEDIAN_NOVELTY:
         warn(
-            f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its places "
-            "and labels mean little. Check that both were preprocessed alike. If they were, the query has cell types "
-            f"that the reference lacks, or a strong batch effect: for that, {remedy}."
+            f"The query's median novelty is {median:.3g}, where cells like the reference's have about 1, so its "
+            "positions and labels are unreliable. Check that both were preprocessed alike. If they were, the query "
+            f"has cell types that the reference lacks, or a strong batch effect: for that, {remedy}."
         )
         return
     with Workers(n_jobs):
@@ -117,6 +115,6 @@ def warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n
     if is_shifted:
         warn(
             "The query looks shifted against the reference: most of its cells lie off to one side of their nearest "
-            "reference cells, so they pile up in the picture and may get wrong labels. If that is a batch effect, and "
-            f"not cell types that the reference lacks, {remedy}."
+            "reference cells, so they pile up in the embedding and may get wrong labels. If that is a batch effect, "
+            f"and not cell types that the reference lacks, {remedy}."
         )

@@ -1,0 +1,165 @@
+"""References that were embedded from variables in `X` or a layer. The query gets the reference's arcsinh cofactors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ..._assay import MAX_TRANSFORMED, Detection, applied_cofactors, arcsinh_columns, detect
+from ..._core.runtime import warn
+from ..._embedding import Columns, Rows, StoredReference
+from ..._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
+from .space import ConvertedQuery, Query, ReferenceSpace, match_markers
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_OUTLIER_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class IntensitiesToMarkers:
+    """Converts a block of cytometry values to the reference's markers and cofactors."""
+
+    #: The block's column for each marker.
+    columns: np.ndarray
+    #: For each marker, the cofactor of an arcsinh to undo, and of one to apply after that; NaN for none.
+    undo: np.ndarray
+    apply: np.ndarray
+
+    def __call__(self, block: Any) -> np.ndarray:
+        """Return float32 marker values for dense or sparse rows."""
+        values = Columns("The query", self.columns)(block)
+        values = values.toarray() if sparse.issparse(values) else values
+        values = np.ascontiguousarray(values, dtype=np.result_type(values.dtype, np.float32))
+        undo = ~np.isnan(self.undo)
+        values[:, undo] = np.sinh(values[:, undo]) * self.undo[undo].astype(values.dtype)
+        return arcsinh_columns(values, self.apply).astype(np.float32, copy=False)
+
+
+class Markers(ReferenceSpace):
+    """Variables of `X` or a layer: usually a cytometry panel, but genes too."""
+
+    @classmethod
+    def find(cls, reference: StoredReference) -> Self | None:
+        """Accept a reference whose record names the variables that were embedded."""
+        return None if reference.features is None else cls(reference)
+
+    def convert(self, query: Query) -> ConvertedQuery:
+        """Select the reference's markers, and change their cofactors where they differ from the reference's."""
+        adata, reference, markers = query.adata, self.reference, self.reference.features
+        assert markers is not None
+        reference_layer, layer = reference.params.get("layer"), query.layer
+        if layer is None and reference_layer in layer_names(adata):
+            layer = reference_layer
+        matrix, columns = get_matrix(adata, layer), match_markers(query, reference.adata, markers)
+        _check_read_alike(adata, reference.adata)
+
+        reference_columns = np.asarray(reference.source().columns)
+        have = applied_cofactors(adata, layer)[columns]
+        want = applied_cofactors(reference.adata, reference_layer)[reference_columns]
+        has_cofactors = not np.isnan([have, want]).all()
+        assay: Any = "markers" if has_cofactors or len(markers) <= MOST_PANEL_VARIABLES else "genes"
+        in_query = detect(adata, layer, columns=columns, assay=assay, force=query.force)
+        in_reference = detect(reference.adata, reference_layer, columns=reference_columns, assay=assay)
+
+        unchanged = ConvertedQuery(Rows(matrix, Columns(slot_name(layer), columns)), reference)
+        if has_cofactors and in_reference.state == "scaled":
+            _check_scaled(query, in_query)
+            return unchanged
+        if has_cofactors or (in_query.is_panel and in_query.is_raw):
+            _check_distinct_names(adata, reference.adata, markers)
+        if not has_cofactors:
+            _check_same_scale(in_query, in_reference, force=query.force)
+            return unchanged
+        if not self._needs_cofactors(in_query, in_reference, have, want):
+            return unchanged
+        undo, apply = (np.where(have == want, np.nan, cofactors) for cofactors in (have, want))
+        return ConvertedQuery(Rows(matrix, IntensitiesToMarkers(columns, undo, apply)), reference)
+
+    def _needs_cofactors(
+        self, in_query: Detection, in_reference: Detection, have: np.ndarray, want: np.ndarray
+    ) -> bool:
+        """Return True if the cofactors differ. Transformed values without a record are taken to have the other's."""
+        if np.isnan(want).all():
+            return in_reference.values.whole or not (_is_transformed(in_reference) or self._is_arcsinh_with_outliers())
+        if np.isnan(have).all() and not in_query.is_raw:
+            warn(
+                f"The query looks transformed already ({in_query.reason}), so it is assumed to have the reference's "
+                "cofactors. If it is raw, pass `force=True`."
+            )
+            return False
+        return not np.array_equal(have, want, equal_nan=True)
+
+    def _is_arcsinh_with_outliers(self) -> bool:
+        """Return True if only the reference's most extreme values keep it from looking transformed."""
+        rows = self.reference.rows()
+        values = rows.prepare(first_rows(rows.matrix))
+        sizes = np.abs(values.data if sparse.issparse(values) else values[values != 0])
+        return detect(sizes[sizes <= np.quantile(sizes, 1 - _OUTLIER_SHARE), None]).state == "arcsinh"
+
+
+def _is_transformed(detected: Detection) -> bool:
+    return detected.state in ("log", "arcsinh", "scaled")
+
+
+def _check_same_scale(in_query: Detection, in_reference: Detection, *, force: bool) -> None:
+    """Refuse a raw query for a processed reference, when neither has cofactors to convert it with."""
+    if in_query.has_counts and not (in_reference.values.whole or (in_reference.is_panel and in_reference.is_raw)):
+        raise ValueError(
+            "The query holds raw counts, but the reference was embedded from processed values. Process the query in "
+            "the same way, or pass `use_rep='X'` if it has been."
+        )
+    # A few outliers can make a transformed query look raw. They get a high novelty, which is better than an error.
+    is_surely_raw = force or in_query.values.highest >= MAX_TRANSFORMED
+    if is_surely_raw and in_reference.is_panel and _is_transformed(in_reference):
+        raise ValueError(
+            "The query holds raw intensities, while the reference looks transformed but has no record of its "
+            "cofactors. Run `scml_sc.pp.arcsinh` on the query, with the cofactor that the reference had."
+        )
+
+
+def _check_scaled(query: Query, in_query: Detection) -> None:
+    # A few cells from scaled data do not look scaled, but keep the record of `sc.pp.scale`.
+    if query.force or not (in_query.state == "scaled" or "std" in query.adata.var):
+        raise ValueError(
+            "The reference's markers were scaled to z-scores, and only arcsinh can be repeated on new cells. "
+            "Embed the reference without scaling."
+        )
+
+
+def _check_distinct_names(query: AnnData, reference: AnnData, markers: list[str]) -> None:
+    for role, names in (("reference", reference.var_names), ("query", query.var_names)):
+        if repeated := [name for name in names[names.duplicated()].unique() if name in markers]:
+            raise ValueError(f"The {role} has several variables named {listing(repeated)}. Give them distinct names.")
+
+
+def _check_read_alike(query: AnnData, reference: AnnData) -> None:
+    """Refuse FCS files that were read with different values of `raw` or `compensate`."""
+    ours, theirs = query.uns.get("fcs"), reference.uns.get("fcs")
+    if not (isinstance(ours, Mapping) and isinstance(theirs, Mapping)):
+        return
+    for key, option in (("raw", "raw"), ("compensated", "compensate")):
+        if key not in ours or key not in theirs or bool(ours[key]) == bool(theirs[key]):
+            continue
+        if key == "compensated":
+            spillovers = [set(record.get("spillover", ["ignored"])) for record in (ours, theirs)]
+            # A file that has no spillover to undo is the same either way.
+            if not all(each & {"applied", "already", "ignored"} for each in spillovers):
+                if any(each & {"none", "unusable"} for each in spillovers):
+                    warn("Only one of the reference and the query is compensated: the other has no spillover matrix.")
+                continue
+            if any("already" in each for each in spillovers):
+                done, other = ("query", "reference") if ours[key] else ("reference", "query")
+                raise ValueError(
+                    f"The {done}'s files are compensated already, and the {other} is not compensated. "
+                    f"Start again from the {other}'s files, and read them with `compensate=True`."
+                )
+        raise ValueError(
+            f"The reference was read with `{option}={bool(theirs[key])}` and the query with "
+            f"`{option}={bool(ours[key])}`, so their values differ in meaning. Read both alike."
+        )

@@ -1,0 +1,218 @@
+"""References that were embedded from the PCs of `pp.recipe_scrna`. The query's counts go through the recorded recipe.
+
+`Recipe` also holds the steps that `onto_scanpy_pcs` reconstructs for a reference without such a record.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata.utils import make_index_unique
+from scipy import sparse
+
+from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, find_counts, has_raw_counts, has_recipe, rare_genes
+from ..._core.counts import Passes, as_csr, log_normalize, row_sums, size_factors
+from ..._core.runtime import as_matrix, warn
+from ..._embedding import Rows
+from ..._select import described, first_rows, get_matrix, is_lazy, layer_names, listing
+from ..._utils import log
+from .pca import PCASpace, pca_loadings, sample_rows
+from .space import Query, match_genes
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_MIN_OVERLAP = 0.5
+# A query looks like empty droplets if its median cell has fewer than min(50, 1% of all) genes.
+_MIN_GENES, _MIN_GENE_SHARE = 50, 0.01
+
+
+@dataclass(frozen=True)
+class CountsToPCs:
+    """Converts a block of counts to the reference's PCs."""
+
+    #: A mask of the block's columns that add to a cell's total.
+    counted: np.ndarray
+    #: The block's column for each gene of `projection`, or -1 for a gene whose counts are all zero.
+    columns: np.ndarray
+    target_sum: float
+    projection: GeneProjection
+
+    def __call__(self, block: Any) -> np.ndarray:
+        """Return float32 PCs for dense or sparse rows."""
+        counts = as_matrix(as_csr(block), "The query")
+        if counts.data.min(initial=0) < 0:
+            raise ValueError("The query has negative values, so it does not hold raw counts.")
+        genes = np.flatnonzero(self.columns >= 0)
+        variable = counts[:, self.columns[genes]]
+        variable.sort_indices()  # the order of summation must not follow the query's order of genes
+        shape = (counts.shape[0], len(self.columns))
+        variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
+        passes = Passes()  # the caller has a thread or a process for each block
+        factors = size_factors(row_sums(counts, self.counted, passes), self.target_sum)
+        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, passes), passes), passes)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A reference's normalisation, scaling and PCA, by gene name.
+
+    A gene that the query lacks counts as having the reference's mean, both in the PCs and in a cell's total. The
+    exception is `zeros`: the genes that the query's own recipe dropped as rare, which count as zero.
+    """
+
+    variable_genes: pd.Index
+    projection: GeneProjection
+    #: None if the normalisation is unknown.
+    target_sum: float | None
+    #: The genes that made up a cell's total, with their shares of it; None if they are unknown.
+    count_share: pd.Series | None
+
+    @property
+    def genes(self) -> pd.Index:
+        """All genes whose counts are known to affect the PCs."""
+        return self.variable_genes if self.count_share is None else self.count_share.index
+
+    def match(self, names: pd.Index, zeros: Sequence[str] = ()) -> tuple[np.ndarray, GeneProjection]:
+        """Return the columns of the variable genes among `names`, -1 for those in `zeros`, and their projection."""
+        columns = make_index_unique(names).get_indexer(self.variable_genes)
+        present = (columns >= 0) | self.variable_genes.isin(zeros)
+        return columns[present], self.projection.of_genes(present)
+
+    def for_counts(self, names: pd.Index, zeros: Sequence[str] = ()) -> CountsToPCs:
+        """Return the function that converts counts of the genes `names`."""
+        assert self.target_sum is not None
+        names, (columns, projection) = make_index_unique(names), self.match(names, zeros)
+        if self.count_share is None:
+            return CountsToPCs(np.ones(len(names), bool), columns, self.target_sum, projection)
+        missing_share = float(self.count_share[~(self.genes.isin(names) | self.genes.isin(zeros))].sum())
+        return CountsToPCs(names.isin(self.genes), columns, self.target_sum * (1 - missing_share), projection)
+
+    def find_zeros(self, query: AnnData, reference: AnnData) -> list[str]:
+        """Return the genes that the query's own recipe dropped as rare, by the reference's names."""
+        rare = pd.DataFrame(index=rare_genes(query))
+        return list(match_genes(rare, reference, self.genes, quiet=True).index) if len(rare) else []
+
+    def check_overlap(self, var: pd.DataFrame, genes: pd.Index, zeros: Sequence[str] = ()) -> None:
+        """Refuse a query's `var` with too few of the variable genes, and warn if it lacks any of `genes`."""
+        names, variable = pd.Index([*make_index_unique(var.index), *zeros]), self.variable_genes
+        missing, missing_variable = genes[~genes.isin(names)], variable[~variable.isin(names)]
+        if len(missing_variable) > (1 - _MIN_OVERLAP) * len(variable):
+            raise ValueError(
+                f"The query has only {len(variable) - len(missing_variable):,} of the reference's {len(variable):,} "
+                f"highly variable genes, and at least {_MIN_OVERLAP:.0%} are needed. The reference's genes are named "
+                f"like {listing(variable[:3])}, the query's like {listing(names[:3])}. {_overlap_remedy(var, variable)}"
+            )
+        if len(missing):
+            warn(
+                f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
+                f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}."
+            )
+        repeated = var.index[var.index.duplicated()].unique()
+        if len(repeated := repeated[repeated.isin(genes)]):
+            warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.")
+
+
+class RecipePCs(PCASpace):
+    """The PCs of `pp.recipe_scrna`."""
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """The steps that `pp.recipe_scrna` recorded, for as many PCs as were embedded."""
+        record = self.reference.adata.uns[RECIPE_KEY]
+        if record["format"] > RECIPE_FORMAT:
+            raise ValueError(
+                f"The reference's recipe has format {record['format']}, and this version of scml_sc reads up to "
+                f"format {RECIPE_FORMAT}. Upgrade scml_sc."
+            )
+        stored, params = record["transform"], record["params"]
+        loadings = stored["loadings"][:, : self.reference.n_features]
+        return Recipe(
+            pd.Index(list(stored["variable_genes"])),
+            GeneProjection(stored["mean"], stored["std"], stored["center"], loadings, params["max_value"]),
+            float(params["target_sum"]),
+            pd.Series(stored["count_share"], index=list(stored["genes"])),
+        )
+
+    def computed_the_pca(self) -> bool:
+        """Return True if the axes are the recipe's, and not those of a later `sc.pp.pca`."""
+        adata = self.reference.adata
+        if self.pca != "X_pca" or not has_recipe(adata):
+            return False
+        if (loadings := pca_loadings(adata, self.pca)) is None:
+            return True
+        columns, projection = self.recipe.match(adata.var_names)
+        n_pcs = min(loadings.shape[1], projection.loadings.shape[1])
+        return np.allclose(loadings[columns, :n_pcs], projection.loadings[:, :n_pcs], atol=1e-6)
+
+    def project(self, query: Query) -> Rows:
+        """Find the query's counts in `X`, a layer or `raw`, and match their genes."""
+        adata, layer, force, recipe = query.adata, query.layer, query.force, self.recipe
+        if layer is None and has_recipe(adata) and "counts" in layer_names(adata):
+            layer, force = "counts", True  # the query's own recipe checked them, and put them there
+        in_raw = layer is None and not force and has_raw_counts(adata)
+        var = described(adata.raw.var_names, adata.raw.var, adata.var) if in_raw else adata.var
+        var = match_genes(var, self.reference.adata, recipe.genes, query.gene_symbols)
+        zeros = recipe.find_zeros(adata, self.reference.adata)
+        recipe.check_overlap(var, recipe.genes, zeros)
+        if in_raw:
+            log.say("The query's counts are taken from `raw`.")
+            counts = adata.raw.X
+        else:
+            layer, warning = find_counts(adata, layer, force=force)
+            counts = get_matrix(adata, layer)
+            if warning:
+                warn(warning)
+        warn_of_empty_droplets(counts)
+        return Rows(counts, recipe.for_counts(var.index, zeros))
+
+    def recompute(self) -> Rows | None:
+        """Return the reference's counts, if it still has those of all genes."""
+        adata = self.reference.adata
+        if "counts" not in layer_names(adata) or not self.recipe.genes.isin(adata.var_names).all():
+            return None
+        return Rows(adata.layers["counts"], self.recipe.for_counts(adata.var_names))
+
+    def fitted_shape(self) -> tuple[int, int]:
+        """Return the recorded numbers, since the reference may have been subset."""
+        adata = self.reference.adata
+        return len(adata.uns[RECIPE_KEY].get("first_pc", adata.obs)), len(self.recipe.variable_genes)
+
+    def has_original_pcs(self) -> bool | None:
+        """Return True if each cell's first PC is among those that the recipe recorded. Older records have none."""
+        recorded = self.reference.adata.uns[RECIPE_KEY].get("first_pc")
+        if recorded is None:
+            return super().has_original_pcs() or None  # in a subset the variance differs, so that proves no change
+        return bool(np.isin(self.first_pc().astype(np.float32), recorded).all())
+
+    def choose_entry(self, query: Query) -> str | None:
+        """Prefer the query's counts to its PCs, since the recipe repeats them exactly."""
+        entry = super().choose_entry(query)
+        return None if entry == self.pca and query.has_genes else entry
+
+
+def warn_of_empty_droplets(counts: Any) -> None:
+    """Warn of unfiltered counts, since mapping has no quality control and labels every empty droplet."""
+    rows = first_rows(counts) if is_lazy(counts) else sample_rows(counts)
+    n_genes = np.median(np.asarray((rows != 0).sum(axis=1)))
+    if n_genes < min(_MIN_GENES, _MIN_GENE_SHARE * counts.shape[1]):
+        warn(
+            f"The query's median cell has only {n_genes:g} of {counts.shape[1]:,} genes, as an empty droplet does, and "
+            "all cells are mapped. If the matrix is unfiltered, map the filtered one."
+        )
+
+
+def _overlap_remedy(var: pd.DataFrame, variable: pd.Index) -> str:
+    for column in var:
+        if variable.isin(var[column].astype(str)).mean() >= _MIN_OVERLAP:
+            return f"The query's `var[{column!r}]` has the reference's names: pass `gene_symbols={column!r}`."
+    if variable.str.upper().isin(var.index.str.upper()).mean() >= _MIN_OVERLAP:
+        return "The names differ in case, as those of mouse and human do. Rename the query's genes if they are alike."
+    if "highly_variable" in var and var["highly_variable"].all():
+        return "The query was subset to its own variable genes: map it with all of its genes."
+    return "Give both the same kind of `var_names`, symbols or Ensembl ids, from the same species."

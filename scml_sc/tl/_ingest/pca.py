@@ -1,0 +1,259 @@
+"""What all references that were embedded from PCs share, including those from a batch correction such as Harmony's.
+
+A correction cannot be repeated on a new cell. But the cell's nearest reference cells can be found in the uncorrected
+PCs, and their positions in the embedding are corrected ones. A correction is recognised by its values, not by its key.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.linalg import norm
+from scipy import sparse
+
+from ..._core.mapping import shrinkage_factors
+from ..._core.runtime import warn
+from ..._embedding import Columns, Rows, StoredReference
+from ..._select import PCA_KEYS, computed, pca_key
+from ..._utils import log
+from .space import ConvertedQuery, Query, ReferenceSpace, unconverted_rows
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_N_CELLS_SAMPLED = 400
+_MAX_RECOMPUTATION_ERROR = 0.01
+# PCs count as centred if |mean| ≤ 1e-4 std, which does not happen by chance in at least 10 cells.
+_MAX_CENTRED_MEAN, _MIN_CENTRED_CELLS = 1e-4, 10
+# A typical PC and its corrected version have a correlation above 0.5, and spreads within a factor of 1.5.
+_MIN_CORRELATION, _MAX_SPREAD_RATIO = 0.5, 1.5
+
+
+@dataclass(frozen=True)
+class PCASpace(ReferenceSpace):
+    """Principal components or a batch correction of them. A subclass knows how one tool computes them from genes."""
+
+    #: The key of the uncorrected PCs in `obsm`. The reference may have lost that entry.
+    pca: str
+
+    @abstractmethod
+    def computed_the_pca(self) -> bool:
+        """Return True if this subclass's tool computed the PCA."""
+
+    @abstractmethod
+    def project(self, query: Query) -> Rows:
+        """Return the query's genes, with the function that converts them to the PCs."""
+
+    @abstractmethod
+    def recompute(self) -> Rows | None:
+        """Return the reference's own genes with such a function, or None if it has lost them."""
+
+    @abstractmethod
+    def fitted_shape(self) -> tuple[int, int]:
+        """Return the numbers of cells and genes that the PCA was fitted to."""
+
+    @classmethod
+    def find(cls, reference: StoredReference) -> Self | None:
+        """Accept a reference that was embedded from this tool's PCs, or from values that resemble them."""
+        adata, key = reference.adata, reference.use_rep
+        stored = pca_key(adata)
+        is_pca = key in (*PCA_KEYS, stored) or (pca_record(adata, key) and key in adata.varm)
+        space = cls(reference, key if is_pca else stored or "X_pca")
+        if is_pca or (stored and space._is_correction_of(sample_rows(adata.obsm[stored]))):
+            return space if space.computed_the_pca() else None
+        if stored:
+            return None
+        try:
+            recomputed = space.recompute() if space.computed_the_pca() else None
+            return space if recomputed is not None and space._is_correction_of(_sample_pcs(recomputed)) else None
+        except ValueError:  # the reference has no PCA, or too little is left of it
+            return None
+
+    def convert(self, query: Query) -> ConvertedQuery:
+        """Use an entry of the query's `obsm` if it is on the reference's axes, and otherwise project its genes."""
+        adata, reference, key = query.adata, self.reference, self.reference.use_rep
+        is_joint_pca = _share_pca(adata, reference.adata, self.pca)
+        entry, projected = self.choose_entry(query), None
+        if entry is None and not query.has_genes:
+            problem = "comes from a PCA of its own" if key in adata.obsm else "is missing"
+            raise ValueError(
+                f"The query's `obsm[{key!r}]` {problem}, and it has no genes to put into the reference's PCs. "
+                "Map it with its counts, or name an entry that is on the reference's axes with `use_rep`."
+            )
+        if entry is None:
+            projected = ConvertedQuery(reference=self.searchable(), rows=self.project(query))
+        elif query.has_genes and not is_joint_pca and pca_loadings(reference.adata, self.pca) is not None:
+            projected = self._project_if_other_axes(query, entry)
+
+        if projected is None:
+            assert entry is not None
+            converted = use_stored(query, entry, reference if entry == key else self._with_stored_pcs(), entry)
+        elif is_joint_pca:
+            converted = projected
+        else:
+            converted = replace(projected, shrinkage=_shrinkage(reference, self.pca, *self.fitted_shape()))
+        if converted.reference.uncorrected is not None:
+            log.say(
+                f"The reference's `obsm[{key!r}]` looks like a batch correction of its PCs, so neighbours are searched "
+                "in the uncorrected PCs."
+            )
+        return converted
+
+    def searchable(self) -> StoredReference:
+        """Return the reference, set to be searched in the PCs that `project` leads to: stored or recomputed ones."""
+        adata, recomputed = self.reference.adata, self.recompute()
+        if recomputed is None:
+            if self.pca in adata.obsm and self.has_original_pcs() is not False:
+                return self._with_stored_pcs()
+        else:
+            pcs = _sample_pcs(recomputed)
+            if self.pca in adata.obsm:
+                stored = sample_rows(adata.obsm[self.pca])[:, : self.reference.n_features]
+                if stored.shape == pcs.shape and norm(pcs - stored) <= _MAX_RECOMPUTATION_ERROR * norm(stored):
+                    return self._with_stored_pcs()
+            # The stored PCs were deleted or corrected in place, unless it is the genes that have changed.
+            if not (self.pca in adata.obsm and self.has_original_pcs()) and self._is_correction_of(pcs):
+                return replace(self.reference, uncorrected=recomputed)
+        problem = "does not match the `X` or counts that it was computed from" if self.pca in adata.obsm else "is gone"
+        raise ValueError(
+            f"The reference's `obsm[{self.pca!r}]` {problem}, so new cells would land in a different space. "
+            "Run the PCA and `scml_sc.tl.scml` on the reference again."
+        )
+
+    def has_original_pcs(self) -> bool | None:
+        """Return True if the stored first PC has the variance that was recorded, or None if there is no record."""
+        variance = pca_record(self.reference.adata, self.pca).get("variance")
+        return None if variance is None else _agree([self.first_pc().var(dtype=np.float64, ddof=1)], variance)
+
+    def first_pc(self) -> np.ndarray:
+        """Return the stored first PC of all reference cells."""
+        return _dense(self.reference.adata.obsm[self.pca][:, :1])[:, 0]
+
+    def choose_entry(self, query: Query) -> str | None:
+        """Return a key of `obsm` that both have, and whose values in the query may be on the reference's axes."""
+        adata, reference = query.adata, self.reference.adata
+        for key in (self.reference.use_rep, self.pca):
+            is_shared = query.layer is None and key in adata.obsm and key in reference.obsm
+            if is_shared and not is_from_own_pca(adata, key, reference, self.pca):
+                return key
+        return None
+
+    def _project_if_other_axes(self, query: Query, entry: str) -> ConvertedQuery | None:
+        """Project the query's genes, and return None if that confirms ``obsm[entry]`` or is impossible."""
+        try:
+            projected = ConvertedQuery(reference=self.searchable(), rows=self.project(query))
+        except ValueError as error:
+            warn(f"The query's `obsm[{entry!r}]` is assumed to be on the reference's axes, unchecked. {error}")
+            return None
+        if _resemble(sample_rows(query.adata.obsm[entry]), _sample_pcs(projected.rows)):
+            return None
+        log.say(f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes, so its genes are mapped.")
+        return projected
+
+    def _with_stored_pcs(self) -> StoredReference:
+        if self.reference.use_rep == self.pca:
+            return self.reference
+        columns = Columns(f"`adata_ref.obsm[{self.pca!r}]`", slice(self.reference.n_features))
+        return replace(self.reference, uncorrected=Rows(self.reference.adata.obsm[self.pca], columns))
+
+    def _is_correction_of(self, pcs: np.ndarray) -> bool:
+        """Return True if the embedded matrix resembles `pcs`, which are those of the reference's `sample_rows`."""
+        return _resemble(pcs, sample_rows(self.reference.rows().matrix)[:, : self.reference.n_features])
+
+
+def use_stored(query: Query, use_rep: str, reference: StoredReference, key: str) -> ConvertedQuery:
+    """Use query values in the space of the reference's ``obsm[key]``. They are shrunk if that is a PCA of it alone."""
+    adata, rows = reference.adata, unconverted_rows(query, reference, use_rep)
+    if not (_is_centred(adata.obsm.get(key)) and "variance_ratio" in pca_record(adata, key)):
+        return ConvertedQuery(rows, reference)
+    loadings = pca_loadings(adata, key)
+    n_genes = 0 if loadings is None else int(loadings.any(axis=1).sum())
+    return ConvertedQuery(rows, reference, _shrinkage(reference, key, adata.n_obs, n_genes))
+
+
+def is_from_own_pca(query: AnnData, key: str, reference: AnnData, pca: str) -> bool:
+    """Return True if the query's ``obsm[key]`` is a PCA that was run apart from the reference's, or resembles one."""
+    if all("variance" in pca_record(adata, pca) for adata in (query, reference)):
+        is_apart = not _share_pca(query, reference, pca)
+    else:  # without records, each PCA shows by being centred on its own cells
+        scores: list[Any] = [adata.obsm.get(pca) for adata in (query, reference)]
+        is_apart = all(_is_centred(each) and len(each) >= _MIN_CENTRED_CELLS for each in scores) and not _agree(
+            *(each[:, :10].var(axis=0, dtype=np.float64) for each in scores)
+        )
+    if not is_apart or key == pca or pca not in query.obsm:
+        return is_apart
+    pcs = sample_rows(query.obsm[pca])
+    return _resemble(pcs, sample_rows(query.obsm[key])[:, : pcs.shape[1]])
+
+
+def pca_record(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return what `sc.pp.pca` recorded in `uns` about ``obsm[key]``, if anything."""
+    record = adata.uns.get("pca" if key == "X_pca" else key)
+    return record if isinstance(record, Mapping) else {}
+
+
+def pca_loadings(adata: AnnData, key: str) -> np.ndarray | None:
+    """Return the loadings that `sc.pp.pca` stored for ``obsm[key]``, with zeros for the genes that it left out."""
+    names = {"X_pca": ["PCs"], "pca": ["pca", "PCs"]}.get(key, [key])
+    return next((np.nan_to_num(np.asarray(adata.varm[name])) for name in names if name in adata.varm), None)
+
+
+def sample_rows(matrix: Any) -> np.ndarray:
+    """Return a few hundred evenly spaced rows of any matrix, as a dense array."""
+    rows = np.arange(0, matrix.shape[0], -(-matrix.shape[0] // _N_CELLS_SAMPLED))
+    return _dense(matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else matrix[rows])
+
+
+def _dense(block: Any) -> np.ndarray:
+    block = computed(block)
+    return np.asarray(block.toarray() if sparse.issparse(block) else block)
+
+
+def _sample_pcs(genes: Rows) -> np.ndarray:
+    return genes.prepare(sample_rows(genes.matrix))
+
+
+def _shrinkage(reference: StoredReference, pca: str, n_cells: int, n_genes: int) -> np.ndarray | None:
+    record, n_pcs = pca_record(reference.adata, pca), reference.n_features
+    variance, ratio = (np.asarray(record.get(name, ()), dtype=np.float64) for name in ("variance", "variance_ratio"))
+    if min(len(variance), len(ratio)) < n_pcs or not ratio.sum() > 0:
+        warn(
+            "The reference has lost `uns['pca']`, so the shrinkage of new cells' PCs cannot be undone, and they will "
+            "gather in the middle of their populations. Use the reference with that record."
+        )
+        return None
+    return shrinkage_factors(variance, variance.sum() / ratio.sum(), n_genes, n_cells)[:n_pcs]
+
+
+def _share_pca(query: AnnData, reference: AnnData, pca: str) -> bool:
+    """Return True if the records show that both are subsets of the cells of one PCA."""
+    records = [pca_record(adata, pca) for adata in (query, reference)]
+    return all("variance" in record for record in records) and _agree(*(record["variance"] for record in records))
+
+
+def _is_centred(scores: Any) -> bool:
+    """Return True if the first columns of an array have means of 0, as the PCs of all cells of a PCA do."""
+    if not isinstance(scores, np.ndarray):
+        return False
+    first = scores[:, :10].astype(np.float64)
+    return bool((np.abs(first.mean(axis=0)) <= _MAX_CENTRED_MEAN * first.std(axis=0)).all())
+
+
+def _resemble(wider: np.ndarray, other: np.ndarray) -> bool:
+    """Return True if a typical column of `other` correlates with the same column of `wider`, and has a like spread."""
+    if wider.shape[1] < other.shape[1]:
+        return False
+    first, second = (x - x.mean(axis=0, dtype=np.float64) for x in (wider[:, : other.shape[1]], other))
+    spreads = norm(first, axis=0), norm(second, axis=0)
+    correlate = np.median((first * second).sum(axis=0) - _MIN_CORRELATION * spreads[0] * spreads[1]) > 0
+    return bool(correlate and np.median(np.maximum(*spreads) - _MAX_SPREAD_RATIO * np.minimum(*spreads)) < 0)
+
+
+def _agree(first: Any, second: Any) -> bool:
+    length = min(len(first), len(second))
+    return bool(np.allclose(first[:length], second[:length], rtol=1e-4, atol=0))
