@@ -1,9 +1,30 @@
-"""Finding things in an AnnData, naming them in messages, and guarding what the user keeps there."""
+"""What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
-from .antigens import ISOTOPE, antigen, has_dye, has_isotope
-from .feature_types import other_features
-from .features import GENE_ID, Matching, Spellings, describe_ways, described, match_features
+from .feature_names import (
+    GENE_ID,
+    ISOTOPE,
+    Spellings,
+    antigen,
+    describe_ways,
+    described,
+    has_dye,
+    has_isotope,
+    match_features,
+    other_features,
+    unique_names,
+)
 from .graphs import DEFAULT_GRAPH, GraphRecord, find_graph, graph_keys, implied_input, is_graph_record
+from .keys import (
+    as_names,
+    basis_key,
+    check_free,
+    check_key,
+    coordinates,
+    embedding_keys,
+    listing,
+    obs_column,
+    written_by,
+)
 from .labels import (
     CELLS_PER_TRAINING_CELL,
     as_categories,
@@ -13,13 +34,21 @@ from .labels import (
     labelled_rows,
     obs_categories,
 )
-from .matrices import check_loaded, computed, first_rows, get_matrix, is_dask, is_lazy, layer_names, slot_name
-from .names import as_names, listing, unique_names
-from .passed_over import warn_if_passed_over
-from .representation import (
+from .matrices import (
     MOST_PANEL_VARIABLES,
-    PCA_KEYS,
     Source,
+    check_loaded,
+    computed,
+    first_rows,
+    get_matrix,
+    is_dask,
+    is_lazy,
+    layer_names,
+    read_variables,
+    slot_name,
+)
+from .representation import (
+    PCA_KEYS,
     choose_representation,
     find_source,
     flagged,
@@ -27,11 +56,10 @@ from .representation import (
     load_representation,
     pca_key,
     warn_if_components_are_new,
+    warn_if_passed_over,
     warn_if_unprepared,
     with_recorded,
 )
-from .slots import basis_key, check_free, check_key, coordinates, embedding_keys, obs_column, written_by
-from .variables import read_variables
 
 __all__ = [
     "CELLS_PER_TRAINING_CELL",
@@ -41,7 +69,6 @@ __all__ = [
     "MOST_PANEL_VARIABLES",
     "PCA_KEYS",
     "GraphRecord",
-    "Matching",
     "Source",
     "Spellings",
     "antigen",

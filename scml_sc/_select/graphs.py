@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
-from .._core.runtime import Matrix, is_whole, warn, worded
+from .._core.runtime import Matrix, is_whole, warn
 from .._core.search import OWN_METRICS, lengths_agree
-from .matrices import computed, is_lazy, layer_names
-from .names import listing
-from .representation import Source
-
-if TYPE_CHECKING:
-    from anndata import AnnData
+from .keys import listing
+from .matrices import Source, computed, is_lazy, layer_names
 
 DEFAULT_GRAPH = "neighbors"
-_MOST_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
-_REMEDY = "Compute the graph again with `scml_sc.pp.neighbors`, or leave out `neighbors_key`."
+_MAX_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
+_REMEDY = "Compute the graph again with `scml_sc.pp.neighbors`."
 _METRIC_NAMES = {"angular": "cosine", "l2": "euclidean"}  # BBKNN's, and scikit-learn's
 
 
@@ -31,67 +28,70 @@ def graph_keys(key: str | None) -> dict[str, str]:
 
 
 def is_graph_record(adata: AnnData, key: str) -> bool:
-    """Whether `uns[key]` describes a graph. Old records under the default key do not name their matrices."""
+    """Return True if `uns[key]` describes a graph. Under the default key, old files do not name its matrices."""
     record = adata.uns.get(key)
     return isinstance(record, Mapping) and (key == DEFAULT_GRAPH or any(name in record for name in graph_keys(key)))
 
 
 def implied_input(adata: AnnData) -> str:
-    """Return the `use_rep` that scanpy assumes where a record names none."""
-    return "X_pca" if adata.n_vars > _MOST_VARIABLES_WITHOUT_PCA and "X_pca" in adata.obsm else "X"
+    """Return the `use_rep` that scanpy assumes for a graph whose record has none."""
+    return "X_pca" if adata.n_vars > _MAX_VARIABLES_WITHOUT_PCA and "X_pca" in adata.obsm else "X"
 
 
 @dataclass(frozen=True)
 class GraphRecord:
-    """What an AnnData says about one of its graphs. Other tools leave out any part of it."""
+    """A stored graph and its parameters. If another tool wrote it, any of them may be missing."""
 
     adata: AnnData
     key: str
 
     @property
     def _record(self) -> Mapping[str, Any]:
-        """The entry of `uns` under the key; or, if that is a matrix's, the one that names the matrix."""
-        adata, key = self.adata, self.key
-        if is_graph_record(adata, key):
-            return adata.uns[key]
-        owners = (other for other in _records(adata) if key in (other.slot("connectivities"), other.slot("distances")))
-        return next((adata.uns[owner.key] for owner in owners), {})
+        """`uns[key]`, or, if the key is that of a matrix in `obsp`, the entry of `uns` that names this matrix."""
+        if is_graph_record(self.adata, self.key):
+            return self.adata.uns[self.key]
+        for graph in stored_graphs(self.adata):
+            if self.key in (graph._obsp_key("connectivities"), graph._obsp_key("distances")):
+                return self.adata.uns[graph.key]
+        return {}
 
     @property
     def params(self) -> Mapping[str, Any]:
-        """The options that it was built with."""
+        """The parameters that the graph was built with."""
         params = self._record.get("params")
         return params if isinstance(params, Mapping) else {}
 
     def _param(self, name: str) -> Any:
         value = self.params.get(name)
-        return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value  # as old files hold it
+        return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value  # old files store arrays
 
     @property
     def n_neighbors(self) -> int | None:
-        """The length of a cell's list, if it is recorded."""
+        """The recorded number of neighbours, which includes the cell itself, or None."""
         value = self._param("n_neighbors")
         return int(value) if is_whole(value) and value > 1 else None
 
     @property
     def metric(self) -> str | None:
-        """The distance, if it is recorded by name."""
+        """The recorded name of the metric, or None."""
         value = self._param("metric")
         return _METRIC_NAMES.get(value, str(value)) if isinstance(value, str) else None
 
     @property
     def input(self) -> dict[str, Any]:
-        """The `use_rep` or `layer` that it was built on, and `n_pcs` if that was set."""
+        """The `use_rep` or `layer` that the graph was built on, and `n_pcs` if that was set."""
         use_rep, layer, n_pcs = map(self._param, ("use_rep", "layer", "n_pcs"))
         if isinstance(layer, str):
             return {"layer": layer}
+        if not is_whole(n_pcs):
+            return {"use_rep": use_rep if isinstance(use_rep, str) else implied_input(self.adata)}
         if not isinstance(use_rep, str):
-            use_rep = implied_input(self.adata) if not is_whole(n_pcs) else "X_pca" if n_pcs else "X"
-        return {"use_rep": use_rep} | ({"n_pcs": int(n_pcs)} if is_whole(n_pcs) and n_pcs and use_rep != "X" else {})
+            use_rep = "X_pca" if n_pcs else "X"
+        return {"use_rep": use_rep, "n_pcs": int(n_pcs)} if n_pcs and use_rep != "X" else {"use_rep": use_rep}
 
     @property
     def has_input(self) -> bool:
-        """Whether that representation is still there."""
+        """True if the AnnData still has the representation that the graph was built on."""
         adata, named = self.adata, self.input
         if "layer" in named:
             return named["layer"] in layer_names(adata)
@@ -101,64 +101,62 @@ class GraphRecord:
 
     @property
     def is_batch_balanced(self) -> bool:
-        """Whether BBKNN built it, so that its neighbours are not the nearest in its input."""
+        """True if BBKNN built the graph, so that its neighbours are not the nearest ones in its input."""
         return "bbknn" in self.params and self.has_matrix
 
     def was_built_on(self, matrix: Matrix) -> bool | None:
-        """Whether its stored distances are those of these values, or None if that cannot be told."""
-        key, metric = self.slot("distances"), self.metric or "euclidean"
+        """Return True if the stored distances are those between the rows of `matrix`, or None if that is unknown."""
+        key, metric = self._obsp_key("distances"), self.metric or "euclidean"
         if key is None or metric not in OWN_METRICS:
             return None
         return lengths_agree(sparse.csr_array(computed(self.adata.obsp[key])), matrix, metric)
 
     def whole_panel(self) -> Source | None:
-        """Return all of `X` if that is its input, as scanpy takes few variables whatever `n_pcs` or a flag says."""
+        """Return all of `X` if the graph was built on it. With few variables, scanpy uses `X` despite `n_pcs`."""
         adata, is_named = self.adata, bool(self.params.keys() & {"use_rep", "layer"})
-        if is_named or adata.X is None or is_lazy(adata.X) or not 0 < adata.n_vars <= _MOST_VARIABLES_WITHOUT_PCA:
+        if is_named or adata.X is None or is_lazy(adata.X) or not 0 < adata.n_vars <= _MAX_VARIABLES_WITHOUT_PCA:
             return None
-        source = Source("`adata.X`", {"use_rep": "X"}, adata.X, slice(None), adata.var_names)
-        return (
-            source if self.was_built_on(adata.X.tocsr() if sparse.issparse(adata.X) else np.asarray(adata.X)) else None
-        )
+        if not self.was_built_on(adata.X.tocsr() if sparse.issparse(adata.X) else np.asarray(adata.X)):
+            return None
+        return Source("`adata.X`", {"use_rep": "X"}, adata.X, slice(None), adata.var_names)
 
-    def slot(self, kind: str) -> str | None:
-        """Return the key of its ``"connectivities"`` or ``"distances"``, if that matrix is there."""
-        usual = graph_keys(None if self.key == DEFAULT_GRAPH else self.key)
-        name = str(self._record.get(f"{kind}_key", usual[f"{kind}_key"]))
-        if not is_graph_record(self.adata, self.key) and self.key in self.adata.obsp:  # the name of a matrix
+    def _obsp_key(self, kind: str) -> str | None:
+        """Return the key of the ``"connectivities"`` or ``"distances"``, or None if that matrix is missing."""
+        defaults = graph_keys(None if self.key == DEFAULT_GRAPH else self.key)
+        name = str(self._record.get(f"{kind}_key", defaults[f"{kind}_key"]))
+        if not is_graph_record(self.adata, self.key) and self.key in self.adata.obsp:  # the key names a matrix
             name = self.key if self.key.endswith("distances") == (kind == "distances") else ""
         return name if name in self.adata.obsp else None
 
     @property
     def has_matrix(self) -> bool:
-        """Whether there is anything to embed."""
-        return bool(self.slot("connectivities") or self.slot("distances"))
+        """True if the connectivities or the distances are in `obsp`."""
+        return bool(self._obsp_key("connectivities") or self._obsp_key("distances"))
 
     def weights(self) -> sparse.csr_array:
-        """Return the connectivities. Distances stand in where there are none, such as in rows that BBKNN trimmed."""
+        """Return the connectivities. Empty rows, such as those that BBKNN trimmed, are filled from the distances."""
         weights = self._matrix("connectivities")
-        lengths = _row_lengths(weights)
-        if not lengths.all():
-            nearness = self._matrix("distances").copy()
-            nearness.data = 1 / (1 + nearness.data / (nearness.data.max(initial=0) or 1))
-            weights = weights + nearness.multiply((lengths == 0)[:, None]).tocsr()
-            lengths = _row_lengths(weights)
-        ours = worded("`scml_sc.pp.neighbors` or ", "")
-        again = f"Compute it again for these cells, with {ours}the tool that made {self.key!r}"
-        if n_alone := int((lengths == 0).sum()):
+        degrees = _degrees(weights)
+        if not degrees.all():
+            similarities = self._matrix("distances").copy()
+            similarities.data = 1 / (1 + similarities.data / (similarities.data.max(initial=0) or 1))
+            weights = weights + similarities.multiply((degrees == 0)[:, None]).tocsr()
+            degrees = _degrees(weights)
+        # Our own function would lose the batch correction of a graph that another tool built.
+        advice = "This happens when cells are subset. Build it again, with `scml_sc.pp.neighbors` or the original tool."
+        if n_isolated := int((degrees == 0).sum()):
             raise ValueError(
-                f"The graph {self.key!r} gives {n_alone:,} of {len(lengths):,} cells no neighbour, as happens when "
-                f"cells are subset after it was built. {again}, or leave out `neighbors_key`."
+                f"The graph {self.key!r} gives {n_isolated:,} of {len(degrees):,} cells no neighbour. {advice}"
             )
-        if self.n_neighbors and (usual := np.median(lengths)) < 0.75 * (min(self.n_neighbors, len(lengths)) - 1):
+        if self.n_neighbors and (median := np.median(degrees)) < 0.75 * (min(self.n_neighbors, len(degrees)) - 1):
             warn(
-                f"The graph {self.key!r} was built with {self.n_neighbors - 1} neighbours a cell, but the usual cell "
-                f"now has {usual:g}, as happens when cells are subset. {again}."
+                f"The graph {self.key!r} was built with {self.n_neighbors - 1} neighbours a cell, but the median is "
+                f"now {median:g}. {advice}"
             )
         return weights
 
     def _matrix(self, kind: str) -> sparse.csr_array:
-        shape, key = (self.adata.n_obs,) * 2, self.slot(kind)
+        shape, key = (self.adata.n_obs,) * 2, self._obsp_key(kind)
         if key is None:
             return sparse.csr_array(shape, dtype=np.float32)
         matrix = sparse.csr_array(computed(self.adata.obsp[key]), dtype=np.float32)
@@ -167,13 +165,14 @@ class GraphRecord:
         return matrix
 
 
-def _row_lengths(weights: sparse.csr_array) -> np.ndarray:
-    """Count each cell's edges to others."""
+def _degrees(weights: sparse.csr_array) -> np.ndarray:
+    """Return each cell's number of edges, without any edge to itself."""
     lengths = np.diff(weights.indptr if weights.data.all() else (weights > 0).indptr)
     return lengths - (weights.diagonal() > 0)
 
 
-def _records(adata: AnnData) -> list[GraphRecord]:
+def stored_graphs(adata: AnnData) -> list[GraphRecord]:
+    """Return every graph that has a record in `uns`."""
     return [GraphRecord(adata, key) for key in adata.uns if is_graph_record(adata, key)]
 
 
@@ -186,35 +185,14 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     if shapes - {(adata.n_obs, adata.n_obs)}:
         raise ValueError(
             f"A matrix in `adata.obsp` does not have a row and a column for each of the {adata.n_obs:,} cells. "
-            f"{worded('Clear them with `adata.obsp = {}`. ', '')}{_REMEDY}"
+            f"Clear the matrices with `adata.obsp = {{}}`. {_REMEDY}"
         )
     graph = GraphRecord(adata, key)
     if isinstance(key, str) and graph.has_matrix:
         return graph
-    lost = "is recorded in `adata.uns`, but its matrices are not in `adata.obsp`"
-    others = [other.key for other in _records(adata) if other.has_matrix]
-    added = "" if key == DEFAULT_GRAPH else f", key_added={key!r}"
-    raise ValueError(
-        f"The graph {key!r} {lost if isinstance(key, str) and is_graph_record(adata, key) else 'does not exist'}. "
-        + worded(f"Run `scml_sc.pp.neighbors(adata{added})` first, or ", "To go on, ")
-        + (f"set `neighbors_key` to one of: {listing(others)}." if others else "leave out `neighbors_key`.")
-    )
-
-
-def describe_other_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
-    """Say so if a stored graph shows that the user's analysis runs on something else than `source`."""
-    for graph in _records(adata):
-        option, name = next(iter(graph.input.items()))
-        if graph.is_batch_balanced:
-            fact, remedies = "is corrected for batches by BBKNN", []
-        elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
-            fact, remedies = f"was built on {name!r}", [f"`{option}={name!r}` to use that"] * graph.has_input
-        else:
-            continue
-        remedies += [f"`neighbors_key={graph.key!r}` to embed that graph"] * (takes_graph and graph.has_matrix)
-        remedies += [f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice"]
-        return (
-            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is about to be used, so any "
-            f"correction is lost. Pass {', or '.join(remedies)}."
-        )
-    return None
+    problem = "does not exist"
+    if isinstance(key, str) and is_graph_record(adata, key):
+        problem = "is recorded in `adata.uns`, but its matrices are not in `adata.obsp`"
+    if others := [other.key for other in stored_graphs(adata) if other.has_matrix]:
+        raise ValueError(f"The graph {key!r} {problem}. Set `neighbors_key` to one of: {listing(others)}.")
+    raise ValueError(f"The graph {key!r} {problem}. Run `scml_sc.pp.neighbors`, and pass `neighbors_key='neighbors'`.")

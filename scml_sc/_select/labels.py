@@ -1,19 +1,18 @@
-"""Cell types and clusters as categories, and their counts."""
+"""Cell types and clusters: reading them as categories, checking them and counting their cells."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from .._utils import log
-from .slots import obs_column
+from .keys import obs_column
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
-_LARGEST_TABLE = 50_000_000
+_MAX_TABLE_SIZE = 50_000_000
+#: The classifiers train on one cell in this many.
 CELLS_PER_TRAINING_CELL = 4
 
 
@@ -29,7 +28,7 @@ def as_categories(values: Any, name: str, n_cells: int | None = None) -> pd.Cate
     if not len(known):
         raise ValueError(f"{name} has no value for any cell. Pass labels that are not all missing.")
     if known.dtype.kind == "f" and len(known) > len(categories) / 2 and np.any(known.to_numpy() % 1):
-        raise ValueError(f"{name} holds measurements, not labels. Pass cell types or clusters, or bin it (`pd.cut`).")
+        raise ValueError(f"{name} holds measurements, not labels. Pass cell types or clusters.")
     return categories
 
 
@@ -41,7 +40,7 @@ def obs_categories(adata: AnnData, column: str) -> pd.Categorical:
 
 
 def labelled_rows(labels: pd.Categorical) -> np.ndarray:
-    """Return the cells that have a label, and log how many have none."""
+    """Return the positions of the cells that have a label, and log how many have none."""
     rows = np.flatnonzero(labels.codes >= 0)
     if len(rows) < len(labels):
         log.info(f"    leaving out {len(labels) - len(rows):,} unlabelled of {len(labels):,} cells")
@@ -49,7 +48,7 @@ def labelled_rows(labels: pd.Categorical) -> np.ndarray:
 
 
 def check_classes(labels: pd.Categorical, name: str, *, n_training: int) -> None:
-    """Refuse labels from which a classifier that needs `n_training` cells cannot learn."""
+    """Raise unless there are two classes, and enough labelled cells to train a classifier on `n_training`."""
     if len(labels.categories) < 2:
         raise ValueError(
             f"{name} has only one label, {str(labels.categories[0])!r}, so there is nothing to separate. "
@@ -57,22 +56,19 @@ def check_classes(labels: pd.Categorical, name: str, *, n_training: int) -> None
         )
     if (n_labelled := int((labels.codes >= 0).sum())) < CELLS_PER_TRAINING_CELL * n_training:
         raise ValueError(
-            f"{name} labels {n_labelled} cells, but a quarter of them must make {n_training} for training. "
+            f"{name} labels {n_labelled} cells, but training needs {n_training} and uses only a quarter. "
             f"Pass at least {CELLS_PER_TRAINING_CELL * n_training} labelled cells."
         )
 
 
 def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFrame:
-    """Count the labelled cells of each label (down) in each cluster that has any (across)."""
+    """Return the contingency table of the labelled cells, with labels as rows and clusters as columns."""
     rows = labelled_rows(labels)
     clusters = clusters[rows].remove_unused_categories()
     if n_missing := int((clusters.codes < 0).sum()):
-        raise ValueError(
-            f"{n_missing:,} labelled cell(s) have no cluster. Keep only the clustered cells, or give the others a "
-            "cluster of their own."
-        )
+        raise ValueError(f"{n_missing:,} labelled cell(s) have no cluster. Keep only the clustered cells.")
     shape = len(labels.categories), len(clusters.categories)
-    if shape[0] * shape[1] > _LARGEST_TABLE:
+    if shape[0] * shape[1] > _MAX_TABLE_SIZE:
         raise ValueError(
             f"{shape[0]:,} labels and {shape[1]:,} clusters are too many to match. Is one a column of barcodes?"
         )
@@ -81,5 +77,5 @@ def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFram
 
 
 def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
-    """Name clusters as scanpy does: strings, in numerical order."""
+    """Return cluster numbers as scanpy stores them: as categories of strings, in numerical order."""
     return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])

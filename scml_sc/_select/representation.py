@@ -1,29 +1,36 @@
-"""Choosing the matrix of an AnnData that is embedded, scored or mapped."""
+"""Choosing the matrix that is embedded, scored or mapped, and warning if the default choice may be the wrong one."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from numpy.linalg import norm
 from scipy import sparse
 
 from .._core.runtime import as_matrix, warn, whole_number, worded
 from .._core.search import principal_components
-from .feature_types import other_features
-from .matrices import check_layer, is_dask, is_lazy
-from .names import listing
+from .feature_names import other_features
+from .graphs import stored_graphs
+from .keys import listing
+from .matrices import MOST_PANEL_VARIABLES, Source, check_layer, first_rows, is_dask, layer_names, to_dense
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
-#: Up to this many variables, `X` is taken for a cytometry panel and embedded as it is.
-MOST_PANEL_VARIABLES = 100
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
-_PCA_SPELLINGS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")
+_OTHER_PCA_KEYS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")  # in lower case
+_REPRESENTATION_KEY = re.compile(
+    r"pca|harmony|scan?vi(?!a)|scvi|totalvi|scanorama|mnn|cca|integrat|latent|correct|lsi|liger|nmf|scpoli|scgpt|emb",
+    re.IGNORECASE,
+)
+_MAX_PLOT_DIMENSIONS = 3
+_MAX_MARKERS_CHECKED = 300
+_MAX_CELLS_CHECKED = 2_000
+_MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
 # Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
 _LARGEST_TRANSFORMED_VALUE = 100
 _DOMINANT_VARIANCE_SHARE = 0.95
@@ -31,52 +38,11 @@ _CELLS_INSPECTED = 2_000
 
 
 @dataclass(frozen=True)
-class Source:
-    """Where in an AnnData a representation lies. Nothing is read until `load`."""
-
-    #: The slot as the user would type it, for messages.
-    slot: str
-    #: The arguments (`use_rep` or `layer`, and `n_pcs`) that choose it again.
-    params: dict[str, Any]
-    #: The whole slot, which may be lazy or backed.
-    values: Any
-    #: The columns of `values` that count.
-    columns: slice | np.ndarray
-    #: Their names, if they are variables.
-    names: pd.Index | None = None
-    #: The number of principal components to compute first, if there are none and the variables are too many.
-    missing_pcs: int | None = None
-    #: The types of features, beside the genes, that those leave out.
-    left_out: tuple[str, ...] = ()
-
-    @property
-    def n_columns(self) -> int:
-        """The number of columns that count."""
-        return len(np.arange(self.values.shape[1])[self.columns])
-
-    def load(self) -> Any:
-        """Return the columns that count as a finite array or CSR matrix in memory."""
-        values = self.values
-        if is_lazy(values) and self.names is not None and self.n_columns > MOST_PANEL_VARIABLES:
-            raise ValueError(
-                f"{self.slot} has {self.n_columns:,} variables and is not in memory. Compute principal components "
-                "first (`sc.pp.pca`), or load it with `adata = adata.to_memory()`."
-            )
-        if is_lazy(values) and not is_dask(values):
-            values = values.to_memory() if hasattr(values, "to_memory") else values[...]
-        if sparse.issparse(values):
-            values = values.tocsr()
-        if not np.array_equal(np.arange(values.shape[1])[self.columns], np.arange(values.shape[1])):
-            values = values[:, self.columns]
-        return as_matrix(values.compute() if is_dask(values) else values, self.slot)
-
-
-@dataclass(frozen=True)
 class Representation:
-    """A representation in memory."""
+    """The input of a function, loaded into memory."""
 
     matrix: Any
-    #: The arguments (`use_rep` or `layer`, and `n_pcs`) that choose it again.
+    #: The arguments (`use_rep` or `layer`, and `n_pcs`) that select this input.
     params: dict[str, Any]
     source: Source
 
@@ -84,63 +50,59 @@ class Representation:
 def choose_representation(
     adata: AnnData, *, n_pcs: int | None = None, use_rep: str | None = None, layer: str | None = None, n_jobs: int = -1
 ) -> Representation:
-    """Pick and load the input as `tl.scml` documents it, leaving `adata` as it is."""
+    """Choose and load the input by the rules that `tl.scml` documents. `adata` is not changed."""
     return load_representation(find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer), n_jobs)
 
 
 def load_representation(source: Source, n_jobs: int) -> Representation:
-    """Load a source, computing the principal components that it lacks."""
+    """Load a source, and compute its principal components if it needs them."""
     matrix = source.load()
-    if source.missing_pcs is None:
-        return Representation(matrix, source.params, source)
-
-    return Representation(principal_components(matrix, source.missing_pcs, n_jobs), source.params, source)
+    if source.missing_pcs is not None:
+        matrix = principal_components(matrix, source.missing_pcs, n_jobs)
+    return Representation(matrix, source.params, source)
 
 
 def input_options(params: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of a run's recorded options that name its input."""
+    """Return the recorded parameters that select the input: `use_rep`, `layer` and `n_pcs`."""
     return {option: params[option] for option in ("use_rep", "layer", "n_pcs") if params.get(option) is not None}
 
 
 def find_source(
     adata: AnnData, *, n_pcs: int | None = None, use_rep: str | None = None, layer: str | None = None
 ) -> Source:
-    """Decide which slot and columns the arguments mean."""
+    """Return the matrix and columns that the arguments select, without reading them."""
     if n_pcs is not None:
         whole_number("n_pcs", n_pcs, 0)
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the input. Pass only one of them.")
     if use_rep == "X" or layer is not None or (n_pcs == 0 and use_rep is None):  # as in scanpy, 0 means X
         if n_pcs:
-            raise ValueError(
-                f"`n_pcs={n_pcs}` picks principal components, but `X` or a layer was named as the input. "
-                "Drop `n_pcs`, or else `use_rep` and `layer`."
-            )
-        return _variables(adata, layer)
+            raise ValueError(f"`n_pcs={n_pcs}` cannot be used when the input is `X` or a layer. Drop `n_pcs`.")
+        return _layer_source(adata, layer)
     if use_rep is not None:
-        return _components(adata, use_rep, n_pcs)
+        return _obsm_source(adata, use_rep, n_pcs)
     if key := pca_key(adata):
-        return _components(adata, key, n_pcs)
-    source = _variables(adata, None)
+        return _obsm_source(adata, key, n_pcs)
+    source = _layer_source(adata, None)
     if n_pcs is None and source.n_columns <= MOST_PANEL_VARIABLES:
         return source
-    return _missing_components(adata, source, n_pcs)
+    return _source_for_pca(adata, source, n_pcs)
 
 
 def with_recorded(named: dict[str, Any], recorded: dict[str, Any]) -> dict[str, Any]:
-    """Complete the options that the user `named`: `n_pcs` alone cuts the recorded components, if there are any."""
+    """Return the input that the user `named`, or else the `recorded` one. `n_pcs` alone applies to the latter."""
     if named.keys() == {"n_pcs"} and named["n_pcs"] and recorded.get("use_rep", "X") != "X":
         return {"use_rep": recorded["use_rep"]} | named
     return named or recorded
 
 
 def pca_key(adata: AnnData) -> str | None:
-    """Return the key of the stored principal components: scanpy's, or else the only other spelling of it."""
-    spelt = [key for key in adata.obsm if key.lower() in _PCA_SPELLINGS]
-    return next((key for key in PCA_KEYS if key in adata.obsm), spelt[0] if len(spelt) == 1 else None)
+    """Return the `obsm` key of the principal components: scanpy's, or else a variant if there is exactly one."""
+    variants = [key for key in adata.obsm if key.lower() in _OTHER_PCA_KEYS]
+    return next((key for key in PCA_KEYS if key in adata.obsm), variants[0] if len(variants) == 1 else None)
 
 
-def _components(adata: AnnData, key: str, n_pcs: int | None) -> Source:
+def _obsm_source(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if not isinstance(key, str) or key not in adata.obsm:
         raise ValueError(f"`use_rep={key!r}` is neither 'X' nor in `adata.obsm`, which holds: {listing(adata.obsm)}.")
     values, slot = adata.obsm[key], f"`adata.obsm[{key!r}]`"
@@ -149,65 +111,135 @@ def _components(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if len(values.shape) != 2:
         raise ValueError(f"{slot} must be a matrix of cells by features, but has the shape {values.shape}.")
     if n_pcs is not None and not 0 < n_pcs <= values.shape[1]:
-        raise ValueError(
-            f"`n_pcs={n_pcs}`, but {slot} has {values.shape[1]} columns. Ask for 1 to {values.shape[1]}, "
-            + worded("or compute more with `sc.pp.pca(adata, n_comps=...)`.", "or pass `--preprocess scrna`.")
-        )
+        raise ValueError(f"`n_pcs={n_pcs}`, but {slot} has {values.shape[1]} columns. Pass 1 to {values.shape[1]}.")
     params = {"use_rep": key} | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})
     return Source(slot, params, values, slice(n_pcs))
 
 
-def _variables(adata: AnnData, layer: str | None) -> Source:
+def _layer_source(adata: AnnData, layer: str | None) -> Source:
     check_layer(adata, layer)
     values = adata.X if layer is None else adata.layers[layer]
     if values is None or not adata.n_vars:
         raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {listing(adata.obsm)}.")
     columns = flagged(adata, "is_marker")
     if not len(columns):
-        remedy = worded("Set it to True for those to embed.", "Name those to embed with `--markers`.")
-        raise ValueError(f"`adata.var['is_marker']` is False for every variable. {remedy}")
+        raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
     if layer is None:
         return Source("`adata.X`", {"use_rep": "X"}, values, columns, adata.var_names[columns])
     return Source(f"`adata.layers[{layer!r}]`", {"layer": layer}, values, columns, adata.var_names[columns])
 
 
 def flagged(adata: AnnData, column: str) -> np.ndarray:
-    """Return the variables that a boolean column of `var` flags, or all if there is no such column."""
+    """Return the positions at which a boolean column of `var` is True, or all positions if there is no such column."""
     if column not in adata.var:
         return np.arange(adata.n_vars)
     flags = adata.var[column]
     if flags.isna().any() or not flags.isin([True, False]).all():
-        raise ValueError(f"`adata.var[{column!r}]` must be True or False for every variable. Mend or delete it.")
+        raise ValueError(f"`adata.var[{column!r}]` must be True or False for every variable. Correct its values.")
     return np.flatnonzero(flags.to_numpy(dtype=bool))
 
 
-def _missing_components(adata: AnnData, source: Source, n_pcs: int | None) -> Source:
+def _source_for_pca(adata: AnnData, source: Source, n_pcs: int | None) -> Source:
+    """Narrow `source` to the highly variable genes, and set the number of principal components to compute."""
     columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], flagged(adata, "highly_variable"))
     others = other_features(adata.var)
     for mask in others.values():
         columns = columns[~mask[columns]]
     if not len(columns):
-        raise ValueError("`adata.var['highly_variable']` leaves no variable for PCA. Mend or delete it.")
-    most = max(min(adata.n_obs - 1, len(columns)), 1)
-    if n_pcs is not None and n_pcs > most:
-        raise ValueError(f"`n_pcs={n_pcs}`, but these cells and variables have at most {most} principal components.")
-    n_pcs = int(n_pcs or min(DEFAULT_N_PCS, most))
+        raise ValueError("`adata.var['highly_variable']` selects no gene for PCA. Delete that column.")
+    max_pcs = max(min(adata.n_obs - 1, len(columns)), 1)
+    if n_pcs is not None and n_pcs > max_pcs:
+        raise ValueError(f"`n_pcs={n_pcs}`, but these cells and variables have at most {max_pcs} principal components.")
+    n_pcs = int(n_pcs or min(DEFAULT_N_PCS, max_pcs))
     return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs, tuple(others))
 
 
 def warn_if_components_are_new(source: Source) -> None:
-    """Say that principal components, which the caller will store, had to be computed."""
+    """Warn if principal components had to be computed. The caller stores them."""
     if source.missing_pcs:
+        excluded = "".join(f"Features of the type {kind!r} were left out. " for kind in source.excluded_types)
         warn(
             f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
-            "and stored in `adata.obsm['X_pca']`. "
-            + "".join(f"Features of the type {kind!r} were left out. " for kind in source.left_out)
-            + worded(
-                "Later calls will embed these too, unless you delete them or pass `use_rep='X'`. To choose how they "
-                "are made, run `scml_sc.pp.recipe_scrna` or `sc.pp.pca` first.",
-                "Set their number with `--n-pcs`.",
-            )
+            f"and stored in `adata.obsm['X_pca']`. {excluded}Later calls will embed these too, unless you pass "
+            "`use_rep='X'`."
         )
+
+
+def warn_if_passed_over(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
+    """Warn if the default input ignores a batch correction or the chosen markers.
+
+    Call this only if the user named no input. `takes_graph` says whether the caller has a `neighbors_key` to suggest.
+    """
+    if message := _ignored_graph(adata, source, takes_graph=takes_graph) or _ignored_representations(adata, source):
+        warn(message)
+    if source.names is None and not _pcs_match_markers(adata, source):
+        warn(
+            f"Using {source.slot}, but these are not the principal components of the variables that "
+            "`var['is_marker']` flags. Pass `use_rep='X'` to use those variables, or "
+            f"`use_rep={source.params['use_rep']!r}` to confirm this choice."
+        )
+
+
+def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
+    """Return a warning if a stored graph was corrected for batches, or was built on another input than `source`."""
+    for graph in stored_graphs(adata):
+        option, name = next(iter(graph.input.items()))
+        remedies = []
+        if graph.is_batch_balanced:
+            fact = "is corrected for batches by BBKNN"
+        elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
+            fact = f"was built on {name!r}"
+            if graph.has_input:
+                remedies.append(f"`{option}={name!r}` to use that")
+        else:
+            continue
+        if takes_graph and graph.has_matrix:
+            remedies.append(f"`neighbors_key={graph.key!r}` to embed that graph")
+        remedies.append(f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice")
+        return (
+            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is used instead, so any "
+            f"correction is lost. Pass {', or '.join(remedies)}."
+        )
+    return None
+
+
+def _ignored_representations(adata: AnnData, source: Source) -> str | None:
+    """Return a warning if `obsm` has another representation, such as that of Harmony or scVI."""
+    used = source.params.get("use_rep", "X_pca")
+    others = [
+        key
+        for key, values in adata.obsm.items()
+        if key != used and _REPRESENTATION_KEY.search(key) and values.shape[-1] > _MAX_PLOT_DIMENSIONS
+    ]
+    if not others:
+        return None
+    confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
+    return (
+        f"Using {source.slot}, although `adata.obsm` also holds {listing(others)}, which may be corrected for "
+        f"batches. Pass `use_rep={others[0]!r}` to use that{confirm}."
+    )
+
+
+def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
+    """Return True if PCs = markers @ weights, with a weight for every flagged marker, or if that cannot be checked."""
+    record = adata.uns.get("pca")
+    layer = record.get("params", {}).get("layer") if isinstance(record, Mapping) else None
+    matrix = adata.layers[layer] if layer in layer_names(adata) else adata.X
+    if "is_marker" not in adata.var or "highly_variable" in adata.var or matrix is None:
+        return True
+    markers = flagged(adata, "is_marker")
+    if len(markers) > _MAX_MARKERS_CHECKED:
+        return True
+    values = first_rows(matrix)
+    rows = slice(0, values.shape[0], -(-values.shape[0] // _MAX_CELLS_CHECKED))
+    values, pcs = to_dense(values[rows][:, markers]), to_dense(source.values[rows])
+    if len(values) <= len(markers) + 1 or not (np.isfinite(values).all() and np.isfinite(pcs).all()):
+        return True
+    values, pcs = values[:, np.ptp(values, axis=0) > 0], pcs - pcs.mean(axis=0)
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    weights = np.linalg.lstsq(values, pcs, rcond=None)[0]
+    is_explained = norm(values @ weights - pcs) <= _MAX_RESIDUAL * norm(pcs)
+    return bool(is_explained and (norm(weights, axis=1) > _MIN_WEIGHT * norm(weights)).all())
 
 
 def warn_if_unprepared(source: Source) -> None:

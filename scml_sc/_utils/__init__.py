@@ -1,6 +1,6 @@
-"""What the public folders, the estimator and the command share."""
+"""Logging, progress bars, safe writing of files, and the arguments that many public functions share."""
 
-from .calls import (
+from .arguments import (
     check_not_backed,
     check_not_backed_view,
     copy_in_memory,
@@ -19,8 +19,8 @@ from .files import (
     store_kind,
     writing_whole,
 )
+from .log import escaping_output
 from .progress import ProgressBar
-from .streams import escaping_output
 
 __all__ = [
     "FCS_SUFFIXES",

@@ -1,55 +1,77 @@
-"""Messages through scanpy's logger, which is undocumented and so is touched only here."""
+"""Messages for the user, and the streams they go to. Only this module uses `sc.logging`, which is undocumented."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
-from typing import TextIO
+from typing import Any, TextIO
 
 import scanpy as sc
 
-_listeners: list[Callable[[str], None]] = []
+_handlers: list[Callable[[str], None]] = []
 
 
 def say(message: str) -> None:
-    """Tell of a choice that was made for the user. Unlike `info`, this shows at scanpy's default verbosity."""
-    if _listeners:
-        _listeners[-1](message)
+    """Report a choice that was made for the user. Unlike `info`, this shows at scanpy's default verbosity."""
+    if _handlers:
+        _handlers[-1](message)
     elif not is_quiet():
         print(message, file=stream())
 
 
 @contextmanager
-def heard_by(listener: Callable[[str], None]) -> Iterator[None]:
-    """Pass on whatever is said, instead of printing it."""
-    _listeners.append(listener)
+def heard_by(handler: Callable[[str], None]) -> Iterator[None]:
+    """Send the messages of `say` to `handler` instead of printing them."""
+    _handlers.append(handler)
     try:
         yield
     finally:
-        _listeners.pop()
+        _handlers.pop()
 
 
 def info(message: str) -> datetime:
-    """Say something at verbosity 2, and return the time for `finished`."""
+    """Log a message at verbosity 2, and return the current time, to be passed to `finished`."""
     return sc.logging.info(message)
 
 
 def finished(start: datetime, added: str = "") -> None:
-    """Report the time since `start` and, from verbosity 3, the keys that were written."""
+    """Log the time since `start` and, from verbosity 3, the keys that were written."""
     sc.logging.info("    finished", time=start, deep=f"added {added}" if added else None)
 
 
 def debug(message: str) -> None:
-    """Say something at verbosity 4."""
+    """Log a message at verbosity 4."""
     sc.logging.debug(message)
 
 
 def stream() -> TextIO:
-    """Return where the messages go: unless the user chose a file, what standard error was when scanpy was imported."""
+    """Return scanpy's log stream. By default that is what `sys.stderr` was when scanpy was imported."""
     return sc.settings.logfile
 
 
 def is_quiet() -> bool:
-    """Whether the user asked for errors only."""
+    """Return True if the user asked for errors only."""
     return int(sc.settings.verbosity) == 0
+
+
+@contextmanager
+def escaping_output() -> Iterator[None]:
+    r"""Print characters that a stream cannot encode as escapes like ``\u03b3``, and restore the streams on exit.
+
+    Windows encodes redirected output in a code page, and on any system a file name may be invalid Unicode. The streams
+    are changed in place because loggers and progress bars keep references to them, so only commands may use this.
+    """
+    with ExitStack() as stack:
+        for output in (sys.stdout, sys.stderr, stream()):
+            errors = getattr(output, "errors", None)
+            if errors in ("strict", "surrogateescape", "surrogatepass"):  # the other error handlers never raise
+                stack.callback(_set_errors, output, errors)
+                _set_errors(output, "backslashreplace")
+        yield
+
+
+def _set_errors(output: Any, errors: str) -> None:
+    with suppress(AttributeError, ValueError, OSError):  # the stream is not a file, or is closed
+        output.reconfigure(errors=errors)

@@ -15,12 +15,12 @@ _SECONDS_BETWEEN_UPDATES = 0.25
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
-def _watched_stream() -> TextIO | None:
-    """Return the stream that a person is watching, if there is one."""
+def _interactive_stream() -> TextIO | None:
+    """Return the stream of the terminal or notebook, or None if no bar should be shown."""
     if log.is_quiet():
         return None
     if type(sys.stdout).__module__.startswith("ipykernel"):
-        return sys.stdout  # a notebook paints stderr red
+        return sys.stdout  # a notebook shows stderr in red
     return sys.stderr if sys.stderr is not None and sys.stderr.isatty() else None
 
 
@@ -31,10 +31,10 @@ class ProgressBar(Observer):
         self._title, self._stages = title, stages
         self._bar: Any = None
         self._stage = stages[0]
-        self._since = time.perf_counter()
+        self._start_time = time.perf_counter()
 
     def __enter__(self) -> Self:
-        if stream := _watched_stream():
+        if stream := _interactive_stream():
             # The plain bar needs no widgets, and tqdm's monitor thread would outlive the call.
             from tqdm import tqdm
 
@@ -55,19 +55,19 @@ class ProgressBar(Observer):
             self._bar.close()
 
     def begin(self, stage: str) -> None:
-        """Name the stage."""
+        """Log the start of a stage, and show its name on the bar."""
         self._stage = stage
-        log.debug(f"    {stage} (at {time.perf_counter() - self._since:.2f} s)")
+        log.debug(f"    {stage} (at {time.perf_counter() - self._start_time:.2f} s)")
         if self._bar is not None:
             self._bar.set_description_str(f"{self._title}, {stage}", refresh=False)
         self.advance(0)
 
     def advance(self, share: float) -> None:
-        """Move the bar."""
+        """Move the bar to `share` (0 to 1) of the current stage."""
         if self._bar is not None:
             self._bar.update(self._stages.index(self._stage) + share - self._bar.n)
 
     def heartbeat(self) -> None:
-        """Keep the clock running."""
+        """Refresh the elapsed time."""
         if self._bar is not None:
             self._bar.update(0)

@@ -1,5 +1,7 @@
 """One gene or marker under its several names, in plots, options and mapping."""
 
+import re
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -51,10 +53,10 @@ def test_spellings_of_one_name(spelling):
     assert drawn_column(pd.DataFrame(index=[spelling.replace("CD3", "CD33"), spelling]), "CD3") == 1
 
 
-def test_of_area_and_height_the_embedded_one_is_meant_and_that_is_said(said):
+def test_the_flagged_marker_is_preferred_and_the_other_is_reported(said):
     var = pd.DataFrame({"is_marker": [False, True]}, ["CD3 FITC-H", "CD3 FITC-A"])
     assert drawn_column(var, "CD3") == 1
-    assert "not for 'CD3 FITC-H'" in said()
+    assert "'CD3 FITC-H'" in said()
 
 
 def test_the_users_column_wins():
@@ -64,13 +66,13 @@ def test_the_users_column_wins():
 @pytest.mark.parametrize(
     ("var", "name", "message"),
     [
-        (GENES, "TBCE", "ambiguous: it fits 'ENSG00000284770', 'ENSG00000285053'"),
-        (PANEL, "CD8", "ambiguous: it fits 'CD8 APC', 'CD8 BV421'"),
-        (PANEL, "CD4", "Not found"),
-        (GENES, "CD3D", "did you mean 'CD3E'"),
+        (GENES, "TBCE", "ambiguous.*'ENSG00000284770', 'ENSG00000285053'"),
+        (PANEL, "CD8", "ambiguous.*'CD8 APC', 'CD8 BV421'"),
+        (PANEL, "CD4", "'CD4'"),
+        (GENES, "CD3D", "'CD3D'.*'CD3E'"),
     ],
 )
-def test_nothing_is_guessed(var, name, message):
+def test_an_ambiguous_or_unknown_name_is_refused(var, name, message):
     with pytest.raises(KeyError, match=message):
         drawn_column(var, name)
 
@@ -109,13 +111,13 @@ class TestPanels:
         var = pd.DataFrame({"channel": ["Er170Di", "Nd145Di", "Nd146Di"]}, ["170Er_CD3", "145Nd_CD4", "146Nd_CD8a"])
         return scml_sc.tl.scml(anndata.AnnData(blobs(200, 3)[0], var=var), copy=True)
 
-    def test_are_matched_by_antigen_and_that_is_said(self, reference, said):
+    def test_matches_by_antigen_are_reported(self, reference, said):
         var = pd.DataFrame({"channel": ["Er170Di", "Nd145Di", "Sm154Di"]}, ["CD8a", "CD4 (v)", "154Sm_CD3"])
         query = ingest(anndata.AnnData(reference.X[:, ::-1], var=var), reference, copy=True)
         np.testing.assert_allclose(query.obsm["X_scml"], reference.obsm["X_scml"], atol=1e-4)
-        assert "170Er_CD3 = 154Sm_CD3" in said()
+        assert re.search("170Er_CD3.*154Sm_CD3", said())
 
-    def test_a_height_is_no_rival(self, reference):
+    def test_an_unflagged_channel_does_not_make_a_match_ambiguous(self, reference):
         var = pd.DataFrame(
             {"marker": ["CD3", "CD3", "CD4", "CD8a"], "is_marker": [False, True, True, True]}, list("abcd")
         )
@@ -124,7 +126,10 @@ class TestPanels:
 
     @pytest.mark.parametrize(
         ("names", "message"),
-        [(["170Er_CD33", "CD4", "CD8a", "CD19"], "lacks 1"), (["CD3 PE", "CD4", "CD8a", "CD3 APC"], "fit several")],
+        [
+            (["170Er_CD33", "CD4", "CD8a", "CD19"], "170Er_CD3"),
+            (["CD3 PE", "CD4", "CD8a", "CD3 APC"], "170Er_CD3.*(several|ambiguous)"),
+        ],
     )
     def test_another_antibody_or_two_are_no_match(self, reference, names, message):
         var = pd.DataFrame({"channel": ["Er170Di", "Nd145Di", "Nd146Di", "Nd142Di"]}, names)

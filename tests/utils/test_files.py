@@ -10,14 +10,14 @@ ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 
 
 def write_both(folder):
-    """Return a file that was written in place, and one that was drafted."""
-    plain, drafted = folder / "plain", folder / "drafted"
+    """Return a file that was written in place, and one that was renamed from a temporary path."""
+    plain, renamed = folder / "plain", folder / "renamed"
     plain.write_text("")
-    with draft_of(drafted, ".draft-") as draft:
-        draft.write_text("")
-        draft.replace(drafted)
-    assert set(folder.iterdir()) == {plain, drafted}
-    return plain, drafted
+    with draft_of(renamed, ".temporary-") as temporary:
+        temporary.write_text("")
+        temporary.replace(renamed)
+    assert set(folder.iterdir()) == {plain, renamed}
+    return plain, renamed
 
 
 @posix_only
@@ -47,8 +47,8 @@ def test_a_default_acl_is_inherited(tmp_path):
         os.setxattr(tmp_path, DEFAULT, struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *row) for row in entries))
     except (AttributeError, OSError):
         pytest.skip("needs POSIX ACLs")
-    plain, drafted = write_both(tmp_path)
-    assert os.getxattr(drafted, ACCESS) == os.getxattr(plain, ACCESS)
+    plain, renamed = write_both(tmp_path)
+    assert os.getxattr(renamed, ACCESS) == os.getxattr(plain, ACCESS)
 
 
 def test_the_mode_that_windows_makes_private_is_not_used(tmp_path, monkeypatch):

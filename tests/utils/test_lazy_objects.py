@@ -2,6 +2,7 @@
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from equality import assert_equal
 
@@ -51,6 +52,36 @@ def test_raw_values_as_reference_and_as_query(kind, lazily, request):
     scml_sc.tl.ingest(raw, loaded, obs="half")
     assert_equal(query.obsm["X_scml"], raw.obsm["X_scml"])
     assert_equal(query.obs["half_predicted"], raw.obs["half_predicted"])
+
+
+def slots(adata):
+    """Return the identity of each part of an AnnData that loading it would replace."""
+    return [id(part) for part in (adata.obs, adata.var, adata.uns, adata.raw, adata.X)], list(adata.uns)
+
+
+@pytest.mark.parametrize("by_keyword", [False, True])
+def test_a_reference_is_not_changed(panel, lazily, by_keyword):
+    scml_sc.pp.prepare(panel)
+    panel.obs["half"] = np.where(np.arange(panel.n_obs) % 2, "odd", "even")
+    panel.raw = panel
+    query = lazily(panel, "query")
+    reference = lazily(scml_sc.tl.scml(panel, copy=True), "reference")
+    before = slots(reference)
+    args, kwargs = ((), {"adata_ref": reference, "adata": query}) if by_keyword else ((query, reference), {})
+    scml_sc.tl.ingest(*args, **kwargs, obs="half")
+    scml_sc.pl.ingest(*args, **kwargs, show=False)
+    assert "half_predicted" in query.obs
+    assert slots(reference) == before
+    assert not isinstance(reference.obs, pd.DataFrame)
+
+
+def test_copy_leaves_the_input_lazy(panel, lazily):
+    scml_sc.pp.prepare(panel)
+    lazy = lazily(panel)
+    before = slots(lazy)
+    assert "X_scml" in scml_sc.tl.scml(lazy, copy=True).obsm
+    assert slots(lazy) == before
+    assert "X_scml" not in lazy.obsm
 
 
 def test_a_subset(panel, lazily):

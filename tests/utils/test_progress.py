@@ -1,6 +1,7 @@
 """What the user sees during a run."""
 
 import io
+import re
 import sys
 
 import pytest
@@ -38,7 +39,9 @@ class Notebook(io.StringIO):
         ("stderr", io.StringIO, 1, 0, False),
     ],
 )
-def test_the_bar_shows_only_where_someone_waits(name, stream, verbosity, delay, shown, monkeypatch, settings):
+def test_the_bar_shows_only_in_a_terminal_or_notebook_after_a_delay(
+    name, stream, verbosity, delay, shown, monkeypatch, settings
+):
     monkeypatch.setattr(sys, name, stream := stream())
     monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", delay)
     settings.verbosity = verbosity
@@ -51,4 +54,4 @@ def test_logs_as_scanpy_does(settings):
     settings.logfile = log = io.StringIO()
     scml_sc.tl.scml(with_pcs(blobs(100)[0]))
     assert log.getvalue().startswith("computing scML")
-    assert "finished: added 'X_scml'" in log.getvalue()
+    assert re.search("finished.*'X_scml'", log.getvalue())
