@@ -8,6 +8,7 @@ from .arguments import (
     resolve_n_jobs,
     with_loaded_tables,
 )
+from .docs import with_shared_docs
 from .files import (
     FCS_SUFFIXES,
     check_destination,
@@ -39,5 +40,6 @@ __all__ = [
     "resolve_n_jobs",
     "store_kind",
     "with_loaded_tables",
+    "with_shared_docs",
     "writing_whole",
 ]

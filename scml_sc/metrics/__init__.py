@@ -1,10 +1,9 @@
 """Scores of embeddings and clusterings."""
 
-from ._agreement import Agreement, agreement, cluster_accuracy
 from ._classifiers import knn_accuracy, svm_accuracy
+from ._clusterings import Agreement, agreement, cluster_accuracy
 from ._compare import compare
-from ._necks import broken_necks
-from ._structure import congruence, neighbor_recall, odoc, rank_correlation
+from ._structure import broken_necks, congruence, neighbor_recall, odoc, rank_correlation
 
 __all__ = [
     "Agreement",

@@ -1,42 +1,33 @@
-"""How well an embedding, or a set of landmarks, keeps the structure of its input."""
+"""Scores of how well an embedding, or a set of landmarks, preserves the structure of the data."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
 from .._core.runtime import Matrix, Seed, as_matrix, as_seed, whole_number
 from .._select import as_categories, labelled_rows, listing
-from ._distances import MAX_PAIRS, check_spread, cosine, pair_distances
-from ._inputs import as_matrix_pair
+from .._utils import with_shared_docs
+from ._distances import MAX_PAIRS, centered_ranks, check_spread, cosine, exact_neighbors, pair_distances, sample_cells
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from numpy.typing import ArrayLike
-
-MAX_QUERIES = 5_000
-RECALL_NEIGHBORS = 15
-_MOST_TREE_DIMENSIONS = 10
+RECALL_NEIGHBORS, RECALL_CELLS = 15, 5_000
+_NECK_NEIGHBORS, NECK_CELLS = 15, 50_000
 _BLOCK_ENTRIES = 1 << 22
 
 
+@with_shared_docs
 def congruence(X: ArrayLike, Y: ArrayLike, *, max_pairs: int = MAX_PAIRS, random_state: Seed = 0) -> float:
-    """Score global structure by the cosine between pairwise distances (CC, the paper's eq. 21).
+    """Score global structure by the cosine similarity of the pairwise distances (CC, the paper's eq. 21).
 
-    It is near 0.95 for almost any sensible layout, so read it together with :func:`rank_correlation`.
+    The score is near 0.95 for almost any reasonable embedding, so read it together with :func:`rank_correlation`.
 
     Parameters
     ----------
-    X
-        Input, cells by features; dense or sparse.
-    Y
-        Its embedding.
-    max_pairs
-        With more pairs of cells than this, a random sample of this many is used. The default is exact to 3,162 cells.
-    random_state
-        Seed of the sample.
+    {X_and_Y}
+    {pair_sampling}
 
     Returns
     -------
@@ -52,19 +43,14 @@ def congruence(X: ArrayLike, Y: ArrayLike, *, max_pairs: int = MAX_PAIRS, random
     return cosine(*_distance_pair(X, Y, max_pairs, random_state))
 
 
+@with_shared_docs
 def rank_correlation(X: ArrayLike, Y: ArrayLike, *, max_pairs: int = MAX_PAIRS, random_state: Seed = 0) -> float:
     """Score global structure by Spearman's correlation between pairwise distances.
 
     Parameters
     ----------
-    X
-        Input, cells by features; dense or sparse.
-    Y
-        Its embedding.
-    max_pairs
-        With more pairs of cells than this, a random sample of this many is used. The default is exact to 3,162 cells.
-    random_state
-        Seed of the sample.
+    {X_and_Y}
+    {pair_sampling}
 
     Returns
     -------
@@ -78,27 +64,25 @@ def rank_correlation(X: ArrayLike, Y: ArrayLike, *, max_pairs: int = MAX_PAIRS, 
     0.5
     """
     before, after = _distance_pair(X, Y, max_pairs, random_state)
-    return cosine(centred_ranks(before, "`X`"), centred_ranks(after, "`Y`"))
+    return cosine(centered_ranks(before, "`X`"), centered_ranks(after, "`Y`"))
 
 
+@with_shared_docs
 def neighbor_recall(
-    X: ArrayLike, Y: ArrayLike, *, k: int = RECALL_NEIGHBORS, max_cells: int = MAX_QUERIES, random_state: Seed = 0
+    X: ArrayLike, Y: ArrayLike, *, k: int = RECALL_NEIGHBORS, max_cells: int = RECALL_CELLS, random_state: Seed = 0
 ) -> float:
-    """Score local structure by the share of each cell's nearest neighbours that stay so in the embedding.
+    """Score local structure by the fraction of each cell's nearest neighbours that the embedding preserves.
 
     Parameters
     ----------
-    X
-        Input, cells by features; dense or sparse.
-    Y
-        Its embedding.
+    {X_and_Y}
     k
-        Number of Euclidean neighbours, the cell itself not counted.
+        Number of nearest neighbours by Euclidean distance, not counting the cell itself. Default: 15.
     max_cells
-        With more cells than this, the mean is over a random sample of this many. Their neighbours are always exact,
-        and sought among all cells.
+        Maximum number of cells to average over. If there are more, a random sample is used, whose exact neighbours are
+        still searched among all cells. Default: 5,000.
     random_state
-        Seed of the sample.
+        Seed for sampling the cells. Default: 0.
 
     Returns
     -------
@@ -111,28 +95,64 @@ def neighbor_recall(
     >>> scml_sc.metrics.neighbor_recall([[0], [1], [3], [7]], [[0], [1], [6], [7]], k=1)
     0.75
     """
-    X, Y = as_matrix_pair(X, Y)
+    X, Y = _as_matrix_pair(X, Y)
     whole_number("k", k)
     whole_number("max_cells", max_cells)
     if k >= X.shape[0]:
         raise ValueError(f"`k={k}` neighbours need more than {k} cells, but there are {X.shape[0]}. Lower `k`.")
-    check_spread(X, "`X`")
-    check_spread(Y, "`Y`")
     queries = sample_cells(X.shape[0], max_cells, as_seed(random_state))
-    return shared_fraction(nearest_others(X, queries, k), nearest_others(Y, queries, k))
+    return shared_fraction(exact_neighbors(X, queries, k), exact_neighbors(Y, queries, k))
 
 
+@with_shared_docs
+def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = NECK_CELLS, random_state: Seed = 0) -> int:
+    """Count the connections between populations ("necks") that the data have and an embedding breaks.
+
+    The first two dimensions are binned, with 64 bins across the middle 98% of the cells, and occupied bins that touch
+    form an island. Two islands are connected in the data if ``pairs >= max(10, 1.5 * sqrt(n))``, where ``pairs`` counts
+    the mutual 15-nearest neighbours between them and ``n`` the cells of the smaller one. The score is the number of
+    islands minus the number that would remain if connected ones were merged.
+
+    Parameters
+    ----------
+    {X_and_Y}
+    max_cells
+        Maximum number of cells in which pairs and sizes are counted. If there are more, a random sample is used.
+        Default: 50,000.
+    random_state
+        Seed for sampling the cells. Default: 0.
+
+    Returns
+    -------
+    int
+        0 if every gap between islands is also a gap in the data. An embedding without any gap scores 0 too, so read
+        this together with :func:`knn_accuracy` or a clustering score.
+
+    Examples
+    --------
+    >>> import numpy as np, scml_sc
+    >>> strip = np.random.default_rng(0).uniform(size=(10_000, 2)) * [2, 1]
+    >>> torn = strip + (strip[:, :1] > 1) * [0.5, 0]
+    >>> scml_sc.metrics.broken_necks(strip, strip), scml_sc.metrics.broken_necks(strip, torn)
+    (0, 1)
+    """
+    X, Y = _as_matrix_pair(X, Y)
+    whole_number("max_cells", max_cells, 2)
+    cells, pairs = sample_mutual_neighbors(X, max_cells, as_seed(random_state))
+    return count_broken_necks(find_islands(Y.toarray() if sparse.issparse(Y) else Y)[cells], pairs)
+
+
+@with_shared_docs
 def odoc(X: ArrayLike, labels: ArrayLike, landmarks: ArrayLike) -> float:
-    """Score how well landmarks stand for each cell type (offset distance of centroids, the paper's eq. 20).
+    """Score how well landmarks represent each cell type (offset distance of centroids, the paper's eq. 20).
 
     Parameters
     ----------
     X
-        Cells by features; dense or sparse.
-    labels
-        A label per cell. Cells with a missing label are left out. Every label needs a landmark.
+        The data, as a dense or sparse matrix of cells by features.
+    {label_array}
     landmarks
-        A boolean per cell, such as ``adata.obs["scml_landmark"]``, or row numbers.
+        One boolean per cell, such as ``adata.obs["scml_landmark"]``, or row numbers. Every label needs a landmark.
 
     Returns
     -------
@@ -149,10 +169,7 @@ def odoc(X: ArrayLike, labels: ArrayLike, landmarks: ArrayLike) -> float:
     categories = as_categories(labels, "`labels`", matrix.shape[0])
     is_landmark = _as_mask(landmarks, len(categories))
     if missed := labels_without_landmark(categories, is_landmark):
-        raise ValueError(
-            f"No landmark has the label(s) {listing(missed)}, so ODOC is undefined. "
-            "Set those labels to NaN, or take more landmarks (a lower `k1`)."
-        )
+        raise ValueError(f"No landmark has the label(s) {listing(missed)}, so ODOC is undefined. Set them to NaN.")
     rows = labelled_rows(categories)
     offsets = _centroids(matrix, categories, rows) - _centroids(matrix, categories, rows[is_landmark[rows]])
     return float(np.square(offsets).sum())
@@ -163,45 +180,32 @@ def labels_without_landmark(labels: pd.Categorical, is_landmark: np.ndarray) -> 
     return list(labels.categories.difference(labels[is_landmark].remove_unused_categories().categories, sort=False))
 
 
-def centred_ranks(distances: np.ndarray, name: str) -> np.ndarray:
-    """Return ranks with mean 0, so that their cosine is Spearman's correlation."""
-    from scipy.stats import rankdata
-
-    if not np.ptp(distances):
-        raise ValueError(f"All distances in {name} are equal, so they cannot be ranked. Pass more cells.")
-    return rankdata(distances) - (len(distances) + 1) / 2
-
-
-def sample_cells(n_cells: int, most: int, seed: int) -> np.ndarray:
-    """Return all rows, or `most` random ones."""
-    return np.arange(n_cells) if n_cells <= most else np.random.default_rng(seed).choice(n_cells, most, replace=False)
-
-
-def nearest_others(matrix: Matrix, queries: np.ndarray, k: int) -> np.ndarray:
-    """Return the exact `k` nearest other rows of each query row."""
-    from scipy.spatial import cKDTree
-    from sklearn.neighbors import NearestNeighbors
-
-    if not sparse.issparse(matrix) and matrix.shape[1] <= _MOST_TREE_DIMENSIONS:
-        found = cKDTree(matrix, balanced_tree=False).query(matrix[queries], k + 1)[1]
-    else:
-        matrix = matrix if matrix.dtype == np.float32 else matrix.astype(np.float64, copy=False)
-        search = NearestNeighbors(n_neighbors=k + 1, algorithm="brute").fit(matrix)
-        found = search.kneighbors(matrix[queries], return_distance=False)
-    # Among duplicates a cell need not come first in its own list, or be in it at all.
-    is_self = found == queries[:, None]
-    is_self[~is_self.any(axis=1), -1] = True
-    return found[~is_self].reshape(len(queries), k)
+def sample_mutual_neighbors(matrix: Matrix, max_cells: int, seed: int) -> tuple[np.ndarray, Pairs]:
+    """Return a sample of the cells, and the pairs of mutual nearest neighbours in it as indices into the sample."""
+    cells = sample_cells(matrix.shape[0], max_cells, seed)
+    indices = np.arange(len(cells))
+    neighbors = exact_neighbors(matrix[cells], indices, min(_NECK_NEIGHBORS, len(cells) - 1))
+    return cells, mutual_pairs(neighbors, (neighbors[neighbors] == indices[:, None, None]).any(axis=2))
 
 
 def shared_fraction(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the share of entries that two tables of neighbours have in common, row by row."""
+    """Return the fraction of entries that two tables of neighbours have in common, row by row."""
     merged = np.sort(np.hstack([first, second]), axis=1)
     return float((merged[:, 1:] == merged[:, :-1]).sum() / first.size)
 
 
+def _as_matrix_pair(X: ArrayLike, Y: ArrayLike) -> tuple[Matrix, Matrix]:
+    """Return the data and their embedding as finite matrices, after checking that they can be compared."""
+    data, points = as_matrix(X, "`X`"), as_matrix(Y, "`Y`")
+    if data.shape[0] != points.shape[0]:
+        raise ValueError(f"`X` has {data.shape[0]} rows and `Y` has {points.shape[0]}. Pass the same cells in both.")
+    check_spread(data, "`X`")
+    check_spread(points, "`Y`")
+    return data, points
+
+
 def _distance_pair(X: ArrayLike, Y: ArrayLike, max_pairs: int, random_state: Seed) -> tuple[np.ndarray, np.ndarray]:
-    X, Y = as_matrix_pair(X, Y)
+    X, Y = _as_matrix_pair(X, Y)
     whole_number("max_pairs", max_pairs)
     seed = as_seed(random_state)
     before = pair_distances(X, "`X`", seed=seed, max_pairs=max_pairs)
@@ -209,14 +213,14 @@ def _distance_pair(X: ArrayLike, Y: ArrayLike, max_pairs: int, random_state: See
 
 
 def _as_mask(landmarks: ArrayLike, n_cells: int) -> np.ndarray:
-    chosen = np.asarray(landmarks)
-    if chosen.dtype == bool and chosen.shape == (n_cells,):
-        return chosen
-    if chosen.dtype.kind not in "iu" or chosen.ndim != 1 or np.any((chosen < 0) | (chosen >= n_cells)):
+    values = np.asarray(landmarks)
+    if values.dtype == bool and values.shape == (n_cells,):
+        return values
+    if values.dtype.kind not in "iu" or values.ndim != 1 or np.any((values < 0) | (values >= n_cells)):
         raise ValueError(f"`landmarks` must be {n_cells} booleans, one per cell, or row numbers below {n_cells}.")
     mask = np.zeros(n_cells, bool)
-    mask[chosen] = True
-    if mask.sum() < len(chosen):
+    mask[values] = True
+    if mask.sum() < len(values):
         raise ValueError("`landmarks` repeats a row number. If it holds flags of 0 and 1, convert it to booleans.")
     return mask
 

@@ -1,27 +1,30 @@
-"""One embedding, or several side by side."""
+"""Plots of an embedding: alone, beside other embeddings, or as a query over its reference."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from .._select import as_names, basis_key, listing
-from .._utils import with_loaded_tables
-from ._data import keep_colors
-from ._figure import Drawn, arrange, basis_name, closing_on_error, finish, given_panels, in_rows, new_panels
-from ._scatter import PANEL_OPTIONS, Scatter, color_keys
+from .._core.runtime import warn
+from .._embedding import MappedQuery, open_mapped
+from .._select import as_names, basis_key, embedding_keys, listing
+from . import _figure as fig
+from ._colors import category_colors, matching_colors, ordered_categories
+from ._scatter import Scatter, color_keys, reject_dimension_options
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-
-_SIDE = 0.85  # of a panel among several bases, over the height of matplotlib's figures
+_PANEL_SCALE = 0.85  # the side of a panel among several bases, relative to matplotlib's default figure height
+_QUERY_COLOR = "tab:blue"
+_UNLABELLED_COLOR = "black"  # scanpy's grey could be mistaken for the reference
 
 
-@with_loaded_tables
-@closing_on_error()
+@fig.public_plot
 def scml(
     adata: AnnData,
     *,
@@ -34,43 +37,34 @@ def scml(
     show: bool | None = None,
     return_fig: bool | None = None,
     **kwargs: Any,
-) -> Drawn:
-    """Draw the scML embedding, as :func:`scanpy.pl.umap` draws UMAP, or several embeddings side by side.
+) -> fig.PlotResult:
+    """Plot the scML embedding, as :func:`scanpy.pl.umap` plots UMAP, or several embeddings side by side.
 
-    The figure grows to hold its legends, names on the data make way for small populations, and text is drawn as typed.
-    As in scanpy, category colours are kept in `uns`, unless `adata` is a view.
+    The figure grows to fit its legends, labels on the data are moved off small populations, and text is never parsed
+    as mathematics. As in scanpy, the colours of categories are stored in `uns`, unless `adata` is a view.
 
-    Labelled cells are drawn in a seeded random order, so that no category hides another; ``sort_order=False`` keeps
-    their own. Over 1,000 cells are rasterised, so give `savefig` a `dpi`, for a PDF too.
+    Cells that are coloured by category are drawn in a seeded random order, so that no category hides another.
+    ``sort_order=False`` keeps their order. Over 1,000 cells are rasterised, so pass `dpi` to `savefig`, even for a PDF.
 
     Parameters
     ----------
     adata
         Annotated data matrix.
     color
-        Columns of `obs`, or variables, a panel for each. A variable is found in any case where that is unambiguous.
+        Columns of `obs` or names of variables to colour the cells by, one panel for each. A variable's name may be in
+        upper or lower case if that is unambiguous. Default: None, for a single colour.
     basis
-        An embedding in `obsm`, such as the `key_added` of :func:`scml_sc.tl.scml`. Several, such as
-        ``["scml", "umap"]``, stand side by side, in a row for each `color` and with one legend or colour scale.
-    layer
-        Layer to read variables from.
-    use_raw
-        Read variables from `raw`. The default is to do so if it exists and no `layer` is given.
-    gene_symbols
-        Column of `var` that holds the names used in `color`.
+        Embedding in `obsm` to plot. Several, such as ``["scml", "umap"]``, are drawn side by side, in one row for each
+        `color`, with a shared legend or colour scale. Default: ``"scml"``.
+    {expression_source}
     ax
-        Axes to draw a single panel in. With several bases, one for each panel.
-    show
-        Show the figure; None follows ``scanpy.settings.autoshow``.
-    return_fig
-        Return the figure, for example to save it.
-    **kwargs
-        Passed to :func:`scanpy.pl.embedding`: `size`, `palette`, `groups`, `legend_loc`, `vmax`, `ncols` and others.
+        Matplotlib axes for a single panel, or with several bases one for each. Default: None, which creates a figure.
+    {show_and_return_fig}
+    {scatter_options}
 
     Returns
     -------
-    matplotlib.figure.Figure, matplotlib.axes.Axes, list of Axes or None
-        The figure if `return_fig`; otherwise, unless it is shown, the axes (a list if there are several panels).
+    {figure_or_axes}
 
     Examples
     --------
@@ -87,34 +81,136 @@ def scml(
     bases, keys = [basis_key(adata, name) for name in as_names(basis, "basis")], color_keys(color)
     scatter = Scatter(adata, bases, keys, {**kwargs, "layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols})
     if len(bases) > 1:
-        panels = _side_by_side(scatter, bases, keys, ax, kwargs)
+        reject_dimension_options(kwargs, "With several bases, `pl.scml`")
+        panels = _side_by_side(scatter, bases, keys, ax, kwargs.get("title"))
     else:
-        panels = scatter.draw(bases[0], None if ax is None else given_panels(ax, 1)[0])
-    keep_colors(adata, scatter.colors, replace=kwargs.get("palette") is not None)
-    return finish(panels, "_".join(key.removeprefix("X_") for key in bases), show=show, return_fig=return_fig)
+        panels = scatter.draw(bases[0], None if ax is None else fig.get_panels(ax, 1)[0])
+    scatter.store_colors(overwrite=kwargs.get("palette") is not None)
+    name = "_".join(key.removeprefix("X_") for key in bases)
+    return fig.show_or_return(panels, name, show=show, return_fig=return_fig)
 
 
 def _side_by_side(
-    scatter: Scatter,
-    bases: list[str],
-    keys: list[str | None],
-    ax: Axes | Sequence[Axes] | None,
-    options: dict[str, Any],
+    scatter: Scatter, bases: list[str], keys: list[str | None], ax: Axes | Sequence[Axes] | None, titles: Any
 ) -> list[Axes]:
-    if unfit := PANEL_OPTIONS.intersection(options):
-        raise ValueError(f"Several bases are drawn by their first two dimensions. Leave out {listing(sorted(unfit))}.")
-    n_columns = scatter.n_columns if len(keys) == 1 else len(bases)
-    n_panels, side = len(keys) * len(bases), _SIDE * plt.rcParams["figure.figsize"][1]
-    titles = options.get("title")
+    n_panels, side = len(keys) * len(bases), _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
     if titles is None:
-        titles = [basis_name(basis) + ("" if key is None else f": {key}") for key in keys for basis in bases]
+        titles = [fig.basis_name(basis) + ("" if key is None else f": {key}") for key in keys for basis in bases]
     elif isinstance(titles, str) or len(titles) != n_panels:
-        raise ValueError(f"This plot has {n_panels} panels, so `title` must be a list of as many. Or leave it out.")
-    panels = new_panels(n_panels, (side, side)) if ax is None else given_panels(ax, n_panels)
+        raise ValueError(f"This plot has {n_panels} panels, so `title` must be a list of {n_panels} titles.")
+    panels = fig.get_panels(ax, n_panels, (side, side))
     for number, (panel, title) in enumerate(zip(panels, titles, strict=True)):
-        place, column = divmod(number, len(bases))
-        scatter.draw_square(panel, bases[column], place, is_ours=ax is None, with_key=column == len(bases) - 1)
+        row, column = divmod(number, len(bases))
+        scatter.draw_square(panel, bases[column], row, resize=ax is None, legend=column == len(bases) - 1)
         panel.title.set_text(title)
     if ax is None:
-        arrange(in_rows(panels, n_columns), **scatter.gaps)
+        fig.arrange(fig.in_rows(panels, scatter.n_columns if len(keys) == 1 else len(bases)), **scatter.spacing)
     return panels
+
+
+@fig.public_plot
+def ingest(
+    adata: AnnData,
+    adata_ref: AnnData,
+    *,
+    color: str | Sequence[str | None] | None = None,
+    basis: str | None = None,
+    reference_color: str = "lightgray",
+    reference_size: float | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    return_fig: bool | None = None,
+    **kwargs: Any,
+) -> fig.PlotResult:
+    """Plot mapped cells in colour over their reference in grey, in the first two dimensions.
+
+    The reference sets the axis limits, and each label gets the colour that it has in plots of the reference. The
+    colours are stored in the query's `uns` if it has none. The reference is not changed.
+
+    Parameters
+    ----------
+    adata
+        The query, after :func:`scml_sc.tl.ingest`.
+    adata_ref
+        The reference that the query was mapped onto.
+    color
+        Columns of ``adata.obs`` or names of variables, one panel for each. A column that only the reference has selects
+        the labels predicted from it. Default: None, for all transferred labels, or a single colour if there are none.
+    basis
+        The `key_added` of :func:`scml_sc.tl.ingest`. Default: None, which suffices if the query was mapped only once.
+    reference_color
+        Colour of the reference's cells. Default: ``"lightgray"``.
+    reference_size
+        Area of a reference cell's dot, in square points. Default: None, which depends on the number of cells.
+    ax
+        Matplotlib axes to draw a single panel in. Default: None, which creates a figure.
+    {show_and_return_fig}
+    {scatter_options}
+
+    Returns
+    -------
+    {figure_or_axes}
+
+    Examples
+    --------
+    >>> import scanpy as sc, scml_sc
+    >>> cells = sc.datasets.pbmc68k_reduced()
+    >>> reference, query = cells[:600].copy(), cells[600:].copy()
+    >>> scml_sc.tl.scml(reference)
+    >>> scml_sc.tl.ingest(query, reference, obs="bulk_labels")
+    >>> scml_sc.pl.ingest(query, reference, show=False).get_title()
+    'bulk_labels_predicted'
+    """
+    reject_dimension_options(kwargs, "`pl.ingest`")
+    mapped = open_mapped(adata, basis)
+    reference_key = embedding_keys(mapped.basis)[0]
+    if reference_key not in adata_ref.obsm:
+        raise KeyError(
+            f"The query was mapped onto {reference_key!r}, but `adata_ref.obsm` holds: {listing(adata_ref.obsm)}. "
+            "Pass the reference that it was mapped onto."
+        )
+    reference, query = fig.get_points(adata_ref, reference_key)[:, :2], fig.get_points(adata, mapped.obsm_key)[:, :2]
+    predictions = {label: column for column, label in mapped.labels.items() if label not in adata.obs}
+    keys = color_keys(list(mapped.labels) or None if color is None else color)
+    keys = [key if key is None else predictions.get(key, key) for key in keys]
+    if keys == [None]:
+        kwargs.setdefault("title", f"{len(query):,} cells on a reference of {len(reference):,}")
+    if kwargs.get("mask_obs") is not None and None in keys:
+        raise ValueError("`mask_obs` needs a `color` for each panel. Pass a column of `obs` or a variable as `color`.")
+    if kwargs.get("groups") is None and kwargs.get("mask_obs") is None:
+        kwargs.setdefault("na_color", _UNLABELLED_COLOR)
+
+    def draw_reference(panel: Axes, key: str | None) -> None:
+        if key is None:
+            panel.collections[-1].set_color(_QUERY_COLOR)
+            colors = {"query": _QUERY_COLOR, "reference": reference_color}
+            handles = [Line2D([], [], marker="o", linestyle="", color=colors[name], label=name) for name in colors]
+            panel.legend(handles=handles, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        size = fig.dot_size(len(reference)) if reference_size is None else reference_size
+        fig.draw_dots(panel, reference, s=size, color=reference_color, marker=".", edgecolors="none", zorder=0)
+        panel.ignore_existing_data_limits = True  # the reference alone sets the axis limits
+        panel.update_datalim(reference)
+        panel.autoscale_view()
+
+    palettes = {key: _reference_palette(adata, adata_ref, mapped, key) for key in keys if key is not None}
+    query_size = fig.dot_size(max(len(query), min(len(reference), 4 * len(query))))
+    scatter = Scatter(adata, [mapped.obsm_key], keys, kwargs, palettes=palettes, default_size=query_size)
+    panels = scatter.draw(mapped.obsm_key, ax, draw_reference)
+    low, high = np.transpose([sorted(panels[0].get_xlim()), sorted(panels[0].get_ylim())])
+    if n_outside := int(((query < low) | (query > high)).any(axis=1).sum()):
+        warn(
+            f"{n_outside:,} query cells lie outside the axis limits of the reference, and are not shown. "
+            "Check that `adata_ref` is the whole reference, with the embedding that the query was mapped onto."
+        )
+    scatter.store_colors()
+    return fig.show_or_return(panels, "ingest", show=show, return_fig=return_fig)
+
+
+def _reference_palette(adata: AnnData, reference: AnnData, mapped: MappedQuery, key: str) -> list[str] | None:
+    """Return the reference's colours for a column of the query, if it has that column or the one that it predicts."""
+    source = next((name for name in (mapped.labels.get(key), key) if name in reference.obs), None)
+    if source is None or key not in adata.obs:
+        return None
+    if pd.api.types.is_float_dtype(reference.obs[source]) or pd.api.types.is_integer_dtype(adata.obs[key]):
+        return None
+    return matching_colors(category_colors(reference, source), ordered_categories(adata.obs[key]).categories)

@@ -1,18 +1,49 @@
-"""Where a picture misleads."""
+"""Finding where an embedding misrepresents the data, and finding the data that it was made from."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
-from .._core import resolve_search
-from .._core.fidelity import STAGES, Finding, check_picture
-from .._core.runtime import Seed, resolve_seed
-from .._embedding import CheckedPicture, check_key_of, check_storable, write_check
-from .._select import basis_key, coordinates, obs_categories
+from .._core import is_metric, resolve_search
+from .._core.fidelity import STAGES, Data, Finding, check_picture
+from .._core.runtime import Matrix, Seed, resolve_seed, warn
+from .._core.search import Origin, StoredGraph
+from .._embedding import (
+    CheckedPicture,
+    Rows,
+    StoredReference,
+    check_key_of,
+    check_shape,
+    check_storable,
+    choose_sample_size,
+    mapping_params,
+    open_own_embedding,
+    write_check,
+)
+from .._select import (
+    DEFAULT_GRAPH,
+    MOST_PANEL_VARIABLES,
+    GraphRecord,
+    Source,
+    basis_key,
+    coordinates,
+    embedding_keys,
+    find_source,
+    input_options,
+    is_graph_record,
+    is_lazy,
+    load_representation,
+    obs_categories,
+    warn_if_passed_over,
+    warn_if_unprepared,
+    with_recorded,
+)
 from .._utils import (
     ProgressBar,
     check_not_backed_view,
@@ -21,14 +52,14 @@ from .._utils import (
     log,
     resolve_n_jobs,
     with_loaded_tables,
+    with_shared_docs,
 )
 from ..metrics._distances import check_spread
-from ._ground_truth import find_ground_truth
 
-if TYPE_CHECKING:
-    from anndata import AnnData
+_USE_REP_REMEDY = "pass `use_rep` to name a matrix"
 
 
+@with_shared_docs
 @with_loaded_tables
 def fidelity(
     adata: AnnData,
@@ -43,45 +74,44 @@ def fidelity(
     n_jobs: int | None = -1,
     copy: bool = False,
 ) -> AnnData | None:
-    """Find where a picture misleads: misplaced cells, false gaps and false contacts.
+    """Find where an embedding misrepresents the data: misplaced cells, false gaps and false contacts.
 
-    It serves any embedding, such as UMAP's, and compares it with each cell's 15 nearest neighbours in the data.
-    :func:`scml_sc.pl.fidelity` draws the result, and :doc:`/reading-the-picture` explains it.
+    Any embedding, such as a UMAP, is compared with each cell's 15 nearest neighbours in a representation of the data.
+    By default, that is the one that the embedding was made from, which must not have changed since. If it is not
+    recorded, it is the one that :func:`scml_sc.tl.scml` would choose. :func:`scml_sc.pl.fidelity` plots the result,
+    and :doc:`/reading-the-picture` explains it.
 
     Parameters
     ----------
     adata
         Annotated data matrix.
     basis
-        An embedding in `obsm`, with or without ``X_`` in front. Its first two dimensions count, as in a plot.
+        Embedding in `obsm` whose first two dimensions are checked, with or without the prefix ``X_``.
+        Default: ``"scml"``.
     groupby
-        Column of `obs`, such as cell types or clusters, by which findings are named. It does not affect what is found.
-    use_rep, layer, n_pcs
-        The matrix to compare with, as in :func:`scml_sc.tl.scml`. By default it is the one that the picture was made
-        from, which must not have changed since. Where that is not recorded, it is chosen as that function does.
+        Column of `obs`, such as cell types, by which findings are named. It does not affect them. Default: None.
+    {representation}
     metric
-        The distance in that matrix. By default it is the recorded one, or else ``"euclidean"``.
+        Distance metric in the representation. Default: None, for the recorded one, or else ``"euclidean"``.
     random_state
-        Seed of the neighbour search.
-    n_jobs
-        Number of threads; -1 is all cores, and None follows ``scanpy.settings.n_jobs``.
-    copy
-        Return a copy instead of writing to `adata`.
+        Seed for the neighbour search. Default: 0.
+    {n_jobs}
+    {copy}
 
     Returns
     -------
-    A copy of `adata` if `copy` is set, else `None`. With ``key = basis + "_fidelity"``, it gains:
+    A copy of `adata` if `copy` is set, else `None`. With ``key = basis + "_fidelity"``, it writes:
 
     ``obs[key]``
-        From 0, for a misplaced cell, to 1. Below 0.5 a cell is drawn as doubtful.
+        Each cell's score, from 0 (misplaced) to 1. Plots mark a cell below 0.5 as doubtful.
     ``uns[key]["false_gaps"]``
-        Islands that the data join.
+        Groups that are separate islands in the embedding, but connected in the data.
     ``uns[key]["false_contacts"]``
-        Groups that touch or overlap in the picture, and are apart in the data.
+        Groups that touch or overlap in the embedding, but are apart in the data.
 
-    Both are DataFrames with a row per finding, strongest first. ``group_1`` and ``group_2`` are the commonest value of
-    `groupby` on each side, or without it the islands' numbers. ``strength`` is the evidence, as a multiple of the least
-    that is reported. ``x_1``, ``y_1``, ``x_2`` and ``y_2`` are the sides' places.
+    Both are DataFrames with one row per finding, strongest first. ``group_1`` and ``group_2`` are the most frequent
+    value of `groupby` on each side, or without it the islands' numbers. ``strength`` is the evidence, as a multiple of
+    the threshold for reporting. ``x_1``, ``y_1``, ``x_2`` and ``y_2`` are the coordinates of the two sides.
 
     Examples
     --------
@@ -94,56 +124,216 @@ def fidelity(
     ['left', 'right']
     """
     if not isinstance(basis, str):
-        raise TypeError(f"`basis` must name one embedding, not be {basis!r}. Check each with a call of its own.")
-    obsm_key, picture = basis_key(adata, basis), coordinates(adata, basis)
-    check_spread(picture[:, :2], f"the picture {obsm_key!r}")
+        raise TypeError(f"`basis` must name one embedding, but is {basis!r}. Call `tl.fidelity` once for each.")
+    obsm_key, points = basis_key(adata, basis), coordinates(adata, basis)
+    check_spread(points[:, :2], f"the embedding {obsm_key!r}")
     check_storable(adata, basis)
     check_not_backed_view(adata, copy=copy)
     groups = None if groupby is None else obs_categories(adata, groupby)
     seed, n_jobs = resolve_seed(random_state), resolve_n_jobs(n_jobs)
-    truth = find_ground_truth(adata, obsm_key, given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs))
+    truth = _find_ground_truth(adata, obsm_key, given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs))
     if metric is not None:
         if truth.follows_graph:
-            raise ValueError(f"{obsm_key!r} is compared with {truth.name}. Drop `metric`, or pass `use_rep` too.")
+            raise ValueError(f"{obsm_key!r} is compared with {truth.name}, so `metric` does not apply. Leave it out.")
         truth = replace(truth, metric=resolve_search((0, 0), metric, "auto")[0])
 
-    began = log.info(f"checking {obsm_key!r} against {truth.name}")
+    start = log.info(f"checking {obsm_key!r} against {truth.name}")
     data, cells = truth.load(obsm_key, seed, n_jobs)
-    if picture.shape[1] > 2:
-        log.say(f"{obsm_key!r} has {picture.shape[1]} dimensions. The first two are checked, as a plot shows them.")
+    if points.shape[1] > 2:
+        log.say(f"{obsm_key!r} has {points.shape[1]} dimensions. Only the first two are checked.")
     with ProgressBar("Fidelity", STAGES) as progress:
-        verdict = check_picture(picture[cells], data, progress, seed=seed, n_jobs=n_jobs)
+        result = check_picture(points[cells], data, progress, seed=seed, n_jobs=n_jobs)
     scores = np.full(adata.n_obs, np.nan, np.float32)
-    scores[cells] = verdict.scores
+    scores[cells] = result.scores
     tables = {
-        kind: _table(findings, picture[cells], None if groups is None else groups[cells])
-        for kind, findings in (("gap", verdict.gaps), ("contact", verdict.contacts))
+        kind: _findings_table(findings, points[cells], None if groups is None else groups[cells])
+        for kind, findings in (("gap", result.gaps), ("contact", result.contacts))
     }
 
     adata = copy_in_memory(adata) if copy else adata
     write_check(adata, basis, CheckedPicture(scores, tables, groupby), truth.params | {"random_state": seed})
-    log.finished(began, f"{check_key_of(basis)!r} (adata.obs and adata.uns)")
+    log.finished(start, f"{check_key_of(basis)!r} (adata.obs and adata.uns)")
     return adata if copy else None
 
 
-def _table(findings: list[Finding], picture: np.ndarray, groups: pd.Categorical | None) -> pd.DataFrame:
+def _findings_table(findings: list[Finding], points: np.ndarray, groups: pd.Categorical | None) -> pd.DataFrame:
     names: dict[str, Any] = {}
-    details: dict[str, Any] = {}
+    ends: dict[str, Any] = {}
     for number in (1, 2):
         sides = [finding.sides[number - 1] for finding in findings]
         islands = np.array([side.island for side in sides], np.int64)
-        places = np.zeros((len(sides), 2))
-        places[:, : picture.shape[1]] = picture[[side.anchor for side in sides], :2]
-        names[f"group_{number}"] = islands if groups is None else _commonest(groups, [side.cells for side in sides])
-        details |= {f"x_{number}": places[:, 0], f"y_{number}": places[:, 1]}
-    return pd.DataFrame(names | {"strength": np.array([finding.strength for finding in findings])} | details)
+        positions = np.zeros((len(sides), 2))
+        positions[:, : points.shape[1]] = points[[side.anchor for side in sides], :2]
+        names[f"group_{number}"] = islands if groups is None else _most_frequent(groups, [side.cells for side in sides])
+        ends |= {f"x_{number}": positions[:, 0], f"y_{number}": positions[:, 1]}
+    return pd.DataFrame(names | {"strength": np.array([finding.strength for finding in findings])} | ends)
 
 
-def _commonest(groups: pd.Categorical, sides: list[np.ndarray]) -> pd.Categorical:
-    """Return the commonest label among each set of cells, which is missing only if all of theirs are."""
+def _most_frequent(groups: pd.Categorical, sides: list[np.ndarray]) -> pd.Categorical:
+    """Return the most frequent label in each set of cells. It is missing only if none of the cells has a label."""
     labelled = (codes[codes >= 0] for codes in map(groups.codes.take, sides))
     codes = np.array([np.bincount(codes).argmax() if len(codes) else -1 for codes in labelled], int)
-    is_storable = groups.categories.inferred_type in ("string", "integer", "floating", "boolean")  # unlike intervals
-    return pd.Categorical.from_codes(
-        codes, groups.categories if is_storable else pd.Index([*map(str, groups.categories)])
-    )
+    is_storable = groups.categories.inferred_type in ("string", "integer", "floating", "boolean")  # not intervals
+    categories = groups.categories if is_storable else pd.Index([*map(str, groups.categories)])
+    return pd.Categorical.from_codes(codes, categories)
+
+
+@dataclass(frozen=True)
+class _GroundTruth:
+    """The matrix or graph that gives the cells' true neighbours. Nothing is read until `load`."""
+
+    source: Source | None  # None for a graph whose input is not available
+    metric: str = "euclidean"
+    minmax: bool = False
+    embedding: StoredReference | None = None  # this and `graph` tell whether the matrix has changed
+    graph: GraphRecord | None = None
+    follows_graph: bool = False  # the neighbours are the graph's, because it is batch-corrected or has no input
+    reason: str | None = None  # tells the user why this was chosen, if it is a guess
+
+    @property
+    def name(self) -> str:
+        """The description for messages."""
+        if self.source is None or self.follows_graph:
+            assert self.graph is not None
+            return f"the graph {self.graph.key!r}"
+        if self.source.missing_pcs:
+            return f"{self.source.missing_pcs} principal components of {self.source.slot}"
+        if "n_pcs" in self.source.params:
+            return f"the first {self.source.n_columns} columns of {self.source.slot}"
+        return self.source.slot
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters to store in `uns`."""
+        if self.source is None or self.follows_graph:
+            assert self.graph is not None
+            return {"neighbors_key": self.graph.key}
+        return self.source.params | {"metric": self.metric, "minmax": self.minmax}
+
+    def load(self, obsm_key: str, seed: int, n_jobs: int) -> tuple[Data, np.ndarray | slice]:
+        """Return the data and the cells that they cover, which are a sample if a matrix on disk is too large."""
+        matrix, cells = (None, slice(None)) if self.source is None else self._read(self.source, seed, n_jobs)
+        if matrix is not None:
+            self._check_unchanged(obsm_key, matrix, cells)
+            check_spread(matrix, self.name)
+        metric, knn_method = resolve_search((0, 0) if matrix is None else matrix.shape, self.metric, "auto")
+        if self.reason:
+            log.say(f"Comparing {obsm_key!r} with {self.name}, {self.reason}")
+        graph = self._load_graph(obsm_key, matrix) if self.follows_graph else None
+        return Data(matrix, metric, knn_method, self.minmax, graph), cells
+
+    def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
+        check_shape(source.values, source.slot)
+        is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
+        n_cells, cells = source.values.shape[0], None
+        if is_lazy(source.values) and not is_wide:
+            if (n_sampled := choose_sample_size(None, n_cells, lazy=not self.follows_graph)) < n_cells:
+                cells = np.sort(np.random.default_rng(seed).choice(n_cells, n_sampled, replace=False))
+                warn(
+                    f"{source.slot} is not in memory, so a sample of {n_sampled:,} of its {n_cells:,} cells is "
+                    "checked, and the others get no score. Load it to check them all."
+                )
+            values = Rows.of(source).load(n_jobs, cells)
+            source = replace(source, values=values, columns=slice(None))
+        matrix = load_representation(source, n_jobs).matrix
+        if self.embedding is None:
+            warn_if_unprepared(source)
+        return matrix, slice(None) if cells is None else cells
+
+    def _check_unchanged(self, obsm_key: str, matrix: Matrix, cells: np.ndarray | slice) -> None:
+        assert self.source is not None
+        options = " and ".join(f"`{option}={value!r}`" for option, value in self.source.params.items())
+        remedy = f"To compare with the current values, pass {options}."
+        n_changed, n_unknown = (0, 0) if self.embedding is None else self.embedding.count_changed(matrix, cells)
+        if n_changed:
+            raise ValueError(
+                f"{self.source.slot} has changed since {obsm_key!r} was made from it, in {n_changed:,} of "
+                f"{matrix.shape[0]:,} cells. {remedy}"
+            )
+        if n_unknown:
+            warn(
+                f"{n_unknown:,} of {matrix.shape[0]:,} cells have no checksum in `adata.obs`, so it cannot be verified "
+                f"that {self.source.slot} still holds the values that {obsm_key!r} was made from."
+            )
+        graph = self.graph if self.embedding is None and isinstance(cells, slice) else None
+        if graph is not None and graph.was_built_on(matrix) is False:
+            raise ValueError(
+                f"{self.source.slot} has changed since the graph {graph.key!r} was built on it, and {obsm_key!r} "
+                f"was made from that graph. {remedy}"
+            )
+
+    def _load_graph(self, obsm_key: str, matrix: Matrix | None) -> StoredGraph:
+        assert self.graph is not None
+        try:
+            graph = StoredGraph.from_weights(self.graph.weights(), self.graph.n_neighbors)
+        except ValueError as error:
+            raise ValueError(
+                f"{obsm_key!r} was made from the graph {self.graph.key!r}, which is missing, damaged or incomplete, as "
+                f"happens when cells are subset. To go on, {_USE_REP_REMEDY}."
+            ) from error
+        if matrix is None:
+            return graph
+        if self.embedding is not None and graph.compared_with(matrix, self.metric).origin is not Origin.CORRECTED:
+            raise ValueError(
+                f"The graph {self.graph.key!r} has been replaced since {obsm_key!r} was made from it. "
+                f"To go on, {_USE_REP_REMEDY}."
+            )
+        return replace(graph, origin=Origin.CORRECTED)
+
+
+def _find_ground_truth(adata: AnnData, obsm_key: str, given: dict[str, Any]) -> _GroundTruth:
+    """Use the representation that the user has `given`, else the recorded one, else the choice of `tl.scml`."""
+    record = adata.uns.get(embedding_keys(obsm_key)[1], adata.uns.get(obsm_key.removeprefix("X_")))
+    params = record.get("params") if isinstance(record, Mapping) else None
+    params = params if isinstance(params, Mapping) else {}
+    is_umap = {"a", "b"} <= params.keys() and is_graph_record(adata, DEFAULT_GRAPH)  # scanpy stores no graph key
+    graph = GraphRecord(adata, DEFAULT_GRAPH) if is_umap else None
+    recorded = input_options(params) if graph is None else graph.input
+    metric = str((params.get("metric") if graph is None else graph.metric) or "euclidean")
+    distance: dict[str, Any] = {
+        "metric": metric if is_metric(metric) else "euclidean",
+        "minmax": bool(params.get("minmax")),
+    }
+
+    if given:
+        source = find_source(adata, **with_recorded(given, recorded))
+        is_same = all(source.params.get(option) == recorded.get(option) for option in ("use_rep", "layer"))
+        return _GroundTruth(source, **distance if is_same or not recorded else {})
+    if (embedding := open_own_embedding(adata, obsm_key)) is not None:
+        return _ground_truth_of_scml(embedding, distance)
+    if graph is not None and (truth := _ground_truth_of_umap(graph, distance)) is not None:
+        return truth
+    if graph is None and recorded:
+        return _GroundTruth(find_source(adata, **recorded), **distance, reason="which its record in `uns` names.")
+    if (mapped := mapping_params(adata, obsm_key)) is not None:
+        truth = _GroundTruth(find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer")))
+        warn(
+            f"{obsm_key!r} was mapped onto a reference, whose features and metric are not stored here, so it is "
+            f"compared with {truth.name}. Differences in other features will count as errors. Pass a `use_rep` that "
+            "holds only the reference's features, together with its `metric`."
+        )
+        return truth
+    source = find_source(adata)
+    if source.params.get("use_rep") != obsm_key:
+        warn_if_passed_over(adata, source, takes_graph=False)
+    reason = f"as `scml_sc.tl.scml` would choose. If it was made from something else, {_USE_REP_REMEDY}."
+    return _GroundTruth(source, **distance, reason=reason)
+
+
+def _ground_truth_of_scml(embedding: StoredReference, distance: dict[str, Any]) -> _GroundTruth:
+    key = embedding.params.get("neighbors_key")
+    graph = None if key is None else GraphRecord(embedding.adata, str(key))
+    if "n_features" not in embedding.input:
+        return _GroundTruth(None, graph=graph, follows_graph=True, reason="which it is assumed to be made from.")
+    is_corrected = bool(embedding.input.get("overruled"))  # the stored name for a graph that corrects its input
+    return _GroundTruth(embedding.source(), **distance, embedding=embedding, graph=graph, follows_graph=is_corrected)
+
+
+def _ground_truth_of_umap(graph: GraphRecord, distance: dict[str, Any]) -> _GroundTruth | None:
+    source = graph.whole_panel() or (find_source(graph.adata, **graph.input) if graph.has_input else None)
+    if source is None and not graph.has_matrix:
+        return None
+    follows_graph = source is None or graph.is_batch_balanced
+    subject = "which is" if follows_graph else f"whose graph {graph.key!r} is"
+    reason = f"{subject} the one that scanpy's UMAP uses by default. If it used another, {_USE_REP_REMEDY}."
+    return _GroundTruth(source, **distance, graph=graph, follows_graph=follows_graph, reason=reason)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from numba.core import event
 
 from .._core import resolve_settings
@@ -22,15 +23,12 @@ from .._select import (
     warn_if_passed_over,
     warn_if_unprepared,
 )
-from .._utils import log, resolve_n_jobs, with_loaded_tables
-from ..metrics import cluster_accuracy
-from ..metrics._clusterings import cluster_labelled_cells
+from .._utils import log, resolve_n_jobs, with_loaded_tables, with_shared_docs
+from ..metrics._clusterings import clustering_scores
 from ..metrics._distances import cosine, pair_distances
 
-if TYPE_CHECKING:
-    from anndata import AnnData
 
-
+@with_shared_docs
 @with_loaded_tables
 def sweep_k1(
     adata: AnnData,
@@ -46,33 +44,31 @@ def sweep_k1(
     n_jobs: int | None = -1,
     **options: Any,
 ) -> pd.DataFrame:
-    """Embed once for each `k1`, and report the cost and the quality (the paper's Fig. 5g and h).
+    """Embed the cells once for each `k1`, and report the time and the quality (the paper's Fig. 5g and h).
+
+    By default, the representation to embed is the one that :func:`scml_sc.tl.scml` would choose.
 
     Parameters
     ----------
     adata
         Annotated data matrix. It is not changed, and need not hold an embedding.
     k1
-        The values to try. A larger one gives fewer landmarks.
-    labels
-        Column of `obs` with the cell types. Cells with a missing label are left out of the accuracies.
-    use_rep, layer, n_pcs
-        The input, as in :func:`scml_sc.tl.scml`.
-    cdc_k, cdc_ratio
-        `k` and `ratio` of :func:`scml_sc.tl.cdc`.
+        Values of `k1` to try. A larger value gives fewer landmarks.
+    {optional_label_column}
+    {representation}
+    {cdc_options}
     random_state
-        Seed of every embedding and score.
-    n_jobs
-        Number of threads, as in :func:`scml_sc.tl.scml`.
+        Seed for every embedding and score. Default: 0.
+    {n_jobs}
     **options
         Further options of :class:`scml_sc.SCML`. ``flavor="paper"`` gives the paper's experiment.
 
     Returns
     -------
     pandas.DataFrame
-        A row per `k1`, which is the index, with ``n_landmarks``, ``seconds`` and ``congruence``. With `labels` there
+        One row per `k1`, which is the index, with ``n_landmarks``, ``seconds`` and ``congruence``. With `labels` there
         are also ``kmeans_accuracy``, ``cdc_accuracy`` and ``n_unlabelled``, as in :func:`scml_sc.metrics.compare`.
-        The time is that of the embedding alone, without compilation. :func:`scml_sc.pl.sweep_k1` draws the table.
+        The time is that of the embedding alone, without compilation. :func:`scml_sc.pl.sweep_k1` plots the table.
 
     Examples
     --------
@@ -83,7 +79,7 @@ def sweep_k1(
     >>> table["kmeans_accuracy"].to_dict()
     {5: 1.0, 20: 1.0}
     """
-    values = _checked_values(k1, adata.n_obs)
+    values = _check_k1(k1, adata.n_obs)
     check_cdc_options(cdc_k, cdc_ratio, prefix="cdc_")
     types = None if labels is None else obs_categories(adata, labels)
     if types is not None:
@@ -91,7 +87,7 @@ def sweep_k1(
     random_state, n_jobs = resolve_seed(random_state), resolve_n_jobs(n_jobs)
     models = {value: SCML(k1=value, random_state=random_state, n_jobs=n_jobs, **options) for value in values}
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
-    for model in models.values():
+    for model in models.values():  # check every option before the first fit
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
     if use_rep is None and layer is None:
         warn_if_passed_over(adata, source, takes_graph=False)
@@ -110,12 +106,10 @@ def sweep_k1(
         congruence = cosine(distances, pair_distances(model.embedding_, name, seed=seed))
         rows[value] = {"n_landmarks": len(model.landmarks_), "seconds": seconds, "congruence": congruence}
         if types is not None:
-            found = cluster_labelled_cells(
+            scores = clustering_scores(
                 model.embedding_, types, name=name, cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed, n_jobs=n_jobs
             )
-            for method in ("kmeans", "cdc"):
-                accuracy = cluster_accuracy(types.dropna(), found[method]) if method in found else np.nan
-                rows[value][f"{method}_accuracy"] = accuracy
+            rows[value] |= {column: scores[column] for column in ("kmeans_accuracy", "cdc_accuracy")}
             rows[value]["n_unlabelled"] = int(types.isna().sum())
         log.info(f"    k1={value}: {len(model.landmarks_):,} landmarks, {seconds:.2f} s")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("k1")
@@ -124,21 +118,21 @@ def sweep_k1(
     return table
 
 
-def _checked_values(k1: Any, n_cells: int) -> list[int]:
+def _check_k1(k1: Any, n_cells: int) -> list[int]:
     values = list(k1) if np.iterable(k1) else [k1]
     if not values:
         raise ValueError("`k1` is empty. Pass the values to try, such as [10, 20, 50].")
     for value in values:
         whole_number("k1", value, 0)
         if value >= n_cells:
-            raise ValueError(f"`k1={value}` needs more than the {n_cells} cells here. Try only smaller values.")
+            raise ValueError(f"`k1={value}` must be less than the number of cells, {n_cells}. Pass smaller values.")
     return list(dict.fromkeys(map(int, values)))
 
 
 def _timed_fit(model: SCML, matrix: Matrix) -> float:
-    """Time a fit, and do it again if it compiled or loaded a kernel.
+    """Return the seconds that a fit takes. The fit is repeated if it compiled or loaded a Numba kernel.
 
-    Which kernels run depends on the data's size and on k1, so no small warm-up could be sure to cover them.
+    Which kernels run depends on the data's size and on k1, so a small warm-up run might miss some.
     """
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as compilations:

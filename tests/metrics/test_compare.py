@@ -82,12 +82,12 @@ def test_all_bases_are_scored_against_the_recorded_or_named_input(adata, recorde
 def test_differing_inputs_are_pointed_out(adata):
     for key, n_pcs in (("X_good", 3), ("noise", 4)):
         adata.uns[key] = {"tool": "scml_sc.tl.scml", "params": {"use_rep": "X_pca", "n_pcs": n_pcs}}
-    with pytest.warns(UserWarning, match="different inputs"):
+    with pytest.warns(UserWarning, match="'n_pcs': 3.*'n_pcs': 4"):
         assert metrics.compare(adata, ["good", "noise"]).attrs["input"] == {"use_rep": "X_pca", "n_pcs": 3}
 
 
 def test_an_embedding_too_wide_for_cdc_keeps_its_other_scores(adata):
-    with pytest.warns(UserWarning, match="cdc scores of 'pca' are NaN.*2 to 5"):
+    with pytest.warns(UserWarning, match="cdc.*'pca'.*NaN.*2 to 5"):
         row = metrics.compare(adata, "pca", labels="type").loc["pca"]
     assert np.isnan(row["cdc_accuracy"])
     assert row[["congruence", "neighbor_recall", "kmeans_accuracy"]].tolist() == pytest.approx([1, 1, 1], abs=0.01)
@@ -97,12 +97,12 @@ def test_an_embedding_too_wide_for_cdc_keeps_its_other_scores(adata):
     ("bases", "options", "error", "message"),
     [
         (["good", "umap"], {}, KeyError, "'umap'.*'X_good'"),
-        ([], {}, ValueError, "non-empty"),
+        ([], {}, ValueError, "`bases`"),
         ("good", {"labels": "kind"}, KeyError, "'kind'.*'type'"),
-        ("good", {"labels": "same"}, ValueError, "only one label"),
-        ("good", {"cdc_ratio": 1}, ValueError, "between 0 and 1"),
-        ("good", {"n_neighbors": 400}, ValueError, "400 cells"),
-        ("collapsed", {}, ValueError, "identical in the embedding 'collapsed'"),
+        ("good", {"labels": "same"}, ValueError, "one label.*'T'"),
+        ("good", {"cdc_ratio": 1}, ValueError, "cdc_ratio"),
+        ("good", {"n_neighbors": 400}, ValueError, "n_neighbors=400"),
+        ("collapsed", {}, ValueError, "identical.*'collapsed'"),
     ],
 )
 def test_bad_input(adata, bases, options, error, message):
@@ -120,5 +120,5 @@ def test_a_type_without_a_landmark_makes_odoc_nan_quietly(adata):
 
 def test_an_untransformed_input_is_pointed_out(adata):
     adata.X = adata.X * 1000
-    with pytest.warns(UserWarning, match="looks untransformed"):
+    with pytest.warns(UserWarning, match=r"`adata\.X`"):
         metrics.compare(adata, "good", use_rep="X")

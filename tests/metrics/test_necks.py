@@ -47,7 +47,7 @@ def test_a_few_cells_have_no_neck():
 
 @pytest.mark.parametrize(
     ("y", "options", "message"),
-    [(SHEET[1:], {}, "same cells"), (SHEET * 0, {}, "identical"), (SHEET, {"max_cells": 1.5}, "`max_cells`")],
+    [(SHEET[1:], {}, "`X`.*rows.*`Y`"), (SHEET * 0, {}, "identical"), (SHEET, {"max_cells": 1.5}, "`max_cells`")],
 )
 def test_bad_input_is_named(y, options, message):
     with pytest.raises(ValueError, match=message):

@@ -160,7 +160,7 @@ def test_later_columns_can_be_shown_but_not_other_cells(adata):
 
     widget._plot.selection = np.array([1], dtype=np.uint32)
     adata.obs_names = adata.obs_names[::-1]
-    with pytest.raises(ValueError, match=r"Call `pl\.explore` again"):
+    with pytest.raises(ValueError, match=r"cells of `adata`.*`pl\.explore`"):
         widget.color = "type"
     assert (widget.color, list(widget.selection)) == ("later", ["cell1"])
 
@@ -175,24 +175,25 @@ def test_closing_frees_the_plot(adata):
 @needs_extra
 def test_bad_input_is_refused_before_a_widget_is_made(adata, monkeypatch):
     monkeypatch.delattr("scml_sc.pl._explore._widget_class")
-    with pytest.raises(TypeError, match="must be an AnnData, not ndarray"):
+    with pytest.raises(TypeError, match="AnnData.*ndarray"):
         scml_sc.pl.explore(adata.obsm["X_scml"])
-    with pytest.raises(KeyError, match="No embedding 'umap'"):
+    with pytest.raises(KeyError, match="'umap'"):
         scml_sc.pl.explore(adata, basis="umap")
-    with pytest.raises(TypeError, match="one column or variable"):
+    with pytest.raises(TypeError, match="`color`"):
         scml_sc.pl.explore(adata, color=["type", "score"])
-    with pytest.raises(KeyError, match=r"'Gene3x'.*columns of `adata.obs` are: 'type'") as caught:
+    with pytest.raises(KeyError, match=r"'Gene3x'.*`adata.obs`.*'type'") as caught:
         scml_sc.pl.explore(adata, color="Gene3x")
     assert "gene_symbols" not in str(caught.value)
-    with pytest.raises(ValueError, match="needs cells"):
+    with pytest.raises(ValueError, match=r"shape \(0, "):
         scml_sc.pl.explore(adata[:0])
 
     adata.X = None
-    with pytest.raises(ValueError, match="Assign a layer to it"):
+    with pytest.raises(ValueError, match=r"`adata\.X`") as caught:
         scml_sc.pl.explore(adata, color="Gene3")
+    assert "`layer`" not in str(caught.value)
     adata.obs_names = ["cell1", *adata.obs_names[1:]]
-    with pytest.raises(ValueError, match=r"share one: 'cell1'.*obs_names_make_unique"):
+    with pytest.raises(ValueError, match=r"'cell1'.*obs_names_make_unique"):
         scml_sc.pl.explore(adata)
     adata.obsm["X_scml"][5, 0] = np.nan
-    with pytest.raises(ValueError, match=r"NaN or infinite coordinates in 1 cell.*Drop those"):
+    with pytest.raises(ValueError, match=r"NaN.* 1 cell"):
         scml_sc.pl.explore(adata)

@@ -89,19 +89,19 @@ def test_a_long_list_of_findings_is_cut_short_but_all_are_drawn():
 
 def test_a_result_that_no_longer_fits_is_not_drawn_in_silence(adata):
     assert key(pl.fidelity(adata[::-1], show=False)) == key(pl.fidelity(adata, show=False))
-    with pytest.warns(UserWarning, match="those of 800 cells, but there are now 400"):
+    with pytest.warns(UserWarning, match="800.*400"):
         pl.fidelity(adata[:400], show=False)
     adata.obs["kind"] = adata.obs["kind"].cat.rename_categories(list("wxyz"))
-    with pytest.warns(UserWarning, match="labels that 'kind' no longer has"):
+    with pytest.warns(UserWarning, match="'kind'"):
         pl.fidelity(adata, show=False)
     plt.close("all")
     adata.obs["kind"] = adata.obs["kind"].cat.rename_categories(NAMES)
     with pytest.raises(KeyError, match="nope"):
         pl.fidelity(adata, color="nope")
     adata.obsm["X_umap"] = adata.obsm["X_umap"][::-1]
-    with pytest.raises(ValueError, match=r"changed after it was checked. Run `scml_sc.tl.fidelity\(adata, basis="):
+    with pytest.raises(ValueError, match=r"changed.*`scml_sc.tl.fidelity\(adata, basis="):
         pl.fidelity(adata, basis=["scml", "umap"])
-    with pytest.raises(ValueError, match="'pca' has not been checked"):
+    with pytest.raises(ValueError, match=r"'pca'.*tl\.fidelity"):
         pl.fidelity(adata, basis="pca")
     with pytest.raises(TypeError, match="'colour'"):
         pl.fidelity(adata, colour="kind")

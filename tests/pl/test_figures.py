@@ -135,7 +135,7 @@ def test_default_colours_are_scanpys(small):
 
 def test_an_endless_legend_is_left_out(retina):
     retina.obs["barcode"] = retina.obs_names
-    with pytest.warns(UserWarning, match="no legend"):
+    with pytest.warns(UserWarning, match="'barcode'.*102"):
         assert pl.scml(retina, color="barcode", show=False).get_legend() is None
 
 
@@ -173,7 +173,7 @@ def test_markers_read_symbols_layers_and_raw(retina):
     for options, factor in (({}, 1), ({"use_raw": False}, 2), ({"layer": "triple"}, 3)):
         ax = pl.markers(retina, "Scgn", gene_symbols="symbol", show=False, **options)
         assert ax.collections[0].get_array().max() == pytest.approx(factor * values)
-    with pytest.raises(KeyError, match=r"'Cnga' \(did you mean 'CNGA1'.*'Nonsense'"):
+    with pytest.raises(KeyError, match=r"'Cnga' .*'CNGA1'.*'Nonsense'"):
         pl.markers(retina, ["Scgn", "Cnga", "Nonsense"], gene_symbols="symbol")
     assert len(plt.get_fignums()) == 3
 
@@ -184,7 +184,7 @@ def test_an_exact_spelling_wins_and_an_ambiguous_one_is_refused(small):
     exact, silent = pl.markers(small, ["Cd4", "silent"], show=False)
     assert exact.collections[0].get_array().max() == small.X[:, 1].max()
     assert silent.collections[0].get_clim() == (0, 1)
-    with pytest.raises(KeyError, match="ambiguous: it fits 'CD4', 'Cd4'"):
+    with pytest.raises(KeyError, match="'CD4', 'Cd4'"):
         pl.markers(small, "cd4")
 
 
@@ -337,7 +337,7 @@ def test_autosave_writes_the_figure_that_is_returned(small, name, tmp_path, said
     (saved,) = (tmp_path / "new").iterdir()
     np.testing.assert_array_equal(plt.imread(saved), plt.imread(tmp_path / "returned.png"))
     assert sc.settings.autosave
-    assert said() == f"Saved the figure to {saved}.\n"
+    assert said().count(str(saved)) == 1
     plt.close("all")
     PLOTS[name](small, show=False)
     assert not plt.get_fignums()
@@ -362,28 +362,28 @@ def test_given_axes_are_used_and_showing_returns_nothing(small, name, monkeypatc
         (lambda a: pl.scml(a, basis="umap"), KeyError, "'umap'.*'X_scml'"),
         (lambda a: pl.scml(a, color="leiden"), KeyError, "'leiden'.*'cdc'"),
         (lambda a: pl.scml(a, basis="nan"), ValueError, "NaN"),
-        (lambda a: pl.scml(a[:0]), ValueError, "needs cells"),
+        (lambda a: pl.scml(a[:0]), ValueError, r"shape \(0, "),
         (lambda a: pl.scml(a, save=True), TypeError, "return_fig"),
-        (lambda a: pl.scml(a, color="cdc", palette={AWKWARD[1]: "red"}), KeyError, "no colour for '_hidden'"),
+        (lambda a: pl.scml(a, color="cdc", palette={AWKWARD[1]: "red"}), KeyError, "`palette`.*'_hidden'"),
         (lambda a: pl.scml(a, color=["cdc", "_hidden"], ncols=0), ValueError, "ncols"),
         (lambda a: pl.scml(a, basis=["scml", "other"], colour="cdc"), AttributeError, "colour"),
         (lambda a: pl.landmarks(a, landmark_color="zz"), ValueError, "zz|color"),
-        (lambda a: pl.scml(a, basis=[]), ValueError, "non-empty"),
+        (lambda a: pl.scml(a, basis=[]), ValueError, "`basis`"),
         (lambda a: pl.scml(a, basis=["scml", "umap"]), KeyError, "'umap'.*'X_scml'"),
         (lambda a: pl.scml(a, basis=["scml", "nan"]), ValueError, "NaN"),
         (lambda a: pl.scml(a, basis=["scml", "other"], color="leiden"), KeyError, "'leiden'"),
         (lambda a: pl.scml(a, basis=["scml", "other"], title="one"), ValueError, "2 panels"),
-        (lambda a: pl.scml(a, basis=["scml", "other"], components="2,3"), ValueError, "first two"),
+        (lambda a: pl.scml(a, basis=["scml", "other"], components="2,3"), ValueError, "components"),
         (lambda a: pl.scml(a, basis=["scml", "other"], ax=Figure().subplots()), ValueError, "2 panel"),
         (lambda a: pl.markers(a, "_hidden", bases="line"), ValueError, "2 dimensions"),
-        (lambda a: pl.markers(a, []), ValueError, "non-empty"),
+        (lambda a: pl.markers(a, []), ValueError, "`markers`"),
         (lambda a: pl.markers(a, "CD4", missing="warn"), KeyError, "'CD4'"),
-        (lambda a: pl.markers(a, "_hidden", layer="counts"), KeyError, "No layer"),
-        (lambda a: pl.markers(a, "_hidden", gene_symbols="symbol"), KeyError, "no column"),
+        (lambda a: pl.markers(a, "_hidden", layer="counts"), KeyError, "'counts'"),
+        (lambda a: pl.markers(a, "_hidden", gene_symbols="symbol"), KeyError, "'symbol'"),
         (lambda a: pl.markers(a, "_hidden", use_raw=True), ValueError, "adata.raw"),
         (lambda a: pl.markers(a, "_hidden", vmax="top"), ValueError, "p99"),
         (lambda a: pl.markers(a, AWKWARD, ax=Figure().subplots(2)), ValueError, "3 panel"),
-        (lambda a: pl.sankey(a, "cdc", ["a", "b", "c"]), ValueError, "one or two"),
+        (lambda a: pl.sankey(a, "cdc", ["a", "b", "c"]), ValueError, "clusterings.* 3"),
         (lambda a: pl.sankey(a, "label"), KeyError, "'label'.*'cdc'"),
         (lambda a: pl.agreement(a, "cdc", "kmeans"), KeyError, "'kmeans'.*'cdc'"),
         (lambda a: pl.landmarks(a, key="other"), KeyError, "'other_landmark'"),

@@ -68,20 +68,20 @@ def test_panels_of_labels_numbers_variables_and_nothing(pair):
 def test_a_mapping_under_another_key_is_found_and_a_picture_of_its_own_is_refused(pair):
     query, reference = pair
     tl.scml(query)
-    with pytest.raises(ValueError, match="Map it first"):
+    with pytest.raises(ValueError, match=r"tl\.ingest"):
         pl.ingest(query, reference, show=False)
     tl.ingest(query, reference, obs="kind", key_added="onto")
     top = layers(pl.ingest(query, reference, show=False))[1]
     assert colors_at(top, query.obsm["onto"]) == [COLORS[kind] for kind in query.obs["kind"]]
-    with pytest.raises(ValueError, match="as `basis`: 'onto'"):
+    with pytest.raises(ValueError, match="`basis`.*'onto'"):
         pl.ingest(query, reference, basis="scml", show=False)
 
 
 def test_the_wrong_reference_is_noticed(pair):
     query, reference = pair
-    with pytest.warns(UserWarning, match="outside the reference's frame"):
+    with pytest.warns(UserWarning, match="outside.*reference"):
         pl.ingest(query, reference[reference.obs["kind"] == "a"], show=False)
-    with pytest.raises(KeyError, match="mapped onto 'X_scml'"):
+    with pytest.raises(KeyError, match="'X_scml'.*adata_ref"):
         pl.ingest(query, anndata.AnnData(reference.X), show=False)
-    with pytest.raises(ValueError, match="first two dimensions"):
+    with pytest.raises(ValueError, match="components"):
         pl.ingest(query, reference, components="2,1", show=False)

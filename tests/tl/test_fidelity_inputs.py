@@ -1,5 +1,7 @@
 """What the check compares with, what it refuses, and what it stores."""
 
+import re
+
 import anndata
 import dask.array
 import numpy as np
@@ -68,7 +70,7 @@ def test_without_a_record_the_choice_is_that_of_scml_and_is_said(counts, said):
     counts.X = counts.X.log1p()
     counts.obsm["X_p"] = np.eye(4)[counts.obs["type"].cat.codes] @ [[0, 0], [0, 1], [1, 0], [1, 1]]
     assert quality(counts, "p") > 0.95
-    assert "with 50 principal components of `adata.X`, as `scml_sc.tl.scml` would choose" in said()
+    assert re.search("50 principal components.*`adata.X`.*`scml_sc.tl.scml`", said())
     assert list(counts.obsm) == ["X_p"]
 
 
@@ -78,33 +80,33 @@ def test_umap_and_tsne_are_compared_with_what_scanpy_records(adata, said):
     as_umap(adata)
     adata.obsm["X_tsne"], adata.uns["tsne"] = adata.obsm["X_scml"], {"params": {"use_rep": "other", "perplexity": 30}}
     assert quality(adata, "umap") > 0.95
-    assert "the first 8 columns of `adata.obsm['other']`, whose graph 'neighbors'" in said()
+    assert re.search("8 columns.*'other'.*graph 'neighbors'", said())
     assert quality(adata, "tsne") > 0.95
-    assert "`adata.obsm['other']`, which its record" in said()
+    assert re.search("'other'.*record", said())
     adata.uns["tsne"] = {"params": {"metric": "cosine"}}
-    with pytest.warns(UserWarning, match="was built on 'other'"):
+    with pytest.warns(UserWarning, match="'other'"):
         tl.fidelity(adata, basis="tsne")
     assert adata.uns["tsne_fidelity"]["params"]["metric"] == "cosine"
     assert quality(adata[::3].copy(), "umap") > 0.95
 
     adata.obsm["other"] = adata.obsm["other"] * np.linspace(0.2, 2, 12)
-    with pytest.raises(ValueError, match=r"has changed since the graph 'neighbors' was built.*`use_rep='other'`"):
+    with pytest.raises(ValueError, match=r"changed.*graph 'neighbors'.*`use_rep='other'`"):
         tl.fidelity(adata, basis="umap")
 
 
 def test_a_picture_of_a_graph_alone_is_compared_with_that_graph(adata):
     pp.neighbors(adata, use_rep="other")
     del adata.obsm["other"]
-    with pytest.warns(UserWarning, match="from the graph alone"):
+    with pytest.warns(UserWarning, match="graph"):
         tl.scml(adata, neighbors_key="neighbors")
     assert quality(adata) > 0.95
     as_umap(adata)
     assert quality(adata, "umap") > 0.95
     assert {adata.uns[f"{basis}_fidelity"]["params"]["neighbors_key"] for basis in ("scml", "umap")} == {"neighbors"}
-    with pytest.raises(ValueError, match="Drop `metric`"):
+    with pytest.raises(ValueError, match="`metric`"):
         tl.fidelity(adata, metric="cosine")
     del adata.obsp["connectivities"], adata.obsp["distances"]
-    with pytest.raises(ValueError, match="follows the graph 'neighbors', which is gone"):
+    with pytest.raises(ValueError, match="graph 'neighbors'.*missing"):
         tl.fidelity(adata)
 
 
@@ -126,7 +128,7 @@ def test_batches_that_a_graph_mixes_are_no_false_contact(adata):
     assert quality(adata, use_rep="X_pca") < 0.6
     assert len(adata.uns["scml_fidelity"]["false_contacts"]) >= 4
     pp.neighbors(adata)
-    with pytest.raises(ValueError, match="has been replaced since"):
+    with pytest.raises(ValueError, match="'neighbors'.*replaced"):
         tl.fidelity(adata)
 
 
@@ -134,9 +136,9 @@ def test_what_cannot_be_verified_is_said(adata):
     reference, query = adata[:400].copy(), adata[400:].copy()
     tl.scml(reference, use_rep="X")
     tl.ingest(query, reference)
-    with pytest.warns(UserWarning, match="was mapped onto a reference"):
+    with pytest.warns(UserWarning, match="mapped.*reference"):
         assert quality(query) > 0.95
-    with pytest.warns(UserWarning, match="200 of 600 cells have no checksum"):
+    with pytest.warns(UserWarning, match="200 of 600.*checksum"):
         assert quality(anndata.concat([reference, query], join="outer", uns_merge="first")) > 0.95
 
 
@@ -148,7 +150,7 @@ def test_scanpy_takes_a_whole_panel_whatever_its_record_says(adata, said):
     adata.uns["neighbors"]["params"] = {"n_neighbors": 15, "metric": "euclidean", "n_pcs": 5}
     adata.var["is_marker"] = np.arange(12) < 4
     assert quality(adata, "umap") > 0.95
-    assert "with `adata.X`, whose graph" in said()
+    assert re.search("`adata.X`.*graph", said())
 
 
 def test_cells_and_variables_may_be_subset_or_reordered(adata):
@@ -171,7 +173,7 @@ def test_lazy_values_are_read_and_too_many_are_sampled(adata, monkeypatch):
     monkeypatch.setattr("scml_sc._embedding.fitting.MOST_CELLS_LOADED", 500)
     monkeypatch.setattr("scml_sc._embedding.fitting.DEFAULT_SAMPLE_SIZE", 400)
     spoil(adata)
-    with pytest.warns(UserWarning, match="a sample of 400 of its 600 cells is checked"):
+    with pytest.warns(UserWarning, match="sample of 400.*600"):
         tl.fidelity(adata, groupby="kind")
     assert adata.obs["scml_fidelity"].count() == 400
     assert adata.uns["scml_fidelity"]["false_gaps"].loc[0, ["group_1", "group_2"]].tolist() == ["c", "c"]
@@ -184,20 +186,20 @@ def put(table, key, value):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (lambda a: None, {"basis": "umap"}, "No embedding 'umap'"),
-        (lambda a: None, {"basis": ["scml"]}, "must name one embedding"),
-        (lambda a: None, {"groupby": "knd"}, "No column 'knd'"),
-        (lambda a: None, {"metric": "far"}, "`metric` must be one of"),
+        (lambda a: None, {"basis": "umap"}, "'umap'"),
+        (lambda a: None, {"basis": ["scml"]}, "`basis`"),
+        (lambda a: None, {"groupby": "knd"}, "'knd'"),
+        (lambda a: None, {"metric": "far"}, "`metric"),
         (lambda a: None, {"n_jobs": 0}, "n_jobs"),
-        (lambda a: put(a.obsm["X_scml"], (3, 1), np.nan), {}, "NaN or infinite coordinates in 1 cell"),
-        (lambda a: put(a.obsm["X_scml"], ..., 1), {}, "All cells are identical in the picture"),
-        (lambda a: put(a.obsm["X_pca"], np.s_[:7], 1), {}, "changed since 'X_scml' was made from it, in 7 of 600"),
+        (lambda a: put(a.obsm["X_scml"], (3, 1), np.nan), {}, "NaN.* 1 cell"),
+        (lambda a: put(a.obsm["X_scml"], ..., 1), {}, "identical.*'X_scml'"),
+        (lambda a: put(a.obsm["X_pca"], np.s_[:7], 1), {}, "changed.*'X_scml'.* 7 of 600"),
         (lambda a: put(a.obsm["X_pca"], (0, 0), np.nan), {}, "NaN"),
-        (lambda a: a.obsm.pop("X_pca"), {}, r"embedded from `adata.obsm\['X_pca'\]`, which is gone"),
-        (lambda a: put(a.obsm, "X_pca", a.X[:, :3]), {}, "from 12 columns .* now has 3"),
-        (lambda a: put(a.uns["scml"], "format", 99), {}, "Upgrade scml_sc"),
-        (lambda a: put(a.obs, "scml_fidelity", "mine"), {}, "would be overwritten.*Delete or rename"),
-        (lambda a: put(a.uns, "scml_fidelity", {}), {}, "would be overwritten"),
+        (lambda a: a.obsm.pop("X_pca"), {}, r"`adata.obsm\['X_pca'\]`"),
+        (lambda a: put(a.obsm, "X_pca", a.X[:, :3]), {}, " 12 .* 3"),
+        (lambda a: put(a.uns["scml"], "format", 99), {}, "(?i)upgrade"),
+        (lambda a: put(a.obs, "scml_fidelity", "mine"), {}, r"obs\['scml_fidelity'\].*rename"),
+        (lambda a: put(a.uns, "scml_fidelity", {}), {}, r"uns\['scml_fidelity'\]"),
     ],
 )
 def test_bad_input_is_refused_with_nothing_written(adata, damage, options, message):
@@ -212,7 +214,7 @@ def test_bad_input_is_refused_with_nothing_written(adata, damage, options, messa
 def test_the_remedy_for_a_changed_matrix_works(adata):
     tl.scml(adata)
     adata.obsm["X_pca"] *= 2
-    with pytest.raises(ValueError, match="pass `use_rep='X_pca'` to compare with the values as they are"):
+    with pytest.raises(ValueError, match="changed.*`use_rep='X_pca'`"):
         tl.fidelity(adata)
     assert quality(adata, use_rep="X_pca") > 0.95
 

@@ -57,13 +57,13 @@ def test_a_fit_that_compiles_is_not_the_one_timed(adata, monkeypatch):
 @pytest.mark.parametrize(
     ("k1", "options", "error", "message"),
     [
-        ([], {}, ValueError, "empty"),
-        ([10, -1], {}, ValueError, "at least 0"),
-        ([10, 2.5], {}, ValueError, "whole number"),
-        ([10, 500], {}, ValueError, "500 cells"),
+        ([], {}, ValueError, "`k1`.*empty"),
+        ([10, -1], {}, ValueError, "k1.*-1"),
+        ([10, 2.5], {}, ValueError, r"k1.*2\.5"),
+        ([10, 500], {}, ValueError, "k1=500"),
         (10, {"labels": "kind"}, KeyError, "'kind'.*'type'"),
-        (10, {"labels": "same"}, ValueError, "only one label"),
-        (10, {"cdc_ratio": 2}, ValueError, "between 0 and 1"),
+        (10, {"labels": "same"}, ValueError, "'same'.*'T'"),
+        (10, {"cdc_ratio": 2}, ValueError, "cdc_ratio"),
         (10, {"flavor": "best"}, ValueError, "flavor"),
         (10, {"perplexity": 30}, TypeError, "perplexity"),
     ],
@@ -77,5 +77,5 @@ def test_bad_input_is_refused_before_any_fit(adata, monkeypatch, k1, options, er
 
 def test_a_lowered_k1_is_pointed_out(adata):
     used = scml_sc.SCML(k1=400).fit(adata.obsm["X_pca"]).params_["k1"]
-    with pytest.warns(UserWarning, match=f"`k1=400` is too large.* k1={used}\\."):
+    with pytest.warns(UserWarning, match=f"`k1=400`.* k1={used}\\."):
         scml_sc.tl.sweep_k1(adata, 400)

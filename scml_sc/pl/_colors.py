@@ -1,0 +1,68 @@
+"""The colours of categories, read from `uns` or chosen as scanpy chooses them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from itertools import cycle
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.colors import is_color_like, to_hex
+
+from .._select import obs_column
+from ._figure import scanpy_plots
+
+
+def largest_palette() -> list[str]:
+    """Return scanpy's largest default palette, which has 102 colours."""
+    return scanpy_plots().palettes.default_102
+
+
+def color_values(column: pd.Series) -> np.ndarray | pd.Categorical:
+    """Return a column of `obs` as numbers for a colour map, or as categories for a palette."""
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return ordered_categories(column)
+
+
+def ordered_categories(column: pd.Series) -> pd.Categorical:
+    """Return a column with its categories in the order of its colours: a categorical's own order, or natural order."""
+    labels = pd.Categorical(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) or labels.categories.dtype.kind in "biuf":
+        return labels
+    return labels.reorder_categories(sorted(labels.categories, key=_natural_key))
+
+
+def stored_colors(adata: AnnData, column: str) -> dict[Any, str]:
+    """Return each category's colour from `uns`, or an empty dict unless every category has one."""
+    categories = ordered_categories(obs_column(adata, column)).categories
+    colors = list(adata.uns.get(f"{column}_colors", []))
+    if len(colors) < len(categories) or not all(map(is_color_like, colors)):
+        return {}
+    return dict(zip(categories, map(to_hex, colors), strict=False))
+
+
+def category_colors(adata: AnnData, column: str) -> dict[Any, str]:
+    """Return the stored colour of each category, or else the one that scanpy would give it."""
+    if colors := stored_colors(adata, column):
+        return colors
+    categories, palettes = ordered_categories(adata.obs[column]).categories, scanpy_plots().palettes
+    choices = mpl.rcParams["axes.prop_cycle"].by_key().get("color", []), palettes.default_20, palettes.default_28
+    palette = next((choice for choice in choices if len(choice) >= len(categories)), largest_palette())
+    return dict(zip(categories, map(to_hex, cycle(palette)), strict=False))
+
+
+def matching_colors(colors: dict[Any, str], categories: Iterable[object]) -> list[str]:
+    """Look up each category in `colors` by name. A category that is not there gets an unused colour."""
+    known = {str(name): color for name, color in colors.items()}
+    spare = [to_hex(color) for color in (*scanpy_plots().palettes.default_20, *largest_palette())]
+    unused = cycle([color for color in spare if color not in known.values()] or spare)
+    return [known.get(str(category)) or next(unused) for category in categories]
+
+
+def _natural_key(label: object) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(label)))]
