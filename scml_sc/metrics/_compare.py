@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._assay import warn_if_unprepared
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.fidelity import count_broken_necks, find_islands
 from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
@@ -21,7 +22,6 @@ from .._select import (
     embedding_keys,
     input_options,
     obs_categories,
-    warn_if_unprepared,
     with_recorded,
 )
 from .._utils import given_options, log, with_loaded_tables, with_shared_docs

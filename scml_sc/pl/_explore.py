@@ -160,11 +160,10 @@ def _continuous_coloring(key: str, title: str, values: np.ndarray) -> _Coloring:
         low, high = values[is_known].min(), values[is_known].max()
         fractions = (values[is_known] - low) / (high - low) if low < high else 0.5  # as scanpy draws a constant
         codes[is_known] = 1 + np.minimum(fractions * len(colors), len(colors) - 1)
-        legend = (
-            _color_bar(colors, low, high)
-            if low < high
-            else _legend_entries([(_format_number(low), to_hex(colormap(0.5)))])
-        )
+        if low < high:
+            legend = _color_bar(colors, low, high)
+        else:
+            legend = _legend_entries([(_format_number(low), to_hex(colormap(0.5)))])
     indices, distinct = pd.factorize(values)
     return _Coloring(
         key,

@@ -110,20 +110,12 @@ def markers(
     panels = fig.get_panels(ax, len(embeddings) * len(columns), _PANEL_INCHES)
     grid = np.array(panels, dtype=object).reshape(len(embeddings), len(columns))
     size = _DOT_SCALE * fig.dot_size(adata.n_obs) if size is None else size
+    style = {"s": size, "cmap": colormap, "linewidths": 0, "plotnonfinite": True}
 
     for column, ((title, values), norm) in enumerate(zip(columns, norms, strict=True)):
         order = np.argsort(np.nan_to_num(values, nan=-np.inf), kind="stable")
         for panel, (key, points) in zip(grid[:, column], embeddings.items(), strict=True):
-            dots = fig.draw_dots(
-                panel,
-                points[order],
-                c=values[order],
-                s=size,
-                norm=norm,
-                cmap=colormap,
-                linewidths=0,
-                plotnonfinite=True,
-            )
+            dots = fig.draw_dots(panel, points[order], c=values[order], norm=norm, **style)
             panel.set(xticks=[], yticks=[], ylabel="" if column % ncols else fig.basis_name(key))
             fig.disable_mathtext([panel.title, panel.yaxis.label])
         grid[0, column].set_title(title, fontsize="medium")

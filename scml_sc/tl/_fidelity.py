@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._assay import warn_if_unprepared
 from .._core import is_metric, resolve_search
 from .._core.fidelity import STAGES, Data, Finding, check_picture
 from .._core.runtime import Matrix, Seed, resolve_seed, warn
@@ -41,7 +42,6 @@ from .._select import (
     load_representation,
     obs_categories,
     warn_if_passed_over,
-    warn_if_unprepared,
     with_recorded,
 )
 from .._utils import (

@@ -11,18 +11,12 @@ import pandas as pd
 from anndata import AnnData
 from numba.core import event
 
+from .._assay import warn_if_unprepared
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, resolve_seed, warn, whole_number
 from .._estimator import SCML
-from .._select import (
-    check_classes,
-    find_source,
-    load_representation,
-    obs_categories,
-    warn_if_passed_over,
-    warn_if_unprepared,
-)
+from .._select import check_classes, find_source, load_representation, obs_categories, warn_if_passed_over
 from .._utils import log, resolve_n_jobs, with_loaded_tables, with_shared_docs
 from ..metrics._clusterings import clustering_scores
 from ..metrics._distances import cosine, pair_distances
