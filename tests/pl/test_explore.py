@@ -175,7 +175,7 @@ def test_closing_frees_the_plot(adata):
 @needs_extra
 def test_bad_input_is_refused_before_a_widget_is_made(adata, monkeypatch):
     monkeypatch.delattr("scml_sc.pl._explore._widget_class")
-    with pytest.raises(TypeError, match="AnnData.*ndarray"):
+    with pytest.raises(TypeError, match=r"AnnData.*ndarray"):
         scml_sc.pl.explore(adata.obsm["X_scml"])
     with pytest.raises(KeyError, match="'umap'"):
         scml_sc.pl.explore(adata, basis="umap")

@@ -73,15 +73,15 @@ def test_a_mapping_under_another_key_is_found_and_a_picture_of_its_own_is_refuse
     tl.ingest(query, reference, obs="kind", key_added="onto")
     top = layers(pl.ingest(query, reference, show=False))[1]
     assert colors_at(top, query.obsm["onto"]) == [COLORS[kind] for kind in query.obs["kind"]]
-    with pytest.raises(ValueError, match="`basis`.*'onto'"):
+    with pytest.raises(ValueError, match=r"`basis`.*'onto'"):
         pl.ingest(query, reference, basis="scml", show=False)
 
 
 def test_the_wrong_reference_is_noticed(pair):
     query, reference = pair
-    with pytest.warns(UserWarning, match="outside.*reference"):
+    with pytest.warns(UserWarning, match=r"outside.*reference"):
         pl.ingest(query, reference[reference.obs["kind"] == "a"], show=False)
-    with pytest.raises(KeyError, match="'X_scml'.*adata_ref"):
+    with pytest.raises(KeyError, match=r"'X_scml'.*adata_ref"):
         pl.ingest(query, anndata.AnnData(reference.X), show=False)
     with pytest.raises(ValueError, match="components"):
         pl.ingest(query, reference, components="2,1", show=False)

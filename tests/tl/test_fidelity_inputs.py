@@ -106,7 +106,7 @@ def test_a_picture_of_a_graph_alone_is_compared_with_that_graph(adata):
     with pytest.raises(ValueError, match="`metric`"):
         tl.fidelity(adata, metric="cosine")
     del adata.obsp["connectivities"], adata.obsp["distances"]
-    with pytest.raises(ValueError, match="graph 'neighbors'.*missing"):
+    with pytest.raises(ValueError, match=r"graph 'neighbors'.*missing"):
         tl.fidelity(adata)
 
 
@@ -128,7 +128,7 @@ def test_batches_that_a_graph_mixes_are_no_false_contact(adata):
     assert quality(adata, use_rep="X_pca") < 0.6
     assert len(adata.uns["scml_fidelity"]["false_contacts"]) >= 4
     pp.neighbors(adata)
-    with pytest.raises(ValueError, match="'neighbors'.*replaced"):
+    with pytest.raises(ValueError, match=r"'neighbors'.*replaced"):
         tl.fidelity(adata)
 
 
@@ -136,9 +136,9 @@ def test_what_cannot_be_verified_is_said(adata):
     reference, query = adata[:400].copy(), adata[400:].copy()
     tl.scml(reference, use_rep="X")
     tl.ingest(query, reference)
-    with pytest.warns(UserWarning, match="mapped.*reference"):
+    with pytest.warns(UserWarning, match=r"mapped.*reference"):
         assert quality(query) > 0.95
-    with pytest.warns(UserWarning, match="200 of 600.*checksum"):
+    with pytest.warns(UserWarning, match=r"200 of 600.*checksum"):
         assert quality(anndata.concat([reference, query], join="outer", uns_merge="first")) > 0.95
 
 
@@ -173,7 +173,7 @@ def test_lazy_values_are_read_and_too_many_are_sampled(adata, monkeypatch):
     monkeypatch.setattr("scml_sc._embedding.fitting.MOST_CELLS_LOADED", 500)
     monkeypatch.setattr("scml_sc._embedding.fitting.DEFAULT_SAMPLE_SIZE", 400)
     spoil(adata)
-    with pytest.warns(UserWarning, match="sample of 400.*600"):
+    with pytest.warns(UserWarning, match=r"sample of 400.*600"):
         tl.fidelity(adata, groupby="kind")
     assert adata.obs["scml_fidelity"].count() == 400
     assert adata.uns["scml_fidelity"]["false_gaps"].loc[0, ["group_1", "group_2"]].tolist() == ["c", "c"]
@@ -214,7 +214,7 @@ def test_bad_input_is_refused_with_nothing_written(adata, damage, options, messa
 def test_the_remedy_for_a_changed_matrix_works(adata):
     tl.scml(adata)
     adata.obsm["X_pca"] *= 2
-    with pytest.raises(ValueError, match="changed.*`use_rep='X_pca'`"):
+    with pytest.raises(ValueError, match=r"changed.*`use_rep='X_pca'`"):
         tl.fidelity(adata)
     assert quality(adata, use_rep="X_pca") > 0.95
 
@@ -230,7 +230,10 @@ def test_results_survive_saving(adata, reopen, groupby, spoilt):
         spoil(adata)
     tl.fidelity(adata, groupby=groupby)
     del adata.obs["binned"]  # anndata cannot store intervals
-    reopened = reopen(adata)
+    # Zarr takes long over each small array, so only what the result and its plot need is saved.
+    obs = adata.obs.filter(["scml_fidelity", groupby])
+    uns, obsm = {"scml_fidelity": adata.uns["scml_fidelity"]}, {"X_scml": adata.obsm["X_scml"]}
+    reopened = reopen(anndata.AnnData(obs=obs, uns=uns, obsm=obsm))
     for name in ("false_gaps", "false_contacts"):
         before, after = (each.uns["scml_fidelity"][name] for each in (adata, reopened))
         assert len(after) == spoilt

@@ -1,4 +1,4 @@
-"""Where the names of populations are written on a picture."""
+"""Where the labels of populations are placed on an embedding."""
 
 import anndata
 import matplotlib.pyplot as plt
