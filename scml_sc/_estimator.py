@@ -1,4 +1,4 @@
-"""The scikit-learn face of scML."""
+"""`SCML`, the scikit-learn estimator."""
 
 from __future__ import annotations
 
@@ -36,14 +36,15 @@ _PICKLE_FORMAT = 2
 class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Scalable manifold learning (scML) of the rows of a matrix.
 
-    Samples landmarks, lays them out and places the other rows around them. For AnnData, use :func:`scml_sc.tl.scml`.
-    Each row counts as a cell. An option that is `None` takes the flavor's value.
+    The method samples landmarks, lays them out and places the other rows around them. Each row is one cell. An option
+    that is `None` takes the default of the chosen `flavor`. For an AnnData, use :func:`scml_sc.tl.scml`.
 
     Parameters
     ----------
     {options}
     n_jobs
-        Threads; -1 is all cores and `None` is one. The result does not depend on it, except with pynndescent.
+        The number of threads, where -1 means all cores and `None` means one. The result does not depend on it, except
+        when pynndescent finds the neighbours. Default: -1.
 
     Attributes
     ----------
@@ -52,7 +53,8 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     landmarks_ : numpy.ndarray
         The indices of the rows that are landmarks.
     params_ : dict
-        The values really used, which replay the run unless `init_pos` was an array: that is recorded as ``"array"``.
+        The parameter values that were actually used. Passing them to `SCML` repeats the run, unless `init_pos` was
+        an array, which is recorded only as ``"array"``.
 
     Examples
     --------
@@ -64,7 +66,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ((1500, 2), (297, 2))
     """
 
-    __module__ = "scml_sc"  # the name that pickles give, so that they outlive any move of this file
+    __module__ = "scml_sc"  # pickles store this name, so they still load if this file moves
 
     def __init__(
         self,
@@ -127,9 +129,9 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self.fit(X).embedding_.copy()
 
     def transform(self, X: Any) -> np.ndarray:
-        """Place the rows of `X` on the embedding, each from its nearest fitted rows alone.
+        """Place new rows on the embedding. Each position depends only on that row's nearest fitted rows.
 
-        A fitted row lands on its own place. A Dask array is mapped block by block, and the result is in memory.
+        A fitted row gets its own position. A Dask array is mapped block by block, and the result is in memory.
         """
         check_is_fitted(self, "embedding_")
         rows, n_jobs = self._validate(X, reset=False), resolve_jobs(self.n_jobs)
@@ -154,7 +156,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"n_neighbors": None, "density": 0.0, **state}  # options that older pickles lack
-        version = state.pop("_format", 1)  # format 1 has no number, and holds the `Reference` itself
+        version = state.pop("_format", 1)  # format 1 has no such key, and holds the `Reference` object itself
         if version > _PICKLE_FORMAT:
             raise ValueError(
                 f"This `SCML` was pickled in format {version}, which is newer than this version of scml_sc: it reads "

@@ -143,7 +143,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="expecting 10 features"):
         model.transform(x[:, :4])
     for size in (1, 2.5, "all", True):
-        with pytest.raises(ValueError, match="`sample_size` must be"):
+        with pytest.raises(ValueError, match="`sample_size`"):
             SCML(sample_size=size).fit(x)
 
 

@@ -58,5 +58,5 @@ def test_a_pickle_names_only_the_public_class(container, options):
 
 def test_a_newer_format_is_refused():
     state = SCML().__getstate__()
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade scml_sc"):
+    with pytest.raises(ValueError, match="format 3"):
         SCML().__setstate__(state | {"_format": 3})

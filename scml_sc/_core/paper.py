@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import Spacing, Tuning, cell_places, map_landmarks, refine
+from .descent import Tuning, fit_global_map, refine, target_spacing
 from .landmark import (
     aggregate,
     gaussian_affinities,
     landmark_search,
     minimize_divergence,
     nearest_landmarks,
+    neighbor_means,
     place_cells,
     sample_landmarks,
     start_layout,
@@ -37,25 +38,25 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, conte
     context.begin("preparing")  # step 1
     scaling = Scaling.fit(matrix, minmax=settings.minmax, metric=settings.metric)
     points, origins = distinct_cells(matrix, scaling, workers)
-    order = lexicographic_order(points)  # decides the ties of every later step
+    order = lexicographic_order(points)  # so that ties in later steps do not depend on the order of the input
     cells, origins = make_space(points[order], settings.metric, settings.knn_method), origins.take(order)
     del points
 
     context.begin("neighbours")  # step 2
-    searched = leading_components(cells, d + 1, workers)  # where this search and that of steps 4 and 5 run
+    searched = leading_components(cells, d + 1, workers)  # steps 2 to 5 measure distances in this space
     neighbors = list_search(searched, settings.k1, settings.n_neighbors, context).around(searched.points)
 
     context.begin("landmarks")  # step 3: plum pudding sampling
     landmarks = sample_landmarks(searched, neighbors, settings.k1, d, context)
     space, rows = cells.take(landmarks.rows), origins.rows[landmarks.rows]
     searched = space if searched is cells else searched.take(landmarks.rows)
-    if not settings.n_neighbors:  # only the last stage needs them again
+    if not settings.n_neighbors:  # free the memory, unless the refinement needs them
         del neighbors
 
     context.begin("affinities")  # steps 4 and 5: early aggregation, eqs. 1 to 5
     search = landmark_search(searched, settings.k2, context)
-    among = search.around(searched.points)
-    affinities = gaussian_affinities(aggregate(searched, among, landmarks, settings.aggregation, workers))
+    knn = search.around(searched.points)
+    affinities = gaussian_affinities(aggregate(searched, knn, landmarks, settings.aggregation, workers))
 
     context.begin("start")  # step 6
     layout, init_pos = start_layout(space, affinities, settings.init_pos, context, n_components=d, input_rows=rows)
@@ -64,18 +65,18 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, conte
     layout = minimize_divergence(layout, affinities, settings.n_epochs, context)
 
     context.begin("placement")  # steps 8 and 9: scales (eq. 16) and constrained locally linear embedding (eq. 13)
-    if searched is not space:  # placement measures in all features
+    if searched is not space:  # placement measures distances in all features
         search = landmark_search(space, search.k, context)
-    nearest = nearest_landmarks(cells, landmarks, search, among, d, workers)
+    nearest = nearest_landmarks(cells, landmarks, search, knn, d, workers)
     placed = place_cells(space, landmarks, layout, nearest, context, group_size=search.k)
 
     if settings.n_neighbors:  # not in the paper, and only if `refine_epochs` asks for it
         context.begin("refinement")
         graph = cell_graph(neighbors, settings.n_neighbors, workers, tuning.edges)
-        spacing = Spacing.from_lists(neighbors, settings.density, d, tuning) if settings.density else None
-        places = map_landmarks(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, context, layout)
-        places = cell_places(places, nearest)
-        placed = refine(placed, graph, places, settings.compactness, settings.refine_epochs, tuning, context, spacing)
+        spacing = target_spacing(neighbors, settings.density, d, tuning)
+        global_map = fit_global_map(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, context, layout)
+        cell_map = neighbor_means(global_map, nearest.indices)
+        placed = refine(placed, graph, cell_map, settings.compactness, settings.refine_epochs, tuning, context, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
     return Embedding(origins.coordinates(placed), np.sort(rows), used)

@@ -107,16 +107,17 @@ def test_published_figures(name, n_landmarks, accuracy):
     assert knn_accuracy(model.embedding_, table[:, -1]) >= accuracy - 0.02
 
 
-def test_no_map_landmarks_is_drawn_unless_the_last_stage_needs_it(calls):
-    x, drawn = blobs(300)[0], calls(paper, "map_landmarks")
+def test_no_global_map_is_fitted_unless_the_refinement_needs_it(calls):
+    x, drawn = blobs(300)[0], calls(paper, "fit_global_map")
     SCML(flavor="paper").fit(x)
     assert len(drawn) == 0
     SCML(flavor="paper", refine_epochs=3).fit(x)
     assert len(drawn) == 1
 
 
-def test_a_halved_k1_searches_the_same_components(calls):
+def test_a_halved_k1_searches_the_same_components(calls, monkeypatch):
+    monkeypatch.setattr(lists, "_PAPER_CELLS", 100)
     projections = calls(lists, "fit_projection")
-    model = SCML(flavor="paper", k1=3000, n_epochs=0, init_pos="mds").fit(blobs(5001, 51, n_blobs=2)[0])
-    assert model.params_["k1"] < 3000
+    model = SCML(flavor="paper", k1=300, n_epochs=0, init_pos="mds").fit(blobs(500, 51, n_blobs=2)[0])
+    assert model.params_["k1"] < 300
     assert len(projections) == 1

@@ -12,7 +12,7 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import scml_sc
-from scml_sc._core.clustering.cdc_centrality import _facet_variance
+from scml_sc._core.clustering.cdc import _facet_variance
 
 
 def embedded(points):
@@ -153,20 +153,20 @@ LINE = np.random.default_rng(0).normal(size=(200, 1))
 @pytest.mark.parametrize(
     ("points", "options", "message"),
     [
-        *[(blobs(), {"ratio": ratio}, "between 0 and 1") for ratio in (0, 1, -0.5, 95, np.nan, "0.9")],
-        *[(blobs(), {"k": k}, "whole number of at least 2") for k in (1, 2.5, None)],
+        *[(blobs(), {"ratio": ratio}, "ratio") for ratio in (0, 1, -0.5, 95, np.nan, "0.9")],
+        *[(blobs(), {"k": k}, "`k`") for k in (1, 2.5, None)],
         (blobs(), {"n_jobs": 0}, "n_jobs"),
-        (blobs(20), {}, "more than 20 distinct"),
-        (np.zeros((0, 2)), {}, "more than 20 distinct"),
-        (np.ones((100, 2)), {}, "lie on 1"),
+        (blobs(20), {}, "k=20.*distinct"),
+        (np.zeros((0, 2)), {}, "k=20.*distinct"),
+        (np.ones((100, 2)), {}, r"distinct.*\b1\b"),
         (LINE * [1, 0], {}, "collinear"),
         ((LINE * [1, 0.3] + 7).astype(np.float32), {}, "collinear"),
-        (blobs() @ [[1, 0, 2], [0, 1, 3]], {}, "fewer than their 3"),
-        (np.array([[x, y] for x in range(100) for y in (0, 1000)]), {"ratio": 0.5}, "no internal point"),
-        (LINE, {}, "2 to 5 dimensions"),
-        (blobs(n_dims=6), {}, "2 to 5 dimensions"),
-        (blobs(n_dims=3), {"k": 3}, "at least 4"),
-        (np.vstack([blobs(), [np.nan, 0]]), {}, "NaN or infinite coordinates in 1"),
+        (blobs() @ [[1, 0, 2], [0, 1, 3]], {}, "3 dimensions"),
+        (np.array([[x, y] for x in range(100) for y in (0, 1000)]), {"ratio": 0.5}, "ratio=0.5"),
+        (LINE, {}, r"dimensions.*\b1\b"),
+        (blobs(n_dims=6), {}, r"dimensions.*\b6\b"),
+        (blobs(n_dims=3), {"k": 3}, "`k`.*4"),
+        (np.vstack([blobs(), [np.nan, 0]]), {}, "NaN"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_written(points, options, message):

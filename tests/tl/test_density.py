@@ -130,7 +130,7 @@ def test_a_graph_without_its_distances_is_refused():
     adata = cells(populations([1, 2], n_each=200)[0])
     pp.neighbors(adata)
     adata.obsm["X_pca"] = np.random.default_rng(0).permutation(adata.obsm["X_pca"])
-    with pytest.raises(ValueError, match="Drop `density`"):
+    with pytest.raises(ValueError, match="`density`"):
         tl.scml(adata, neighbors_key="neighbors", density=1)
     assert "X_scml" not in adata.obsm
 
@@ -148,9 +148,9 @@ def test_degenerate_input_keeps_its_cells_apart(x):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        *(({"density": value}, "`density` must be .* from 0 to 1") for value in (-0.1, 1.5, np.nan, "high", None)),
-        ({"density": 0.5, "flavor": "paper"}, "`density` acts on the last stage"),
-        ({"density": 0.5, "refine_epochs": 0}, "`density` acts on the last stage"),
+        *(({"density": value}, "`density`.*0.*1") for value in (-0.1, 1.5, np.nan, "high", None)),
+        ({"density": 0.5, "flavor": "paper"}, "`density`.*refine_epochs"),
+        ({"density": 0.5, "refine_epochs": 0}, "`density`.*refine_epochs"),
     ],
 )
 def test_bad_values_are_refused_before_any_work(options, message):

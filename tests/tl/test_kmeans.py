@@ -41,10 +41,10 @@ def test_the_stored_seed_replays_the_run(random_state, tmp_path):
 @pytest.mark.parametrize(
     ("points", "n_clusters", "message"),
     [
-        (np.eye(3), 0, "whole number of at least 1"),
-        (np.eye(3), 2.0, "whole number of at least 1"),
-        (np.eye(3), 4, "lie on 3 distinct"),
-        (np.ones((50, 2)), 2, "lie on 1 distinct"),
+        (np.eye(3), 0, "n_clusters"),
+        (np.eye(3), 2.0, "n_clusters"),
+        (np.eye(3), 4, "3 distinct"),
+        (np.ones((50, 2)), 2, "1 distinct"),
         (np.full((5, 2), np.nan), 2, "NaN"),
     ],
 )
@@ -68,6 +68,6 @@ def test_a_view_of_a_backed_file_is_clustered_only_as_a_copy(tool, options, tmp_
     points = np.random.default_rng(0).normal(size=(200, 2))
     anndata.AnnData(points, obsm={"X_scml": points}).write_h5ad(tmp_path / "cells.h5ad")
     view, cluster = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:100], getattr(scml_sc.tl, tool)
-    with pytest.raises(ValueError, match="through a view"):
+    with pytest.raises(ValueError, match="view"):
         cluster(view, **options)
     assert len(cluster(view, **options, copy=True).obs[tool]) == 100

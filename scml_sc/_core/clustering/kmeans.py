@@ -10,24 +10,24 @@ from .cdc import number_by_size
 
 MAX_ITERATIONS = 200
 N_STARTS = 10
-#: With more cells, the starts compete on a sample of this size and only the winner runs on all.
-MOST_CELLS_PER_START = 50_000
+#: With more cells, the initialisations are compared on a sample of this size, and only the best runs on all cells.
+MAX_CELLS_PER_START = 50_000
 
 
 def cluster_by_kmeans(points: np.ndarray, n_clusters: int, *, seed: int) -> np.ndarray:
-    """Return each finite point's cluster, numbered from 0 by falling size."""
+    """Return the cluster of each point, numbered from 0 by descending size. The points must be finite."""
     from sklearn.cluster import KMeans
 
     whole_number("n_clusters", n_clusters)
     sample = points
-    if len(points) > MOST_CELLS_PER_START:
-        sample = points[np.random.default_rng(seed).choice(len(points), MOST_CELLS_PER_START, replace=False)]
+    if len(points) > MAX_CELLS_PER_START:
+        sample = points[np.random.default_rng(seed).choice(len(points), MAX_CELLS_PER_START, replace=False)]
     if len(np.unique(sample, axis=0)) < n_clusters:
         sample = points
         if (n_distinct := len(np.unique(points, axis=0))) < n_clusters:
             raise ValueError(
                 f"K-means cannot make {n_clusters} clusters: the {len(points)} cell(s) lie on {n_distinct} distinct "
-                "point(s). Ask for fewer clusters, or use an embedding that tells the cells apart."
+                "point(s). Ask for fewer clusters."
             )
     # On several threads, the order of the sums and so the clusters would vary from run to run.
     with threadpool_limits(1, user_api="openmp"):

@@ -1,8 +1,8 @@
-"""What the refined flavor adds: a global map, and a descent on one energy that ties the picture to it."""
+"""The layout of the refined flavor: a global map, and gradient descent on an energy whose terms are in `forces`."""
 
-from .epochs import lay_out_landmarks, refine
-from .global_map import cell_places, map_landmarks
-from .spacing import Spacing
+from .density import target_spacing
+from .global_map import fit_global_map
+from .optimizer import lay_out_landmarks, refine
 from .tuning import Tuning
 
-__all__ = ["Spacing", "Tuning", "cell_places", "lay_out_landmarks", "map_landmarks", "refine"]
+__all__ = ["Tuning", "fit_global_map", "lay_out_landmarks", "refine", "target_spacing"]

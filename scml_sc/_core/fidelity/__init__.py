@@ -1,9 +1,7 @@
-"""Where a picture, ours or any other, misleads. Read `check` first."""
+"""Find where an embedding, ours or any other, misrepresents the data. Start with `check`."""
 
-from .check import STAGES, Data, Verdict, check_picture
-from .findings import Finding
-from .necks import Pairs, count_broken_necks, find_islands, mutual_pairs
-from .scores import DOUBTFUL
+from .check import DOUBTFUL, STAGES, Data, check_picture
+from .findings import Finding, Pairs, count_broken_necks, find_islands, mutual_pairs
 
 __all__ = [
     "DOUBTFUL",
@@ -11,7 +9,6 @@ __all__ = [
     "Data",
     "Finding",
     "Pairs",
-    "Verdict",
     "check_picture",
     "count_broken_necks",
     "find_islands",

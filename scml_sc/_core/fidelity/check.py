@@ -1,4 +1,4 @@
-"""The check of one picture against the cells' neighbours in the data."""
+"""Compare an embedding with the neighbours in the data: score each cell, then look for false gaps and contacts."""
 
 from __future__ import annotations
 
@@ -10,20 +10,21 @@ import numpy as np
 
 from ..runtime import Context, Matrix, Observer, Workers
 from ..search import N_NEIGHBORS, RowMapping, StoredGraph, TreeSearch, list_overlaps, searched_lists, stored_lists
-from .findings import Finding, Side, find_contacts, find_gaps
-from .kinship import Kinship
-from .necks import in_frame, mutual_pairs
-from .patches import Patches, sparse_neighbors
-from .scores import DOUBTFUL, score_cells
+from .findings import Bins, Finding, Side, distant_mutual_pairs, find_contacts, find_gaps, mutual_pairs, to_unit_frame
+from .similarity import Microclusters
 
 STAGES = ("preparing", "neighbours", "scores", "findings")
-_MOST_CELLS_UNCROWDED = 50_000  # beyond this, findings need more evidence
-_STRAY = 0.25  # a cell among strangers, with a smaller share of its neighbours near, is no part of any shape
-_JITTER, _FARTHEST = 1e-7, 1e6  # in frames; a KD-tree is quadratic among equal points
+#: A cell with a lower score is marked as doubtful.
+DOUBTFUL = 0.5
+_MIN_RECALL = 0.25  # a cell below this recall, and below a precision of DOUBTFUL, is left out of the islands
+_CROWDED_CELLS = 50_000  # the thresholds of the findings grow with crowding = max(n_cells / _CROWDED_CELLS, 1)
+_JITTER, _MAX_COORDINATE = 1e-7, 1e6  # in frames; a KD-tree takes quadratic time among equal points
+_PAIRS_PER_CLUSTER = 128
+_CELLS_PER_CHUNK = 2**11
 
 
 class Data(NamedTuple):
-    """What a picture is compared with: a matrix and the way to search it, or a graph that may correct one."""
+    """What an embedding is compared with: a matrix and the options of its neighbour search, or a stored graph."""
 
     matrix: Matrix | None
     metric: str
@@ -32,7 +33,7 @@ class Data(NamedTuple):
     graph: StoredGraph | None = None
 
 
-class Verdict(NamedTuple):
+class CheckResult(NamedTuple):
     """A score for each row, and the findings, strongest first."""
 
     scores: np.ndarray
@@ -40,54 +41,90 @@ class Verdict(NamedTuple):
     contacts: list[Finding]
 
 
-def check_picture(picture: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> Verdict:
-    """Compare the first two dimensions of a finite picture with the data."""
+def check_picture(embedding: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> CheckResult:
+    """Compare the first two dimensions of a finite embedding with the data."""
     with Workers(n_jobs, observer.heartbeat) as workers:
         context = Context(seed, workers, observer)
-        origins, indices = _true_neighbors(data, context)
-        return _check(picture, origins, indices, context)
+        return _check(embedding, *_data_neighbors(data, context), context)
 
 
-def _true_neighbors(data: Data, context: Context) -> tuple[RowMapping, np.ndarray]:
+def _data_neighbors(data: Data, context: Context) -> tuple[RowMapping, np.ndarray]:
     if data.graph is None:
         search = partial(searched_lists, minmax=data.minmax, metric=data.metric, knn_method=data.knn_method)
-        listed = search(data.matrix, context, k1=0, n_neighbors=N_NEIGHBORS)
+        found = search(data.matrix, context, k1=0, n_neighbors=N_NEIGHBORS)
     else:
-        listed = stored_lists(data.graph, data.matrix, data.metric, context)
-    return listed.origins, np.ascontiguousarray(listed.neighbors.indices[:, :N_NEIGHBORS])
+        found = stored_lists(data.graph, data.matrix, data.metric, context)
+    return found.origins, np.ascontiguousarray(found.neighbors.indices[:, :N_NEIGHBORS])
 
 
-def _check(picture: np.ndarray, origins: RowMapping, indices: np.ndarray, context: Context) -> Verdict:
+def _check(embedding: np.ndarray, origins: RowMapping, indices: np.ndarray, context: Context) -> CheckResult:
     context.begin("scores")
-    (n_cells, width), lists, workers = indices.shape, indices[:, 1:], context.workers
+    (n_cells, k), in_data, workers = indices.shape, indices[:, 1:], context.workers
     shared, mutual = list_overlaps(indices, workers)
-    found_kinship = workers.start(partial(Kinship.from_lists, lists, shared, mutual))
+    wait_for_clusters = workers.start(partial(Microclusters.fit, in_data, shared, mutual))
 
-    # A row that repeats another has that one's neighbours, but a picture may put it elsewhere. Such rows come last.
-    repeats = np.flatnonzero(origins.twins != np.arange(len(picture)))
-    rows = np.concatenate([origins.rows, repeats])
-    plane = np.clip(in_frame(picture)[rows], -_FARTHEST, _FARTHEST)
-    plane += context.rng("ties").uniform(0, _JITTER, plane.shape)
-    search = TreeSearch(plane[:n_cells], width, workers)
-    around, distances = search.around(plane[:n_cells])
-    adjacent = sparse_neighbors(around, distances[:, -1])
+    # A duplicate row has the same neighbours in the data, but an embedding may put it elsewhere. Such rows come last.
+    duplicates = np.flatnonzero(origins.twins != np.arange(len(embedding)))
+    rows = np.concatenate([origins.rows, duplicates])
+    xy = np.clip(to_unit_frame(embedding)[rows], -_MAX_COORDINATE, _MAX_COORDINATE)
+    xy += context.rng("ties").uniform(0, _JITTER, xy.shape)
+    search = TreeSearch(xy[:n_cells], k, workers)
+    in_embedding, distances = search.around(xy[:n_cells])
+    adjacent = distant_mutual_pairs(in_embedding, distances[:, -1])
     del distances
-    if len(repeats):
-        around = np.vstack([around, search(plane[n_cells:]).indices])
-        lists = np.vstack([lists, lists[origins.cells()[repeats]]])
-    kinship, scores = found_kinship(), np.empty(len(rows), np.float32)
-    near, kin = score_cells(plane @ [1, 1j], lists, around[:, 1:], kinship, context)
-    scores[rows] = near * kin
-    del search, around
+    if len(duplicates):
+        in_embedding = np.vstack([in_embedding, search(xy[n_cells:]).indices])
+        in_data = np.vstack([in_data, in_data[origins.cells()[duplicates]]])
+    clusters, scores = wait_for_clusters(), np.empty(len(rows), np.float32)
+    recall, precision = _score_cells(xy @ [1, 1j], in_data, in_embedding[:, 1:], clusters, context)
+    scores[rows] = recall * precision
+    del search, in_embedding
 
     context.begin("findings")
-    crowding, kept = max(n_cells / _MOST_CELLS_UNCROWDED, 1), (near >= _STRAY) | (kin >= DOUBTFUL)
-    patches = Patches.find(plane[:n_cells], kept[:n_cells], adjacent, kinship, crowding)
-    gaps = find_gaps(patches, mutual_pairs(indices[:, 1:], mutual), kinship, crowding)
-    return Verdict(scores, _in_rows(gaps, rows), _in_rows(find_contacts(patches, kinship, crowding), rows))
+    crowding, kept = max(n_cells / _CROWDED_CELLS, 1), (recall >= _MIN_RECALL) | (precision >= DOUBTFUL)
+    bins = Bins.fit(xy[:n_cells], kept[:n_cells], adjacent, clusters, crowding)
+    gaps = find_gaps(bins, mutual_pairs(indices[:, 1:], mutual), clusters, crowding)
+    contacts = find_contacts(bins, clusters, crowding)
+    return CheckResult(scores, _sorted_with_input_rows(gaps, rows), _sorted_with_input_rows(contacts, rows))
 
 
-def _in_rows(findings: Iterable[Finding], rows: np.ndarray) -> list[Finding]:
+def _score_cells(
+    positions: np.ndarray, in_data: np.ndarray, in_embedding: np.ndarray, clusters: Microclusters, context: Context
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a soft recall and precision of each cell's neighbours. `positions` are complex numbers, x + iy.
+
+    Recall is the mean of ``1 / (1 + (distance / tolerance)⁴)`` over the neighbours in the data. Precision is the mean
+    of ``1 - (1 - similarity)⁴`` over the neighbours in the embedding, which is 1/2 at a similarity of 0.16.
+    """
+    tolerances = _tolerances(positions[: len(clusters.labels)], clusters.labels, context.rng("widths"))
+    recall, precision = np.empty((2, len(positions)), np.float32)
+
+    def score(start: int, stop: int) -> None:
+        # The microclusters of a cell's neighbours are used instead of its own, which may straddle two populations.
+        labels = clusters.labels[in_data[start:stop]]
+        tolerance = np.sort(tolerances[labels], axis=1)[:, labels.shape[1] // 2, None]
+        squares = np.square(np.abs(positions[in_data[start:stop]] - positions[start:stop, None]) / tolerance)
+        recall[start:stop] = (1 / (1 + np.square(squares))).mean(axis=1)
+        similarity = clusters.similarity(labels, clusters.labels[in_embedding[start:stop]])
+        precision[start:stop] = 1 - ((1 - similarity) ** 4).mean(axis=1)
+
+    context.workers.map(score, len(positions), _CELLS_PER_CHUNK)
+    return recall, precision
+
+
+def _tolerances(positions: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return ``max(6 * width, 0.05)`` for each microcluster.
+
+    The width is the 30th percentile of the distances between its cells, which is low so that a tear does not raise it.
+    """
+    sizes = np.bincount(labels)[:, None]
+    starts, steps = rng.integers([sizes, np.maximum(sizes - 1, 1)], size=(2, len(sizes), _PAIRS_PER_CLUSTER))
+    drawn = np.cumsum(sizes, axis=0) - sizes + [starts, (starts + 1 + steps) % sizes]
+    first, second = positions[np.argsort(labels, kind="stable")[drawn]]
+    return np.maximum(6 * np.quantile(np.abs(first - second), 0.3, axis=1), 0.05)
+
+
+def _sorted_with_input_rows(findings: Iterable[Finding], rows: np.ndarray) -> list[Finding]:
     return [
         Finding([Side(int(island), rows[cells], int(rows[anchor])) for island, cells, anchor in sides], strength)
         for sides, strength in sorted(findings, key=lambda finding: -finding.strength)

@@ -1,14 +1,12 @@
-"""The paper's steps 3 to 9: sample landmarks, relate them, lay them out, and place the other cells."""
+"""Steps 3 to 9 of docs/method.md: sample landmarks, build their graph, lay it out, and place the other cells."""
 
 from .affinities import aggregate, gaussian_affinities, landmark_search, without_diagonal
-from .layout import minimize_divergence
-from .placement import nearest_landmarks, optimal_scales, place, place_cells
-from .repulsion import Force, PairRepulsion, Strength
+from .layout import PairRepulsion, Strength, minimize_divergence
+from .placement import nearest_landmarks, neighbor_means, optimal_scales, place_by_clle, place_cells
 from .sampling import sample_landmarks
-from .start import classical_scaling, start_layout, with_radius
+from .start import classical_scaling, scale_to_radius, start_layout
 
 __all__ = [
-    "Force",
     "PairRepulsion",
     "Strength",
     "aggregate",
@@ -17,11 +15,12 @@ __all__ = [
     "landmark_search",
     "minimize_divergence",
     "nearest_landmarks",
+    "neighbor_means",
     "optimal_scales",
-    "place",
+    "place_by_clle",
     "place_cells",
     "sample_landmarks",
+    "scale_to_radius",
     "start_layout",
-    "with_radius",
     "without_diagonal",
 ]

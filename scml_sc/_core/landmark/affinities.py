@@ -1,4 +1,4 @@
-"""Steps 4 and 5: early aggregation, and the landmarks' Gaussian affinities."""
+"""Steps 4 and 5: early aggregation, and the Gaussian affinities between landmarks."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from ..runtime import Context, Workers, kernel
 from ..search import Neighbors, Search, Space, as_graph, keep_nearest
 from .sampling import Landmarks
 
-#: The share of true neighbours that an approximate search among landmarks aims for. They only sketch the picture.
+#: The target recall of an approximate search among landmarks. It is low because their layout is only a first draft.
 LANDMARK_RECALL = 0.6
 _CANDIDATES_PER_CHUNK = 2**18
 
 
 def landmark_search(space: Space, k2: int | None, context: Context) -> Search:
-    """Return the search for each landmark's k2 nearest; without `k2`, for the paper's number."""
-    return space.search(
-        min(k2 or default_k2(len(space)), len(space)), LANDMARK_RECALL, context.rng("affinities"), context.workers
-    )
+    """Build the search for the `k2` nearest landmarks. If `k2` is None, use the paper's default."""
+    k2 = min(k2 or default_k2(len(space)), len(space))
+    return space.search(k2, LANDMARK_RECALL, context.rng("affinities"), context.workers)
 
 
 def default_k2(n_landmarks: int) -> int:
@@ -30,45 +29,44 @@ def default_k2(n_landmarks: int) -> int:
     return min(n_landmarks, 9)
 
 
-def aggregate(space: Space, plain: Neighbors, landmarks: Landmarks, gamma: float, workers: Workers) -> Neighbors:
-    """Shorten the distances between landmarks whose lists overlap, and return each one's nearest (eqs. 1 and 2).
+def aggregate(space: Space, knn: Neighbors, landmarks: Landmarks, gamma: float, workers: Workers) -> Neighbors:
+    """Return the k2 nearest landmarks of each landmark under the aggregated distance (eqs. 1 and 2).
 
-    Distances only shrink, so the new nearest are among the `plain` nearest and the landmarks with an overlap.
+    That distance is ``d (1 - s)^gamma``, where s is the RNN-weighted share of a landmark's neighbouring cells that the
+    other has too. It never exceeds d, so the only candidates are those in `knn` and those with s > 0.
     """
     if not landmarks.k1:
-        return plain
-    n_landmarks, k2 = plain.indices.shape
-    lists, popularity = landmarks.lists, landmarks.popularity
-    holders = as_graph(lists, np.ones(lists.shape, np.bool_), len(popularity)).T.tocsr()
-    holder_ends, holder_rows = holders.indptr.astype(np.int64), holders.indices.astype(np.int32, copy=False)
-    most_candidates = np.minimum(np.diff(holder_ends)[lists].sum(axis=1) + k2, n_landmarks)
-    totals = popularity[lists].sum(axis=1, dtype=np.int64)
-    indices, distances = np.empty_like(plain.indices), np.full_like(plain.distances, np.inf)
+        return knn
+    n_landmarks, k2 = knn.indices.shape
+    lists, rnn_counts = landmarks.neighbors, landmarks.rnn_counts
+    covering = as_graph(lists, np.ones(lists.shape, np.bool_), len(rnn_counts)).T.tocsr()  # cells by landmarks
+    indptr, covered_by = covering.indptr.astype(np.int64), covering.indices.astype(np.int32, copy=False)
+    max_candidates = np.minimum(np.diff(indptr)[lists].sum(axis=1) + k2, n_landmarks)
+    totals = rnn_counts[lists].sum(axis=1, dtype=np.int64)
+    indices, distances = np.empty_like(knn.indices), np.full_like(knn.distances, np.inf)
 
     def shorten(start: int, stop: int) -> None:
-        rows, others, shared = np.zeros((3, most_candidates[start:stop].sum()), np.int32)
+        pairs = np.zeros((3, max_candidates[start:stop].sum()), np.int32)
         slots = np.zeros(n_landmarks, np.int32)
-        found = _overlaps(
-            lists, popularity, holder_ends, holder_rows, plain.indices, start, stop, slots, rows, others, shared
-        )
-        rows, others, shared = rows[:found], others[:found], shared[:found]
+        found = _find_candidates(lists, rnn_counts, indptr, covered_by, knn.indices, start, stop, slots, *pairs)
+        rows, others, shared = pairs[:, :found]
         factors = (1 - shared / totals[rows]).astype(np.float32).clip(0) ** np.float32(gamma)  # lists may repeat cells
         keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
-    workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / most_candidates.mean())
-    # Only a search that repeats a neighbour, for want of enough, leaves a list short.
-    short = np.isinf(distances)
-    indices[short], distances[short] = plain.indices[short], plain.distances[short]
+    workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / max_candidates.mean())
+    # A search that finds too few neighbours repeats one, which leaves fewer than k2 distinct candidates.
+    unfilled = np.isinf(distances)
+    indices[unfilled], distances[unfilled] = knn.indices[unfilled], knn.distances[unfilled]
     return Neighbors(indices, distances)
 
 
 @kernel
-def _overlaps(
+def _find_candidates(
     lists: np.ndarray,
-    popularity: np.ndarray,
-    holder_ends: np.ndarray,
-    holder_rows: np.ndarray,
-    plain: np.ndarray,
+    rnn_counts: np.ndarray,
+    indptr: np.ndarray,
+    covered_by: np.ndarray,
+    knn: np.ndarray,
     start: int,
     stop: int,
     slots: np.ndarray,
@@ -76,23 +74,23 @@ def _overlaps(
     others: np.ndarray,
     shared: np.ndarray,
 ) -> int:
-    """List each landmark's candidates once, with the popularity that their lists share (SNN), and return the count."""
+    """Write each candidate pair once, with the summed RNN count of the cells it shares. Return the number of pairs."""
     found = 0
     for row in range(start, stop):
-        first = found  # `slots` holds one more than a candidate's place, so older rows' entries are at most this
-        for place in range(plain.shape[1]):
-            other = np.uint32(plain[row, place])
+        first = found  # `slots` holds 1 + a candidate's position, so a value <= first is from an earlier row
+        for column in range(knn.shape[1]):
+            other = np.uint32(knn[row, column])
             if slots[other] <= first:
                 rows[found], others[found], slots[other] = row, other, found + 1
                 found += 1
-        for place in range(lists.shape[1]):
-            point = np.uint32(lists[row, place])
-            for holder in range(holder_ends[point], holder_ends[point + 1]):
-                other = np.uint32(holder_rows[holder])
+        for column in range(lists.shape[1]):
+            cell = np.uint32(lists[row, column])
+            for entry in range(indptr[cell], indptr[cell + 1]):
+                other = np.uint32(covered_by[entry])
                 if slots[other] <= first:
                     rows[found], others[found], slots[other] = row, other, found + 1
                     found += 1
-                shared[slots[other] - 1] += popularity[point]
+                shared[slots[other] - 1] += rnn_counts[cell]
     return found
 
 
@@ -105,5 +103,5 @@ def gaussian_affinities(neighbors: Neighbors) -> sparse.csr_array:
 
 
 def without_diagonal(graph: sparse.csr_array) -> sparse.csr_array:
-    """Return a graph without its loops."""
+    """Return the graph without self-loops."""
     return graph - sparse.diags_array(graph.diagonal(), format="csr")

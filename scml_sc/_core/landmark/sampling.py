@@ -1,4 +1,4 @@
-"""Step 3: plum pudding sampling (PPS)."""
+"""Step 3: choose the landmarks by plum pudding sampling (PPS)."""
 
 from __future__ import annotations
 
@@ -10,65 +10,62 @@ import numpy as np
 from ..runtime import Context, Matrix, kernel
 from ..search import CELL_RECALL, Neighbors, Search, Space
 
-# Lists that are searched for as they are needed come in blocks of this many entries.
-_ENTRIES_PER_BLOCK = 2**22
-_FEWEST_CANDIDATES = 64
-_MOST_CANDIDATES = 2**16
+_ENTRIES_PER_BLOCK = 2**22  # bounds the memory of neighbour lists that are searched on demand
+_MIN_BATCH, _MAX_BATCH = 64, 2**16  # candidates whose neighbours are fetched at once
 
 
 @dataclass(frozen=True)
 class Landmarks:
-    """The outcome of sampling."""
+    """The sampled landmarks and their neighbourhoods."""
 
-    #: The landmarks' rows, rising.
+    #: The row of each landmark among the cells, in ascending order.
     rows: np.ndarray
-    #: Each landmark's k1 + 1 nearest points, itself included.
-    lists: np.ndarray
-    #: For every point, the number of lists that hold it (RNN).
-    popularity: np.ndarray
+    #: The k1 + 1 nearest cells of each landmark, starting with itself.
+    neighbors: np.ndarray
+    #: For every cell, the number of neighbour lists that contain it (its reverse nearest neighbours, RNN).
+    rnn_counts: np.ndarray
 
     @property
     def k1(self) -> int:
-        """The number of other points that each landmark covers."""
-        return self.lists.shape[1] - 1
+        """The number of other cells that each landmark covers."""
+        return self.neighbors.shape[1] - 1
 
 
-def sample_landmarks(searched: Space, neighbors: Neighbors, k1: int, n_components: int, context: Context) -> Landmarks:
-    """Sample from the cells' lists, searching where those are too short. Halve `k1` while it leaves too few."""
-    k1 = min(k1, len(searched) - 1)
+def sample_landmarks(cells: Space, neighbors: Neighbors, k1: int, n_components: int, context: Context) -> Landmarks:
+    """Sample the landmarks, halving `k1` until there are the ``n_components + 2`` that a layout needs."""
+    k1 = min(k1, len(cells) - 1)
     while True:
         if k1 < neighbors.indices.shape[1]:
-            landmarks = sample_from_lists(neighbors.indices[:, : k1 + 1])
+            landmarks = _sample_from_lists(neighbors.indices[:, : k1 + 1])
         else:
-            search = searched.search(k1 + 1, CELL_RECALL, context.rng("landmarks"), context.workers)
-            landmarks = sample_by_searching(searched.points, search)
-        if len(landmarks.rows) >= min(n_components + 2, len(searched)):  # enough to span the picture
+            search = cells.search(k1 + 1, CELL_RECALL, context.rng("landmarks"), context.workers)
+            landmarks = _sample_by_searching(cells.points, search)
+        if len(landmarks.rows) >= min(n_components + 2, len(cells)):
             return landmarks
         k1 //= 2
 
 
-def sample_from_lists(lists: np.ndarray) -> Landmarks:
-    """Sample with every point's list at hand."""
-    popularity = np.zeros(len(lists), np.int32)
-    _count(np.ascontiguousarray(lists), popularity)
-    return _sample(popularity, lists.__getitem__, _MOST_CANDIDATES)
+def _sample_from_lists(lists: np.ndarray) -> Landmarks:
+    rnn_counts = np.zeros(len(lists), np.int32)
+    _count_rnn(np.ascontiguousarray(lists), rnn_counts)
+    return _sample(rnn_counts, lists.__getitem__, _MAX_BATCH)
 
 
-def sample_by_searching(points: Matrix, search: Search) -> Landmarks:
-    """Sample without holding every point's list, which a large k1 forbids: count first, then search again."""
-    popularity = np.zeros(points.shape[0], np.int32)
+def _sample_by_searching(points: Matrix, search: Search) -> Landmarks:
+    """Search once to count and again to sample, because with a large k1 the lists of all cells do not fit in memory."""
+    rnn_counts = np.zeros(points.shape[0], np.int32)
     block = _ENTRIES_PER_BLOCK // search.k + 1
     for start in range(0, points.shape[0], block):
-        _count(search.around(points, slice(start, start + block)).indices, popularity)
-    # Candidates of one batch may cover each other, which wastes their searches: expect few landmarks, ask for few.
-    batch = int(np.clip(points.shape[0] / search.k / 8, _FEWEST_CANDIDATES, max(block, _FEWEST_CANDIDATES)))
-    return _sample(popularity, lambda rows: search.around(points, rows).indices, batch)
+        _count_rnn(search.around(points, slice(start, start + block)).indices, rnn_counts)
+    # A search is wasted if another candidate of the batch covers the cell, so few landmarks call for small batches.
+    batch = int(np.clip(points.shape[0] / search.k / 8, _MIN_BATCH, max(block, _MIN_BATCH)))
+    return _sample(rnn_counts, lambda rows: search.around(points, rows).indices, batch)
 
 
-def _sample(popularity: np.ndarray, lists_of: Callable[[np.ndarray], np.ndarray], batch: int) -> Landmarks:
-    """Visit points by falling popularity; one that is not yet covered becomes a landmark and covers its list."""
-    waiting = np.argsort(-popularity, kind="stable")
-    covered = np.zeros(len(popularity), np.bool_)
+def _sample(rnn_counts: np.ndarray, lists_of: Callable[[np.ndarray], np.ndarray], batch: int) -> Landmarks:
+    """Visit the cells by descending RNN count. An uncovered cell becomes a landmark and covers its neighbours."""
+    waiting = np.argsort(-rnn_counts, kind="stable")
+    covered = np.zeros(len(rnn_counts), np.bool_)
     kept = []
     while len(waiting):
         lists = np.ascontiguousarray(lists_of(waiting[:batch]))
@@ -78,14 +75,14 @@ def _sample(popularity: np.ndarray, lists_of: Callable[[np.ndarray], np.ndarray]
         waiting = waiting[batch:][~covered[waiting[batch:]]]
     lists = np.concatenate(kept)
     lists = lists[np.argsort(lists[:, 0])]
-    return Landmarks(lists[:, 0].copy(), lists, popularity)
+    return Landmarks(lists[:, 0].copy(), lists, rnn_counts)
 
 
 @kernel
-def _count(lists: np.ndarray, popularity: np.ndarray) -> None:
+def _count_rnn(lists: np.ndarray, rnn_counts: np.ndarray) -> None:
     for row in range(len(lists)):
-        for place in range(lists.shape[1]):
-            popularity[lists[row, place]] += 1
+        for column in range(lists.shape[1]):
+            rnn_counts[lists[row, column]] += 1
 
 
 @kernel
@@ -93,5 +90,5 @@ def _cover(lists: np.ndarray, covered: np.ndarray, chosen: np.ndarray) -> None:
     for row in range(len(lists)):
         if not covered[lists[row, 0]]:
             chosen[row] = True
-            for place in range(lists.shape[1]):
-                covered[lists[row, place]] = True
+            for column in range(lists.shape[1]):
+                covered[lists[row, column]] = True

@@ -1,13 +1,9 @@
-"""New cells on a finished embedding, across a batch effect too, and the sample that a streamed input is mapped onto."""
+"""Mapping new cells (the query) onto a finished embedding (the reference). Start with `mapper`."""
 
-from .alignment import Alignment
-from .checksums import row_checksums
-from .correction import CELLS_FITTED
-from .mapper import Mapper
-from .reference import Reference, feature_bounds
+from .alignment import Alignment, Inflation, shrinkage_factors
+from .batch_effect import CELLS_FITTED, CELLS_JUDGED, FEWEST_CELLS
+from .mapper import Mapper, Reference, feature_bounds, row_checksums
 from .sample import sample_rows
-from .shift import CELLS_JUDGED, FEWEST_CELLS
-from .shrinkage import Inflation, shrinkage_factors
 
 __all__ = [
     "CELLS_FITTED",

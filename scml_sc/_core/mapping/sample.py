@@ -1,7 +1,7 @@
-"""A sample of one range of rows that keeps rare populations, for inputs that are embedded block by block.
+"""Choose the cells that `sample_size` embeds directly, from one block of rows, without losing rare populations.
 
-Most of it is drawn at random, which keeps the populations' proportions. The rest goes to the points that have too few
-of their own kind in the sample: those whose list of nearest sampled points reaches far into some denser population.
+Most cells are drawn at random, which keeps the proportions of the populations. The rest are the most isolated cells:
+their population has so few cells in the sample that their nearest sampled neighbours include a distant, denser one.
 """
 
 from __future__ import annotations
@@ -12,43 +12,40 @@ from ..runtime import Matrix, Workers
 from ..search import Scaling, Space, make_space
 
 _RANDOM_SHARE = 0.85
-#: A population counts as sampled when it fills a list of this length, all but the last few places.
-_LIST_LENGTH, _LAST_PLACES = 16, 4
-#: The choice is made in turns, so that one population, once it is sampled, leaves room for the next.
-_ROUNDS = 4
-_CANDIDATES_PER_PLACE = 8
+_N_NEIGHBORS, _N_FARTHEST = 16, 4  # a cell's radius is compared with those of the farthest 4 of its 16 neighbours
+_ROUNDS = 4  # isolation is measured again in each round, so that one rare population does not fill the whole quota
+_CANDIDATE_FACTOR = 8  # after the first round, only this many times the remaining quota are measured
 _RECALL = 0.9
 
 
 def sample_rows(
     matrix: Matrix, size: int, *, minmax: bool, metric: str, rng: np.random.Generator, workers: Workers
 ) -> np.ndarray:
-    """Return `size` rows, rising. Metrics other than the cosine are stood in for by the Euclidean one."""
+    """Return `size` row numbers in ascending order. Any `metric` other than cosine is treated as Euclidean."""
     shuffled = rng.permutation(matrix.shape[0])
     n_random = int(_RANDOM_SHARE * size)
-    if n_random <= 2 * _LIST_LENGTH or size >= len(shuffled):  # too few to tell what is rare, or no choice
+    if n_random <= 2 * _N_NEIGHBORS or size >= len(shuffled):  # too few to tell what is rare, or no choice
         return np.sort(shuffled[:size])
     metric = "cosine" if metric == "cosine" else "euclidean"
     points = Scaling.fit(matrix, minmax=minmax, metric=metric).apply(matrix, workers)
     space = make_space(points, metric, "approximate")
     chosen, waiting = shuffled[:n_random], shuffled[n_random:]
     for rounds_left in range(_ROUNDS, 0, -1):
-        n_places = size - len(chosen)
+        quota = size - len(chosen)
         ranked = waiting[np.argsort(-_isolation(space, waiting, chosen, rng, workers), kind="stable")]
-        n_taken = n_places // rounds_left
+        n_taken = quota // rounds_left
         chosen = np.concatenate([chosen, ranked[:n_taken]])
-        waiting = ranked[n_taken : _CANDIDATES_PER_PLACE * n_places]
+        waiting = ranked[n_taken : _CANDIDATE_FACTOR * quota]
     return np.sort(chosen)
 
 
 def _isolation(
     space: Space, rows: np.ndarray, chosen: np.ndarray, rng: np.random.Generator, workers: Workers
 ) -> np.ndarray:
-    """Return how far the rows' lists of chosen points reach, against the lists of the last points on them."""
+    """Return the radius of each row's neighbourhood among `chosen`, over the mean radius of its farthest neighbours."""
     sample = space.take(chosen)
-    search = sample.search(_LIST_LENGTH, _RECALL, rng, workers)
-    usual = search(sample.points).distances[:, -1].astype(np.float64)
+    search = sample.search(_N_NEIGHBORS, _RECALL, rng, workers)
+    radii = search(sample.points).distances[:, -1].astype(np.float64)
     indices, distances = search(space.points[rows])
-    reach = distances[:, -1]
-    # Among copies of one point the usual reach is zero, and a row that is one more copy is not isolated.
-    return reach / np.maximum(usual[indices[:, -_LAST_PLACES:]].mean(axis=1), 1e-30)
+    # Among duplicates both radii are 0, and one more duplicate must not count as isolated.
+    return distances[:, -1] / np.maximum(radii[indices[:, -_N_FARTHEST:]].mean(axis=1), 1e-30)

@@ -5,9 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist, pdist, squareform
 from simulated import blobs, random_graph
 
-from scml_sc._core.descent import Tuning, repulsion
-from scml_sc._core.descent.forces import Forces
-from scml_sc._core.descent.repulsion import make_repulsion
+from scml_sc._core.descent import Tuning, forces
+from scml_sc._core.descent.forces import Forces, make_repulsion
 from scml_sc._core.landmark import Strength
 
 FADING = Strength(30.0, 8.0, 0.8)
@@ -23,14 +22,14 @@ def plain_push(layout, strength):
     return weights.sum(axis=1)[:, None] * layout - weights @ layout
 
 
-def plain_energy(layout, graph, places, constants, edge_push):
+def plain_energy(layout, graph, global_map, constants, edge_push):
     c, squares = constants, pdist(layout, "sqeuclidean")
     weights = squareform(graph.toarray().astype(float))
     w, r2 = weights[weights > 0], squares[weights > 0]
     pull = w * c.core**2 / 2 * np.log1p(r2 / c.core**2)
     push = edge_push * w.mean() * c.min_dist**2 / 2 * np.log1p(r2 / c.min_dist**2)
     pairs = pair_energy(squares, c.near, c.far, c.reach)
-    return (pull - push).sum() + pairs.sum() / len(layout) + c.tie / 2 * np.square(layout - c.size * places).sum()
+    return (pull - push).sum() + pairs.sum() / len(layout) + c.tie / 2 * np.square(layout - c.size * global_map).sum()
 
 
 def push(force, layout, workers):
@@ -47,30 +46,30 @@ def relative_error(found, expected):
 @pytest.mark.parametrize("n_dims", [1, 2, 3, 10])
 @pytest.mark.parametrize("strength", [Strength(), FADING])
 def test_few_points_are_summed_exactly(n_dims, strength, rng, workers):
-    layout = blobs(repulsion.MOST_POINTS_EXACT, n_dims)[0]
+    layout = blobs(forces.MAX_POINTS_EXACT, n_dims)[0]
     found = push(make_repulsion(layout.shape, strength, rng), layout, workers)
     assert relative_error(found, plain_push(layout, strength)) < 1e-5
 
 
-@pytest.mark.parametrize("n_points", [repulsion.MOST_POINTS_EXACT + 1, 3000])
+@pytest.mark.parametrize("n_points", [forces.MAX_POINTS_EXACT + 1, 3000])
 @pytest.mark.parametrize(
     ("strength", "gap", "tolerance"), [(Strength(), 6, 0.04), (FADING, 6, 0.12), (Strength(), 120, 0.2)]
 )
 def test_grid_agrees_with_the_sum(n_points, strength, gap, tolerance, rng, workers):
     layout = blobs(n_points, 2, gap=gap)[0]
     force = make_repulsion(layout.shape, strength, rng)
-    assert isinstance(force, repulsion.GridRepulsion)
+    assert isinstance(force, forces.GridRepulsion)
     assert relative_error(push(force, layout, workers), plain_push(layout, strength)) < tolerance
 
 
 def test_a_fine_grid_converges_to_the_sum(monkeypatch, workers):
-    monkeypatch.setattr(repulsion, "_GRID_SPACING", 0.03)
+    monkeypatch.setattr(forces, "_GRID_SPACING", 0.03)
     layout = blobs(800, 2, gap=1)[0]
-    assert relative_error(push(repulsion.GridRepulsion(FADING), layout, workers), plain_push(layout, FADING)) < 0.003
+    assert relative_error(push(forces.GridRepulsion(FADING), layout, workers), plain_push(layout, FADING)) < 0.003
 
 
 def test_samples_average_to_the_sum(rng, workers):
-    layout = blobs(repulsion.MOST_POINTS_EXACT + 1, 3)[0]
+    layout = blobs(forces.MAX_POINTS_EXACT + 1, 3)[0]
     force, expected = make_repulsion(layout.shape, FADING, rng), plain_push(layout, FADING)
     draws = [push(force, layout, workers) for _ in range(400)]
     assert relative_error(np.mean(draws, axis=0), expected) < 0.03 < relative_error(draws[0], expected)
@@ -80,14 +79,14 @@ def test_samples_average_to_the_sum(rng, workers):
 @pytest.mark.parametrize("n_dims", [1, 2, 3])
 @pytest.mark.parametrize(("n_points", "density", "spread"), [(4, 1, 1), (5, 1, 0.1), (60, 0.03, 3), (60, 0.5, 0.3)])
 def test_the_forces_are_the_gradient_of_the_energy(compactness, n_dims, n_points, density, spread, rng, workers):
-    layout, places = rng.normal(size=(2, n_points, n_dims)).astype(np.float32)
+    layout, global_map = rng.normal(size=(2, n_points, n_dims)).astype(np.float32)
     layout *= spread
     graph = random_graph(n_points, density)
     graph *= np.float32(n_points / graph.sum())
-    terms = graph, places, Tuning().cells(compactness, n_points), Tuning().edge_push
-    forces = Forces(layout, *terms, rng)
-    forces.prepare(workers)
-    forces.finish(0, n_points)
+    terms = graph, global_map, Tuning().cells(compactness, n_points), Tuning().edge_push
+    total = Forces(layout, *terms, rng)
+    total.prepare(workers)
+    total.finish(0, n_points)
     steps = 1e-6 * np.eye(layout.size).reshape(-1, *layout.shape)
     slopes = [(plain_energy(layout + step, *terms) - plain_energy(layout - step, *terms)) / 2e-6 for step in steps]
-    np.testing.assert_allclose(-forces.force.ravel(), slopes, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(-total.force.ravel(), slopes, rtol=1e-4, atol=1e-5)

@@ -17,17 +17,17 @@ def test_default_k2(n, k2):
     assert affinities.default_k2(n) == k2
 
 
-@pytest.mark.parametrize("n_points", [start.MOST_POINTS_DENSE, start.MOST_POINTS_DENSE + 1])
+@pytest.mark.parametrize("n_points", [start.MAX_POINTS_DENSE, start.MAX_POINTS_DENSE + 1])
 def test_spectral_start_agrees_with_a_dense_solver(n_points, rng):
     x = rng.uniform(size=(n_points, 2)) * [1.7, 1]
     p = plain_affinities(x, np.arange(n_points)[:, None], np.ones(n_points), 12, 0)
     np.testing.assert_allclose(start.spectral_start(sparse.csr_array(p), 2, rng), plain_start(p, 2), atol=1e-3)
 
 
-def test_a_graph_that_hangs_by_a_thread_is_refused(rng):
+def test_an_almost_disconnected_graph_is_refused(rng):
     p = np.kron(np.eye(2), np.ones((20, 20)))
     p[0, 20] = p[20, 0] = 1e-9
-    with pytest.raises(start.SpectralError, match="all but disconnected"):
+    with pytest.raises(start.SpectralError, match="disconnected"):
         start.spectral_start(sparse.csr_array(p), 2, rng)
 
 
@@ -51,9 +51,9 @@ def test_a_singular_gram_matrix_is_regularised_in_any_unit(unit):
 @pytest.mark.parametrize("by_lobpcg", [False, True])
 def test_the_iterative_spectral_start_is_repeatable_and_that_of_the_dense_solver(rng, monkeypatch, by_lobpcg):
     monkeypatch.setattr(start, "_CAN_SEED_ARPACK", start._CAN_SEED_ARPACK and not by_lobpcg)
-    x = rng.uniform(size=(start.MOST_POINTS_DENSE + 50, 30))
+    x = rng.uniform(size=(start.MAX_POINTS_DENSE + 50, 30))
     p = sparse.csr_array(plain_affinities(x, np.arange(len(x))[:, None], np.ones(len(x)), 12, 0))
     first, *others = (start.spectral_start(p, 2, np.random.default_rng(0)) for _ in range(4))
     np.testing.assert_array_equal(others, [first] * 3)
-    monkeypatch.setattr(start, "MOST_POINTS_DENSE", len(x))
+    monkeypatch.setattr(start, "MAX_POINTS_DENSE", len(x))
     np.testing.assert_allclose(first, start.spectral_start(p, 2, rng), atol=1e-3)
