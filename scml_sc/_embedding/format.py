@@ -151,14 +151,14 @@ class StoredReference:
         else:
             name, matrix = f"`{argument}.layers[{layer!r}]`", adata.layers.get(layer)
         if matrix is None:
-            raise ValueError(f"The embedding was computed from {name}, which is gone. Put it back.")
+            raise ValueError(f"The cells were embedded from {name}, which is gone. Put it back.")
         matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
         check_shape(matrix, name)
         if self.features is not None:
             return Source(name, params, matrix, self._columns(self.features, name), pd.Index(self.features))
         if matrix.shape[1] < self.n_features:
             raise ValueError(
-                f"The embedding was computed from {self.n_features} columns of {name}, which now has "
+                f"The cells were embedded from {self.n_features} columns of {name}, which now has "
                 f"{matrix.shape[1]}. Run `scml_sc.tl.scml` again."
             )
         return Source(name, params, matrix, slice(self.n_features))
