@@ -39,6 +39,11 @@ def embedded(adata):
     return adata
 
 
+def with_pcs(adata):
+    sc.pp.pca(adata, n_comps=10)
+    return adata
+
+
 def without_pcs(adata):
     return anndata.AnnData(adata.X, obs=adata.obs, var=adata.var, uns={"log1p": adata.uns["log1p"]})
 
@@ -150,7 +155,7 @@ def test_the_key_of_a_corrected_pca_makes_no_difference(simulate_counts, case):
         if case == "corrected together":
             query = whole[350:]
         elif case == "corrected apart":
-            query = with_correction(sc.pp.pca(prepared(query), n_comps=10, copy=True), key)
+            query = with_correction(with_pcs(prepared(query)), key)
         elif case == "PCs gone":
             del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
         said = []
@@ -169,8 +174,8 @@ def test_the_key_of_a_corrected_pca_makes_no_difference(simulate_counts, case):
 
 @pytest.mark.parametrize("lost", ["the query's genes", "the reference's PCA"])
 def test_separate_corrections_are_refused_if_genes_cannot_be_mapped(halves, lost):
-    reference = with_correction(sc.pp.pca(prepared(halves[0]), n_comps=10, copy=True), "X_mine")
-    query = with_correction(sc.pp.pca(prepared(halves[1]), n_comps=10, copy=True), "X_mine")
+    reference = with_correction(with_pcs(prepared(halves[0])), "X_mine")
+    query = with_correction(with_pcs(prepared(halves[1])), "X_mine")
     scml(reference, use_rep="X_mine")
     if lost == "the query's genes":
         query = query[:, :0].copy()
@@ -184,7 +189,7 @@ def test_separate_corrections_are_refused_if_genes_cannot_be_mapped(halves, lost
 @pytest.mark.parametrize("key", ["X_scvi", "X_harmony"])
 @pytest.mark.parametrize("keeps_pcs", [True, False])
 def test_a_latent_space_is_used_whatever_its_key(halves, key, keeps_pcs):
-    reference, query = (sc.pp.pca(prepared(half), n_comps=10, copy=True) for half in halves)
+    reference, query = (with_pcs(prepared(half)) for half in halves)
     weights = np.random.default_rng(0).normal(size=(reference.n_vars, 8))
     for adata in (reference, query):
         adata.obsm[key] = adata.X @ weights
@@ -201,7 +206,7 @@ def test_the_reference_is_not_changed(halves, by):
     if by == "recipe":
         scml_sc.pp.recipe_scrna(reference, n_top_genes=300, n_pcs=10, qc=False)
     elif by == "scanpy":
-        reference = sc.pp.pca(prepared(reference, raw=True, scale={}), n_comps=10, copy=True)
+        reference = with_pcs(prepared(reference, raw=True, scale={}))
     else:
         reference, query = (anndata.AnnData(half.X[:, :30].toarray(), obs=half.obs) for half in halves)
         scml_sc.pp.arcsinh(reference)
