@@ -126,13 +126,19 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--minmax", None, "Scale each feature to the range 0 to 1. Default: no (yes).", action=BooleanOptionalAction)
     add("--metric", "NAME", "Use euclidean, cosine or another of pynndescent's distances. Default: euclidean.")
     add("--knn-method", "NAME", "Search for neighbours by one of: %(choices)s. Default: auto.", choices=KNN_METHODS)
-    add("--sample-size", "N", "Embed N cells and map the rest. Default: 250000 if over a million stream, else all.")
+    add("--sample-size", "N", "Embed N cells, map the rest. Default: all, or 250000 when streaming over a million.")
     add("--random-state", "N", "Seed the random numbers with N. Default: 0.")
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
     add("--key-added", "KEY", "Store the embedding in obsm[KEY]. Default: X_scml.")
 
     add = _group(parser, "clustering and checking (see scanpy.tl.leiden and scml_sc.tl.fidelity)")
-    add("--leiden", "X", "Store the graph and its Leiden clusters at resolution X. Default: 1.", nargs="?", const=1.0)
+    add(
+        "--leiden",
+        "X",
+        "Also store the neighbour graph and its Leiden clusters, at resolution X or else 1. Default: no clustering.",
+        nargs="?",
+        const=1.0,
+    )
     add("--check", None, "Check the embedding for misplaced cells, false gaps and false contacts.", default=False)
     add("--groupby", "COLUMN", "Name the findings by this column of obs. Default: --color, --leiden or any labels.")
 
@@ -171,7 +177,13 @@ def _add_mapping_flags(parser: ArgumentParser) -> None:
     add("--use-rep", "KEY", "Map X or this key of obsm as it is. Default: repeat the reference's preprocessing.")
     add("--layer", "NAME", "Take the query's values from this layer. Default: X.")
     add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
-    add("--correct-batch", "COLUMN", "Correct each batch in this column. Default: one batch.", nargs="?", const=True)
+    add(
+        "--correct-batch",
+        "COLUMN",
+        "Remove the batch effect of the query, as one batch or for each in this column of obs. Default: no correction.",
+        nargs="?",
+        const=True,
+    )
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
     add("--key-added", "KEY", "Store the coordinates in obsm[KEY]. Default: the reference's key.")
 
@@ -194,7 +206,7 @@ def _add_output_flags(parser: ArgumentParser) -> None:
 
 def _add_input_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "input (see scml_sc.io.read)")
-    add("--join", "HOW", "Keep shared variables with 'inner'. Default: 'exact' matches.", choices=["exact", "inner"])
+    add("--join", "HOW", "Keep only shared variables with 'inner'. Default: exact.", choices=["exact", "inner"])
     add("--gene-symbols", "COLUMN", "Look names up in this column of var first. Default: in var_names.")
     add("--drop-missing", None, "Drop the cells that have NaN or infinite values.")
 
