@@ -3,26 +3,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?=
+# Processes for the tests; 0 runs them in pytest's own. They share the cores, so idle BLAS and OpenMP threads must sleep.
+JOBS ?= auto
+PYTEST = OMP_WAIT_POLICY=passive OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n $(JOBS) --maxprocesses 4 --dist worksteal
 # What pip installs before the extra `ecg`. Name a CPU build here to be spared gigabytes of CUDA.
 TORCH ?= torch
 
-.PHONY: demo test test-browser test-ecg test-lowest test-install lint docs data tutorials benchmark clean
+.PHONY: demo test test-slow test-browser test-ecg test-lowest test-install lint docs data tutorials benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scml-sc demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
 
-# The tests of pl.explore, which `test` skips without the extra `dev`. They need `chromium` on the PATH.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(PYTEST_ARGS)
+
+# The tests of pl.explore, which the two above skip without the extra `dev`. They need `chromium` on the PATH.
 test-browser: $(VENV)/.dev
 	SCML_REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/pl/test_explore*.py $(PYTEST_ARGS)
 
-# The tests of tutorials/ecg.ipynb, which `test` skips without the extra `ecg`.
+# The tests of tutorials/ecg.ipynb, which they skip without the extra `ecg`.
 test-ecg: $(VENV)/.test $(VENV)/.ecg
 	SCML_REQUIRE_ECG=1 $(BIN)/python -m pytest tests/ecg tests/tutorials/test_ecg.py $(PYTEST_ARGS)
 
-# All tests with every dependency at the lowest version that pyproject.toml allows.
+# All tests, slow ones too, with every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.lowest
 	$(VENV)-lowest/bin/python -m pytest $(PYTEST_ARGS)
 

@@ -23,8 +23,8 @@ jobs:
         include:
           - { python: "3.11", targets: lint docs test-install }
           - { python: "3.11", targets: test-lowest }
-          - { python: "3.11", targets: test }
-          - { python: "3.13", targets: test }
+          - { python: "3.11", targets: test test-slow }
+          - { python: "3.13", targets: test test-slow }
     steps:
       - uses: actions/checkout@v4
         with:

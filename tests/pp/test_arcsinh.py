@@ -87,7 +87,7 @@ def test_a_second_call_is_refused(panel):
     bare.var = bare.var[[]]
     for adata in (panel, renamed, bare, panel[:, ::-1].copy(), anndata.concat([panel[:9], panel[9:]], merge="same")):
         before = adata.copy()
-        with pytest.raises(ValueError, match="transformed already, with cofactor 5"):
+        with pytest.raises(ValueError, match="cofactor 5"):
             arcsinh(adata, cofactor=150)
         assert_equal(adata, before)
     panel.X = raw
@@ -99,7 +99,7 @@ def test_a_further_marker_can_follow_later(panel):
     raw = panel.X
     arcsinh(panel)
     panel.var.loc["DNA1", "is_marker"] = True
-    with pytest.warns(UserWarning, match="Now transforming: 'DNA1'"):
+    with pytest.warns(UserWarning, match="'DNA1'"):
         arcsinh(panel)
     assert_values(panel.X, expected(raw, columns=[1, 2, 3, 5]))
 

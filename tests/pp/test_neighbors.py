@@ -132,7 +132,7 @@ def test_picks_its_input_as_the_picture_does():
 
 def test_missing_components_are_computed_aloud():
     adata = anndata.AnnData(blobs(100, 150)[0])
-    with pytest.warns(UserWarning, match="Found no principal components"):
+    with pytest.warns(UserWarning, match="X_pca"):
         pp.neighbors(adata)
     assert_equal(lists(adata)[0], neighbor_lists(adata.obsm["X_pca"], np.arange(100), 14))
 

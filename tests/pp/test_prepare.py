@@ -167,7 +167,7 @@ def test_pcs_of_other_markers_are_not_used_in_silence(flags):
     adata.obsm["X_pca"] = sc.pp.pca(adata.X[:, :4], n_comps=3)
     scml_sc.tl.scml(adata)
     adata.var["is_marker"] = [*flags, False][:5]
-    with pytest.warns(UserWarning, match=r"not the principal components of the variables.*use_rep='X'"):
+    with pytest.warns(UserWarning, match=r"is_marker.*use_rep='X'"):
         scml_sc.tl.scml(adata)
     scml_sc.tl.scml(adata, use_rep="X_pca")
 

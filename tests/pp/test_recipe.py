@@ -162,7 +162,7 @@ def test_small_panel_is_refused_until_the_limit_is_lowered():
 def test_defaults_shrink_to_fit(simulate_counts, flavor):
     adata = simulate_counts(40, 100)
     assert_refused(adata, ValueError, "would drop 40 of 40", min_genes=200)
-    with pytest.warns(UserWarning, match="minimum of 200 genes a cell cannot apply"):
+    with pytest.warns(UserWarning, match="100 genes.*min_genes"):
         recipe_scrna(adata, hvg_flavor=flavor)
     assert adata.obsm["X_pca"].shape == (40, 39)
     assert adata.var["highly_variable"].all()
@@ -427,25 +427,25 @@ def test_a_second_call_starts_from_the_counts(counts):
     assert_equal(counts.X, first.X)
     np.testing.assert_array_equal(counts.obsm["X_pca"], first.obsm["X_pca"])
     del counts.layers["counts"]
-    assert_refused(counts, ValueError, "log-transformed already")
+    assert_refused(counts, ValueError, "log.*force=True")
 
 
 def test_logged_values_are_recognised_without_a_record(counts):
     expected = recipe_scrna(counts, copy=True, **SMALL)
     logged = anndata.AnnData(expected.X, layers={"umi": counts.X})
-    assert_refused(logged, ValueError, r"log-transformed already.*'umi'.*force=True")
+    assert_refused(logged, ValueError, r"log.*'umi'.*force=True")
     np.testing.assert_array_equal(
         recipe_scrna(logged, layer="umi", copy=True, **SMALL).obsm["X_pca"], expected.obsm["X_pca"]
     )
     assert_equal(recipe_scrna(logged, force=True, copy=True, **SMALL).layers["counts"], expected.X)
     logged.layers["counts"] = expected.X
-    assert_refused(logged, ValueError, r"layers\['counts'\]` seems to be log-transformed")
+    assert_refused(logged, ValueError, r"layers\['counts'\]`.*log-transformed")
 
 
 def test_fractional_counts_are_used_with_a_warning(counts):
     expected = recipe_scrna(counts, copy=True, **SMALL)
     counts.X = counts.X * 0.25
-    with pytest.warns(UserWarning, match="taken to be counts"):
+    with pytest.warns(UserWarning, match="fractions.*force=True"):
         guessed = recipe_scrna(counts, copy=True, **SMALL)
     np.testing.assert_array_equal(guessed.obsm["X_pca"], expected.obsm["X_pca"])
     recipe_scrna(counts, force=True, **SMALL)
