@@ -1,11 +1,6 @@
-"""The numerical methods: arrays in, arrays out, and no knowledge of AnnData. Read `paper`, and then `refined`.
-
-`index` and `threads` are all that a script needs to check the compiled kernels against plain distances.
-"""
+"""The numerical methods: arrays in, arrays out, and no knowledge of AnnData. Read `paper`, and then `refined`."""
 
 from .flavors import embed
-from .runtime import threads
-from .search import index
 from .settings import (
     FLAVORS,
     KNN_METHODS,
@@ -23,10 +18,8 @@ __all__ = [
     "STARTS",
     "Settings",
     "embed",
-    "index",
     "is_metric",
     "resolve_n_neighbors",
     "resolve_search",
     "resolve_settings",
-    "threads",
 ]

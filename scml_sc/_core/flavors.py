@@ -1,4 +1,4 @@
-"""The one place where a flavor becomes a pipeline."""
+"""The entry point of the engine, which runs the pipeline of the chosen flavor."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ def embed(
     graph: StoredGraph | None = None,
     tuning: Tuning | None = None,
 ) -> Embedding:
-    """Embed the rows of a finite matrix, or a `graph` that may have been built from them."""
+    """Embed the rows of a finite matrix. With a `graph`, its neighbours are used in place of a search."""
     pipeline = _PIPELINES[settings.flavor] if graph is None else partial(embed_graph, graph)
     with Workers(settings.n_jobs, observer.heartbeat) as workers:
         result = pipeline(matrix, settings, tuning or Tuning(), Context(settings.random_state, workers, observer))
     if not np.isfinite(result.coordinates).all():
-        raise FloatingPointError("The layout diverged. Try the default options, and please report this.")
+        raise FloatingPointError("The optimisation diverged. Try the default options, and please report this.")
     return result

@@ -1,4 +1,4 @@
-"""The options of a run: the flavors' values, the checks, and the limits on cost. And what a run returns."""
+"""The options of a run, with the defaults of each flavor, their checks and the limits on cost; and its result."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .runtime import as_matrix, import_pynndescent, real_number, resolve_jobs, resolve_seed, whole_number
-from .search import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, N_NEIGHBORS, OWN_METRICS
+from .runtime import as_matrix, real_number, resolve_jobs, resolve_seed, use_pynndescent, whole_number
+from .search import MAX_BRUTE_FORCE_POINTS, MAX_TREE_FEATURES, N_NEIGHBORS, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
 KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
@@ -17,31 +17,31 @@ FLAVORS: dict[str, dict[str, Any]] = {
     "refined": {"k1": 15, "k2": 12, "n_epochs": 60, "refine_epochs": 100, "init_pos": "mds", "minmax": False},
     "paper": {"k1": 20, "n_epochs": 50, "refine_epochs": 0, "init_pos": "spectral", "minmax": True},
 }
-_LAST_STAGE = {"compactness": 0.5, "density": 0.0, "n_neighbors": N_NEIGHBORS}
+_REFINEMENT_DEFAULTS = {"compactness": 0.5, "density": 0.0, "n_neighbors": N_NEIGHBORS}
 
 # Each limit is where a run would need many gigabytes, or much more than ten minutes on two cores.
-MOST_COMPONENTS = 200
-MOST_COORDINATES = 500_000_000
-MOST_EPOCHS = 100_000
-MOST_NEIGHBORS = 1_000
-MOST_GRAPH_ENTRIES = 1_000_000_000
-MOST_LIST_ENTRIES = 5_000_000_000
-MOST_LANDMARK_EDGES = 200_000_000
-MOST_SCALE_PAIRS = 20_000_000_000
-MOST_EXACT_LANDMARKS = 250_000
-MOST_EXACT_OPERATIONS = 10**14
-_LANDMARKS_PER_LIST = 5  # sampling keeps about this many times n / (k1 + 1) cells of single-cell data
+_MAX_COMPONENTS = 200
+_MAX_VALUES = 500_000_000
+_MAX_EPOCHS = 100_000
+_MAX_NEIGHBORS = 1_000
+_MAX_GRAPH_ENTRIES = 1_000_000_000
+_MAX_K1_ENTRIES = 5_000_000_000
+_MAX_LANDMARK_EDGES = 200_000_000
+_MAX_SCALE_PAIRS = 20_000_000_000
+_MAX_EXACT_LANDMARKS = 250_000
+_MAX_EXACT_OPERATIONS = 10**14
+_LANDMARK_FACTOR = 5  # on single-cell data, n_landmarks ≈ 5 n / (k1 + 1)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked options, with the flavor's values filled in. `SCML` documents them."""
+    """Checked options, with the flavor's defaults filled in. `SCML` documents them."""
 
     n_components: int
     flavor: str
     compactness: float | None
     density: float
-    #: None if there is no last stage.
+    #: None if the refinement stage is skipped.
     n_neighbors: int | None
     k1: int
     k2: int | None
@@ -58,12 +58,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Embedding:
-    """The outcome of a run."""
+    """The result of a run."""
 
     coordinates: np.ndarray
-    #: Rows of the input, rising.
+    #: The input rows that are landmarks, in ascending order.
     landmarks: np.ndarray
-    #: The settings really used, which replay the run.
+    #: The settings that were used, which reproduce the run.
     settings: Settings
 
 
@@ -71,17 +71,17 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     """Check the options for an input of this shape, before any work."""
     flavor = _choice("flavor", options["flavor"], FLAVORS)
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
-    n_components = whole_number("n_components", options["n_components"], 1, MOST_COMPONENTS)
-    refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, MOST_EPOCHS)
+    n_components = whole_number("n_components", options["n_components"], 1, _MAX_COMPONENTS)
+    refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, _MAX_EPOCHS)
     density = real_number("density", options["density"], 0, 1)
-    options["density"] = density or None  # 0 asks for nothing
-    for name, default in _LAST_STAGE.items():
+    options["density"] = density or None  # the default of 0 needs no refinement stage
+    for name, default in _REFINEMENT_DEFAULTS.items():
         if options[name] is None:
             options[name] = default
         elif not refine_epochs:
             raise ValueError(
-                f"`{name}` acts on the last stage over all cells, which `flavor='paper'` and `refine_epochs=0` leave "
-                f"out. Drop `{name}`, or set `refine_epochs`."
+                f"`{name}` acts on the last stage, the refinement, which `flavor='paper'` and `refine_epochs=0` skip. "
+                f"Leave out `{name}`."
             )
     if not isinstance(options["minmax"], bool | np.bool_):
         raise ValueError(f"`minmax` must be True, False or None, not {options['minmax']!r}.")
@@ -94,9 +94,9 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
         k1=whole_number("k1", options["k1"], 0),
         k2=None if options["k2"] is None else whole_number("k2", options["k2"], 2),
         aggregation=real_number("aggregation", options["aggregation"], 0, 100),
-        n_epochs=whole_number("n_epochs", options["n_epochs"], 0, MOST_EPOCHS),
+        n_epochs=whole_number("n_epochs", options["n_epochs"], 0, _MAX_EPOCHS),
         refine_epochs=refine_epochs,
-        init_pos=_start(options["init_pos"], (shape[0], n_components)),
+        init_pos=_init_pos(options["init_pos"], (shape[0], n_components)),
         minmax=bool(options["minmax"]),
         metric=_metric(options["metric"]),
         knn_method=_knn_method(options["knn_method"], options["metric"], flavor, shape[0]),
@@ -110,16 +110,16 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
 
 
 def resolve_search(shape: tuple[int, ...], metric: Any, knn_method: Any) -> tuple[str, str]:
-    """Check `metric` and `knn_method` for a search alone."""
+    """Check `metric` and `knn_method` for a neighbour search without an embedding."""
     metric = _metric(metric)
     knn_method = _knn_method(knn_method, metric, "refined", shape[0])
-    _refuse_beyond(*_exact_search_cost(knn_method, *shape))
+    _check_search_cost(knn_method, *shape)
     return metric, knn_method
 
 
 def is_metric(name: str) -> bool:
-    """Whether a search can use the metric of this name."""
-    return name in OWN_METRICS or name in _other_metrics()
+    """Return True if the neighbour search supports the metric of this name."""
+    return name in OWN_METRICS or name in _pynndescent_metrics()
 
 
 def _choice(name: str, value: Any, valid: Collection[str]) -> str:
@@ -129,13 +129,13 @@ def _choice(name: str, value: Any, valid: Collection[str]) -> str:
 
 
 def resolve_n_neighbors(value: Any, n_cells: int) -> int:
-    """Check the length of the cells' lists, and shorten it to the number of cells."""
-    n_neighbors = min(whole_number("n_neighbors", value, 2, MOST_NEIGHBORS), n_cells)
-    _refuse_beyond("cells times `n_neighbors`", n_cells * n_neighbors, MOST_GRAPH_ENTRIES, "Lower `n_neighbors`.")
+    """Check `n_neighbors`, and cap it at the number of cells."""
+    n_neighbors = min(whole_number("n_neighbors", value, 2, _MAX_NEIGHBORS), n_cells)
+    _check_limit("cells times `n_neighbors`", n_cells * n_neighbors, _MAX_GRAPH_ENTRIES, "Lower `n_neighbors`.")
     return n_neighbors
 
 
-def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
+def _init_pos(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
     if isinstance(value, str) or np.ndim(value) == 0:
         return _choice("init_pos", value, STARTS)
     start = as_matrix(np.asarray(value), "`init_pos`")
@@ -145,12 +145,15 @@ def _start(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
 
 
 def _metric(value: Any) -> str:
-    return str(value) if isinstance(value, str) and is_metric(value) else _choice("metric", value, _other_metrics())
+    return (
+        str(value) if isinstance(value, str) and is_metric(value) else _choice("metric", value, _pynndescent_metrics())
+    )
 
 
-def _other_metrics() -> list[str]:
-    named_distances = import_pynndescent().distances.named_distances
-    # Some need arguments of their own, such as a covariance matrix, which there is no way to pass.
+def _pynndescent_metrics() -> list[str]:
+    with use_pynndescent() as pynndescent:
+        named_distances = pynndescent.distances.named_distances
+    # These need extra arguments, such as a covariance matrix, which we have no option for.
     needs_arguments = {"seuclidean", "standardised_euclidean", "wminkowski", "weighted_minkowski", "mahalanobis"}
     needs_arguments |= {"kantorovich", "wasserstein", "sinkhorn"}
     return sorted(name for name in named_distances if name not in needs_arguments and not name.startswith("bit_"))
@@ -161,48 +164,36 @@ def _knn_method(value: Any, metric: str, flavor: str, n_cells: int) -> str:
     if metric not in OWN_METRICS:
         if method in ("exact", "approximate"):
             raise ValueError(
-                f"`knn_method={method!r}` serves 'euclidean' and 'cosine' only. For `metric={metric!r}`, "
-                "pass 'auto' or 'pynndescent'."
+                f"`knn_method={method!r}` supports only 'euclidean' and 'cosine', not `metric={metric!r}`. "
+                "Pass `knn_method='auto'`."
             )
         return "pynndescent"
     if method == "auto":
-        return "exact" if flavor == "paper" or n_cells <= MOST_POINTS_SCANNED else "approximate"
+        return "exact" if flavor == "paper" or n_cells <= MAX_BRUTE_FORCE_POINTS else "approximate"
     return method
 
 
 def _check_cost(settings: Settings, n_cells: int, n_features: int) -> None:
-    k1, published = min(settings.k1, n_cells - 1), settings.flavor == "paper"
-    n_landmarks = min(n_cells, _LANDMARKS_PER_LIST * n_cells // (k1 + 1) + 1)
+    k1 = min(settings.k1, n_cells - 1)
+    n_landmarks = min(n_cells, _LANDMARK_FACTOR * n_cells // (k1 + 1) + 1)
     k2 = min(settings.k2 or 0, n_landmarks)
-    searched_features = min(n_features, 100) if published else n_features  # the paper searches in PCs
-    costs = [
-        ("cells times `n_components`", n_cells * settings.n_components, MOST_COORDINATES, "Lower `n_components`."),
-        ("cells times `k1`", n_cells * k1, MOST_LIST_ENTRIES, f"Lower `k1` to {MOST_LIST_ENTRIES // n_cells:,}."),
-        ("the expected landmarks times `k2`", n_landmarks * k2, MOST_LANDMARK_EDGES, "Lower `k2` or raise `k1`."),
-        (
-            "the expected number of landmarks, over all pairs of which `flavor='paper'` sums,",
-            n_landmarks if published else 0,
-            MOST_EXACT_LANDMARKS,
-            "Raise `k1`, or use `flavor='refined'`.",
-        ),
-        (
-            "the expected landmarks times `k2` squared",
-            n_landmarks * k2**2 if published else 0,
-            MOST_SCALE_PAIRS,
-            "Lower `k2`, or use `flavor='refined'`.",
-        ),
-        _exact_search_cost(settings.knn_method, n_cells, searched_features),
-    ]
-    for cost in costs:
-        _refuse_beyond(*cost)
+    _check_limit("cells times `n_components`", n_cells * settings.n_components, _MAX_VALUES, "Lower `n_components`.")
+    _check_limit("cells times `k1`", n_cells * k1, _MAX_K1_ENTRIES, f"Lower `k1` to {_MAX_K1_ENTRIES // n_cells:,}.")
+    _check_limit("the expected landmarks times `k2`", n_landmarks * k2, _MAX_LANDMARK_EDGES, "Lower `k2`.")
+    if settings.flavor == "paper":
+        remedy = "`flavor='paper'` compares all pairs of landmarks, so use `flavor='refined'`."
+        _check_limit("the expected number of landmarks", n_landmarks, _MAX_EXACT_LANDMARKS, remedy)
+        _check_limit("the expected landmarks times `k2` squared", n_landmarks * k2**2, _MAX_SCALE_PAIRS, "Lower `k2`.")
+        n_features = min(n_features, 100)  # this flavor searches in principal components
+    _check_search_cost(settings.knn_method, n_cells, n_features)
 
 
-def _exact_search_cost(knn_method: str, n_cells: int, n_features: int) -> tuple[str, int, int, str]:
-    scans_all = knn_method == "exact" and n_features > MOST_TREE_FEATURES
-    what, remedy = "cells squared times features, the cost of exact neighbours,", "Pass `knn_method='approximate'`."
-    return what, n_cells**2 * n_features if scans_all else 0, MOST_EXACT_OPERATIONS, remedy
+def _check_search_cost(knn_method: str, n_cells: int, n_features: int) -> None:
+    if knn_method == "exact" and n_features > MAX_TREE_FEATURES:
+        what = "the cost of an exact search, cells squared times features,"
+        _check_limit(what, n_cells**2 * n_features, _MAX_EXACT_OPERATIONS, "Pass `knn_method='approximate'`.")
 
 
-def _refuse_beyond(what: str, cost: int, limit: int, remedy: str) -> None:
+def _check_limit(what: str, cost: int, limit: int, remedy: str) -> None:
     if cost > limit:
-        raise ValueError(f"Too large a request: {what} is {cost:,}, and the limit is {limit:,}. {remedy}")
+        raise ValueError(f"The request is too large: {what} is {cost:,}, and the limit is {limit:,}. {remedy}")

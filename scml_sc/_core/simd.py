@@ -1,8 +1,9 @@
-"""The two hottest loops, in LLVM's portable vector type, because Numba cannot be talked into vectorising them.
+"""The two hottest loops, written with LLVM's portable vector type because Numba does not vectorise them.
 
-A distance tile is the inner loop of every search. It keeps its sums in registers, so it runs at the pace of a BLAS
-product. Unlike that product it subtracts before it squares, so nothing cancels, and a pair's distance does not depend
-on which other rows are in the batch. The springs of a point in the plane take 0.4 of the time of the plain loop.
+`distance_tile` is the inner loop of every neighbour search. It keeps its sums in registers, so it is as fast as a BLAS
+product. Unlike that product it subtracts before it squares, so there is no cancellation, and a distance does not depend
+on the other rows in the batch. `plane_springs` sums the attraction on a point in 2D, in 40% of the time of a plain
+loop.
 """
 
 from __future__ import annotations
@@ -14,12 +15,12 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-# Callers leave out an intrinsic's first argument, which no annotation can say.
+# Callers omit an intrinsic's first argument, which a type annotation cannot express.
 intrinsic: Any = extending.intrinsic
 
-#: Values in a vector. A panel holds this many points feature by feature, as an array of features by LANES.
+#: Number of values in a vector. A "panel" holds this many points, as an array of features by LANES.
 LANES = 16
-#: Queries in a tile. Four sums in flight hide the latency of a multiply-add.
+#: Number of queries in a tile. Four independent sums hide the latency of a multiply-add.
 TILE_QUERIES = 4
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
@@ -75,7 +76,7 @@ class _Sum:
         return _Lanes(self._builder, self._builder.load(self._slot))
 
 
-def _are_plain(dtype: types.Type, *arrays: types.Array) -> bool:
+def _are_contiguous(dtype: types.Type, *arrays: types.Array) -> bool:
     return all(array.layout == "C" and array.dtype == dtype for array in arrays)
 
 
@@ -109,16 +110,17 @@ def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows
             hits = builder.or_(hits, builder.shl(builder.zext(near, _INT64), offset))
         return hits
 
-    if not _are_plain(types.float32, queries, panels, limits, out):
+    if not _are_contiguous(types.float32, queries, panels, limits, out):
         return None
     return types.int64(queries, panels, limits, out, types.UniTuple(types.int64, TILE_QUERIES), types.int64), generate
 
 
 @intrinsic
 def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, last: Any, constants: Any) -> Any:
-    """Return the pull along x and y, and the stiffness, of the edges from `first` to `last`.
+    """Sum the edges from `first` to `last`, and return the force along x and y and the total spring stiffness.
 
-    `constants` is ``(x, y, 1 / core², 1 / min_dist², push)``, as in `descent.edges`. The graph needs LANES edges.
+    `constants` is ``(x, y, 1 / core², 1 / min_dist², push)``, as in `descent.edges`. The graph must have at least LANES
+    edges.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
@@ -152,7 +154,7 @@ def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, l
                 total.add(term)
         return context.make_tuple(builder, signature.return_type, [total.read().total() for total in sums])
 
-    if not (_are_plain(types.float32, layout, weights) and _are_plain(types.int32, indices)):
+    if not (_are_contiguous(types.float32, layout, weights) and _are_contiguous(types.int32, indices)):
         return None
     arguments = layout, indices, weights, types.int64, types.int64, types.UniTuple(types.float32, 5)
     return types.UniTuple(types.float32, 3)(*arguments), generate
@@ -166,7 +168,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 @intrinsic
 def bits_of(_: Any, value: Any) -> Any:
-    """Reinterpret a float32 as an int32. Floats that are not negative keep their order."""
+    """Reinterpret a float32 as an int32. Non-negative floats keep their order."""
     return types.int32(types.float32), lambda _, builder, __, args: builder.bitcast(args[0], _INT32)
 
 

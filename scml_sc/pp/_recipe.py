@@ -28,11 +28,11 @@ from .._core.counts import (
     as_csr,
     column_moments,
     log_normalize,
-    principal_axes,
     row_sums,
     size_factors,
     submatrix,
 )
+from .._core.pca import principal_axes
 from .._core.runtime import Workers, real_number, warn, whole_number
 from .._select import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
 from .._utils import ProgressBar, log, resolve_n_jobs, with_loaded_tables

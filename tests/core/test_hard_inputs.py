@@ -103,9 +103,9 @@ def test_units_do_not_matter(flavor, factor, shift):
 def test_rounding_noise_keeps_neighbours_and_clusters():
     x = real_data.read("pbmc3k").obsm["X_pca"].astype(float)
     noisy = x * (1 + 1e-7 * np.random.default_rng(0).normal(size=x.shape))
-    pictures = [SCML().fit_transform(values) for values in (x, noisy)]
-    assert overlap(*(neighbor_lists(y, np.arange(len(x))) for y in pictures)) > 0.5
-    assert adjusted_rand_score(*(KMeans(4, n_init=10, random_state=0).fit_predict(y) for y in pictures)) > 0.9
+    embeddings = [SCML().fit_transform(values) for values in (x, noisy)]
+    assert overlap(*(neighbor_lists(y, np.arange(len(x))) for y in embeddings)) > 0.5
+    assert adjusted_rand_score(*(KMeans(4, n_init=10, random_state=0).fit_predict(y) for y in embeddings)) > 0.9
 
 
 @both_flavors
@@ -131,7 +131,7 @@ def test_an_eigensolver_that_does_not_converge_is_given_up(monkeypatch):
 
 
 @pytest.mark.parametrize(("n_events", "size"), [(3, 1e4), (40, 1e6), (5, 1e30)])
-def test_saturated_events_leave_the_picture_alone(n_events, size):
+def test_saturated_events_leave_the_embedding_alone(n_events, size):
     x = real_data.read("samusik").X
     events = size * np.random.default_rng(0).uniform(0.9, 1, size=(n_events, x.shape[1])).astype(np.float32)
     clean, y = SCML().fit_transform(x), SCML().fit_transform(np.vstack([events, x]))
@@ -188,5 +188,5 @@ def test_other_metrics_go_through_pynndescent():
     assert knn_accuracy(model.embedding_, labels) > 0.97 > knn_accuracy(SCML().fit_transform(shifted), labels)
     with pytest.raises(ValueError, match="'manhattan'"):
         SCML(metric="taxi").fit(x)
-    with pytest.raises(ValueError, match="pass 'auto' or 'pynndescent'"):
+    with pytest.raises(ValueError, match=r"knn_method='exact'.*manhattan"):
         SCML(metric="manhattan", knn_method="exact").fit(x)

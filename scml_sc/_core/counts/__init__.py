@@ -1,10 +1,7 @@
-"""The steps from sparse counts to principal components, as passes over blocks of rows."""
+"""Operations on sparse count matrices, block by block: sums, normalisation and subsetting."""
 
-from .blocks import Block, Passes, as_csr
-from .normalization import log_normalize, size_factors
-from .pca import principal_axes
-from .selection import submatrix
-from .sums import column_moments, column_sums, count_nonzero, row_sums
+from .blocks import Block, Passes, as_csr, row_blocks
+from .operations import column_moments, column_sums, count_nonzero, log_normalize, row_sums, size_factors, submatrix
 
 __all__ = [
     "Block",
@@ -14,7 +11,7 @@ __all__ = [
     "column_sums",
     "count_nonzero",
     "log_normalize",
-    "principal_axes",
+    "row_blocks",
     "row_sums",
     "size_factors",
     "submatrix",

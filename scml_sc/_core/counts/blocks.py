@@ -1,4 +1,4 @@
-"""Passes over a sparse matrix, a block of rows at a time, so that no temporary is the size of the matrix."""
+"""Processing of a sparse matrix in blocks of rows, so that no temporary array is as large as the matrix."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..runtime import Observer, Workers
 
 T = TypeVar("T")
 _VALUES_PER_BLOCK = 1 << 18
-_TASKS_PER_THREAD = 16  # between two reports of progress; so many results are held at once
+_TASKS_PER_THREAD = 16  # tasks between two progress reports, whose results are held at once
 
 
 def as_csr(matrix: Any) -> sparse.csr_array:
@@ -34,7 +34,8 @@ def as_csr(matrix: Any) -> sparse.csr_array:
 class Block:
     """Consecutive rows of a CSR matrix.
 
-    Its arrays have the same types for every matrix. So a kernel is compiled once, and equal values give equal bits.
+    Its methods return the same dtypes for every matrix, so each kernel is compiled once and results do not depend on
+    the input's dtype.
     """
 
     matrix: sparse.csr_array
@@ -42,20 +43,20 @@ class Block:
 
     @property
     def stored(self) -> slice:
-        """Where the rows lie in the matrix's `data` and `indices`."""
+        """The position of these rows in the matrix's `data` and `indices`."""
         return slice(self.matrix.indptr[self.rows.start], self.matrix.indptr[self.rows.stop])
 
     def pointers(self) -> np.ndarray:
-        """Return where each row starts in the block, and where the last ends. Kernels index faster without a sign."""
+        """Return the block's `indptr`. It is unsigned, since Numba then skips the check for negative indices."""
         pointers = self.matrix.indptr[self.rows.start : self.rows.stop + 1]
         return (pointers - pointers[0]).astype(np.uint64)
 
     def columns(self) -> np.ndarray:
-        """Return the column of each stored value, for reading."""
+        """Return the column of each stored value. The result may be a view, and must not be changed."""
         return np.require(self.matrix.indices[self.stored], np.int32, ["C", "A", "W"]).view(np.uint32)
 
     def values(self) -> np.ndarray:
-        """Return the stored values in double precision."""
+        """Return the stored values as float64."""
         return self.matrix.data[self.stored].astype(np.float64)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,25 +64,25 @@ class Block:
         return self.values(), self.columns(), self.pointers()
 
     def to_csr(self) -> sparse.csr_array:
-        """Return the rows in double precision, for reading."""
+        """Return the rows as float64. The result may share its indices, and must not be changed."""
         parts = self.values(), self.columns().view(np.int32), self.pointers().astype(np.int32)
         return sparse.csr_array(parts, shape=(self.rows.stop - self.rows.start, self.matrix.shape[1]))
 
 
 def row_ranges(pointers: np.ndarray, size: int = _VALUES_PER_BLOCK) -> list[slice]:
-    """Cut rows into ranges of about `size` stored values."""
+    """Split rows into ranges of about `size` stored values."""
     cuts = np.searchsorted(pointers, np.arange(size, pointers[-1], size))
     return [slice(*ends) for ends in pairwise(np.unique([0, *cuts, len(pointers) - 1]).tolist())]
 
 
 def row_blocks(matrix: sparse.csr_array, size: int = _VALUES_PER_BLOCK) -> list[Block]:
-    """Cut a matrix into blocks of about `size` stored values."""
+    """Split a matrix into blocks of about `size` stored values."""
     return [Block(matrix, rows) for rows in row_ranges(matrix.indptr, size)]
 
 
 @dataclass(frozen=True)
 class Passes:
-    """The threads that passes run on, and who hears of them. By default they run on the calling thread."""
+    """Runs functions over the blocks of a matrix, and reports progress. By default it uses the calling thread."""
 
     workers: Workers = field(default_factory=partial(Workers, 1))
     observer: Observer = field(default_factory=Observer)
@@ -94,13 +95,9 @@ class Passes:
             self.observer.advance(min((start + step) / len(items), 1))
 
     def over(self, matrix: sparse.csr_array, function: Callable[[Block], T]) -> list[T]:
-        """Return the result for each block of rows."""
+        """Return the result of `function` for each block of rows."""
         return list(self.map(function, row_blocks(matrix)))
 
-    def add_up(self, matrix: sparse.csr_array, function: Callable[[Block], np.ndarray]) -> np.ndarray:
-        """Add the blocks' results in their order, so that the sum does not depend on the threads."""
-        return np.asarray(sum(self.map(function, row_blocks(matrix))))
-
     def quiet(self) -> Passes:
-        """Return the same threads, for a pass that is too small a part of its stage to move the bar."""
+        """Return a copy that reports no progress, for a pass that is only a small part of its stage."""
         return Passes(self.workers)

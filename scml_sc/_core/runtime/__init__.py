@@ -1,12 +1,21 @@
-"""What every stage runs on: threads and their limits, compiled kernels, progress, checks and warnings."""
+"""What every stage needs: threads, compiled kernels, progress reports, input checks and warnings."""
 
-from .checks import Matrix, Seed, as_matrix, as_seed, is_whole, real_number, resolve_jobs, resolve_seed, whole_number
-from .kernel_cache import import_pynndescent
+from .checks import (
+    Matrix,
+    Seed,
+    as_matrix,
+    as_seed,
+    is_whole,
+    real_number,
+    resolve_jobs,
+    resolve_seed,
+    warn,
+    whole_number,
+)
+from .context import STAGES, Context, Observer
 from .kernels import kernel, subroutine
-from .limits import available_cores, available_memory
-from .progress import STAGES, Context, Observer
-from .threads import Workers, chunked, even_chunk
-from .user_warnings import warn
+from .numba_cache import use_pynndescent
+from .threads import Workers, available_cores, chunked, even_chunk
 from .wording import on_command_line, worded
 
 __all__ = [
@@ -19,10 +28,8 @@ __all__ = [
     "as_matrix",
     "as_seed",
     "available_cores",
-    "available_memory",
     "chunked",
     "even_chunk",
-    "import_pynndescent",
     "is_whole",
     "kernel",
     "on_command_line",
@@ -30,6 +37,7 @@ __all__ = [
     "resolve_jobs",
     "resolve_seed",
     "subroutine",
+    "use_pynndescent",
     "warn",
     "whole_number",
     "worded",

@@ -1,7 +1,9 @@
-"""The checks that every input matrix and every numeric option passes."""
+"""Checks of input matrices and numeric options, and warnings to the user."""
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,10 +14,19 @@ from scipy import sparse
 Matrix = Any
 Seed = int | np.random.Generator | np.random.RandomState | None
 _SEED_LIMIT = 2**32
+_SKIPPED_PACKAGES = ("scml_sc", "sklearn")  # scikit-learn wraps the estimator's methods
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the user's call, which is the first frame outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _SKIPPED_PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def as_matrix(values: Any, name: str) -> Matrix:
-    """Return `values` as a real, finite, two-dimensional array or CSR matrix, copying only if it must."""
+    """Return `values` as a real, finite, two-dimensional array or CSR matrix, copying only if necessary."""
     matrix = values.tocsr() if sparse.issparse(values) else np.asarray(values)
     if matrix.dtype.kind == "O":
         try:
@@ -28,7 +39,7 @@ def as_matrix(values: Any, name: str) -> Matrix:
         raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
     if n_bad := _count_nonfinite_rows(matrix):
         raise ValueError(
-            f"{name} has NaN or infinite values in {n_bad:,} cell(s). Fill them in, or drop those cells with "
+            f"{name} has NaN or infinite values in {n_bad:,} cell(s). Drop those cells with "
             "`scml_sc.pp.prepare(adata, drop_missing=True)`."
         )
     return matrix
@@ -44,14 +55,14 @@ def _count_nonfinite_rows(matrix: Matrix) -> int:
 
 
 def is_whole(value: Any) -> bool:
-    """Whether `value` is a Python or NumPy integer, and not a boolean."""
+    """Return True if `value` is a Python or NumPy integer, and not a boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     """Return the option `name` if it is a whole number within its range."""
     if not (is_whole(value) and least <= value <= most):
-        raise ValueError(f"`{name}` must be a whole number {_limits(least, most)}, not {value!r}.")
+        raise ValueError(f"`{name}` must be a whole number {_describe_range(least, most)}, not {value!r}.")
     return int(value)
 
 
@@ -59,16 +70,16 @@ def real_number(name: str, value: Any, least: float, most: float = np.inf) -> fl
     """Return the option `name` if it is a finite number within its range."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if not (np.isfinite(number) and least <= number <= most):
-        raise ValueError(f"`{name}` must be a number {_limits(least, most)}, not {value!r}.")
+        raise ValueError(f"`{name}` must be a number {_describe_range(least, most)}, not {value!r}.")
     return number
 
 
-def _limits(least: float, most: float) -> str:
+def _describe_range(least: float, most: float) -> str:
     return f"of at least {least:,}" if most == np.inf else f"from {least:,} to {most:,}"
 
 
 def resolve_seed(random_state: Any) -> int:
-    """Return a seed that fits an .h5ad and replays the run."""
+    """Return an integer seed that can be stored in an .h5ad file and reproduces the run."""
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**63))
     if isinstance(random_state, np.random.RandomState):
@@ -82,7 +93,7 @@ def resolve_seed(random_state: Any) -> int:
 
 
 def resolve_jobs(n_jobs: Any) -> int:
-    """Return a valid number of threads; None is one, as in scikit-learn."""
+    """Check `n_jobs`. None means one thread, as in scikit-learn."""
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
     return int(n_jobs or 1)

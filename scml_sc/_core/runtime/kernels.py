@@ -1,4 +1,4 @@
-"""Compiling kernels. They release the GIL, so that `Workers` can run them on plain Python threads."""
+"""Decorators that compile functions with Numba. Kernels release the GIL, so `Workers` can run them on threads."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ from typing import Any
 
 import numba
 
-from .kernel_cache import cache_for
+from .numba_cache import enable_cache
 
-# Everything in fastmath but the assumption that no value is infinite: kernels use infinity as padding.
+# All fastmath flags except those that assume finite values, because kernels use infinity as padding.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use, and keep the machine code on disk if there is a writable place for it."""
+    """Compile `function` on first use, and cache the machine code on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    compiled._cache = cache_for(function)  # what `cache=True` does, with a cache of our own
+    enable_cache(compiled)
     return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call. It allocates nothing, so it is spared reference counting."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    """Compile a function that only kernels call, and inline it into them."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
     return numba.njit(**_OPTIONS, **options)(function)

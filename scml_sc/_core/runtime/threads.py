@@ -1,8 +1,8 @@
-"""The threads that run kernels.
+"""The thread pool that runs kernels.
 
-Work is cut into chunks that do not depend on the number of threads, and BLAS is held to one, so the result has the same
-bits on any number of cores. Chunks are short, so Ctrl-C is heard between them. No pool outlives a call, because a
-forked child would wait for its threads for ever.
+Work is split into chunks that do not depend on the number of threads, and BLAS is limited to one thread, so results are
+identical on any number of cores. Chunks are short, so that Ctrl-C takes effect between them. No pool outlives a call,
+because a forked child would wait for its threads for ever.
 """
 
 from __future__ import annotations
@@ -14,14 +14,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, Self, TypeVar
 
+import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .limits import available_cores
-
 T = TypeVar("T")
-_SMALLEST_EVEN_CHUNK = 64
+_MIN_EVEN_CHUNK = 64
 _VALUES_PER_COPY = 2**18
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may use, given its affinity and a container's CPU quota."""
+    return joblib.cpu_count()
 
 
 @cache
@@ -32,7 +36,7 @@ def _blas_libraries() -> ThreadpoolController:
 
 
 class _SingleThreadedBlas:
-    """BLAS limits are global, so among overlapping calls the first sets them and the last lifts them."""
+    """Limits BLAS to one thread. Of overlapping calls, the first sets this global limit and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -66,9 +70,9 @@ class Workers:
     Parameters
     ----------
     n_jobs
-        Number of threads; -1 is all cores, -2 all but one.
+        Number of threads. -1 uses all cores, and -2 all but one. Default: -1.
     heartbeat
-        Called on the thread that made the workers, after each chunk that it ran.
+        Function that the creating thread calls after each chunk that it has run. Default: does nothing.
     """
 
     def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -94,10 +98,10 @@ class Workers:
             try:
                 while waiting:
                     try:
-                        place, task = waiting.pop()
+                        position, task = waiting.pop()
                     except IndexError:  # another thread took the last one
                         return
-                    results[place] = task()
+                    results[position] = task()
                     if threading.get_ident() == self._owner:
                         self._heartbeat()
             finally:
@@ -111,14 +115,14 @@ class Workers:
         return results
 
     def start(self, task: Callable[[], T]) -> Callable[[], T]:
-        """Let one of the threads run `task` while the others go on, and return a function that waits for its result."""
+        """Run `task` in the background, and return a function that waits for its result."""
         if self.n_threads > 1:
             return self._pool.submit(task).result
         result = task()
         return lambda: result
 
     def take(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return ``table[rows]``."""
+        """Return ``table[rows]``, copied in parallel."""
         taken = np.empty((len(rows), *table.shape[1:]), table.dtype)
 
         def copy(start: int, stop: int) -> None:
@@ -133,12 +137,12 @@ class Workers:
 
 
 def chunked(function: Callable[[int, int], T], n_items: int, chunk: float) -> list[Callable[[], T]]:
-    """Cut ``function(start, stop)`` into tasks for `Workers.run`."""
+    """Split ``function(start, stop)`` into tasks for `Workers.run`."""
     chunk = max(int(chunk), 1)
     return [partial(function, start, min(start + chunk, n_items)) for start in range(0, n_items, chunk)]
 
 
-def even_chunk(n_items: int, most: float) -> int:
-    """Return a chunk size of at most `most` that leaves no thread with one big last chunk."""
-    n_chunks = 4 * int(np.ceil(n_items / max(most, 1) / 4))
-    return max(-(-n_items // max(n_chunks, 1)), min(int(most), _SMALLEST_EVEN_CHUNK), 1)
+def even_chunk(n_items: int, max_size: float) -> int:
+    """Return a chunk size of at most `max_size` that spreads the items evenly over a multiple of four chunks."""
+    n_chunks = 4 * int(np.ceil(n_items / max(max_size, 1) / 4))
+    return max(-(-n_items // max(n_chunks, 1)), min(int(max_size), _MIN_EVEN_CHUNK), 1)

@@ -1,24 +1,29 @@
-"""From a matrix to neighbours: the working copy, spaces, indexes, lists and the graph (steps 1 and 2)."""
+"""From a matrix to neighbours (steps 1 and 2): scaling, metric spaces, searches and graphs."""
 
-from .cells import NeighborResult, RowMapping, distinct_cells
-from .fuzzy import distance_matrix, fuzzy_union
-from .graph import N_NEIGHBORS, EdgeWeighting, as_graph, cell_graph, list_overlaps
-from .groups import connected_groups, grow_groups
+from ..pca import fit_projection, principal_components
+from .graph import (
+    N_NEIGHBORS,
+    EdgeWeighting,
+    as_graph,
+    cell_graph,
+    connected_groups,
+    distance_matrix,
+    fuzzy_union,
+    grow_groups,
+    list_overlaps,
+)
 from .index import Neighbors, keep_nearest
-from .lists import CELL_RECALL, leading_components, list_search, searched_lists
-from .neighbors import MOST_POINTS_SCANNED, MOST_TREE_FEATURES, Search, TreeSearch
-from .pivots import PivotSearch
-from .projection import fit_projection, principal_components
-from .rows import nearest_rows
-from .spaces import OWN_METRICS, DenseSpace, Space, make_space, wide_projection
+from .lists import CELL_RECALL, NeighborResult, leading_components, list_search, nearest_rows, searched_lists
+from .neighbors import MAX_BRUTE_FORCE_POINTS, MAX_TREE_FEATURES, Search, TreeSearch
+from .spaces import OWN_METRICS, DenseSpace, PivotSearch, Space, make_space, wide_projection
 from .stored import LONGEST_LIST, Origin, StoredGraph, lengths_agree, stored_lists
-from .working_copy import Scaling, first_twins, lexicographic_order
+from .working_copy import RowMapping, Scaling, distinct_cells, first_twins, lexicographic_order
 
 __all__ = [
     "CELL_RECALL",
     "LONGEST_LIST",
-    "MOST_POINTS_SCANNED",
-    "MOST_TREE_FEATURES",
+    "MAX_BRUTE_FORCE_POINTS",
+    "MAX_TREE_FEATURES",
     "N_NEIGHBORS",
     "OWN_METRICS",
     "DenseSpace",

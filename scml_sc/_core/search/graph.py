@@ -1,106 +1,113 @@
-"""The weighted neighbour graph over all cells that the last stage lays out."""
+"""Neighbour graphs: the weighted one that the refinement lays out, UMAP's for scanpy, and groups of their nodes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..runtime import Workers, kernel
 from .index import Neighbors
 
-#: The length of a cell's list, itself included, unless the user sets it.
+#: The default number of neighbours of a cell, itself included.
 N_NEIGHBORS = 16
-_MOST_SHARED = 4  # in a real neck two neighbours share about so many others, and where populations merely touch, one
+_MAX_SHARED = 4  # neighbours share about 4 others in a real transition, and 1 where populations only touch
 _ENTRIES_PER_CHUNK = 2**17
+# UMAP's constants. Its bisection is used too, since a better solver would differ from scanpy by this tolerance.
+_TOLERANCE, _MAX_STEPS = 1e-5, 64
+_MIN_BANDWIDTH = 1e-3  # as a fraction of the mean distance
 
 
 @dataclass(frozen=True)
 class EdgeWeighting:
-    """The constants of the edges' weights."""
+    """The parameters of the edge weights."""
 
-    #: A neighbour's distance is divided by this power of its own neighbourhood's size. Hubs, which are near to
-    #: everything in many dimensions, then no longer draw the cells of other populations.
+    #: The distance to neighbour j is divided by ``mean_distance[j] ** hub_correction``. This keeps hubs, which are
+    #: close to everything in high dimensions, from attracting the cells of other populations.
     hub_correction: float
-    #: Weights are divided by this power of both ends' degrees, so that unpopular cells are held and do not drift off.
+    #: A weight is divided by ``(degree[i] * degree[j]) ** degree_correction``, so cells of low degree do not drift off.
     degree_correction: float
-    #: An edge gains up to this multiple of its weight if its ends list each other and share neighbours, as on a neck.
+    #: An edge between mutual neighbours is multiplied by ``1 + mutual_bonus * min(shared neighbours, 4) / 4``.
     mutual_bonus: float
 
 
 def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers, weighting: EdgeWeighting) -> sparse.csr_array:
-    """Weigh the edges to the first `n_neighbors` entries of each list, which starts with its own cell.
+    """Return the weighted graph of each cell's first `n_neighbors` neighbours, of which the first is itself.
 
-    The weights are symmetric, and sum to 1 for the average cell.
+    The weights are symmetric, and the mean weighted degree is 1.
     """
     indices, distances = (np.ascontiguousarray(table[:, :n_neighbors]) for table in neighbors)
     n_cells, width = indices.shape
-    sizes = distances[:, 1:].mean(axis=1)
-    sizes = np.maximum(sizes, np.float32(1e-6) * sizes.mean() + np.float32(1e-15))
-    corrections = sizes ** -np.float32(weighting.hub_correction)
+    radii = distances[:, 1:].mean(axis=1)
+    radii = np.maximum(radii, np.float32(1e-6) * radii.mean() + np.float32(1e-15))
+    corrections = radii ** -np.float32(weighting.hub_correction)
     weights = np.empty((n_cells, width - 1), np.float32)
-    shared, returns = _overlaps(indices, workers)
+    shared, reverse_ranks = _overlaps(indices, workers)
 
     def weigh(start: int, stop: int) -> None:
         excess = np.square(distances[start:stop, 1:] * corrections[indices[start:stop, 1:]], dtype=np.float64)
         excess -= excess.min(axis=1, keepdims=True)
         excess /= excess.mean(axis=1, keepdims=True) + 1e-300
-        block = np.exp(-excess, dtype=np.float32) * shared[start:stop]  # an edge that none backs up is probably noise
-        others, mutual = _among_others(shared[start:stop], returns[start:stop])
-        bonus = mutual * np.minimum(others, _MOST_SHARED) * np.float32(weighting.mutual_bonus / _MOST_SHARED)
+        block = np.exp(-excess, dtype=np.float32) * shared[start:stop]  # few shared neighbours suggest noise
+        others, mutual = _shared_and_mutual(shared[start:stop], reverse_ranks[start:stop])
+        bonus = mutual * np.minimum(others, _MAX_SHARED) * np.float32(weighting.mutual_bonus / _MAX_SHARED)
         weights[start:stop] = block / block.sum(axis=1, keepdims=True) * (1 + bonus)
 
     workers.map(weigh, n_cells, _ENTRIES_PER_CHUNK / width)
-    return _symmetrize(indices, weights, returns, weighting.degree_correction)
+    return _symmetrize(indices, weights, reverse_ranks, weighting.degree_correction)
 
 
-def given_graph(edges: sparse.csr_array, weighting: EdgeWeighting) -> sparse.csr_array:
-    """Keep all edges of a symmetric graph and its own weights, and balance those as `cell_graph` does."""
+def normalize_graph(edges: sparse.csr_array, weighting: EdgeWeighting) -> sparse.csr_array:
+    """Apply the degree correction and scaling of `cell_graph` to the weights of a symmetric graph."""
     factors = edges.sum(axis=1) ** -np.float32(weighting.degree_correction)
     values = edges.data * np.repeat(factors, np.diff(edges.indptr)) * factors[edges.indices]
-    return _unit_graph(values, edges.indices, edges.indptr)
+    return _scale_to_unit_degree(values, edges.indices, edges.indptr)
 
 
 def list_overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    """For a cell's first neighbours, return how many other cells both list, and whether each lists the other."""
-    return _among_others(*_overlaps(np.ascontiguousarray(indices[:, :N_NEIGHBORS]), workers))
+    """For each of a cell's first neighbours, return the number of other shared neighbours, and if it is mutual."""
+    return _shared_and_mutual(*_overlaps(np.ascontiguousarray(indices[:, :N_NEIGHBORS]), workers))
 
 
-def _among_others(shared: np.ndarray, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mutual = returns > 0
+def _shared_and_mutual(shared: np.ndarray, reverse_ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mutual = reverse_ranks > 0
     return np.maximum(shared - 1 - mutual, 0).astype(np.uint8), mutual
 
 
 def _overlaps(indices: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    """For each neighbour, count the cells that both list, and note where it lists the cell in return, if it does."""
+    """For each neighbour, return the number of shared neighbours, and the cell's rank among its neighbours, or 0."""
     n_cells, width = indices.shape
-    shared, returns = np.empty((2, n_cells, width - 1), np.int16)
+    shared, reverse_ranks = np.empty((2, n_cells, width - 1), np.int16)
 
     def compare(start: int, stop: int) -> None:
-        _compare_lists(indices, start, stop, np.zeros(n_cells, np.uint8), shared, returns)
+        _compare_lists(indices, start, stop, np.zeros(n_cells, np.uint8), shared, reverse_ranks)
 
     workers.map(compare, n_cells, _ENTRIES_PER_CHUNK * N_NEIGHBORS / width**2)
-    return shared, returns
+    return shared, reverse_ranks
 
 
 def as_graph(indices: np.ndarray, weights: np.ndarray, n_columns: int) -> sparse.csr_array:
-    """Return lists of equal length as the rows of a sparse matrix."""
+    """Return neighbour indices and their weights as a sparse matrix."""
     indptr = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32 if indices.size < 2**30 else np.int64)
     return sparse.csr_array((weights.ravel(), indices.flatten(), indptr), shape=(len(indices), n_columns))
 
 
-def _symmetrize(indices: np.ndarray, weights: np.ndarray, returns: np.ndarray, correction: float) -> sparse.csr_array:
+def _symmetrize(
+    indices: np.ndarray, weights: np.ndarray, reverse_ranks: np.ndarray, correction: float
+) -> sparse.csr_array:
     n_cells = len(indices)
     degrees, counts = np.zeros(n_cells, np.float32), np.zeros(n_cells + 1, np.int64)
-    _merge_mutual(indices, weights, returns, degrees, counts[1:])
+    _merge_mutual(indices, weights, reverse_ranks, degrees, counts[1:])
     indptr = np.cumsum(counts)
     columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
     _fill_edges(indices, weights, degrees ** -np.float32(correction), indptr[:-1].copy(), columns, values)
-    return _unit_graph(values, columns, indptr)
+    return _scale_to_unit_degree(values, columns, indptr)
 
 
-def _unit_graph(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+def _scale_to_unit_degree(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
     n_cells = len(indptr) - 1
     values *= n_cells / values.sum(dtype=np.float64)
     return sparse.csr_array((values, columns, indptr.astype(np.int32)), shape=(n_cells, n_cells))
@@ -108,35 +115,35 @@ def _unit_graph(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray) -> 
 
 @kernel
 def _compare_lists(
-    indices: np.ndarray, start: int, stop: int, marks: np.ndarray, shared: np.ndarray, returns: np.ndarray
+    indices: np.ndarray, start: int, stop: int, marks: np.ndarray, shared: np.ndarray, reverse_ranks: np.ndarray
 ) -> None:
     width = indices.shape[1]
     for cell in range(start, stop):
-        for place in range(width):
-            marks[np.uint32(indices[cell, place])] = 1
-        for place in range(1, width):
-            other, count, back = np.uint32(indices[cell, place]), 0, 0
-            for theirs in range(width):
-                count += marks[np.uint32(indices[other, theirs])]
-                back = max(back, theirs * (indices[other, theirs] == cell))
-            shared[cell, place - 1], returns[cell, place - 1] = count, back
-        for place in range(width):
-            marks[np.uint32(indices[cell, place])] = 0
+        for rank in range(width):
+            marks[np.uint32(indices[cell, rank])] = 1
+        for rank in range(1, width):
+            other, count, reverse_rank = np.uint32(indices[cell, rank]), 0, 0
+            for other_rank in range(width):
+                count += marks[np.uint32(indices[other, other_rank])]
+                reverse_rank = max(reverse_rank, other_rank * (indices[other, other_rank] == cell))
+            shared[cell, rank - 1], reverse_ranks[cell, rank - 1] = count, reverse_rank
+        for rank in range(width):
+            marks[np.uint32(indices[cell, rank])] = 0
 
 
 @kernel
 def _merge_mutual(
-    indices: np.ndarray, weights: np.ndarray, returns: np.ndarray, degrees: np.ndarray, counts: np.ndarray
+    indices: np.ndarray, weights: np.ndarray, reverse_ranks: np.ndarray, degrees: np.ndarray, counts: np.ndarray
 ) -> None:
-    """Where two cells list each other, move the later one's weight to the earlier one's entry, and leave -1."""
+    """For mutual neighbours, add the later cell's weight to the earlier cell's entry, and mark its own with -1."""
     for cell in range(len(indices)):
-        for place in range(weights.shape[1]):
-            other, weight = np.uint32(indices[cell, place + 1]), weights[cell, place]
+        for rank in range(weights.shape[1]):
+            other, weight = np.uint32(indices[cell, rank + 1]), weights[cell, rank]
             degrees[cell] += weight
             degrees[other] += weight
-            if returns[cell, place] and other < cell:
-                weights[other, returns[cell, place] - 1] += weight
-                weights[cell, place] = -1
+            if reverse_ranks[cell, rank] and other < cell:
+                weights[other, reverse_ranks[cell, rank] - 1] += weight
+                weights[cell, rank] = -1
             else:
                 counts[cell] += 1
                 counts[other] += 1
@@ -152,11 +159,107 @@ def _fill_edges(
     values: np.ndarray,
 ) -> None:
     for cell in range(len(indices)):
-        for place in range(1, indices.shape[1]):
-            if weights[cell, place - 1] >= 0:
-                other = np.uint32(indices[cell, place])
-                weight = weights[cell, place - 1] * factors[cell] * factors[other]
+        for rank in range(1, indices.shape[1]):
+            if weights[cell, rank - 1] >= 0:
+                other = np.uint32(indices[cell, rank])
+                weight = weights[cell, rank - 1] * factors[cell] * factors[other]
                 columns[free[cell]], values[free[cell]] = other, weight
                 free[cell] += 1
                 columns[free[other]], values[free[other]] = cell, weight
                 free[other] += 1
+
+
+def distance_matrix(neighbors: Neighbors) -> sparse.csr_array:
+    """Return scanpy's "distances", without the diagonal. The distance to a duplicate cell is a stored zero."""
+    return as_graph(neighbors.indices[:, 1:], neighbors.distances[:, 1:].copy(), len(neighbors.indices))
+
+
+def fuzzy_union(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
+    """Return scanpy's "connectivities", which are UMAP's fuzzy union (McInnes et al., arXiv 1802.03426)."""
+    indices, distances = neighbors
+    memberships = np.empty((len(indices), indices.shape[1] - 1), np.float32)
+    mean_distance = distances.mean(dtype=np.float64)
+
+    def weigh(start: int, stop: int) -> None:
+        _memberships(distances[start:stop], mean_distance, memberships[start:stop])
+
+    workers.map(weigh, len(indices), _ENTRIES_PER_CHUNK / indices.shape[1])
+    incoming = as_graph(indices[:, 1:], memberships, len(indices)).T.tocsr()
+    outgoing = incoming.T.tocsr()  # transposing twice sorts the columns, which speeds up the sums
+    either, both = workers.run([lambda: outgoing + incoming, lambda: outgoing.multiply(incoming)])
+    return either - both
+
+
+@kernel
+def _memberships(distances: np.ndarray, mean_distance: float, memberships: np.ndarray) -> None:
+    """Write ``exp(-(distance - nearest) / scale)``, with the scale for which a cell's values sum to log2(k)."""
+    width = distances.shape[1]
+    target = np.log2(np.float64(width))
+    for cell in range(len(distances)):
+        nearest, total = np.float32(0), 0.0
+        for rank in range(width - 1, 0, -1):
+            total += distances[cell, rank]
+            if distances[cell, rank] > 0:
+                nearest = distances[cell, rank]
+        low, scale, high = 0.0, 1.0, np.inf
+        for _ in range(_MAX_STEPS):
+            excess, rate = -target, np.float32(-1 / scale)
+            for rank in range(1, width):
+                excess += np.exp(max(distances[cell, rank] - nearest, np.float32(0)) * rate)
+            if abs(excess) < _TOLERANCE:
+                break
+            low, high = (low, scale) if excess > 0 else (scale, high)
+            scale = 2 * scale if high == np.inf else (low + high) / 2
+        scale = max(scale, _MIN_BANDWIDTH * (total / width if nearest > 0 else mean_distance))
+        for rank in range(1, width):
+            memberships[cell, rank - 1] = np.exp(-max(distances[cell, rank] - nearest, np.float32(0)) / scale)
+
+
+def connected_groups(n_nodes: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each node's connected component, given the edges from `first` to `second`."""
+    links = sparse.coo_matrix((np.ones(len(first)), (first, second)), shape=(n_nodes, n_nodes))
+    return connected_components(links, directed=False)[1]
+
+
+def grow_groups(links: sparse.csr_array, sizes: np.ndarray, needed: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Merge each group, at first a single node, with the one that it is most strongly linked to, until none can.
+
+    `needed` takes the sizes of the groups, and returns the minimum total link weight for a merge.
+    """
+    graph = links.indptr.astype(np.int32), links.indices.astype(np.int32, copy=False), links.data.astype(np.float32)
+    groups = np.arange(len(sizes), dtype=np.int32)
+    while True:
+        group_sizes = np.bincount(groups, sizes)
+        partners, indptr = np.arange(len(group_sizes), dtype=np.int32), np.arange(len(group_sizes) + 1, dtype=np.int32)
+        _choose_partners(*graph, groups, needed(group_sizes), partners)
+        if np.array_equal(partners, indptr[:-1]):
+            return groups
+        joins = sparse.csr_array((np.ones(len(group_sizes)), partners, indptr), shape=(len(group_sizes),) * 2)
+        groups = connected_components(joins, directed=False)[1][groups]
+
+
+@kernel
+def _choose_partners(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    strengths: np.ndarray,
+    groups: np.ndarray,
+    needed: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """For each group, write the group that it is most strongly linked to, if that link has the `needed` strength."""
+    # Each group's nodes form a linked list. Both arrays hold node + 1, and 0 at the end of a list.
+    heads, following = np.zeros(len(needed), np.int64), np.zeros(len(groups), np.int64)
+    for node in range(len(groups)):
+        following[node], heads[groups[node]] = heads[groups[node]], node + 1
+    totals, counted_for = np.zeros(len(needed), np.float32), np.zeros(len(needed), np.int64)
+    for group in range(len(needed)):
+        best, member = needed[group] - 0.001, heads[group] if needed[group] < np.inf else 0
+        while member:
+            for link in range(indptr[member - 1], indptr[member]):
+                other = np.uint32(groups[np.uint32(indices[link])])
+                total = strengths[link] + (totals[other] if counted_for[other] == group + 1 else np.float32(0))
+                totals[other], counted_for[other] = total, group + 1
+                if total > best and other != group:
+                    best, partners[group] = total, other
+            member = following[member - 1]

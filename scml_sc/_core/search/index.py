@@ -1,7 +1,7 @@
-"""An index for Euclidean neighbours: points in K-means buckets, of which a query scans the nearest few.
+"""An inverted-file (IVF) index: points are grouped into K-means buckets, and a query scans the nearest few.
 
-The buckets' centres are found through a smaller index of the same kind, so no step is quadratic. With a single bucket
-the search is exact. A query's answer depends on the index and on that query alone; ties go to the lower row.
+The nearest bucket centres are found with a smaller index of the same kind, so no step is quadratic. With a single
+bucket the search is exact. The result for a query does not depend on the other queries, and ties go to the lower row.
 """
 
 from __future__ import annotations
@@ -15,23 +15,23 @@ from ..runtime import Workers, even_chunk, kernel, subroutine
 from ..simd import LANES, TILE_QUERIES, bits_of, distance_tile, float_of, lowest_bit
 
 # Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
-_SMALLEST_BUCKET, _BUCKET_EXPONENT = 128, 0.375
-# Up to this many centres, scanning them all is quicker than an index of their own.
-_MOST_CENTERS_SCANNED = 1_024
+_MIN_BUCKET_SIZE, _BUCKET_EXPONENT = 128, 0.375
+# Up to this many centres, brute force is faster than a second index.
+_MAX_BRUTE_FORCE_CENTERS = 1_024
 _CENTERS_PER_BUCKET, _CENTER_PROBES = 32, 8
-_LLOYD_ITERATIONS = 2  # more buy no recall
+_LLOYD_ITERATIONS = 2  # more do not improve recall
 _TRAINING_POINTS_PER_BUCKET = 24
 _POINTS_LEFT_UNORDERED, _POWER_ITERATIONS = 16, 4
-_QUERIES_PER_CHUNK = 2_048  # their lists stay in the second-level cache
+_QUERIES_PER_CHUNK = 2_048  # their results fit in the L2 cache
 _OPERATIONS_PER_CHUNK = 4e9  # about a tenth of a second
 _KEYS_PER_CHUNK = 2**21
 _VALUES_PER_FILL = 2**17
-_VALUES_PER_STRIP = 8_192  # the panels that are scanned together stay in the first-level cache
-_NO_KEY = np.int64(0x7F800000) << 32  # infinitely far
+_VALUES_PER_STRIP = 8_192  # the panels that are scanned together fit in the L1 cache
+_NO_KEY = np.int64(0x7F800000) << 32  # the key of an infinite distance
 
 
 class Neighbors(NamedTuple):
-    """For each query, its neighbours by rising distance."""
+    """The indices and distances of the neighbours of each query, nearest first."""
 
     indices: np.ndarray
     distances: np.ndarray
@@ -39,11 +39,11 @@ class Neighbors(NamedTuple):
 
 @dataclass(frozen=True)
 class Index:
-    """Points laid out for scanning."""
+    """Points sorted by bucket, and stored in panels of LANES points for `simd.distance_tile`."""
 
-    panels: np.ndarray  # panels by features by LANES; unused lanes are NaN, which is never near
+    panels: np.ndarray  # panels by features by LANES; unused lanes are NaN, so they never match
     rows: np.ndarray  # the row in each lane, or -1
-    first_panel: np.ndarray  # of each bucket, and one past the last
+    first_panel: np.ndarray  # where each bucket starts, and where the last one ends
     centers: Index | None = None
     n_probes: int = 1
 
@@ -52,16 +52,16 @@ class Index:
         """The number of buckets."""
         return len(self.first_panel) - 1
 
-    def probing(self, n_probes: int) -> Index:
-        """Return this index set to scan `n_probes` buckets for a query."""
+    def with_probes(self, n_probes: int) -> Index:
+        """Return a copy that scans `n_probes` buckets for each query."""
         return replace(self, n_probes=int(np.clip(n_probes, 1, self.n_buckets)))
 
     def search(self, queries: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        """Find the `k` nearest points of each query. Queries that lie near each other are best kept together."""
+        """Find the `k` nearest points of each query. This is fastest if similar queries are adjacent."""
         indices, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
 
         def search_chunk(start: int, stop: int) -> None:
-            indices[start:stop], distances[start:stop] = unpack(self.nearest_keys(queries[start:stop], k))
+            indices[start:stop], distances[start:stop] = _unpack_keys(self.nearest_keys(queries[start:stop], k))
 
         operations = self.panels.size * self.n_probes / self.n_buckets
         chunk = min(_QUERIES_PER_CHUNK, _OPERATIONS_PER_CHUNK / operations, _KEYS_PER_CHUNK / k)
@@ -69,7 +69,7 @@ class Index:
         return Neighbors(indices, distances)
 
     def nearest_keys(self, queries: np.ndarray, k: int) -> np.ndarray:
-        """Return the sorted keys (see `unpack`) of each query's `k` nearest points."""
+        """Return the sorted keys of each query's `k` nearest points: ``bits(squared distance) << 32 | row``."""
         queries = np.require(queries, np.float32, ["C", "W"])
         if self.centers is None:
             probes = np.zeros((len(queries), 1), np.int32)
@@ -81,22 +81,22 @@ class Index:
         keys = keys[:, :k]
         short = keys[:, -1] == _NO_KEY
         if short.any() and self.n_probes < self.n_buckets:  # the probed buckets held fewer than k points
-            keys[short] = self.probing(2 * self.n_probes).nearest_keys(queries[short], k)
+            keys[short] = self.with_probes(2 * self.n_probes).nearest_keys(queries[short], k)
         return keys
 
 
-def unpack(keys: np.ndarray) -> Neighbors:
-    """Split keys, which hold a squared distance above a row so that one comparison orders by both."""
+def _unpack_keys(keys: np.ndarray) -> Neighbors:
+    """Split keys into rows and distances."""
     return Neighbors(keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32)))
 
 
 def exact_index(points: np.ndarray, workers: Workers | None = None) -> Index:
-    """Put all points in one bucket, on the calling thread unless there are `workers`."""
+    """Build a brute-force index, which has a single bucket. Without `workers`, use the calling thread."""
     return bucket_index(points, np.zeros(len(points), np.int32), None, workers or Workers(1))
 
 
 def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None, workers: Workers) -> Index:
-    """Lay the points out bucket by bucket."""
+    """Build an index from each point's bucket and the index of the bucket centres."""
     n_buckets = 1 if centers is None else int(centers.rows.max()) + 1
     sizes = np.bincount(buckets, minlength=n_buckets)
     first_panel = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
@@ -116,8 +116,8 @@ def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None,
 def partition(
     points: np.ndarray, rng: np.random.Generator, workers: Workers, bucket_size: int | None = None
 ) -> tuple[np.ndarray, Index]:
-    """Return each point's bucket and the index of the buckets' centres. Near buckets get near numbers."""
-    n_buckets = max(len(points) // (bucket_size or max(_SMALLEST_BUCKET, int(len(points) ** _BUCKET_EXPONENT))), 1)
+    """Run K-means, and return each point's bucket and an index of the centres. Nearby buckets get nearby numbers."""
+    n_buckets = max(len(points) // (bucket_size or max(_MIN_BUCKET_SIZE, int(len(points) ** _BUCKET_EXPONENT))), 1)
     sample = points[rng.choice(len(points), min(len(points), n_buckets * _TRAINING_POINTS_PER_BUCKET), replace=False)]
     centers = sample[:n_buckets]
     for _ in range(_LLOYD_ITERATIONS):
@@ -131,14 +131,14 @@ def partition(
 
 
 def _center_index(centers: np.ndarray, rng: np.random.Generator, workers: Workers) -> Index:
-    if len(centers) <= _MOST_CENTERS_SCANNED:
+    if len(centers) <= _MAX_BRUTE_FORCE_CENTERS:
         return exact_index(centers, workers)
     buckets, upper = partition(centers, rng, workers, _CENTERS_PER_BUCKET)
-    return bucket_index(centers, buckets, upper, workers).probing(_CENTER_PROBES)
+    return bucket_index(centers, buckets, upper, workers).with_probes(_CENTER_PROBES)
 
 
 def _tree_order(points: np.ndarray) -> np.ndarray:
-    """Order points by cutting them in two, again and again, across their principal axis."""
+    """Order points by recursively splitting them along their first principal axis."""
     if len(points) <= _POINTS_LEFT_UNORDERED:
         return np.arange(len(points))
     centered = points - points.mean(axis=0, dtype=np.float64)
@@ -153,16 +153,16 @@ def _tree_order(points: np.ndarray) -> np.ndarray:
 
 @kernel
 def keep_nearest(
-    rows: np.ndarray, others: np.ndarray, lengths: np.ndarray, indices: np.ndarray, distances: np.ndarray
+    rows: np.ndarray, others: np.ndarray, new_distances: np.ndarray, indices: np.ndarray, distances: np.ndarray
 ) -> None:
-    """Insert each candidate into its row's sorted list, which starts out infinite. Of equals the first stays first."""
+    """Insert each candidate into its row's sorted neighbours, whose distances start at infinity. Ties keep order."""
     for candidate in range(len(rows)):
-        row, length, place = np.uint32(rows[candidate]), lengths[candidate], indices.shape[1] - 1
-        if length < distances[row, place]:
-            while place and length < distances[row, place - 1]:
-                indices[row, place], distances[row, place] = indices[row, place - 1], distances[row, place - 1]
-                place -= 1
-            indices[row, place], distances[row, place] = others[candidate], length
+        row, distance, rank = np.uint32(rows[candidate]), new_distances[candidate], indices.shape[1] - 1
+        if distance < distances[row, rank]:
+            while rank and distance < distances[row, rank - 1]:
+                indices[row, rank], distances[row, rank] = indices[row, rank - 1], distances[row, rank - 1]
+                rank -= 1
+            indices[row, rank], distances[row, rank] = others[candidate], distance
 
 
 @kernel
@@ -188,9 +188,9 @@ def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
         pivot = keys[query, middle]
         keys[query, middle] = keys[query, high]
         split = np.uint64(low)
-        for place in range(np.uint64(low), np.uint64(high)):
-            key = keys[query, place]
-            keys[query, place] = keys[query, split]
+        for position in range(np.uint64(low), np.uint64(high)):
+            key = keys[query, position]
+            keys[query, position] = keys[query, split]
             keys[query, split] = key
             split += np.uint64(key < pivot)
         keys[query, high] = keys[query, split]
@@ -211,7 +211,7 @@ def _scan(
     """Leave the k nearest points of each query's probed buckets somewhere among its 2k keys."""
     n_queries, n_probes = probes.shape
     n_buckets, k = len(first_panel) - 1, keys.shape[1] // 2
-    # Visits are grouped by bucket. Every query's nearest bucket comes first, which tightens its limit early.
+    # Queries are grouped by the bucket to scan. Nearest buckets come first, which lowers `limits` early.
     ends = np.zeros(2 * n_buckets + 1, np.int64)
     for query in range(n_queries):
         for probe in range(n_probes):

@@ -1,4 +1,4 @@
-"""Neighbour searches, and the choice among them."""
+"""Nearest-neighbour searches behind one interface, and the choice among them."""
 
 from __future__ import annotations
 
@@ -12,23 +12,23 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from ..runtime import Matrix, Workers, even_chunk, import_pynndescent
+from ..runtime import Matrix, Workers, even_chunk, use_pynndescent
 from .index import Index, Neighbors, bucket_index, exact_index, partition
 
-#: Up to this many points, scanning them all is as quick as building buckets.
-MOST_POINTS_SCANNED = 4_000
-#: Up to this many features, a KD-tree beats scanning more points than that.
-MOST_TREE_FEATURES = 8
+#: Up to this many points, brute force is as fast as building buckets.
+MAX_BRUTE_FORCE_POINTS = 4_000
+#: For more points than that and up to this many features, a KD-tree is faster than brute force.
+MAX_TREE_FEATURES = 8
 _TRIAL_QUERIES = 256  # measures recall to about 0.01
-_FEWEST_PROBES = 3
+_MIN_PROBES = 3
 # Keeps the search linear in the number of points on data that have no structure to exploit.
-_MOST_CANDIDATES = 32_768
+_MAX_CANDIDATES = 32_768
 _VALUES_PER_BLOCK = 2**21
 _ALL = slice(None)
 
 
 class Search(ABC):
-    """Finds the `k` nearest of fixed points."""
+    """Finds the `k` nearest neighbours of queries among a fixed set of points."""
 
     k: int
 
@@ -42,15 +42,15 @@ class Search(ABC):
         search.k = k
         return search
 
-    def arrange(self) -> np.ndarray | None:
-        """Renumber the points so that near ones are adjacent, if that is known, and return their old numbers."""
+    def reorder(self) -> np.ndarray | None:
+        """Renumber the points so that nearby ones are adjacent, and return their old numbers, or None if unchanged."""
         return None
 
     def around(self, points: Matrix, rows: np.ndarray | slice = _ALL) -> Neighbors:
-        """Return the lists of the searched `points` themselves, or of some. Each starts with its own point."""
+        """Return the neighbours of the indexed `points`, or of some `rows`. Each point is its own first neighbour."""
         own = np.arange(*rows.indices(points.shape[0])) if isinstance(rows, slice) else rows
         indices, distances = self(points[rows])
-        for query in np.flatnonzero(indices[:, 0] != own):  # a tie at zero, or a miss
+        for query in np.flatnonzero(indices[:, 0] != own):  # a duplicate came first, or the search missed the point
             others = np.flatnonzero(indices[query] != own[query])[: self.k - 1]
             indices[query, 1:], distances[query, 1:] = indices[query, others], distances[query, others]
         indices[:, 0], distances[:, 0] = own, 0
@@ -60,39 +60,39 @@ class Search(ABC):
 def dense_search(
     points: np.ndarray, k: int, recall: float, method: str, rng: np.random.Generator, workers: Workers
 ) -> Search:
-    """Pick the quickest search that `method` allows."""
-    few = len(points) <= MOST_POINTS_SCANNED
+    """Return the fastest search that `method` allows."""
+    few = len(points) <= MAX_BRUTE_FORCE_POINTS
     if method == "approximate" and not few:
         return IndexSearch(_calibrated_index(points, k, recall, rng, workers), k, workers)
-    if not few and points.shape[1] <= MOST_TREE_FEATURES:
+    if not few and points.shape[1] <= MAX_TREE_FEATURES:
         return TreeSearch(points, k, workers)
     return IndexSearch(exact_index(points, workers), k, workers)
 
 
-def near_order(points: Matrix, rng: np.random.Generator, workers: Workers) -> np.ndarray:
-    """Return an order in which near rows are adjacent, where that is cheap to find and worth it."""
-    if sparse.issparse(points) or len(points) <= MOST_POINTS_SCANNED:
+def locality_order(points: Matrix, rng: np.random.Generator, workers: Workers) -> np.ndarray:
+    """Return an order in which nearby rows are adjacent. Small or sparse input keeps its order."""
+    if sparse.issparse(points) or len(points) <= MAX_BRUTE_FORCE_POINTS:
         return np.arange(points.shape[0], dtype=np.int32)
     return np.argsort(partition(points, rng, workers)[0], kind="stable").astype(np.int32)
 
 
 def _calibrated_index(points: np.ndarray, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Index:
-    """Build buckets, and probe as many as it takes to find the share `recall` of some trial points' neighbours."""
+    """Build an index, and choose the number of probes that reaches `recall` on a sample of queries."""
     buckets, centers = partition(points, rng, workers)
     index = bucket_index(points, buckets, centers, workers)
     trials = points[rng.choice(len(points), min(_TRIAL_QUERIES, len(points)), replace=False)]
-    everything = Index(index.panels, index.rows, index.first_panel[[0, -1]])
-    homes = buckets[everything.search(trials, min(k + 1, len(points)), workers).indices[:, 1:]]
-    most = min((_MOST_CANDIDATES + 8 * k) * index.n_buckets // len(points) + 1, index.n_buckets)
-    probed = centers.search(trials, most, workers).indices
-    turns = np.full((len(trials), index.n_buckets), most, np.int32)
-    np.put_along_axis(turns, probed, np.arange(1, most + 1), axis=1)
-    needed = np.quantile(np.take_along_axis(turns, homes, axis=1), recall, method="higher")
-    return index.probing(max(int(needed), _FEWEST_PROBES))
+    brute_force = Index(index.panels, index.rows, index.first_panel[[0, -1]])
+    true_buckets = buckets[brute_force.search(trials, min(k + 1, len(points)), workers).indices[:, 1:]]
+    max_probes = min((_MAX_CANDIDATES + 8 * k) * index.n_buckets // len(points) + 1, index.n_buckets)
+    probed = centers.search(trials, max_probes, workers).indices
+    probe_ranks = np.full((len(trials), index.n_buckets), max_probes, np.int32)
+    np.put_along_axis(probe_ranks, probed, np.arange(1, max_probes + 1), axis=1)
+    needed = np.quantile(np.take_along_axis(probe_ranks, true_buckets, axis=1), recall, method="higher")
+    return index.with_probes(max(int(needed), _MIN_PROBES))
 
 
 class IndexSearch(Search):
-    """Scans an `Index`."""
+    """Search in an `Index`, which is exact if it has one bucket."""
 
     def __init__(self, index: Index, k: int, workers: Workers) -> None:
         self.index, self.k, self._workers = index, k, workers
@@ -101,7 +101,7 @@ class IndexSearch(Search):
         """Return the neighbours of each query."""
         return self.index.search(queries, self.k, self._workers)
 
-    def arrange(self) -> np.ndarray | None:
+    def reorder(self) -> np.ndarray | None:
         """Renumber the points bucket by bucket, and return their old numbers."""
         if self.index.n_buckets == 1:
             return None
@@ -133,7 +133,7 @@ class _BlockSearch(Search):
 
 
 class TreeSearch(_BlockSearch):
-    """Exact search in few dimensions."""
+    """Exact search with a KD-tree, for few dimensions."""
 
     def __init__(self, points: np.ndarray, k: int, workers: Workers) -> None:
         self._tree = cKDTree(points, balanced_tree=False)
@@ -164,25 +164,28 @@ class SparseSearch(_BlockSearch):
         return np.take_along_axis(nearest, order, axis=1), np.sqrt(np.take_along_axis(squares, order, axis=1).clip(0))
 
 
-class DescentSearch(Search):
+class NNDescentSearch(Search):
     """Approximate search under any metric that pynndescent knows."""
 
-    _FEWEST_LINKS = 15  # a sparser graph is a poor index
-    _MOST_LINKS = 60
+    _MIN_DEGREE = 15  # a sparser graph is a poor index
+    _MAX_DEGREE = 60
 
     def __init__(self, points: Matrix, k: int, metric: str, seed: int, n_threads: int) -> None:
         import numba
 
-        self.k, build = k, import_pynndescent().NNDescent
-        links = min(int(np.clip(k, self._FEWEST_LINKS, self._MOST_LINKS)), points.shape[0])
+        self.k = k
+        degree = min(int(np.clip(k, self._MIN_DEGREE, self._MAX_DEGREE)), points.shape[0])
         n_jobs = min(n_threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-        with warnings.catch_warnings():
+        with use_pynndescent() as pynndescent, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")  # the gaps are filled below
-            self._index = build(_legacy(points), metric, n_neighbors=links, random_state=seed, n_jobs=n_jobs)
+            self._index = pynndescent.NNDescent(
+                _as_spmatrix(points), metric, n_neighbors=degree, random_state=seed, n_jobs=n_jobs
+            )
 
     def __call__(self, queries: Matrix) -> Neighbors:
         """Return the neighbours of each query. Where too few are found, the farthest one is repeated."""
-        indices, distances = self._index.query(_legacy(queries), k=self.k)
+        with use_pynndescent():
+            indices, distances = self._index.query(_as_spmatrix(queries), k=self.k)
         found = (indices >= 0) & np.isfinite(distances)
         last = np.maximum.accumulate(np.where(found, np.arange(self.k), 0), axis=1)
         indices, distances = (np.take_along_axis(table, last, axis=1) for table in (indices, distances))
@@ -191,6 +194,6 @@ class DescentSearch(Search):
         )
 
 
-def _legacy(points: Matrix) -> Matrix:
+def _as_spmatrix(points: Matrix) -> Matrix:
     """Older pynndescent takes sparse matrices but not sparse arrays."""
     return sparse.csr_matrix(points) if sparse.issparse(points) else points

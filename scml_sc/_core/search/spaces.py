@@ -1,4 +1,4 @@
-"""Points with a distance. Every later stage sees the input only through a `Space`."""
+"""Points together with their metric. Every later stage sees the input only through a `Space`."""
 
 from __future__ import annotations
 
@@ -11,25 +11,29 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Matrix, Workers, import_pynndescent, kernel
-from .neighbors import DescentSearch, Search, SparseSearch, dense_search
-from .projection import Projection, fit_projection, quick_projection
-from .working_copy import MOST_NARROW_FEATURES
+from ..pca import Projection, fit_projection, quick_projection
+from ..runtime import Matrix, Workers, kernel, use_pynndescent
+from .index import Neighbors
+from .neighbors import MAX_BRUTE_FORCE_POINTS, NNDescentSearch, Search, SparseSearch, dense_search
+from .working_copy import MAX_NARROW_FEATURES
 
 _VALUES_PER_CHUNK = 2**23
 _WIDE_COMPONENTS = 100
-# A picture goes without the last of those, which hold this share of their variance but cost as much to search.
-_NEGLIGIBLE_VARIANCE, _FEWEST_COMPONENTS = 0.05, 50
-#: The metrics that need no pynndescent.
+# An embedding drops the last PCs, which hold this fraction of the variance but cost as much to search.
+_NEGLIGIBLE_VARIANCE, _MIN_COMPONENTS = 0.05, 50
+#: The metrics that are implemented here. All others come from pynndescent.
 OWN_METRICS = ("euclidean", "cosine")
+_PIVOT_PROBES = 16
+_QUERIES_PER_BLOCK = 512
+_NO_KEY = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
 class Space(ABC):
-    """Rows of float32 features, and the way to measure and search among them."""
+    """Rows of float32 features, with the methods to measure distances and find neighbours among them."""
 
     points: Matrix
-    #: ``"exact"``, ``"approximate"`` or ``"pynndescent"``: what the user allows a search to be.
+    #: The kind of search that the user allows: ``"exact"``, ``"approximate"`` or ``"pynndescent"``.
     knn_method: str = "approximate"
 
     def __len__(self) -> int:
@@ -42,7 +46,7 @@ class Space(ABC):
         return replace(self, points=workers.take(self.points, rows))
 
     def centers(self, shares: sparse.csc_array) -> Self:
-        """Return the space of the centres of groups, of which each row of `shares` averages one."""
+        """Return the space of group centres. Each row of `shares` holds the weights of one group, which sum to 1."""
         centers = shares @ self.points
         return replace(self, points=centers.tocsr() if sparse.issparse(centers) else centers)
 
@@ -66,7 +70,7 @@ class Space(ABC):
 
     @abstractmethod
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
-        """Prepare to find `k` nearest rows, of which about the share `recall` must be right."""
+        """Build a search for the `k` nearest rows. An approximate search aims for the given `recall`."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class DenseSpace(Space):
         _dense_distances(self.points, left, right, out)
 
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
-        """Scan buckets, or all rows, or descend a KD-tree."""
+        """Search with an IVF index, by brute force or with a KD-tree."""
         return dense_search(self.points, k, recall, self.knn_method, rng, workers)
 
 
@@ -102,7 +106,7 @@ class MetricSpace(Space):
     metric: str = "euclidean"
 
     def centers(self, shares: sparse.csc_array) -> Self:
-        """Let a member stand for each group, since a mean makes no sense under many metrics."""
+        """Represent each group by its member of most weight, since a mean makes no sense under many metrics."""
         return self.take(np.ravel(shares.argmax(axis=1)))
 
     def _measure(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
@@ -110,37 +114,37 @@ class MetricSpace(Space):
         for start in range(0, len(out), step):
             blocks = (self.points[rows[start : start + step]] for rows in (left, right))
             first, second = (block.toarray() if sparse.issparse(block) else block for block in blocks)
-            _row_by_row(self.metric)(first, second, out[start : start + step])
+            _paired_distances(self.metric)(first, second, out[start : start + step])
         if not np.isfinite(out).all():
-            raise ValueError(f"`metric={self.metric!r}` is not finite between some cells. Choose another metric.")
+            raise ValueError(f"`metric={self.metric!r}` gives NaN or infinite distances. Choose another metric.")
         np.maximum(out, 0, out=out)
 
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
         """Search by nearest-neighbour descent."""
-        return DescentSearch(self.points, k, self.metric, int(rng.integers(2**31)), workers.n_threads)
+        return NNDescentSearch(self.points, k, self.metric, int(rng.integers(2**31)), workers.n_threads)
 
 
 def wide_projection(points: Matrix, knn_method: str, workers: Workers) -> Projection | None:
-    """Return the principal axes that stand in for a wide input under approximate search, if it is wide."""
+    """Return the PCA in which a wide input is searched approximately, or None if it is searched as it is."""
     return fit_projection(points, _WIDE_COMPONENTS, workers) if _is_wide(points, knn_method) else None
 
 
-def narrowed(points: Matrix, knn_method: str, workers: Workers) -> Matrix:
-    """Return a working copy, or its components if it is wide. Quicker than `wide_projection`, but keeps no axes."""
+def reduce_if_wide(points: Matrix, knn_method: str, workers: Workers) -> Matrix:
+    """Return the PCs of a wide input for embedding it, or else the input. This is faster than `wide_projection`."""
     if not _is_wide(points, knn_method):
         return points
     projection = quick_projection(points, _WIDE_COMPONENTS, workers)
-    held = np.cumsum(projection.variance_shares)
-    needed = int(np.searchsorted(held, (1 - _NEGLIGIBLE_VARIANCE) * held[-1])) + 1
-    return projection.leading(max(needed, _FEWEST_COMPONENTS)).apply(points, workers)
+    explained = np.cumsum(projection.variance_ratio)
+    needed = int(np.searchsorted(explained, (1 - _NEGLIGIBLE_VARIANCE) * explained[-1])) + 1
+    return projection.leading(max(needed, _MIN_COMPONENTS)).apply(points, workers)
 
 
 def _is_wide(points: Matrix, knn_method: str) -> bool:
-    return knn_method == "approximate" and points.shape[1] > MOST_NARROW_FEATURES
+    return knn_method == "approximate" and points.shape[1] > MAX_NARROW_FEATURES
 
 
 def make_space(points: Matrix, metric: str, knn_method: str) -> Space:
-    """Wrap a working copy. For the cosine metric its rows have unit length, so Euclidean neighbours are the same."""
+    """Wrap a scaled copy. For the cosine metric its rows have unit length, so Euclidean neighbours are the same."""
     if metric not in OWN_METRICS:
         return MetricSpace(points, metric=metric)
     if knn_method == "pynndescent":
@@ -168,7 +172,7 @@ def _sparse_distances(
     right: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Callers list the pairs of one left row together, so it is spread into the zeros of `row` once for them all."""
+    """Write the distance of each pair. A left row is expanded into the dense `row` once for consecutive pairs."""
     current, own = -1, 0.0
     for pair in range(len(out)):
         if left[pair] != current:
@@ -187,12 +191,60 @@ def _sparse_distances(
 
 
 @cache
-def _row_by_row(metric: str) -> Any:
-    distance = import_pynndescent().distances.named_distances[metric]
-
+def _paired_distances(metric: str) -> Any:
     @numba.njit(nogil=True)
     def measure(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
         for pair in range(len(out)):
             out[pair] = distance(first[pair], second[pair])
 
+    with use_pynndescent() as pynndescent:
+        distance = pynndescent.distances.named_distances[metric]
+        no_rows = np.empty((0, 2), np.float32)
+        measure(no_rows, no_rows, np.empty(0, np.float32))  # compiles inside the context
     return measure
+
+
+class PivotSearch(Search):
+    """Approximate search under any metric. Unlike in pynndescent, a result does not depend on the other queries.
+
+    Each point is assigned to its nearest random pivot, and a query scans the points of its nearest few pivots.
+    """
+
+    def __init__(self, points: Matrix, k: int, metric: str, rng: np.random.Generator, workers: Workers) -> None:
+        n_points = points.shape[0]
+        self.k, self._points, self._metric = k, points, metric
+        n_pivots = _PIVOT_PROBES if n_points <= MAX_BRUTE_FORCE_POINTS else int(np.sqrt(n_points))
+        pivots = points[np.sort(rng.choice(n_points, min(n_pivots, n_points), replace=False))]
+
+        def assign(start: int, stop: int) -> np.ndarray:
+            return self._between(points[start:stop], pivots).argmin(axis=1)
+
+        nearest_pivot = np.concatenate(workers.map(assign, n_points, _QUERIES_PER_BLOCK))
+        used, sizes = np.unique(nearest_pivot, return_counts=True)
+        self._pivots = pivots[used]
+        self._members = np.split(np.argsort(nearest_pivot, kind="stable"), np.cumsum(sizes)[:-1])
+
+    def __call__(self, queries: Matrix) -> Neighbors:
+        """Return the neighbours of each query."""
+        starts = range(0, queries.shape[0], _QUERIES_PER_BLOCK)
+        keys = np.concatenate([self._nearest_keys(queries[start : start + _QUERIES_PER_BLOCK]) for start in starts])
+        return Neighbors(keys.astype(np.int32), (keys >> 32).astype(np.int32).view(np.float32))
+
+    def _nearest_keys(self, queries: Matrix) -> np.ndarray:
+        """Return sorted keys, ``bits(distance) << 32 | row``."""
+        # Every pivot has at least one point, so k probes find k points.
+        probes = np.argsort(self._between(queries, self._pivots), axis=1, kind="stable")[
+            :, : max(_PIVOT_PROBES, self.k)
+        ]
+        best = np.full((queries.shape[0], self.k), _NO_KEY)
+        for pivot in np.unique(probes):
+            probing, members = np.flatnonzero((probes == pivot).any(axis=1)), self._members[pivot]
+            distances = np.abs(self._between(queries[probing], self._points[members]))  # -0.0 would sort first
+            keys = distances.view(np.int32).astype(np.int64) << 32 | members
+            best[probing] = np.sort(np.hstack([best[probing], keys]), axis=1)[:, : self.k]
+        return best
+
+    def _between(self, left: Matrix, right: Matrix) -> np.ndarray:
+        both = sparse.vstack([left, right], format="csr") if sparse.issparse(left) else np.vstack([left, right])
+        rows = np.arange(both.shape[0])
+        return MetricSpace(both, metric=self._metric).distances(rows[: left.shape[0], None], rows[left.shape[0] :])

@@ -1,8 +1,8 @@
-"""From a graph that another tool made to what the pipeline needs: lists of equal length, and a space that agrees.
+"""Neighbours from a stored graph, such as that of `sc.pp.neighbors` or BBKNN, and a space that agrees with them.
 
-The landmarks and the global map measure far more pairs than a graph holds. If they did so in features that the graph
-overrules, as a batch-balanced one does, they would pull apart what it joins. So such features are smoothed over the
-graph, and features that have nothing to do with it are replaced by its own distances.
+The landmark stages need distances between many more pairs than a graph holds. A batch-balanced graph joins cells that
+are far apart in the features, and those distances would separate them again. So such features are smoothed over the
+graph. Features that are unrelated to the graph are replaced by shortest-path distances in it.
 """
 
 from __future__ import annotations
@@ -14,62 +14,62 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ..pca import fit_projection
 from ..runtime import Context, Matrix, Workers, kernel
-from .cells import NeighborResult, RowMapping
-from .graph import EdgeWeighting, as_graph, cell_graph, given_graph
+from .graph import EdgeWeighting, as_graph, cell_graph, normalize_graph
 from .index import Neighbors, keep_nearest
-from .neighbors import near_order
-from .projection import fit_projection
+from .lists import NeighborResult
+from .neighbors import locality_order
 from .spaces import DenseSpace, Space, make_space, wide_projection
-from .working_copy import Scaling, first_twins
+from .working_copy import RowMapping, Scaling, first_twins
 
-_WEAKEST_EDGE = 1 / 500  # of a cell's strongest; UMAP never samples a weaker one either
-_MOST_EDGES_PER_NEIGHBOR = 8
-# Sampling and the global map need lists of about scanpy's usual length, so shorter ones are filled up.
-_SHORTEST_LIST, LONGEST_LIST = 15, 200
+_MIN_RELATIVE_WEIGHT = 1 / 500  # of a cell's strongest edge; UMAP never samples a weaker one either
+_MAX_EDGES_PER_NEIGHBOR = 8
+# Landmark sampling and the global map need about 15 neighbours, so a sparser graph is extended.
+_MIN_STORED_NEIGHBORS, LONGEST_LIST = 15, 200
 _CELLS_CHECKED = 256
-# A graph was built from a space if it lists this share of cells' very nearest there, and by plain search if it lists
-# this share of all their neighbours. An approximate search finds 0.9 or more, and chance about 0.1.
-_RELATED_SHARE, _PLAIN_SHARE = 0.6, 0.87
-_LENGTH_TOLERANCE = 1e-2
+# A graph was built from a space if it finds the first neighbour of 60% of cells there, and is a plain kNN graph
+# if its recall is 87%. An approximate search reaches 90% or more, and an unrelated graph about 10%.
+_MIN_TOP_RECALL, _MIN_KNN_RECALL = 0.6, 0.87
+_DISTANCE_TOLERANCE = 1e-2
 _SMOOTHING_STEPS = 4
-# The edges that correct a graph are its long and weak ones, and the last stage would sort by what they correct.
+# The edges between batches are weak. Weights are raised to this power, or the refinement would split the batches.
 _WEIGHT_POWER = 0.2
-_PIVOTS, _PIVOT_NOISE = 64, 3.0  # the noise, once smoothed, tells cells apart that are equally many steps away
+_PIVOTS, _PIVOT_NOISE = 64, 3.0  # after smoothing, the noise separates cells at equal path lengths
 _EDGES_PER_CHUNK = 2**16
 
 
 class Origin(Enum):
-    """How a graph stands to a matrix of features."""
+    """How a graph relates to a matrix of features."""
 
-    #: It lists each cell's nearest there.
+    #: It is the kNN graph of these features.
     SEARCHED = auto()
-    #: It was built from them, but chooses its neighbours by another rule.
+    #: It was built from them, but chooses neighbours by another rule, as BBKNN does.
     CORRECTED = auto()
     UNRELATED = auto()
 
 
 @dataclass(frozen=True)
 class StoredGraph:
-    """The edges of a graph that count, in both directions."""
+    """A stored graph, made symmetric and without its negligible edges."""
 
     edges: sparse.csr_array
-    #: The length of a cell's own list, itself included.
+    #: The number of neighbours of a cell, itself included.
     n_neighbors: int
     origin: Origin = Origin.UNRELATED
 
     @classmethod
     def from_weights(cls, weights: Matrix, n_neighbors: int | None) -> Self:
-        """Keep the strong edges. Without a recorded `n_neighbors`, the usual row decides it."""
+        """Keep the strong edges. If no `n_neighbors` was recorded, take it from the median degree."""
         graph = sparse.csr_array(weights, dtype=np.float32)
         rows = np.repeat(np.arange(graph.shape[0], dtype=np.int32), np.diff(graph.indptr))
         data = np.where(graph.indices == rows, 0, graph.data)
         strongest = np.zeros(graph.shape[0], np.float32)
         np.maximum.at(strongest, rows, data)
-        kept = data > _WEAKEST_EDGE * strongest[rows]
-        usual = int(np.median(np.bincount(rows[kept], minlength=graph.shape[0])))
-        n_neighbors = int(np.clip(min(n_neighbors or usual + 1, usual + 1), 2, LONGEST_LIST))
-        if usual > _MOST_EDGES_PER_NEIGHBOR * n_neighbors:  # a kernel over all pairs, in which only the weights tell
+        kept = data > _MIN_RELATIVE_WEIGHT * strongest[rows]
+        degree = int(np.median(np.bincount(rows[kept], minlength=graph.shape[0])))
+        n_neighbors = int(np.clip(min(n_neighbors or degree + 1, degree + 1), 2, LONGEST_LIST))
+        if degree > _MAX_EDGES_PER_NEIGHBOR * n_neighbors:  # a dense kernel: keep the strongest edges of each cell
             kept[np.lexsort((-data, rows))[np.arange(len(rows)) - graph.indptr[rows] >= n_neighbors]] = False
         ends = np.concatenate([[0], np.cumsum(kept)])[graph.indptr].astype(graph.indptr.dtype)
         edges = sparse.csr_array((data[kept], graph.indices[kept], ends), shape=graph.shape)
@@ -77,54 +77,56 @@ class StoredGraph:
 
     @property
     def width(self) -> int:
-        """The length of the lists that `stored_lists` returns."""
-        return min(max(self.n_neighbors, _SHORTEST_LIST), self.edges.shape[0])
+        """The number of neighbours that `stored_lists` returns for each cell."""
+        return min(max(self.n_neighbors, _MIN_STORED_NEIGHBORS), self.edges.shape[0])
 
     def compared_with(self, matrix: Matrix, metric: str) -> Self:
-        """Find the `origin`. A few cells' neighbours compete with those two steps away, so nothing is searched."""
-        some = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
-        own = self.edges[some]
-        rivals = own + own @ self.edges
-        involved = np.union1d(some, rivals.indices)
+        """Return a copy with `origin` set, by comparing a sample's neighbours with the cells two edges away."""
+        sample = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
+        own = self.edges[sample]
+        candidates = own + own @ self.edges
+        involved = np.union1d(sample, candidates.indices)
         with Workers(1) as workers:
             points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
-            cells, owners = make_space(points, metric, "exact"), np.searchsorted(involved, some)
+            cells, owners = make_space(points, metric, "exact"), np.searchsorted(involved, sample)
             listed, best = (
-                _nearest_in_rows(rows[:, involved], owners, cells, self.n_neighbors - 1, workers, twins=False).distances
-                for rows in (own, rivals)
+                _nearest_in_rows(
+                    rows[:, involved], owners, cells, self.n_neighbors - 1, workers, duplicates=False
+                ).distances
+                for rows in (own, candidates)
             )
-        present = np.isfinite(listed)  # subsetting and equal cells leave some lists short
-        if not present.any() or (listed <= best)[present[:, 0], 0].mean() < _RELATED_SHARE:
+        present = np.isfinite(listed)  # some cells have fewer neighbours, due to subsetting or duplicates
+        if not present.any() or (listed <= best)[present[:, 0], 0].mean() < _MIN_TOP_RECALL:
             return replace(self, origin=Origin.UNRELATED)
-        reaches = np.where(present, best, 0).max(axis=1, keepdims=True)
-        is_plain = (listed <= reaches)[present].mean() >= _PLAIN_SHARE
-        return replace(self, origin=Origin.SEARCHED if is_plain else Origin.CORRECTED)
+        radii = np.where(present, best, 0).max(axis=1, keepdims=True)
+        is_knn = (listed <= radii)[present].mean() >= _MIN_KNN_RECALL
+        return replace(self, origin=Origin.SEARCHED if is_knn else Origin.CORRECTED)
 
 
-def lengths_agree(lengths: sparse.csr_array, matrix: Matrix, metric: str) -> bool | None:
-    """Whether the lengths that a graph stores for a few cells' edges rank as those in a matrix, if they are enough."""
-    some = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
-    edges = lengths[some].tocoo()
-    involved, ends = np.unique([some[edges.row], edges.col], return_inverse=True)
+def lengths_agree(distances: sparse.csr_array, matrix: Matrix, metric: str) -> bool | None:
+    """Return True if a sample of stored distances ranks like those in `matrix`, or None if there are too few."""
+    sample = np.random.default_rng(0).permutation(matrix.shape[0])[:_CELLS_CHECKED]
+    edges = distances[sample].tocoo()
+    involved, ends = np.unique([sample[edges.row], edges.col], return_inverse=True)
     if edges.nnz < _CELLS_CHECKED:
         return None
     with Workers(1) as workers:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
     measured = make_space(points, metric, "exact").distances(*ends.reshape(2, -1))
-    # Sorted by the stored lengths, the measured ones rise, whatever function of them a tool stores.
-    rising = measured[np.argsort(edges.data, kind="stable")]
-    return bool(np.abs(rising - np.sort(measured)).mean() <= _LENGTH_TOLERANCE * measured.mean())
+    # Only the order is compared, since a tool may store any increasing function of the distance.
+    reordered = measured[np.argsort(edges.data, kind="stable")]
+    return bool(np.abs(reordered - np.sort(measured)).mean() <= _DISTANCE_TOLERANCE * measured.mean())
 
 
 def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context: Context) -> NeighborResult:
-    """Return the graph's lists, in a space that agrees with them, and with near cells near in memory."""
+    """Return the graph's neighbours and a space that agrees with them, with neighbours close in memory."""
     context.begin("preparing")
     workers = context.workers
     if graph.origin is Origin.UNRELATED:
-        points, twins = _steps_from_pivots(graph.edges, context), np.arange(graph.edges.shape[0])
+        points, first_equal = _steps_from_pivots(graph.edges, context), np.arange(graph.edges.shape[0])
     else:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix, workers)
-        twins = first_twins(points, workers)  # all keep their edges, and end at the first one's place
+        first_equal = first_twins(points, workers)  # duplicates keep their edges, but end at the same coordinates
         if projection := wide_projection(points, "approximate", workers):
             points = projection.apply(points, workers)
     if graph.origin is Origin.SEARCHED:
@@ -134,24 +136,24 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context
     del points
 
     context.begin("neighbours")
-    indices, distances = _lists(graph.edges, cells, graph.width, workers)
-    order = near_order(cells.points, context.rng("neighbours"), workers)
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    neighbors = Neighbors(place[workers.take(indices, order)], workers.take(distances, order))
+    indices, distances = _graph_neighbors(graph.edges, cells, graph.width, workers)
+    order = locality_order(cells.points, context.rng("neighbours"), workers)
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    neighbors = Neighbors(position[workers.take(indices, order)], workers.take(distances, order))
 
     def weigh(weighting: EdgeWeighting) -> sparse.csr_array:
         if graph.origin is Origin.SEARCHED:
             return cell_graph(neighbors, graph.n_neighbors, workers, weighting)
         edges = graph.edges[order]
-        edges = sparse.csr_array((edges.data**_WEIGHT_POWER, place[edges.indices], edges.indptr), shape=edges.shape)
-        return given_graph(edges, weighting)
+        edges = sparse.csr_array((edges.data**_WEIGHT_POWER, position[edges.indices], edges.indptr), shape=edges.shape)
+        return normalize_graph(edges, weighting)
 
-    return NeighborResult(cells.take(order, workers), RowMapping(order, twins), neighbors, weigh)
+    return NeighborResult(cells.take(order, workers), RowMapping(order, first_equal), neighbors, weigh)
 
 
 def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> np.ndarray:
-    """Move each cell, a few times over, to the mean of itself and its neighbours."""
+    """Repeatedly replace each cell by the mean of itself and its neighbours."""
     shares = 1 / (np.diff(edges.indptr).astype(np.float32)[:, None] + 1)
     pattern = sparse.csr_array((np.ones(edges.nnz, np.float32), edges.indices, edges.indptr), shape=edges.shape)
 
@@ -164,7 +166,7 @@ def _smoothed(points: np.ndarray, edges: sparse.csr_array, workers: Workers) -> 
 
 
 def _steps_from_pivots(edges: sparse.csr_array, context: Context) -> np.ndarray:
-    """Return features for a graph that has none: principal components of the numbers of steps from random cells."""
+    """Return features for a graph that has none: the PCs of the shortest-path lengths from random cells."""
     rng, n_cells = context.rng("pivots"), edges.shape[0]
     pivots = rng.integers(n_cells, size=_PIVOTS)
     steps = np.full((_PIVOTS, n_cells), -1, np.int32)
@@ -174,41 +176,41 @@ def _steps_from_pivots(edges: sparse.csr_array, context: Context) -> np.ndarray:
     noise = rng.standard_normal((n_cells, _PIVOTS), np.float32)
     points = np.add(steps.T, _PIVOT_NOISE * noise, out=noise, casting="unsafe")
     points = fit_projection(points, _PIVOTS, context.workers).apply(points, context.workers)
-    # The picture is turned toward the features, so their signs must not depend on the pivots.
+    # The embedding is rotated to match the features, so their signs must not depend on the pivots.
     points *= np.where(np.einsum("ij,ij,ij->j", points, points, points) < 0, np.float32(-1), np.float32(1))
     return points
 
 
-def _lists(edges: sparse.csr_array, cells: Space, width: int, workers: Workers) -> Neighbors:
-    """Return lists of `width` entries: a cell, its nearest along `edges`, and if those run out, their neighbours."""
-    everyone = np.arange(len(cells), dtype=np.int32)
-    indices, distances = _nearest_in_rows(edges, everyone, cells, width - 1, workers)
+def _graph_neighbors(edges: sparse.csr_array, cells: Space, width: int, workers: Workers) -> Neighbors:
+    """Return `width` neighbours: the cell, its nearest along `edges`, and if those run out, their neighbours."""
+    all_cells = np.arange(len(cells), dtype=np.int32)
+    indices, distances = _nearest_in_rows(edges, all_cells, cells, width - 1, workers)
     short = np.flatnonzero(np.isinf(distances[:, -1]))
     if len(short):
         listed = as_graph(indices, np.isfinite(distances), len(cells))
         farther = _nearest_in_rows((listed[short] @ listed) > listed[short], short, cells, width - 1, workers)
         both = np.hstack([indices[short], farther.indices]), np.hstack([distances[short], farther.distances])
         found = np.isfinite(both[1])
-        # In a component of few cells, the last one is repeated.
-        places = np.minimum(np.arange(width - 1), found.sum(axis=1, keepdims=True) - 1)
-        chosen = np.take_along_axis(np.argsort(~found, axis=1, kind="stable"), places, axis=1)
+        # In a small connected component, the last neighbour is repeated.
+        ranks = np.minimum(np.arange(width - 1), found.sum(axis=1, keepdims=True) - 1)
+        chosen = np.take_along_axis(np.argsort(~found, axis=1, kind="stable"), ranks, axis=1)
         indices[short], distances[short] = (np.take_along_axis(table, chosen, axis=1) for table in both)
-    return Neighbors(np.c_[everyone, indices], np.c_[np.zeros(len(cells), np.float32), distances])
+    return Neighbors(np.c_[all_cells, indices], np.c_[np.zeros(len(cells), np.float32), distances])
 
 
 def _nearest_in_rows(
-    candidates: sparse.csr_array, owners: np.ndarray, cells: Space, k: int, workers: Workers, *, twins: bool = True
+    candidates: sparse.csr_array, owners: np.ndarray, cells: Space, k: int, workers: Workers, *, duplicates: bool = True
 ) -> Neighbors:
-    """Return each owner's k nearest among the other cells in its row. Places that stay empty are infinitely far."""
+    """Return each owner's k nearest among the other cells in its row. Missing neighbours have infinite distance."""
     nearest = Neighbors(np.zeros((len(owners), k), np.int32), np.full((len(owners), k), np.inf, np.float32))
 
     def choose(start: int, stop: int) -> None:
         ends = candidates.indptr[start : stop + 1]
         rows = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(ends))
         others = candidates.indices[ends[0] : ends[-1]].astype(np.int32)
-        lengths = cells.distances(owners[rows], others)
-        lengths[owners[rows] == others if twins else lengths == 0] = np.inf
-        keep_nearest(rows, others, lengths, *nearest)
+        distances = cells.distances(owners[rows], others)
+        distances[owners[rows] == others if duplicates else distances == 0] = np.inf
+        keep_nearest(rows, others, distances, *nearest)
 
     workers.map(choose, len(owners), _rows_per_chunk(candidates))
     return nearest
@@ -220,7 +222,7 @@ def _rows_per_chunk(graph: sparse.csr_array) -> float:
 
 @kernel
 def _count_steps(indptr: np.ndarray, indices: np.ndarray, source: int, queue: np.ndarray, steps: np.ndarray) -> None:
-    """Search breadth first. Cells that cannot be reached keep their -1."""
+    """Write the shortest-path lengths from `source`, by breadth-first search. Unreachable cells keep their -1."""
     queue[0], steps[source], done, queued = source, 0, 0, 1
     while done < queued:
         cell = np.uint32(queue[done])

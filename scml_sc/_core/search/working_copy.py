@@ -1,4 +1,4 @@
-"""A float32 working copy of the input: its scaling, its duplicate rows and its order."""
+"""Step 1: a scaled float32 copy of the input, without duplicate rows."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from scipy import sparse
 
 from ..runtime import Matrix, Workers
 
-#: Up to this many features a sparse matrix is worked on as a dense one, and distances use every feature.
-MOST_NARROW_FEATURES = 256
-_LARGEST_VALUE = 1e15  # in typical magnitudes; a million such squares still sum within float32
+#: An input with more features is "wide": it stays sparse if it is sparse, and is searched in its PCs.
+MAX_NARROW_FEATURES = 256
+_MAX_VALUE = 1e15  # after scaling; the sum of a million such squares still fits in float32
 _VALUES_PER_BLOCK = 2**18
 _ROWS_SAMPLED = 1_000
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """What is done to every row before distances are taken: ``(row - offset) * factor``, then perhaps unit length."""
+    """The transform before distances are taken: ``(row - offset) * factor``, then optionally to unit length."""
 
     offset: np.ndarray
     factor: np.ndarray
@@ -28,8 +28,8 @@ class Scaling:
 
     @classmethod
     def fit(cls, matrix: Matrix, *, minmax: bool, metric: str) -> Self:
-        """Find the paper's min-max scaling, or else one that changes no neighbours but makes float32 safe."""
-        keep_sparse = sparse.issparse(matrix) and matrix.shape[1] > MOST_NARROW_FEATURES
+        """Fit the paper's min-max scaling, or else one that keeps all neighbours and avoids float32 overflow."""
+        keep_sparse = sparse.issparse(matrix) and matrix.shape[1] > MAX_NARROW_FEATURES
         offset, factor = np.zeros(matrix.shape[1]), np.ones(matrix.shape[1])
         if minmax:
             offset, high = (_flat(extreme(axis=0)) for extreme in (matrix.min, matrix.max))
@@ -37,7 +37,7 @@ class Scaling:
             if keep_sparse and metric != "euclidean" and offset.any():
                 raise ValueError(
                     f"Min-max scaling would make this sparse matrix dense under `metric={metric!r}`. "
-                    "Pass `minmax=False`, or embed its principal components."
+                    "Pass `minmax=False`."
                 )
         elif metric == "euclidean":
             sample = matrix[:: -(-matrix.shape[0] // _ROWS_SAMPLED)].astype(np.float64)
@@ -47,8 +47,8 @@ class Scaling:
                 sample = sample - offset
             sizes = _flat(abs(sample).max(axis=1))
             typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-            factor = np.ldexp(factor, -np.frexp(typical)[1])  # a power of two rounds nothing
-        # A shift changes no Euclidean distance, so a sparse matrix goes without it.
+            factor = np.ldexp(factor, -np.frexp(typical)[1])  # a power of two causes no rounding
+        # A shift changes no Euclidean distance, so it is skipped to keep the matrix sparse.
         return cls(np.zeros_like(offset) if keep_sparse else offset, factor, metric == "cosine", keep_sparse)
 
     def apply(self, matrix: Matrix, workers: Workers) -> Matrix:
@@ -63,7 +63,7 @@ class Scaling:
             if self.unit_length:
                 block /= _nonzero(np.abs(block).max(axis=1))[:, None]  # so that no square overflows
                 block /= _nonzero(np.linalg.norm(block, axis=1))[:, None]
-            scaled[start:stop] = np.clip(block, -_LARGEST_VALUE, _LARGEST_VALUE, out=block)
+            scaled[start:stop] = np.clip(block, -_MAX_VALUE, _MAX_VALUE, out=block)
             scaled[start:stop] += 0  # turns -0.0 into 0.0, so that equal rows have equal bits
 
         workers.map(scale, matrix.shape[0], _VALUES_PER_BLOCK // matrix.shape[1])
@@ -80,7 +80,7 @@ class Scaling:
             if self.unit_length:
                 row_of = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
                 values /= _nonzero(np.sqrt(np.bincount(row_of, values**2)))[row_of]
-            scaled.data[stored] = np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE)
+            scaled.data[stored] = np.clip(values, -_MAX_VALUE, _MAX_VALUE)
         scaled.eliminate_zeros()
         return scaled
 
@@ -98,22 +98,22 @@ def _nonzero(divisors: np.ndarray) -> np.ndarray:
 
 
 def first_twins(points: Matrix, workers: Workers) -> np.ndarray:
-    """Return for each row of a working copy the first row that equals it."""
+    """Return, for each row of a scaled copy, the index of the first row that equals it."""
     rng = np.random.default_rng(0)
-    twins = np.arange(points.shape[0])
-    unsettled, candidates = twins.copy(), points
-    while len(unsettled):  # a second round is needed only if different rows had the same hash
+    first_equal = np.arange(points.shape[0])
+    unresolved, candidates = first_equal.copy(), points
+    while len(unresolved):  # a second round is needed only if different rows had the same hash
         hashes = _hash_rows(candidates, rng, workers)
-        if np.diff(np.sort(hashes)).all():  # the usual case, found several times faster than the groups
+        if np.diff(np.sort(hashes)).all():  # no duplicates, which a sort finds several times faster than np.unique
             break
         _, first, group = np.unique(hashes, return_index=True, return_inverse=True)
         later = np.flatnonzero(first[group] != np.arange(len(group)))
-        rows, earlier = unsettled[later], unsettled[first[group[later]]]
+        rows, earlier = unresolved[later], unresolved[first[group[later]]]
         same = _flat((points[rows] != points[earlier]).sum(axis=1)) == 0
-        twins[rows[same]] = earlier[same]
-        unsettled = rows[~same]
-        candidates = points[unsettled]
-    return twins
+        first_equal[rows[same]] = earlier[same]
+        unresolved = rows[~same]
+        candidates = points[unresolved]
+    return first_equal
 
 
 def _hash_rows(points: Matrix, rng: np.random.Generator, workers: Workers) -> np.ndarray:
@@ -142,3 +142,40 @@ def lexicographic_order(points: Matrix) -> np.ndarray:
         if ranks.max() == len(ranks) - 1:
             break
     return np.argsort(ranks, kind="stable")
+
+
+@dataclass(frozen=True)
+class RowMapping:
+    """Maps between input rows and cells, because the pipelines drop duplicate rows and reorder the others."""
+
+    #: The input row of each cell.
+    rows: np.ndarray
+    #: For each input row, the first row that equals it.
+    twins: np.ndarray
+
+    def take(self, order: np.ndarray) -> RowMapping:
+        """Return the mapping after the cells are put into this order."""
+        return RowMapping(self.rows[order], self.twins)
+
+    def cells(self) -> np.ndarray:
+        """Return the cell of each input row. Duplicate rows share one."""
+        cell_of_row = np.empty(len(self.twins), np.int64)
+        cell_of_row[self.rows] = np.arange(len(self.rows))
+        return cell_of_row[self.twins]
+
+    def coordinates(self, layout: np.ndarray) -> np.ndarray:
+        """Return the coordinates of each input row, given those of the cells."""
+        return layout[self.cells()]
+
+
+def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, RowMapping]:
+    """Return a scaled float32 copy without duplicate rows, and the mapping back to the input."""
+    points = scaling.apply(matrix, workers)
+    first_equal = first_twins(points, workers)
+    rows = np.flatnonzero(first_equal == np.arange(len(first_equal)))
+    if len(rows) < 2:
+        raise ValueError(
+            f"All {len(first_equal):,} cells have the same values, and embedding needs at least 2 distinct ones. "
+            "Check that the right features were chosen."
+        )
+    return points[rows] if len(rows) < len(first_equal) else points, RowMapping(rows, first_equal)

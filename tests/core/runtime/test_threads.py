@@ -1,5 +1,6 @@
 """Threads, processes and interruption."""
 
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._core.runtime import Workers
+from scml_sc._core.runtime import Workers, available_cores
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
 
@@ -30,7 +31,7 @@ def test_any_number_of_threads_gives_the_same_bits(n_features, options):
         np.testing.assert_array_equal(one, other)
 
 
-def test_another_seed_gives_another_picture():
+def test_another_seed_gives_another_embedding():
     x = blobs(800)[0]
     assert not np.array_equal(SCML(random_state=1).fit_transform(x), SCML(random_state=2).fit_transform(x))
 
@@ -53,9 +54,9 @@ def test_library_threads_change_nothing_from_raw_counts():
 def test_overlapping_calls_agree_and_restore_blas():
     x, before = blobs(2000)[0], threadpool_info()
     with ThreadPoolExecutor(3) as pool:
-        pictures = list(pool.map(lambda _: SCML().fit_transform(x), range(3)))
-    np.testing.assert_array_equal(pictures[0], pictures[1])
-    np.testing.assert_array_equal(pictures[0], pictures[2])
+        embeddings = list(pool.map(lambda _: SCML().fit_transform(x), range(3)))
+    np.testing.assert_array_equal(embeddings[0], embeddings[1])
+    np.testing.assert_array_equal(embeddings[0], embeddings[2])
     assert threadpool_info() == before
 
 
@@ -94,3 +95,19 @@ def test_work_in_the_background_never_reports_progress():
         assert not beats
         workers.map(lambda start, stop: None, 1, 1)
     assert beats == [threading.get_ident()]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_all_cores_means_those_that_a_batch_job_was_given():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert available_cores() == Workers(-1).n_threads == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize(("n_jobs", "expected"), [(-1, 6), (-2, 5), (-99, 1), (3, 3), (999, 24)])
+def test_n_jobs_counts_from_the_cores_that_joblib_reports(n_jobs, expected, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 6)
+    assert Workers(n_jobs).n_threads == expected

@@ -8,12 +8,10 @@ from scipy.spatial.distance import cdist
 from simulated import blobs, neighbor_lists, overlap, some_rows
 from sklearn.decomposition import PCA
 
-from scml_sc._core.runtime import Workers
-from scml_sc._core.search import index, neighbors, projection, working_copy
-from scml_sc._core.search.projection import fit_projection, quick_projection
-from scml_sc._core.search.spaces import DenseSpace, SparseSpace, narrowed
+from scml_sc._core.search import index, neighbors, working_copy
+from scml_sc._core.search.spaces import DenseSpace, SparseSpace, reduce_if_wide
 
-SCANNED = neighbors.MOST_POINTS_SCANNED
+BRUTE_FORCE = neighbors.MAX_BRUTE_FORCE_POINTS
 
 
 def assert_exact(found, points, queries):
@@ -24,8 +22,8 @@ def assert_exact(found, points, queries):
     assert all(len(set(row)) == k for row in found.indices)
 
 
-@pytest.mark.parametrize("n_points", [1, 5, 17, SCANNED, SCANNED + 1])
-@pytest.mark.parametrize("n_features", [1, neighbors.MOST_TREE_FEATURES, neighbors.MOST_TREE_FEATURES + 1, 600])
+@pytest.mark.parametrize("n_points", [1, 5, 17, BRUTE_FORCE, BRUTE_FORCE + 1])
+@pytest.mark.parametrize("n_features", [1, neighbors.MAX_TREE_FEATURES, neighbors.MAX_TREE_FEATURES + 1, 600])
 def test_exact_search(n_points, n_features, rng, workers):
     points, queries = (rng.normal(size=(n, n_features)).astype(np.float32) for n in (n_points, 23))
     for k in {1, min(16, n_points), min(700, n_points)}:
@@ -51,13 +49,13 @@ def test_sparse_search_and_distances(rng, workers):
     np.testing.assert_allclose(space.distances(rows[:, None], rows, workers), cdist(dense, dense), atol=1e-5)
 
 
-@pytest.mark.parametrize("most_centers", [8, 1024])
-def test_probing_every_bucket_is_exact(most_centers, monkeypatch, rng, workers):
-    monkeypatch.setattr(index, "_MOST_CENTERS_SCANNED", most_centers)
+@pytest.mark.parametrize("max_centers", [8, 1024])
+def test_probing_every_bucket_is_exact(max_centers, monkeypatch, rng, workers):
+    monkeypatch.setattr(index, "_MAX_BRUTE_FORCE_CENTERS", max_centers)
     points = blobs(3000)[0]
     buckets = index.bucket_index(points, *index.partition(points, rng, workers, 16), workers)
-    assert (buckets.centers.centers is not None) == (most_centers == 8)
-    assert_exact(buckets.probing(buckets.n_buckets).search(points[:200], 15, workers), points, points[:200])
+    assert (buckets.centers.centers is not None) == (max_centers == 8)
+    assert_exact(buckets.with_probes(buckets.n_buckets).search(points[:200], 15, workers), points, points[:200])
     # One bucket holds too few for these lists, so the search must widen by itself.
     assert all(len(set(row)) == 200 for row in buckets.search(points[:50], 200, workers).indices)
 
@@ -81,50 +79,19 @@ def test_a_list_starts_with_its_own_point_among_equals(rng, workers):
     assert all(len(set(row)) == 4 for row in lists)
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("n_features", [1000, 1001])
-def test_projection_agrees_with_scikit_learn(container, n_features, rng, workers):
-    x = (rng.normal(size=(300, 4)) * [9, 6, 4, 2]) @ rng.normal(size=(4, n_features)) + rng.normal(
-        size=(300, n_features)
-    )
-    x = x.clip(0)
-    found, expected = fit_projection(container(x), 4, workers), PCA(4, svd_solver="full").fit(x)
-    np.testing.assert_allclose(found.variance_shares, expected.explained_variance_ratio_, rtol=1e-3)
-    np.testing.assert_allclose(abs(found.apply(container(x), workers)), abs(expected.transform(x)), atol=0.5)
-
-
-@pytest.mark.parametrize(("outlier", "in_float64"), [(0, False), (1e6, True)])
-def test_a_quick_projection_agrees_with_scikit_learn(outlier, in_float64, calls, rng, workers):
-    x = (rng.normal(size=(600, 4)) * [9, 6, 4, 2]) @ rng.normal(size=(4, 300)) + rng.normal(5, size=(600, 300))
-    x[0] += outlier * rng.normal(size=300)
-    x, careful = x.astype(np.float32), calls(projection, "fit_projection")
-    expected = PCA(4, svd_solver="full").fit_transform(x.astype(float))
-    np.testing.assert_allclose(
-        abs(quick_projection(x, 4, workers).apply(x, workers)), abs(expected), rtol=1e-4, atol=0.01
-    )
-    assert bool(careful) == in_float64
-
-
-def test_a_quick_projection_has_the_same_bits_on_any_number_of_threads(monkeypatch, rng, workers):
-    monkeypatch.setattr(projection, "_VALUES_PER_BLOCK", 3_000)
-    x = rng.normal(size=(600, 300)).astype(np.float32)
-    with Workers(1) as alone:
-        np.testing.assert_array_equal(quick_projection(x, 10, alone).axes, quick_projection(x, 10, workers).axes)
-
-
 def test_axes_from_a_sample_keep_a_rare_population_apart(rng, workers):
     x = rng.standard_normal((30_000, 300), np.float32)
     x[-60:, :20] += 4  # at the end, where a sample of the first rows would miss it
-    components = narrowed(x, "approximate", workers)
+    components = reduce_if_wide(x, "approximate", workers)
     assert np.mean(np.argsort(cdist(components[-60:], components), axis=1)[:, :15] >= len(x) - 60) > 0.95
 
 
 @pytest.mark.parametrize("decay", [0.95, 0.985, 1])
-def test_a_picture_drops_only_components_of_little_variance(decay, rng, workers):
+def test_an_embedding_drops_only_components_of_little_variance(decay, rng, workers):
     x = (rng.normal(size=(1000, 300)) * decay ** np.arange(300)).astype(np.float32)
-    held = np.cumsum(PCA(100, svd_solver="full").fit(x).explained_variance_)
-    expected = max(np.count_nonzero(held < 0.95 * held[-1]) + 1, 50)
-    assert narrowed(x, "approximate", workers).shape[1] == pytest.approx(expected, abs=1)
+    explained = np.cumsum(PCA(100, svd_solver="full").fit(x).explained_variance_)
+    expected = max(np.count_nonzero(explained < 0.95 * explained[-1]) + 1, 50)
+    assert reduce_if_wide(x, "approximate", workers).shape[1] == pytest.approx(expected, abs=1)
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])

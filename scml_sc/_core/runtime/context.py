@@ -1,4 +1,4 @@
-"""One run of a pipeline, and how it tells its caller where it is."""
+"""What the stages of one run share: the seed, the threads and the progress reports."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ STAGES = ("preparing", "neighbours", "landmarks", "affinities", "start", "layout
 
 
 class Observer:
-    """Hears of progress, always on the calling thread. This one ignores it."""
+    """Receives progress reports, always on the calling thread. This base class ignores them."""
 
     def begin(self, stage: str) -> None:
-        """Note that one of `STAGES` begins."""
+        """Report that one of `STAGES` begins."""
 
     def advance(self, share: float) -> None:
-        """Note that this share of the current stage is done."""
+        """Report the fraction of the current stage that is done."""
 
     def heartbeat(self) -> None:
-        """Note that some work was done."""
+        """Report that the run is still working, so that a display can refresh."""
 
     def epochs(self, n_epochs: int) -> Iterator[int]:
-        """Count epochs, and advance with them."""
+        """Yield the epoch numbers, and report progress after each."""
         for epoch in range(n_epochs):
             yield epoch
             self.advance((epoch + 1) / n_epochs)
@@ -34,16 +34,16 @@ class Observer:
 
 @dataclass(frozen=True)
 class Context:
-    """What every stage of one embedding has at hand: random numbers, threads, and someone to report to."""
+    """The seed, the threads and the progress observer that every stage of a run receives."""
 
     seed: int
     workers: Workers
     observer: Observer
 
     def begin(self, stage: str) -> None:
-        """Announce one of `STAGES`."""
+        """Report that one of `STAGES` begins."""
         self.observer.begin(stage)
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """Give each purpose its own stream, so that a change in one stage leaves the others' draws alone."""
+        """Return a separate random stream for each purpose, so that one stage cannot affect the draws of another."""
         return np.random.default_rng([self.seed, *purpose.encode()])
