@@ -45,8 +45,8 @@ def use_pynndescent() -> Iterator[ModuleType]:
 
     def ignore_write_errors(owner: Any, attribute: str) -> None:
         with suppress(Exception):
-            original = getattr(owner, attribute)
-            if owner.py_func.__module__.startswith("pynndescent.") and not isinstance(original, _IgnoreWriteErrors):
+            original, package = getattr(owner, attribute), owner.py_func.__module__.partition(".")[0]
+            if package == "pynndescent" and not isinstance(original, _IgnoreWriteErrors):
                 setattr(owner, attribute, _IgnoreWriteErrors(original))
                 stack.callback(setattr, owner, attribute, original)
 

@@ -74,9 +74,8 @@ def leading_components(cells: Space, min_components: int, workers: Workers) -> S
         return cells
     projection = fit_projection(cells.points, _MAX_PAPER_COMPONENTS, workers)
     n_components = int(np.searchsorted(np.cumsum(projection.variance_ratio), _PAPER_VARIANCE, "right")) + 1
-    return DenseSpace(
-        projection.leading(max(n_components, min_components)).apply(cells.points, workers), cells.knn_method
-    )
+    components = projection.leading(max(n_components, min_components)).apply(cells.points, workers)
+    return DenseSpace(components, cells.knn_method)
 
 
 class _NoSearch(Search):

@@ -232,10 +232,8 @@ class PivotSearch(Search):
 
     def _nearest_keys(self, queries: Matrix) -> np.ndarray:
         """Return sorted keys, ``bits(distance) << 32 | row``."""
-        # Every pivot has at least one point, so k probes find k points.
-        probes = np.argsort(self._between(queries, self._pivots), axis=1, kind="stable")[
-            :, : max(_PIVOT_PROBES, self.k)
-        ]
+        n_probes = max(_PIVOT_PROBES, self.k)  # every pivot has a point, so k probes find k points
+        probes = np.argsort(self._between(queries, self._pivots), axis=1, kind="stable")[:, :n_probes]
         best = np.full((queries.shape[0], self.k), _NO_KEY)
         for pivot in np.unique(probes):
             probing, members = np.flatnonzero((probes == pivot).any(axis=1)), self._members[pivot]

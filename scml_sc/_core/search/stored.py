@@ -86,15 +86,11 @@ class StoredGraph:
         own = self.edges[sample]
         candidates = own + own @ self.edges
         involved = np.union1d(sample, candidates.indices)
+        cells = _space_of_rows(matrix, involved, metric)
+        owners, k = np.searchsorted(involved, sample), self.n_neighbors - 1
         with Workers(1) as workers:
-            points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
-            cells, owners = make_space(points, metric, "exact"), np.searchsorted(involved, sample)
-            listed, best = (
-                _nearest_in_rows(
-                    rows[:, involved], owners, cells, self.n_neighbors - 1, workers, duplicates=False
-                ).distances
-                for rows in (own, candidates)
-            )
+            listed = _nearest_in_rows(own[:, involved], owners, cells, k, workers, duplicates=False).distances
+            best = _nearest_in_rows(candidates[:, involved], owners, cells, k, workers, duplicates=False).distances
         present = np.isfinite(listed)  # some cells have fewer neighbours, due to subsetting or duplicates
         if not present.any() or (listed <= best)[present[:, 0], 0].mean() < _MIN_TOP_RECALL:
             return replace(self, origin=Origin.UNRELATED)
@@ -110,12 +106,16 @@ def lengths_agree(distances: sparse.csr_array, matrix: Matrix, metric: str) -> b
     involved, ends = np.unique([sample[edges.row], edges.col], return_inverse=True)
     if edges.nnz < _CELLS_CHECKED:
         return None
-    with Workers(1) as workers:
-        points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[involved], workers)
-    measured = make_space(points, metric, "exact").distances(*ends.reshape(2, -1))
+    measured = _space_of_rows(matrix, involved, metric).distances(*ends.reshape(2, -1))
     # Only the order is compared, since a tool may store any increasing function of the distance.
     reordered = measured[np.argsort(edges.data, kind="stable")]
     return bool(np.abs(reordered - np.sort(measured)).mean() <= _DISTANCE_TOLERANCE * measured.mean())
+
+
+def _space_of_rows(matrix: Matrix, rows: np.ndarray, metric: str) -> Space:
+    with Workers(1) as workers:
+        points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix[rows], workers)
+    return make_space(points, metric, "exact")
 
 
 def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context: Context) -> NeighborResult:
