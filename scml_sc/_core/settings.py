@@ -145,9 +145,9 @@ def _init_pos(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
 
 
 def _metric(value: Any) -> str:
-    return (
-        str(value) if isinstance(value, str) and is_metric(value) else _choice("metric", value, _pynndescent_metrics())
-    )
+    if isinstance(value, str) and value in OWN_METRICS:
+        return str(value)
+    return _choice("metric", value, _pynndescent_metrics())
 
 
 def _pynndescent_metrics() -> list[str]:
