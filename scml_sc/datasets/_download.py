@@ -56,16 +56,16 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
     if is_present and _blob_id(path) == source.blob_id:
         return path
 
-    scratch = ExitStack()
+    cleanup = ExitStack()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = scratch.enter_context(draft_of(path, ".download-"))
+        partial = cleanup.enter_context(draft_of(path, ".download-"))
     except OSError as error:
         raise OSError(
             f"Cannot write to {path.parent} ({error.strerror}). Set `scanpy.settings.datasetdir` to a writable folder."
         ) from error
     failures = []
-    with scratch:
+    with cleanup:
         for url in source.urls:
             if failure := _download(url, partial, source.blob_id):
                 failures.append(f"  {url}: {failure}")
@@ -82,7 +82,7 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
 
 
 def _download(url: str, target: Path, blob_id: str) -> str | None:
-    """Download a file, and say what went wrong if anything did."""
+    """Download a file. Return the cause if that fails, and None if it succeeds."""
     import pooch
 
     log.info(f"downloading {url}")

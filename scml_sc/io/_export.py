@@ -1,45 +1,113 @@
-"""What a table and an FCS file of results share: their columns, their files, and the checks of both."""
+"""Exporting results as a table. The FCS writer uses the same columns, file names and checks."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
+from .._core.runtime import warn
 from .._select import basis_key, coordinates, listing, obs_column, read_variables, unique_names
-from .._utils import check_destination, check_not_source
+from .._utils import check_destination, check_not_source, with_loaded_tables, writing_whole
 
-if TYPE_CHECKING:
-    from anndata import AnnData
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+# A spreadsheet that splits at semicolons or tabs would start a cell there.
+_INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[-=+@])")
+_MAX_SAMPLE_NAME = 100
 
-_LONGEST_SAMPLE_NAME = 100
 
+@with_loaded_tables
+def write_table(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    basis: str = "scml",
+    columns: str | Iterable[str] = (),
+    per_sample: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write each cell's name and coordinates as a table, for a spreadsheet or for import into Loupe.
 
-@dataclass(frozen=True)
-class Export:
-    """The coordinates and the chosen columns, and the rows that go into each file."""
+    Text that a spreadsheet would run as a formula gets an apostrophe in front, with a warning.
 
-    table: pd.DataFrame
-    files: dict[Path, np.ndarray]
+    Parameters
+    ----------
+    adata
+        The cells, with an embedding in `obsm`.
+    path
+        The file to write, ending in ``.csv`` or ``.tsv``. It is written whole or not at all, and never over an input.
+    basis
+        The embedding to write. Default: "scml", which gives the columns ``Barcode``, ``scml1`` and ``scml2``.
+    columns
+        The columns of `obs`, genes or markers to add. Default: none, as Loupe expects.
+    per_sample
+        Whether to write a file for each value of ``obs["sample"]``, such as ``out_donor1.csv``. Cells get back the
+        names that they had before :func:`scml_sc.io.read` joined the samples. Default: False.
+    overwrite
+        Whether to replace files that exist. Default: False.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, scanpy as sc, scml_sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scml_sc.tl.scml(adata)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     scml_sc.io.write_table(adata, pathlib.Path(folder, "out.csv"), columns="bulk_labels")
+    ...     pathlib.Path(folder, "out.csv").read_text().splitlines()[0]
+    'Barcode,scml1,scml2,bulk_labels'
+    """
+    table, files = plan_export(adata, path, _DELIMITERS, basis, columns, per_sample=per_sample, overwrite=overwrite)
+    changed = dict[str, None]()
+
+    def escaped(value: object) -> str:
+        text = str(value)
+        safe = _INNER_FORMULA.sub("'", text)
+        if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+            safe = f"'{safe}"
+        if safe != text:
+            changed[text] = None
+        return safe
+
+    names = list(adata.obs_names)
+    if per_sample and all(map(str.endswith, names, endings := [f"_{name}" for name in adata.obs["sample"]])):
+        names = list(map(str.removesuffix, names, endings))
+    table.insert(0, "Barcode", names, allow_duplicates=True)
+    texts = [place for place, dtype in enumerate(table.dtypes) if not pd.api.types.is_numeric_dtype(dtype)]
+    for place in texts:
+        table.isetitem(place, table.iloc[:, place].astype(object).map(escaped, na_action="ignore"))
+    table.columns = pd.Index(map(escaped, table.columns))
+    is_ascii = all("".join(each).isascii() for each in [table.columns, *(table.iloc[:, i].dropna() for i in texts)])
+    with writing_whole(list(files), overwrite=overwrite) as drafts:
+        for draft, rows in zip(drafts, files.values(), strict=True):
+            table.iloc[rows].to_csv(
+                draft,
+                sep=_DELIMITERS[draft.suffix.lower()],
+                index=False,
+                encoding="ascii" if is_ascii else "utf-8-sig",  # Excel needs the byte-order mark to detect UTF-8
+                lineterminator="\r\n",
+            )
+    if changed:
+        warn(f"A spreadsheet would run {listing(changed, 5)} as formulas, so an apostrophe was added.")
 
 
 def plan_export(
     adata: AnnData,
     path: str | os.PathLike[str],
-    suffixes: tuple[str, ...],
+    suffixes: Iterable[str],
     basis: str,
     columns: str | Iterable[str],
     *,
     per_sample: bool,
     overwrite: bool,
-) -> Export:
-    """Check everything, and write nothing."""
+) -> tuple[pd.DataFrame, dict[Path, np.ndarray]]:
+    """Check the arguments, and return the table of coordinates and chosen columns, and the rows for each file."""
     path = Path(path).expanduser()
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"The file's name must end in {' or '.join(suffixes)}, unlike {path}.")
@@ -52,26 +120,26 @@ def plan_export(
         variables = read_variables(adata, wanted, layer=None, use_raw=None, gene_symbols=None, remedy=remedy)
     values = [*points.T, *(variables[n][1].astype(np.float32) if n in variables else adata.obs[n].array for n in names)]
     headings = unique_names([*(f"{prefix}{axis + 1}" for axis in range(points.shape[1])), *map(str, names)])
-    return Export(pd.DataFrame(dict(zip(headings, values, strict=True))), files)
+    return pd.DataFrame(dict(zip(headings, values, strict=True))), files
 
 
 def plan_files(adata: AnnData, path: Path, *, per_sample: bool, overwrite: bool) -> dict[Path, np.ndarray]:
-    """Return the rows for each file, once it is clear that all may be written."""
+    """Return the rows for each file, or raise if any of the files may not be written."""
     if not adata.n_obs:
         raise ValueError("There are no cells to write.")
-    files = _by_sample(adata, path) if per_sample else {path: np.arange(adata.n_obs)}
+    files = _files_per_sample(adata, path) if per_sample else {path: np.arange(adata.n_obs)}
     check_not_source(adata, files)
     for each in files:
         check_destination(each, overwrite=overwrite)
     return files
 
 
-def _by_sample(adata: AnnData, path: Path) -> dict[Path, np.ndarray]:
+def _files_per_sample(adata: AnnData, path: Path) -> dict[Path, np.ndarray]:
     if "sample" not in adata.obs or obs_column(adata, "sample").isna().any():
         raise ValueError("`per_sample=True` needs a sample for each cell in `obs['sample']`. Leave it out.")
     codes, samples = pd.factorize(adata.obs["sample"])
-    # A sample's name is the user's text, and must neither leave the folder nor meet another on Windows or macOS.
-    names = [re.sub(r"[^\w.+-]+", "_", str(sample))[:_LONGEST_SAMPLE_NAME] for sample in samples]
+    # A sample's name may hold "../", or differ from another only in case, which Windows and macOS ignore.
+    names = [re.sub(r"[^\w.+-]+", "_", str(sample))[:_MAX_SAMPLE_NAME] for sample in samples]
     folded = [name.casefold() for name in names]
     names = [name + unique[len(fold) :] for name, fold, unique in zip(names, folded, unique_names(folded), strict=True)]
     return {path.with_stem(f"{path.stem}_{name}"): np.flatnonzero(codes == code) for code, name in enumerate(names)}

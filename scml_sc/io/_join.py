@@ -9,30 +9,29 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
-from scipy import sparse
 
-from .._assay import has_raw_counts, holds_counts, inspect_values, is_panel, marker_mask
-from .._core.runtime import worded
+from .._assay import detect, has_raw_counts
 from .._select import Spellings, describe_ways, layer_names, listing, match_features
 from .._utils import log, note_sources
 
-_CELLS_JUDGED = 1000
-
 
 def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
-    """Stack the cells, with the first sample's variables."""
-    given, parts = parts, _made_alike(parts, samples)
-    _report_losses(parts)
-    adata = _stacked(parts, samples, join)
+    """Concatenate the cells of all samples, with the variables named and ordered as in the first."""
+    given, parts = parts, _make_comparable(parts, samples)
+    _report_dropped(parts)
+    adata = _concat(parts, samples, join)
     if all(part.raw is not None for part in parts):
-        adata.raw = _stacked([part.raw.to_adata() for part in parts], [f"{name} (raw)" for name in samples], join)
+        adata.raw = _concat([part.raw.to_adata() for part in parts], [f"{name} (raw)" for name in samples], join)
     adata.obs = _join_obs(parts, samples)
     note_sources(adata, (), given)
     return adata
 
 
-def _stacked(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
-    aligned = [_bare(part, places) for part, places in zip(parts, _shared(parts, samples, join), strict=True)]
+def _concat(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
+    aligned = [
+        _without_fitted(part, columns)
+        for part, columns in zip(parts, _shared_columns(parts, samples, join), strict=True)
+    ]
     for part in aligned:
         part.var_names = aligned[0].var_names
     adata = anndata.concat(aligned, merge="same", uns_merge="same", index_unique="-")
@@ -40,37 +39,33 @@ def _stacked(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData
     return adata
 
 
-def _made_alike(parts: Sequence[AnnData], samples: list[str]) -> Sequence[AnnData]:
-    """Go back to the counts of samples that were processed apart, or refuse those that have none."""
+def _make_comparable(parts: Sequence[AnnData], samples: list[str]) -> Sequence[AnnData]:
+    """Return the samples, or their counts if they were processed separately. Raise if they cannot be compared."""
     if empty := [name for name, part in zip(samples, parts, strict=True) if part.X is None]:
         raise ValueError(f"{listing(empty)} have no values in X to join. Read each by itself.")
     kinds = [_kind_of_values(part) for part in parts]
     are_alike = len(set(kinds)) == 1
     if are_alike and (kinds[0] == "counts" or len({frozenset(part.var_names) for part in parts}) == 1):
         return parts
-    counts = [found for part in parts if not is_panel(part) and (found := _counts_of(part)) is not None]
+    counts = [found for part in parts if not detect(part).is_panel and (found := _counts_of(part)) is not None]
     if len(counts) == len(parts):
-        log.say("The samples were processed apart, so their counts are joined.")
+        log.say("The samples were processed separately, so their counts are joined.")
         return counts
     if are_alike:
         return parts
-    held = "; ".join(
-        f"{listing(np.array(samples)[np.array(kinds) == kind])} hold {kind}" for kind in dict.fromkeys(kinds)
-    )
-    raise ValueError(f"{held}. Each sample would be an island of its own. Name files that all have their raw values.")
+    names = {kind: [name for name, its in zip(samples, kinds, strict=True) if its == kind] for kind in kinds}
+    held = "; ".join(f"{listing(names[kind])} hold {kind}" for kind in names)
+    raise ValueError(f"{held}. Joined, the cells would cluster by sample. Pass files that all have raw values.")
 
 
 def _kind_of_values(adata: AnnData) -> str:
-    values = adata.X[:_CELLS_JUDGED]
-    if is_panel(adata):
-        values = values[:, np.flatnonzero(marker_mask(adata))]
-    elif holds_counts(values):
-        return "counts"
-    values = values.data if sparse.issparse(values) else np.asarray(values)
-    found = inspect_values(values[np.isfinite(values)], "The values")
-    if found.lowest < 0 and not is_panel(adata):
-        return "scaled values"
-    return "transformed values" if found.look_logged else "raw values"
+    """Group the states of `detect` into those that may be joined."""
+    found = detect(adata)
+    if found.state in ("log", "arcsinh"):
+        return "transformed values"
+    if found.is_panel:  # one sample's intensities may be whole numbers, and an unstained one's are centred
+        return "scaled values" if found.state == "scaled" else "raw values"
+    return {"counts": "counts", "linear": "raw values"}.get(found.state, "scaled values")
 
 
 def _counts_of(adata: AnnData) -> AnnData | None:
@@ -78,61 +73,54 @@ def _counts_of(adata: AnnData) -> AnnData | None:
     if has_raw_counts(adata):
         return AnnData(adata.raw.X, var=adata.raw.var, **slots)
     matrices = [adata.X, *(adata.layers[name] for name in layer_names(adata) if name == "counts")]
-    return next((AnnData(matrix, var=adata.var, **slots) for matrix in matrices if holds_counts(matrix)), None)
+    return next((AnnData(matrix, var=adata.var, **slots) for matrix in matrices if detect(matrix).has_counts), None)
 
 
-def _shared(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
+def _shared_columns(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
     """Return each sample's columns for the variables that all have."""
-    first, places = Spellings(parts[0].var), []
+    first, is_panel, columns = Spellings(parts[0].var), detect(parts[0]).is_panel, []
     for part, sample in zip(parts, samples, strict=True):
-        matching = match_features(first, Spellings(part.var), is_panel=is_panel(parts[0]))
-        places.append(matching.places)
+        matching = match_features(first, Spellings(part.var), is_panel=is_panel)
+        columns.append(matching.places)
         if matching.ways:
             log.say(f"Matched the variables of {sample!r} to those of {samples[0]!r}: {describe_ways(matching.ways)}.")
-    shared = (np.array(places) >= 0).all(axis=0)
+    shared = (np.array(columns) >= 0).all(axis=0)
     if odd := [f"{name!r} has {p.n_vars:,}" for name, p in zip(samples, parts, strict=True) if p.n_vars > shared.sum()]:
         if join == "exact" or not shared.any():
-            remedy = "Pass `join='inner'` to keep those, or read" if shared.any() else "Read"
-            raise ValueError(
-                f"The samples share {shared.sum():,} variables, but {'; '.join(odd[:10])}. {remedy} each by itself."
-            )
+            remedy = "Pass `join='inner'` to keep those." if shared.any() else "Read each by itself."
+            raise ValueError(f"The samples share {shared.sum():,} variables, but {'; '.join(odd[:10])}. {remedy}")
         log.say(f"Keeping the {shared.sum():,} variables that all samples share.")
-    return [each[shared] for each in places]
+    return [each[shared] for each in columns]
 
 
-def _bare(part: AnnData, columns: np.ndarray) -> AnnData:
-    """Leave out what was fitted to this sample alone."""
+def _without_fitted(part: AnnData, columns: np.ndarray) -> AnnData:
+    """Return the chosen columns, without the PCs, embeddings and graphs that were fitted to this sample alone."""
     chosen = slice(None) if np.array_equal(columns, np.arange(part.n_vars)) else columns
-    var = part.var.iloc[chosen]
-    tables = {key: value for key, value in part.obsm.items() if isinstance(value, pd.DataFrame) or key == "spatial"}
+    var, rows = part.var.iloc[chosen], pd.RangeIndex(part.n_obs).astype(str)
+    obsm = {key: value for key, value in part.obsm.items() if not _is_fitted(key, value)}
     return AnnData(
         part.X[:, chosen],
-        obs=pd.DataFrame(index=pd.RangeIndex(part.n_obs).astype(str)),
+        obs=pd.DataFrame(index=rows),
         var=var.set_axis(make_index_unique(var.index)),
         layers={name: part.layers[name][:, chosen] for name in layer_names(part)},
-        obsm={key: _renumbered(value) for key, value in tables.items()},
+        obsm={key: value.set_axis(rows) if isinstance(value, pd.DataFrame) else value for key, value in obsm.items()},
         uns={key: value for key, value in part.uns.items() if key in ("log1p", "arcsinh", "fcs")},
     )
 
 
-def _renumbered(value: pd.DataFrame | np.ndarray) -> pd.DataFrame | np.ndarray:
-    return value.set_axis(pd.RangeIndex(len(value)).astype(str)) if isinstance(value, pd.DataFrame) else value
+def _is_fitted(key: str, value: object) -> bool:
+    return not isinstance(value, pd.DataFrame) and key != "spatial"
 
 
-def _report_losses(parts: Sequence[AnnData]) -> None:
+def _report_dropped(parts: Sequence[AnnData]) -> None:
     layers = [set(layer_names(part)) for part in parts]
     lost = [f"layers[{name!r}]" for name in sorted(set.union(*layers) - set.intersection(*layers))]
-    lost += ["raw"] * (len({part.raw is None for part in parts}) > 1)
+    if len({part.raw is None for part in parts}) > 1:
+        lost.append("raw")
     if lost:
         log.say(f"Leaving out what only some samples have: {', '.join(lost)}.")
-    fitted = {
-        key: None for p in parts for key, v in p.obsm.items() if not isinstance(v, pd.DataFrame) and key != "spatial"
-    }
-    if fitted:
-        log.say(
-            f"Leaving out {listing(fitted)} of `obsm`, since each sample's may lie on axes of its own."
-            + worded(" If they share their axes, join the samples with `anndata.concat`.", "")
-        )
+    if fitted := dict.fromkeys(key for part in parts for key, value in part.obsm.items() if _is_fitted(key, value)):
+        log.say(f"Leaving out {listing(fitted)} of `obsm`, since the samples' axes may differ.")
 
 
 def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
@@ -143,7 +131,7 @@ def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
         while own in obs:
             own += "_"
         obs = obs.rename(columns={"sample": own})
-        log.say(f"`obs['sample']` names each cell's file. The files' own column of that name is now {own!r}.")
+        log.say(f"`obs['sample']` names each cell's file. The files' own column of that name is {own!r}.")
     obs["sample"] = source
     names = pd.Index([name for part in parts for name in part.obs_names])
     if not names.is_unique:

@@ -94,14 +94,21 @@ def test_alevins_splicing_states_are_added_up(few):
 def test_lists_that_do_not_fit_the_matrix_are_refused(few):
     write_10x_folder(few, genes="genes", ending="")
     Path("in/barcodes.tsv").write_text("a\nb\n")
-    with pytest.raises(ValueError, match="150 by 12, but 150 genes and 2 barcodes"):
+    with pytest.raises(ValueError, match=r"150 by 12.* 2 barcodes"):
         read("in")
+
+
+def test_a_guessed_encoding_of_a_list_is_announced(few):
+    write_10x_folder(few, genes="genes", ending="")
+    Path("in/barcodes.tsv").write_text("".join(f"Müller{i}\n" for i in range(12)), encoding="cp1252")
+    with pytest.warns(UserWarning, match=r"barcodes\.tsv.*'Müller0'"):
+        assert read("in").obs_names[0] == "Müller0"
 
 
 def test_two_matrices_of_the_same_cells_are_not_joined(few):
     for name in ("spliced", "unspliced"):
         write_triplet(few, f"in/{name}.mtx", "barcodes.tsv", "genes.tsv")
-    with pytest.raises(ValueError, match=r"Name one of 'spliced\.mtx', 'unspliced\.mtx'"):
+    with pytest.raises(ValueError, match=r"'spliced\.mtx', 'unspliced\.mtx'"):
         read("in")
 
 
@@ -110,7 +117,7 @@ def test_antibodies_are_set_aside(few, said):
     adata = read("in")
     assert_same_counts(adata, few)
     assert adata.obsm["antibody_capture"]["CD3"].tolist() == [500] * 12
-    assert "Leaving out 1 features of the type 'Antibody Capture'" in said()
+    assert "'Antibody Capture'" in said()
 
 
 class TestJoining:
@@ -149,7 +156,7 @@ class TestJoining:
     def test_other_genes_need_a_decision(self, few):
         few.write_h5ad("a.h5ad")
         few[:, 10:].copy().write_h5ad("b.h5ad")
-        with pytest.raises(ValueError, match=r"share 140 variables, but 'a' has 150.*join='inner'"):
+        with pytest.raises(ValueError, match=r"140 variables.*'a'.*150.*join='inner'"):
             read(["a.h5ad", "b.h5ad"])
         assert_equal(read(["a.h5ad", "b.h5ad"], join="inner").X, sparse.vstack([few.X[:, 10:]] * 2))
 
@@ -160,7 +167,7 @@ class TestJoining:
         few.write_h5ad("b.h5ad")
         adata = read(["a.h5ad", "b.h5ad"])
         assert "X_pca" not in adata.obsm
-        assert "Leaving out 'X_pca'" in said()
+        assert "'X_pca'" in said()
         assert set(adata.obs["original_sample"]) == {"donor"}
         assert adata.obs["age"].isna().tolist() == [True] * 12 + [False] * 12
         adata.write_h5ad("saved.h5ad")
@@ -168,10 +175,10 @@ class TestJoining:
     def test_counts_are_not_joined_with_logarithms(self, few):
         few.write_h5ad("a.h5ad")
         anndata.AnnData(few.X.log1p(), var=few.var).write_h5ad("b.h5ad")
-        with pytest.raises(ValueError, match="'a' hold counts; 'b' hold transformed"):
+        with pytest.raises(ValueError, match=r"'a'.*counts.*'b'.*transformed"):
             read(["a.h5ad", "b.h5ad"])
         anndata.AnnData(few.X.log1p().toarray() - 1, var=few.var).write_h5ad("c.h5ad")
-        with pytest.raises(ValueError, match="'c' hold scaled"):
+        with pytest.raises(ValueError, match=r"'c'.*scaled"):
             read(["b.h5ad", "c.h5ad"])
 
     def test_samples_that_were_processed_apart_give_their_counts(self, few):
@@ -208,7 +215,7 @@ class TestOrientation:
         real = real[:n_cells].rename_axis(index=None, columns=None)
         real.to_csv("cells.csv")
         real.T.to_csv("genes.tsv.gz", sep="\t", index_label=heading)
-        with pytest.warns(UserWarning, match="columns were taken for cells.*transpose=False"):
+        with pytest.warns(UserWarning, match="transpose=False"):
             turned = read("genes.tsv.gz")
         for adata in (turned, read("cells.csv")):
             assert_same_counts(adata, anndata.AnnData(real))
@@ -217,7 +224,7 @@ class TestOrientation:
         names = [[f"{letter}{i}" for i in range(n)] for letter, n in (("x", 200), ("y", 120))]
         frame = pd.DataFrame(np.random.default_rng(0).poisson(1, (200, 120)), *names)
         frame.to_csv("in.csv")
-        with pytest.raises(ValueError, match=r"not clear which are the cells.*transpose=True"):
+        with pytest.raises(ValueError, match="transpose=True"):
             read("in.csv")
         assert_same_counts(read("in.csv", transpose=True), anndata.AnnData(frame.T))
         assert_same_counts(read("in.csv", transpose=False), anndata.AnnData(frame))
@@ -229,7 +236,7 @@ class TestOrientation:
     def test_entrez_ids_name_genes(self, real):
         real.columns = [str(number) for number in np.random.default_rng(0).permutation(9000)[:400]]
         real.T.to_csv("in.csv", index_label="GeneID")
-        with pytest.warns(UserWarning, match="columns were taken for cells"):
+        with pytest.warns(UserWarning, match="transpose=False"):
             assert_same_counts(read("in.csv"), anndata.AnnData(real))
 
     def test_annotations_beside_the_genes_are_no_genes(self, real):

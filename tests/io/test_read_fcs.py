@@ -139,7 +139,7 @@ def test_unusable_spillover(save, spill, cause):
         {"header": (START + 8, START + 55)},
     ],
 )
-def test_wrong_offsets_are_mended_and_reported_once(save, offsets):
+def test_wrong_offsets_are_corrected_and_reported_once(save, offsets):
     paths = [save(fcs(**offsets), name) for name in ("a.fcs", "b.fcs")]
     with pytest.warns(UserWarning, match="'a.fcs', 'b.fcs', the data offsets") as caught:
         adata = read_fcs(paths)
@@ -157,14 +157,14 @@ def test_harmless_omissions(save, keywords):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (fcs(header=(START - 8, START + 39)), "nothing shows which offset"),
+        (fcs(header=(START - 8, START + 39)), "HEADER.*TEXT.*offset"),
         (fcs(ENDDATA=START), r"\$TOT announces 4 events.*enclose 0"),
         (fcs(TOT=3), r"\$TOT announces 3 events.*enclose 4"),
         (fcs(TOT=0), r"\$TOT announces 0 events"),
         (fcs()[:-1], "4 events.*at most 3.*truncated"),
         (fcs()[:100], "truncated"),
-        (b"", "not begin like an FCS"),
-        (b"CD3,CD4\n1,2\n", "read_table"),
+        (b"", "an FCS file"),
+        (b"CD3,CD4\n1,2\n", r"\.csv"),
         (fcs(MODE="C"), "histograms"),
         (fcs(DATATYPE="A"), "DATATYPE 'A'"),
         (fcs(DATATYPE="I", P2B=10), "P2B"),
@@ -226,6 +226,11 @@ def test_values_that_end_in_the_delimiter_and_empty_vendor_keywords(save):
     ]
 
 
+def test_keywords_may_mix_utf8_and_latin1(save):
+    content = fcs(P2S="5 µm", P3S="Mxller").replace(b"Mxller", "Müller".encode("latin-1"))
+    assert list(read_fcs(save(content)).var_names) == ["Time", "5 µm", "Müller"]
+
+
 def test_supplemental_keywords(save):
     extra = b"/$P2S/CD3/"
     path = save(fcs(BEGINSTEXT=START + 48, ENDSTEXT=START + 47 + len(extra)) + extra)
@@ -262,12 +267,12 @@ def test_equal_file_names_stay_different_samples(save):
 
 def test_different_panels(save):
     paths = [save(fcs()), save(fcs(names=["Time", "FL3", "FL1"]), "b.fcs")]
-    with pytest.raises(ValueError, match="'b' lacks 'FL2'; it adds 'FL3'"):
+    with pytest.raises(ValueError, match=r"'b'.*'FL2'.*'FL3'.*join='inner'"):
         read_fcs(paths)
     np.testing.assert_array_equal(read_fcs(paths, join="inner").X, np.vstack([VALUES[:, :2], VALUES[:, [0, 2]]]))
 
     paths = [save(fcs(P2S="CD3")), save(fcs(P2S="CD19"), "b.fcs")]
-    with pytest.raises(ValueError, match="'FL1' is 'CD3' in 'a', 'CD19' in 'b'"):
+    with pytest.raises(ValueError, match=r"'FL1'.*'CD3'.*'a'.*'CD19'.*'b'"):
         read_fcs(paths)
     assert read_fcs(paths, check_markers=False).var_names[1] == "CD3"
 

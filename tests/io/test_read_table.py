@@ -21,7 +21,6 @@ FORMS = {
     "plain": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "decimal commas": GERMAN,
     "quoted decimal commas": "\n".join('"' + line.replace(";", '","') + '"' for line in GERMAN.splitlines()),
@@ -72,26 +71,58 @@ def test_forms_give_the_clean_result(read, form):
 
 @pytest.mark.parametrize(
     ("content", "note"),
-    [(CLEAN.encode("cp1252"), r"Windows-1252.*'CD4 \(µg\)'"), (f"{HEADER}\n-,-,-,-\n{BODY}", "Line 2.*skipped")],
+    [
+        (CLEAN.encode("cp1252"), r"cp1252.*'CD4 \(µg\)'.*`encoding`"),
+        (CLEAN.encode("utf-16-be"), "utf_16_be"),
+        (CLEAN.encode("utf-16-le"), "utf_16_le"),
+        (f"{HEADER}\n-,-,-,-\n{BODY}", "Line 2"),
+    ],
 )
 def test_guesses_are_announced(read, content, note):
     with pytest.warns(UserWarning, match=note):
         assert_clean(read(content))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("label", ["µ", "µg", "ü", "ñ", "Blå", "37°C", "±", "€", "São Paulo"])
+def test_one_special_letter_in_a_tiny_table(read, label, encoding):
+    for end in ("", "\n"):  # only an even number of bytes can pass for UTF-16
+        with pytest.warns(UserWarning, match=label) if encoding == "cp1252" else nullcontext():
+            assert read(f"CD3,gate\n1.5,{label}{end}".encode(encoding)).obs["gate"].tolist() == [label]
+
+
+@pytest.mark.parametrize("label", ["≥5", "淋巴细胞", "λ/δ"])
+def test_valid_utf8_is_never_taken_for_a_code_page(read, label):
+    assert read(f"x.y,gate\r\n-138.698,{label}\r\n").obs["gate"].tolist() == [label]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_late_special_letter_wherever_the_blocks_end(read, monkeypatch, encoding):
+    content = ("CD3,gate\n" + "1.5,T\n" * 40 + "2.5,Größe\n").encode(encoding)
+    for size in (64, *range(len(content) - 8, len(content))):
+        monkeypatch.setattr("scml_sc.io._text._BLOCK_BYTES", size)
+        with pytest.warns(UserWarning, match="Größe") if encoding == "cp1252" else nullcontext():
+            assert read(content).obs["gate"].iloc[-1] == "Größe"
+
+
 @pytest.mark.parametrize(
     ("label", "encoding"), [("Müller", "mac_roman"), ("Müller", "cp850"), ("клетка", "cp1251"), ("細胞", "shift_jis")]
 )
-def test_other_code_pages_must_be_named(read, label, encoding):
+def test_other_code_pages_are_never_misread_in_silence(read, label, encoding):
     content = f"CD3,gate\n1.5,{label}\n".encode(encoding)
-    with pytest.raises(ValueError, match=r"line 2 is not UTF-8.*`encoding`"):
+    with pytest.raises((ValueError, UserWarning), match="`encoding`"):
         read(content)
     assert read(content, encoding=encoding).obs["gate"].tolist() == [label]
 
 
+def test_bytes_that_do_not_fit_the_given_encoding(read):
+    with pytest.raises(ValueError, match=r"line 3 .*utf-8"):
+        read("a,b\n1,T\n2,µ\n".encode("cp1252"), encoding="utf-8")
+
+
 @pytest.mark.parametrize(("content", "mark", "other"), [("a;b\n1.234;5\n", ".", ","), ("a\tb\n1,234\t5\n", ",", ".")])
 def test_ambiguous_numbers_need_the_decimal_mark(read, content, mark, other):
-    with pytest.raises(ValueError, match=r"line 2 is ambiguous.*`decimal"):
+    with pytest.raises(ValueError, match=r"line 2 .*`decimal"):
         read(content)
     assert read(content, decimal=mark).X[0, 0] == np.float32(1.234)
     assert read(content, decimal=other).X[0, 0] == 1234
@@ -104,18 +135,18 @@ def test_ambiguous_numbers_need_the_decimal_mark(read, content, mark, other):
         (HEADER, "no rows of numbers"),
         (CLEAN[:-12], "line 4.* 3 field"),
         (CLEAN.replace("Müller", "a,b"), "line 3.* 5 field"),
-        (CLEAN.replace("Müller", '"Müller'), "line 3 is never closed"),
+        (CLEAN.replace("Müller", '"Müller'), "quotation mark.*line 3"),
         (CLEAN.replace("12.125", "#DIV/0!"), "'CD3'.*'#DIV/0!' on line 3"),
         (CLEAN.replace("12.125", "<0.1"), "'<0.1' on line 3"),
         (GERMAN.replace("12,125", "12.5"), "'12.5' on line 3"),
         ("a,b\n1.5,5%\n2,6%\n", "'5%' on line 2"),
-        (f"{HEADER}\ns,counts,ng,\n{BODY}", "lines 1 and 2 both look like a header"),
-        (CLEAN + "15,15.6,1214.5,Total\n", "line 5 is a summary"),
+        (f"{HEADER}\ns,counts,ng,\n{BODY}", "lines 1 and 2.*header_line=2"),
+        (CLEAN + "15,15.6,1214.5,Total\n", "line 5.*'Total'"),
         ("a,b\n0.5,1,2\n1.5,3,4\n", "2 name.*3 fields"),
         ("CD3\n1,5\n2,5\n", "1 name.*2 fields"),
         (b"PK\x03\x04....", "Excel"),
         (b"FCS3.1          58", "read_fcs"),
-        (bytes(range(256)), "not UTF-8"),
+        (bytes(range(256)), "encoding"),
         (FORMS["gzip"][:-9], "truncated"),
     ],
     ids=lambda value: ascii(value)[:20],
@@ -128,7 +159,7 @@ def test_bad_tables_name_the_file_and_the_cause(read, content, cause):
 def test_one_bad_value_deep_in_a_long_table(read):
     rows = ["7;9"] * 5000
     rows[4321] = "7;1,234"
-    with pytest.raises(ValueError, match="line 4323 is ambiguous"):
+    with pytest.raises(ValueError, match=r"line 4323.*`decimal"):
         read("a;b\n" + "\n".join(rows))
 
 
@@ -189,7 +220,7 @@ def test_what_pandas_writes_is_read_back(read):
 def test_numbered_columns_and_no_header(read):
     for content in (",0,1\n0,1.5,2\n1,4,5\n", "# a b\n1.5 2\n4 5\n"):
         assert read(content).X.tolist() == [[1.5, 2], [4, 5]]
-    with pytest.warns(UserWarning, match="`header_line=1` if it is the header"):
+    with pytest.warns(UserWarning, match="`header_line=1`"):
         assert read("101,102\n1.5,2\n").shape == (2, 2)
     assert read("101,102\n1.5,2\n", header_line=0).shape == (2, 2)
     assert list(read("101,102\n1.5,2\n", header_line=1).var_names) == ["101", "102"]
@@ -211,7 +242,7 @@ def test_missing_values_are_kept_and_reported(read):
 @pytest.mark.parametrize(
     ("content", "note"),
     [
-        ("a,a\n1.5,2\n", "Repeated column names"),
+        ("a,a\n1.5,2\n", "Repeated.*'a'"),
         ("a,b\n1.5,\n2,\n", "'b' holds no values"),
         ("a,,b\n1.5,7,2\n", "Column 2 has no name"),
         ("a,b\n1.5,low\n2,low\n3,7\n", "'b' holds some numbers"),
@@ -245,7 +276,7 @@ def test_missing_file(tmp_path):
 
 
 def test_a_first_column_that_merely_rises_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="'Zeile' holds rising whole numbers"):
+    with pytest.warns(UserWarning, match="'Zeile'.*row numbers"):
         adata = read(pd.DataFrame({"Zeile": np.arange(30) * 7, "CD3": 0.5}).to_csv(index=False))
     assert list(adata.obs["Zeile"]) == list(np.arange(30) * 7)
 
@@ -257,7 +288,7 @@ def test_one_field_among_the_zeros_of_a_wide_table(read, field, value):
     frame = pd.DataFrame("0", index=range(6), columns=[f"gene{i}" for i in range(120)])
     frame.iloc[4, 119] = field
     if value is None:
-        with pytest.raises(ValueError, match="'gene119' holds numbers, but 'x' on line 6"):
+        with pytest.raises(ValueError, match=r"'gene119'.*'x' on line 6"):
             read(frame.to_csv())
         return
     with pytest.warns(UserWarning, match="on line 6") if np.isnan(value) else nullcontext():

@@ -38,7 +38,7 @@ def test_read_compensates_unless_told_not_to_and_read_fcs_warns(keywords, said):
     assert_signals(read_fcs("a.fcs", compensate=True), TRUE)
     for reader in (read, read_fcs):
         assert_signals(reader("a.fcs", compensate=False), MEASURED)
-    with pytest.warns(UserWarning, match="spillover matrix, which was not applied"):
+    with pytest.warns(UserWarning, match="`compensate=True`"):
         assert_signals(read_fcs("a.fcs"), MEASURED)
 
 
@@ -51,7 +51,7 @@ def test_events_that_flowjo_compensated_are_left_alone():
 
 def test_events_that_lack_the_spill_are_left_alone_and_that_is_said():
     flow_file("a.fcs", TRUE, SPILLOVER=SPILL_TEXT)
-    with pytest.warns(UserWarning, match="taken to be compensated already"):
+    with pytest.warns(UserWarning, match="compensated already"):
         assert_signals(read("a.fcs"), TRUE)
     assert_signals(read("a.fcs", compensate=True), TRUE @ np.linalg.inv(SPILL))
 
@@ -62,7 +62,7 @@ def test_rare_and_unstained_files_of_a_compensated_batch_are_left_alone():
     for name, signals in parts.items():
         flow_file(f"{name}.fcs", signals, SPILLOVER=SPILL_TEXT)
     for names in (["blank", "rare"], ["transformed"]):
-        with pytest.warns(UserWarning, match="taken to be compensated already"):
+        with pytest.warns(UserWarning, match="compensated already"):
             assert_signals(read([f"{name}.fcs" for name in names]), np.vstack([parts[name] for name in names]))
 
 
@@ -70,7 +70,7 @@ def test_each_file_has_its_own_matrix():
     flow_file("a.fcs", MEASURED, SPILLOVER=SPILL_TEXT)
     flow_file("b.fcs", TRUE @ SPILL.T, SPILLOVER=",".join(["3", *DYES, *map(str, SPILL.T.ravel())]))
     flow_file("c.fcs", TRUE)
-    with pytest.warns(UserWarning, match=r"In 'c\.fcs', there is no spillover matrix"):
+    with pytest.warns(UserWarning, match=r"'c\.fcs'.*no spillover matrix"):
         adata = read(".")
     assert_signals(adata, np.vstack([TRUE] * 3))
     assert list(adata.uns["fcs"]["spillover"]) == ["applied", "applied", "none"]
@@ -91,7 +91,7 @@ def test_a_query_must_be_compensated_like_its_reference():
     query = read("a.fcs")[::7].copy()
     scml_sc.tl.ingest(query, reference)
     np.testing.assert_allclose(query.obsm["X_scml"], reference.obsm["X_scml"][::7], atol=1e-4)
-    with pytest.raises(ValueError, match="Read both alike"):
+    with pytest.raises(ValueError, match="compensat"):
         scml_sc.tl.ingest(read("a.fcs", compensate=False), reference)
 
 

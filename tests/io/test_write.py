@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import real_data
+import scanpy as sc
 from sample_files import DYES, SPILL, SPILL_TEXT, fcs, files, flow_events, flow_file
 
 import scml_sc
@@ -85,6 +86,16 @@ class TestFcs:
             again = read("out.fcs")
             np.testing.assert_array_equal(again.X, expected, err_msg=path.name)
             assert list(again.var["is_marker"]) == [*adata.var["is_marker"], False, False], path.name
+
+    @pytest.mark.parametrize("change", [sc.pp.log1p, sc.pp.scale])
+    @pytest.mark.parametrize("has_arcsinh", [False, True])
+    def test_events_that_scanpy_changed_are_refused(self, run, change, has_arcsinh):
+        run.X = np.abs(run.X)
+        if has_arcsinh:
+            scml_sc.pp.arcsinh(run, cofactor=150)
+        change(run)
+        with pytest.raises(ValueError, match="scaled or log-transformed"):
+            write_fcs(run, "out.fcs")
 
     def test_genes_are_refused(self, counts):
         with pytest.raises(ValueError, match=r"600 variables.*\.csv"):

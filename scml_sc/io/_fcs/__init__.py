@@ -1,6 +1,6 @@
 """The Flow Cytometry Standard, versions 2.0 to 3.2."""
 
-from .read import read_fcs, read_files
+from .read import read_fcs
 from .write import write_fcs
 
-__all__ = ["read_fcs", "read_files", "write_fcs"]
+__all__ = ["read_fcs", "write_fcs"]

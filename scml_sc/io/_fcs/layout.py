@@ -1,21 +1,32 @@
-"""Finding the keywords and the events of an FCS file, and checking them against each other before any event is read."""
+"""Parsing the keywords of an FCS file and locating its events, with all checks made before any event is read."""
 
 from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from ..._core.runtime import worded
-from .keywords import by_name, parse_text
+from .._text import guess_encoding
 
 HEADER_SIZE = 58
-#: Follows ``Pn`` for a channel that `write_fcs` added.
+#: `write_fcs` marks each channel that it adds with the keyword ``Pn`` + this.
 RESULT_KEYWORD = "scmlresult"
-_MOST_DATASETS_COUNTED = 100
+_MAX_DATASETS = 100
 _FLOAT_BITS = {"F": 32, "D": 64}
+_STANDARD = re.compile(
+    r"abrt|(begin|end)(analysis|data|stext|datetime)|btim|byteord|carrier(id|type)|cells|com|comp|csmode|csvbits"
+    r"|csv\d+flag|cyt|cytsn|datatype|date|dfc\d+to\d+|etim|exp|fil|flowrate|gate|gating|g\d+[efnprstv]|inst|locationid"
+    r"|last_modifie[dr]|lost|mode|nextdata|op|originality|par|pkn?\d+|plate(id|name)|proj|r\d+[iw]|smno|spillover|src"
+    r"|p\d+([bdefglnoprstv]|analyte|calibration|datatype|det|feature|tag|type)|sys|timestep|tot|tr|unicode"
+    r"|unstained(centers|info)|vol|wellid",
+    re.IGNORECASE,
+)
+# Any keyword of the standard, or a common one of a vendor.
+_LIKELY_KEYWORD = re.compile(r"(?is)\$.*|spill(over)?|apply.compensation|p\d+[a-z]+|guid|tube name|creator")
+_BLANKS = " \t\r\n\xa0"  # but not the control characters that serve as delimiters
+_DELIMITERS = "/|\f\x1e"
 
 
 class Span(NamedTuple):
@@ -53,9 +64,8 @@ class _Segments(NamedTuple):
     spellings: dict[str, str]
 
 
-@dataclass(frozen=True)
-class Layout:
-    """One data set of an FCS file. `notes` lists what its reader should be told."""
+class Layout(NamedTuple):
+    """One data set of an FCS file. `notes` collects the warnings for the user."""
 
     path: Path
     keywords: dict[str, str]
@@ -69,7 +79,7 @@ class Layout:
 
 
 def read_layout(path: Path, dataset: int | None) -> Layout:
-    """Describe a data set whose events are all there, or raise a `ValueError` that says what is wrong."""
+    """Parse the header and keywords of a data set. Raise a `ValueError` if they are damaged or events are missing."""
     size = path.stat().st_size
     notes: list[str] = []
     with path.open("rb") as file:
@@ -90,7 +100,7 @@ def read_layout(path: Path, dataset: int | None) -> Layout:
 
 def _choose_dataset(file: BinaryIO, size: int, dataset: int | None, notes: list[str]) -> _Segments:
     found = [_read_segments(file, 0, size)]
-    wanted = _MOST_DATASETS_COUNTED if dataset is None else dataset + 1
+    wanted = _MAX_DATASETS if dataset is None else dataset + 1
     while len(found) < wanted and (step := _integer(found[-1].keywords.get("nextdata"))) > 0:
         try:
             found.append(_read_segments(file, found[-1].origin + step, size))
@@ -110,32 +120,33 @@ def _read_segments(file: BinaryIO, origin: int, size: int) -> _Segments:
         return file.read(span.size)
 
     def is_inside(span: Span) -> bool:
-        # Writers that count one byte too many do so at the end of the file too.
+        # Some programs write an end offset that is one too large, even at the end of the file.
         return HEADER_SIZE <= span.first < span.last <= size - origin
 
     header = read(Span(0, HEADER_SIZE - 1)) if origin < size else b""
     if not re.match(rb"FCS\d\.\d", header):
-        remedy = worded("use `scml_sc.io.read_table`", "let the name end in .csv")
-        raise ValueError(f"it does not begin like an FCS file. For CSV and TSV exports {remedy}.")
+        raise ValueError(
+            "it does not begin like an FCS file. If it is a table, name it .csv and use `scml_sc.io.read`."
+        )
     offsets = [_integer(header[at : at + 8]) for at in range(10, 42, 8)]
     text, data = Span(*offsets[:2]), Span(*offsets[2:])
     if not is_inside(text):
         raise ValueError(
             f"its keywords should lie at bytes {text.first:,} to {text.last:,}, and the file has {size:,} bytes. "
-            "It is truncated or damaged: copy or export it again."
+            "It is probably truncated. Copy it again."
         )
     primary = read(text)
-    named = by_name(parse_text(primary))
+    named = _by_name(_parse_text(primary))
     extra = Span(*(_integer(named.get(name, ("", ""))[1]) for name in ("beginstext", "endstext")))
     # Vendors also keep archives and XML in the supplemental segment. Keywords begin with the delimiter.
     if extra != text and is_inside(extra) and (supplement := read(extra))[0] == primary[0]:
-        named = by_name(parse_text(supplement)) | named
+        named = _by_name(_parse_text(supplement)) | named
     spellings, keywords = ({name: pair[part] for name, pair in named.items()} for part in (0, 1))
     return _Segments(origin, text, data, keywords, spellings)
 
 
 def _integer(value: str | bytes | None) -> int:
-    """Read an offset. Writers leave unused ones blank."""
+    """Parse an integer, or return 0: unused offsets are often blank."""
     try:
         return int(value or 0)
     except ValueError:
@@ -158,7 +169,7 @@ def _channel(keywords: dict[str, str], number: int) -> Channel:
     bits = _integer(keywords[f"{prefix}b"])
     if bits not in (range(8, 65, 8) if kind == "I" else [_FLOAT_BITS[kind]]):
         raise ValueError(
-            f"$P{number}B is {keywords[f'{prefix}b']!r}, which is no whole number of bytes for $DATATYPE {kind!r}. "
+            f"$P{number}B is {keywords[f'{prefix}b']!r}, which is not a whole number of bytes for $DATATYPE {kind!r}. "
             "Export it again as FCS 3.1."
         )
     try:
@@ -172,7 +183,7 @@ def _channel(keywords: dict[str, str], number: int) -> Channel:
         raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
     name, marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
     declared = "classification" if prefix + RESULT_KEYWORD in keywords else keywords.get(f"{prefix}type", "")
-    # The standard has readers take "4,0" as "4,1". A gain of 0 stands for none.
+    # The standard says to read a $PnE of "4,0" as "4,1". A gain of 0 means no gain.
     return Channel(name, marker, kind == "I", bits // 8, top, decades, log_zero or 1.0, gain or 1.0, declared)
 
 
@@ -190,9 +201,9 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
     by_keyword = Span(_integer(keywords.get("begindata")), _integer(keywords.get("enddata")))
     # The HEADER holds zeros where an offset needs more than eight digits.
     stated = {name: span for name, span in (("HEADER", segments.data), ("TEXT", by_keyword)) if min(span) > 0}
-    room = max([0, *(span.size for span in stated.values())])
-    n_events = _count(keywords, "tot") if "tot" in keywords else room // event_size
-    if n_events == 0 and room <= 1:
+    span_size = max([0, *(span.size for span in stated.values())])
+    n_events = _count(keywords, "tot") if "tot" in keywords else span_size // event_size
+    if n_events == 0 and span_size <= 1:
         return 0, 0
     needed = n_events * event_size
 
@@ -203,10 +214,10 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
 
     fitting = [span for span in stated.values() if fits(span)]
     if not fitting:
-        raise ValueError(_describe_shortfall(stated, n_events, event_size, size))
+        raise ValueError(_describe_mismatch(stated, n_events, event_size, size))
     best = {span.first for span in fitting if span.size == needed} or {span.first for span in fitting}
     if len(best) > 1:
-        # Both have the right length. Writers put the events directly behind the keywords.
+        # Both have the right length. The events usually follow the keywords directly.
         best &= {segments.text.last + 1}
     if not best:
         raise ValueError(
@@ -219,15 +230,98 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
     return n_events, start
 
 
-def _describe_shortfall(stated: dict[str, Span], n_events: int, event_size: int, size: int) -> str:
+def _describe_mismatch(stated: dict[str, Span], n_events: int, event_size: int, size: int) -> str:
     claim = f"$TOT announces {n_events:,} events of {event_size} bytes"
     if not stated:
         return f"{claim}, but no offset says where they are. Export it again."
     present = max(0, size - min(span.first for span in stated.values())) // event_size
     if present < n_events:
-        return f"{claim}, but it holds at most {present:,}. It is truncated or $TOT is wrong: copy or export it again."
+        return f"{claim}, but it holds at most {present:,}. It is probably truncated. Copy it again."
     spans = " and ".join(
         f"{max(0, span.size) // event_size:,} by {name} (bytes {span.first:,} to {span.last:,})"
         for name, span in stated.items()
     )
-    return f"{claim}, which its data offsets do not bear out: they enclose {spans}. Export it again."
+    return f"{claim}, but its data offsets enclose {spans}. Export it again."
+
+
+def is_standard(name: str) -> bool:
+    """Return True if the standard defines a keyword of this name, given without ``$``."""
+    return _STANDARD.fullmatch(name) is not None
+
+
+def _parse_text(segment: bytes) -> dict[str, str]:
+    """Parse a TEXT segment, in which keywords and values alternate. A delimiter within either is doubled."""
+    text = segment.decode("latin-1")  # one character for each byte; `_decoded` finds each field's encoding
+    delimiter, keywords, key, last = text[0], dict[str, str](), None, None
+    for field in _fields(text[1:].replace("\0", "").rstrip(" "), delimiter):
+        if key is None:
+            key = field
+        elif last is not None and _is_standard_keyword(field) and not key.startswith("$") and field not in keywords:
+            keywords[last] += delimiter + key  # a delimiter in the last value was not doubled
+            key = field
+        else:
+            keywords[key], key, last = field, None, key
+    if key:
+        keywords.setdefault(key, "")
+    return {_decoded(key): _decoded(value) for key, value in keywords.items() if key.strip()}
+
+
+def _is_standard_keyword(field: str) -> bool:
+    return field.startswith("$") and is_standard(field[1:].strip())
+
+
+def _fields(text: str, delimiter: str) -> Iterator[str]:
+    """Split at single delimiters. Some programs leave values empty, which looks like a doubled delimiter."""
+    pieces = re.split(f"({re.escape(delimiter)}+)", text)
+    field, in_value = [pieces[0]], False
+    for run, following in zip(pieces[1::2], pieces[2::2], strict=True):
+        escaped, ends = delimiter * (len(run) // 2), len(run) % 2 == 1
+        is_last = not following
+        if in_value and (ends or is_last or _is_standard_keyword(following)):
+            yield "".join(field) + escaped
+            field, in_value = [], False
+        elif not in_value and ends:
+            yield "".join(field)
+            field, in_value = [escaped], True
+            if is_last:
+                break
+        elif not in_value and (is_last or _LIKELY_KEYWORD.fullmatch(following) or _is_standard_keyword(field[0])):
+            yield from ("".join(field), escaped[1:])
+            field = []
+        else:
+            field.append(escaped)
+        field.append(following)
+    if rest := "".join(field):
+        yield rest
+
+
+def _decoded(field: str) -> str:
+    if not field.isascii():  # one file may mix the UTF-8 of FCS 3.1 with Latin-1
+        data = field.encode("latin-1")
+        field = data.decode(guess_encoding(data, ["utf_8", "latin_1"], math.inf))
+    return field.strip(_BLANKS)
+
+
+def _by_name(keywords: Mapping[str, str]) -> dict[str, tuple[str, str]]:
+    """Return each keyword's spelling and value, by its name in lower case and without ``$``.
+
+    A vendor's ``MODE`` has nothing to do with ``$MODE``, and is named ``"mode (vendor)"``.
+    """
+    named = {}
+    for spelling, value in keywords.items():
+        name = spelling.lower().replace("$", "")
+        if "$" not in spelling and is_standard(name) and name != "spillover":
+            name += " (vendor)"
+        if value or not spelling.startswith("$"):
+            named[name] = spelling, value
+    return named
+
+
+def format_text(keywords: Mapping[str, str]) -> bytes:
+    """Join keywords with a delimiter that none of them holds, since readers disagree on doubled ones."""
+    fields = [field for pair in keywords.items() if pair[1] for field in pair]
+    used = set("".join(fields))
+    delimiter = next((each for each in _DELIMITERS if each not in used), _DELIMITERS[-1])
+    return delimiter.join(["", *(field.replace(delimiter, " ") for field in fields), ""]).encode(
+        errors="backslashreplace"
+    )

@@ -1,12 +1,12 @@
-"""FCS files as one AnnData."""
+"""Reading FCS files into one AnnData."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,11 +18,18 @@ from ..._assay import is_marker
 from ..._core.runtime import warn, whole_number
 from ..._select import has_isotope, listing, unique_names
 from ..._utils import FCS_SUFFIXES, log, note_sources
-from .events import fits_float32, is_log_amplified, read_events, scaling_notes
+from .events import (
+    SpilloverPlan,
+    fits_float32,
+    is_log_amplified,
+    plan_compensation,
+    read_events,
+    reconcile_plans,
+    scaling_notes,
+)
 from .layout import Layout, read_layout
-from .spillover import Plan, agree, plan_compensation
 
-_MOST_DIFFERENCES_SHOWN = 10
+_MAX_DIFFERENCES_SHOWN = 10
 
 
 def read_fcs(
@@ -45,16 +52,16 @@ def read_fcs(
     path_or_paths
         A file, a folder (its ``.fcs`` and ``.lmd`` files, by name), or a list of either.
     raw
-        Return the stored values, without scaling.
+        Whether to return the stored values, without scaling. Default: False.
     compensate
-        Undo spillover, with each file's own matrix (``$SPILLOVER``, ``SPILL`` or ``$COMP``). By default that is not
-        done, with a warning if a file needs it. :func:`scml_sc.io.read` does it by default.
+        Whether to compensate each file with its own spillover matrix (``$SPILLOVER``, ``SPILL`` or ``$COMP``).
+        Default: no, with a warning if a file needs it. :func:`scml_sc.io.read` compensates by default.
     dataset
-        Which data set to read from a file that holds several, counted from 0. By default the first, with a warning.
+        The data set to read from a file that holds several, counted from 0. Default: the first, with a warning.
     join
-        ``"exact"`` needs the same channels in every file, in any order. ``"inner"`` keeps those that all files have.
+        ``"exact"`` needs the same channels in every file, and ``"inner"`` keeps the shared ones. Default: "exact".
     check_markers
-        Refuse files that give one channel different marker names. With `False`, the first name is used.
+        Whether to refuse files that give one channel different marker names, or use the first name. Default: True.
 
     Returns
     -------
@@ -85,47 +92,40 @@ def read_fcs(
     Time     Time      False
     CD3   Er170Di       True
     """
-    return read_files(
-        path_or_paths, raw=raw, compensate=compensate, dataset=dataset, join=join, check_markers=check_markers
-    )
-
-
-def read_files(
-    source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    *,
-    raw: bool = False,
-    compensate: bool | Literal["auto"] | None,
-    dataset: int | None = None,
-    join: str = "exact",
-    check_markers: bool = True,
-) -> AnnData:
-    """Do as `read_fcs` does, and with ``compensate="auto"`` compensate the files that need it."""
-    _check_options(raw=raw, compensate=bool(compensate), dataset=dataset, join=join)
+    if raw and compensate:
+        raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
+    if not isinstance(dataset, bool | None):
+        whole_number("dataset", dataset, 0)
+    if join not in ("exact", "inner"):
+        raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
+    # `io.read` passes "auto", which compensates only the files that need it.
     if compensate != "auto" and (raw or compensate is not None):
         compensate = bool(compensate)
-    paths = _list_files(source)
+    paths = _list_files(path_or_paths)
     started = log.info(f"reading {len(paths)} FCS file(s)")
     layouts, plans = [], []
     for path in paths:
-        with _naming(path):
+        try:
             layouts.append(read_layout(path, dataset))
             plans.append(plan_compensation(layouts[-1], compensate))
-    samples, plans = _sample_names(paths), agree(layouts, plans, compensate)
+        except ValueError as error:
+            raise ValueError(f"Cannot read {path}: {error}") from error
+    samples, plans = _sample_names(paths), reconcile_plans(layouts, plans, compensate)
     columns = _align_channels(layouts, samples, join)
-    var = _describe_channels(layouts, samples, columns, check_markers=check_markers)
+    var = _make_var(layouts, samples, columns, check_markers=check_markers)
 
     counts = [layout.n_events for layout in layouts]
-    is_narrow = all(fits_float32(channel) for layout in layouts for channel in layout.channels)
-    X = np.empty((sum(counts), len(var)), np.float32 if is_narrow else np.float64)
+    is_float32 = all(fits_float32(channel) for layout in layouts for channel in layout.channels)
+    X = np.empty((sum(counts), len(var)), np.float32 if is_float32 else np.float64)
     parts = np.split(X, np.cumsum(counts)[:-1])
     for layout, chosen, part, plan in zip(layouts, columns, parts, plans, strict=True):
-        read_events(layout, chosen, part, raw=raw, compensation=plan.compensation)
+        read_events(layout, chosen, part, raw=raw, matrix=plan.matrix)
 
     sample = pd.Categorical.from_codes(np.repeat(np.arange(len(samples)), counts), samples)
     obs = pd.DataFrame({"sample": sample}, index=pd.RangeIndex(len(X)).astype(str))
     states = np.array([plan.state for plan in plans], dtype=object)
     is_compensated = bool({"applied", "already"} & set(states))
-    record = _record(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
+    record = _make_uns(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
     adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
     note_sources(adata, paths)
     if compensate == "auto":
@@ -138,28 +138,13 @@ def read_files(
 def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
     names = np.array([layout.path.name for layout in layouts])
     if "applied" in states:
-        log.say(f"Compensated {listing(names[states == 'applied'], 5)} for spillover; `compensate=False` does not.")
-        for layout in np.array(layouts, dtype=object)[states == "none"]:
+        log.say(
+            f"Compensated {listing(names[states == 'applied'], 5)} for spillover. `compensate=False` turns that off."
+        )
+        for layout in compress(layouts, states == "none"):
             layout.notes.append("there is no spillover matrix, unlike in the other files, so nothing was compensated")
     if "already" in states:
         log.say(f"The events of {listing(names[states == 'already'], 5)} are compensated already.")
-
-
-def _check_options(*, raw: bool, compensate: bool, dataset: object, join: str) -> None:
-    if raw and compensate:
-        raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
-    if not isinstance(dataset, bool | None):
-        whole_number("dataset", dataset, 0)
-    if join not in ("exact", "inner"):
-        raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
 
 
 def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -198,7 +183,7 @@ def _sample_names(paths: list[Path]) -> list[str]:
 def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> list[list[int]]:
     """Return, for each file, the positions of the shared channels in the first file's order."""
     named = (unique_names([channel.name for channel in layout.channels]) for layout in layouts)
-    panels = [{name: place for place, name in enumerate(names)} for names in named]
+    panels = [{name: position for position, name in enumerate(names)} for names in named]
     shared = [name for name in panels[0] if all(name in panel for panel in panels)]
     differences = []
     for sample, panel in zip(samples, panels, strict=True):
@@ -207,15 +192,13 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
         if parts:
             differences.append(f"{sample!r} {'; it '.join(parts)}")
     if not shared or (differences and join == "exact"):
-        remedy = f"Pass `join='inner'` to keep the {len(shared)} shared channel(s), or read" if shared else "Read"
-        raise ValueError(
-            f"The files have different channels. Compared with {samples[0]!r}:\n{_itemize(differences)}\n"
-            f"{remedy} each panel by itself."
-        )
+        listed = "; ".join(differences[:_MAX_DIFFERENCES_SHOWN])
+        remedy = f"Pass `join='inner'` to keep the {len(shared)} shared ones." if shared else "Read each by itself."
+        raise ValueError(f"The channels differ from those of {samples[0]!r}: {listed}. {remedy}")
     return [[panel[name] for name in shared] for panel in panels]
 
 
-def _describe_channels(
+def _make_var(
     layouts: list[Layout], samples: list[str], columns: list[list[int]], *, check_markers: bool
 ) -> pd.DataFrame:
     aligned = [[layout.channels[i] for i in chosen] for layout, chosen in zip(layouts, columns, strict=True)]
@@ -234,8 +217,8 @@ def _describe_channels(
         log_amplified.append(any(map(is_log_amplified, versions)))
     if conflicts and check_markers:
         raise ValueError(
-            f"The files have different markers on the same channel:\n{_itemize(conflicts)}\n"
-            "Pass `check_markers=False` if only the spelling differs, or read each panel by itself."
+            f"The markers of {len(conflicts)} channel(s) differ: {'; '.join(conflicts[:_MAX_DIFFERENCES_SHOWN])}. "
+            "Pass `check_markers=False` if only the spelling differs."
         )
     flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]])
     return pd.DataFrame(
@@ -244,13 +227,7 @@ def _describe_channels(
     )
 
 
-def _itemize(lines: list[str]) -> str:
-    rest = len(lines) - _MOST_DIFFERENCES_SHOWN
-    shown = lines[:_MOST_DIFFERENCES_SHOWN] + ([f"and {rest} more"] if rest > 0 else [])
-    return "\n".join(f"  {line}" for line in shown)
-
-
-def _record(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
+def _make_uns(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
     # Keywords are values, not keys: they may hold "/", and each key would be a file of its own in a .zarr store.
     names = sorted({name for layout in layouts for name in layout.keywords})
     values = [[layout.keywords.get(name, "") for layout in layouts] for name in names]
@@ -273,11 +250,10 @@ def _is_mass_cytometry(layout: Layout) -> bool:
     return lengths or 2 * tagged >= len(layout.channels)
 
 
-def _warn_once(layouts: list[Layout], plans: list[Plan], *, raw: bool) -> None:
+def _warn_once(layouts: list[Layout], plans: list[SpilloverPlan], *, raw: bool) -> None:
     files = defaultdict(list)
     for layout, plan in zip(layouts, plans, strict=True):
         for note in filter(None, [*layout.notes, plan.note, *([] if raw else scaling_notes(layout))]):
             files[note].append(layout.path.name)
     if files:
-        message = " ".join(f"In {listing(names)}, {note}." for note, names in files.items())
-        warn(message)
+        warn(" ".join(f"In {listing(names)}, {note}." for note, names in files.items()))

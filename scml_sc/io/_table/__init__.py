@@ -1,7 +1,5 @@
-"""Delimited text."""
+"""Reading CSV and TSV tables."""
 
-from .read import read_oriented, read_table
-from .text import read_lines
-from .write import write_table
+from .read import parse_table, read_table
 
-__all__ = ["read_lines", "read_oriented", "read_table", "write_table"]
+__all__ = ["parse_table", "read_table"]

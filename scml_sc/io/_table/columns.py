@@ -1,11 +1,14 @@
-"""Sorting a table's columns into measurements and annotations, and parsing each."""
+"""Parsing a table's columns, and sorting them into measurements and annotations."""
 
 from __future__ import annotations
 
 import csv
 import re
 import warnings
+from contextlib import suppress
+from functools import cache, partial
 from io import BytesIO
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._assay import is_marker
+from ..._assay import detect, is_marker
 from ..._select import MOST_PANEL_VARIABLES, listing, unique_names
-from .layout import SEPARATOR, Table, sample_size
-from .numbers import MISSING, describe_text_among_numbers, find_decimal, parse_number, resembles_number
-from .wide import split_off
+from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, resembles_number, sample_size
 
 _ROW_NAME = re.compile(
     r"|#|unnamed:? ?\d+|\.\.\.\d+|level_0|index|idx|id|no\.?|nr\.?|rn|rows?|barcodes?|cell|event|obs_names"
@@ -26,55 +27,61 @@ _ROW_NAME = re.compile(
     re.IGNORECASE,
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
-_FILLER_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|[nN]")
+_DEFAULT_NAME = re.compile(r"X(\.?1)?|V1|Column ?1|[nN]")
 _WHOLE = re.compile("0|-?[1-9][0-9]{0,17}")
 # Fewer rows than these could count up, or merely rise, by chance.
-_FEWEST_COUNTED, _FEWEST_RISING = 5, 20
+_MIN_ROWS_CONSECUTIVE, _MIN_ROWS_RISING = 5, 20
+_FIELDS_PER_BLOCK = 2**18
 
 
-def to_anndata(table: Table, wanted: list[str], decimal: str | None, notes: list[str]) -> AnnData:
-    """Parse a table, with the columns that are `wanted` in `obs`."""
-    if unknown := [name for name in wanted if name not in table.names]:
+def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes: list[str]) -> AnnData:
+    """Parse a table, with its measurements in `X`, and with text, row names and `obs_columns` in `obs`."""
+    if unknown := [name for name in obs_columns if name not in table.names]:
         raise ValueError(f"`obs_columns` names {listing(unknown)}, but its columns are: {listing(table.names)}.")
-    names, flags, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
-    for_obs = np.array([name in wanted or bool(_ROW_NAME.fullmatch(name)) for name in names])
+    names, are_markers, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
+    for_obs = np.array([name in obs_columns or bool(_ROW_NAME.fullmatch(name)) for name in names])
     decimal = decimal or _find_decimal(table, set(np.flatnonzero(for_obs).tolist()))
-    plain = [i for i in table.numeric if i and flags[i] and not for_obs[i]]
+    genes = [i for i in table.numeric if i and are_markers[i] and not for_obs[i]]
     X: Any = None
-    if len(plain) >= MOST_PANEL_VARIABLES:
-        X, table = split_off(table, plain, decimal)
+    if len(genes) >= MOST_PANEL_VARIABLES:
+        X, table = _split_off_sparse(table, genes, decimal)
     else:
-        plain = []
-    others = np.setdiff1d(np.arange(len(names)), plain)
-    features, annotations = _sort_columns(table, flags[others], for_obs[others], decimal, notes)
-    if not (features or plain):
-        raise ValueError("it has no numeric column. Check that it holds cells by markers, or pass `delimiter`.")
+        genes = []
+    others = np.setdiff1d(np.arange(len(names)), genes)
+    features, annotations = _sort_columns(table, are_markers[others], for_obs[others], decimal, notes)
+    if not (features or genes):
+        raise ValueError("it has no numeric column. If it is a table of cells by markers, pass `delimiter`.")
 
-    places = np.array([*others[list(features)], *plain], dtype=int)
+    positions = np.array([*others[list(features)], *genes], dtype=int)
     with np.errstate(over="ignore"):
         dense = np.empty((len(lines), len(features)), np.float32)
         for column, values in enumerate(features.values()):
             dense[:, column] = values
-    X = dense if X is None else _joined(dense, X, np.argsort(places))
-    places.sort()
-    names = [names[i] for i in places]
+    X = dense if X is None else _join_columns(dense, X, np.argsort(positions))
+    positions.sort()
+    names = [names[i] for i in positions]
     notes += _feature_notes(X, names, lines)
-    var = pd.DataFrame({"is_marker": flags[places]}, index=unique_names(names))
+    var = pd.DataFrame({"is_marker": are_markers[positions]}, index=unique_names(names))
     first = min([*annotations, *features], default=0)
     return AnnData(X, obs=_make_obs(annotations, table, first), var=var)
 
 
-def _joined(dense: np.ndarray, plain: sparse.csr_matrix, order: np.ndarray) -> np.ndarray | sparse.csr_matrix:
-    X = sparse.hstack([sparse.csr_matrix(dense), plain], format="csr") if dense.shape[1] else plain
+def _join_columns(dense: np.ndarray, genes: sparse.csr_matrix, order: np.ndarray) -> np.ndarray | sparse.csr_matrix:
+    X = sparse.hstack([sparse.csr_matrix(dense), genes], format="csr") if dense.shape[1] else genes
     if (np.diff(order) < 0).any():
         X = X[:, order].sorted_indices()
-    are_counts = (X.data >= 0).all() and (X.data == np.rint(X.data)).all()
-    is_sparse = X.shape[1] > MOST_PANEL_VARIABLES and (are_counts or 2 * X.nnz < np.prod(X.shape))
+    is_sparse = X.shape[1] > MOST_PANEL_VARIABLES and (2 * X.nnz < np.prod(X.shape) or is_count_matrix(X))
     return X if is_sparse else X.toarray()
 
 
+def is_count_matrix(X: Any) -> bool:
+    """Return True if a matrix holds counts, with none missing."""
+    found = detect(X)
+    return found.has_counts and found.values.finite
+
+
 def _sort_columns(
-    table: Table, flags: np.ndarray, for_obs: np.ndarray, decimal: str, notes: list[str]
+    table: Table, are_markers: np.ndarray, for_obs: np.ndarray, decimal: str, notes: list[str]
 ) -> tuple[dict[int, np.ndarray], dict[int, pd.Series]]:
     """Return the measurements and the annotations, by their column."""
     named_for_obs = set(np.flatnonzero(for_obs).tolist())
@@ -85,11 +92,11 @@ def _sort_columns(
     for i, name in enumerate(table.names):
         values = numbers.get(i)
         if values is None and i not in named_for_obs:
-            values = _convert(texts[i], table, i, decimal=decimal, is_marker=flags[i], notes=notes)
+            values = _text_to_numbers(texts[i], table, i, decimal=decimal, is_marker=are_markers[i], notes=notes)
         if values is not None and not np.isnan(values).all():
-            if flags[i] and _counts_rows(values, name, table.names, is_first=not features and not annotations):
+            if are_markers[i] and _is_row_number(values, name, table.names, is_first=not features and not annotations):
                 annotations[i] = pd.Series(values.astype(np.int64))
-                if np.ptp(values) >= len(values) and not _FILLER_NAME.fullmatch(name):
+                if np.ptp(values) >= len(values) and not _DEFAULT_NAME.fullmatch(name):
                     notes.append(
                         f"Column {name!r} holds rising whole numbers, so it was taken for row numbers and put in "
                         "`obs`. If it is a marker, put another column first."
@@ -97,7 +104,7 @@ def _sort_columns(
             else:
                 features[i] = values
         elif values is None and (name or texts[i].ne("").any()):
-            annotations[i] = _annotation(texts[i], decimal)
+            annotations[i] = _obs_column(texts[i], decimal)
             if not name and (features or len(annotations) > 1):
                 notes.append(f"Column {i + 1} has no name and was put in `obs`. Name it if it is a marker.")
         elif name:
@@ -119,7 +126,7 @@ def _find_decimal(table: Table, skipped: set[int]) -> str:
 
 
 def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[int, np.ndarray], dict[int, pd.Series]]:
-    """Have pandas parse the plainly numeric columns, and return the others as they were written."""
+    """Return the columns that pandas can parse as numbers, and the other columns as text."""
     buffer = BytesIO()
     buffer.writelines(f"{row.text}\n".encode() for row in table.rows)
 
@@ -139,44 +146,51 @@ def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[
     return numbers, {i: column.str.strip() for i, column in texts.items()}
 
 
-def _convert(
+def _text_to_numbers(
     text: pd.Series, table: Table, column: int, *, decimal: str, is_marker: bool, notes: list[str]
 ) -> np.ndarray | None:
     """Return the numbers of a column that pandas took for text, or `None` if it is text."""
-    codes, spellings = pd.factorize(text)
-    values = [parse_number(spelling, decimal) for spelling in spellings]
+    codes, distinct = pd.factorize(text)
+    values = [parse_number(field, decimal) for field in distinct]
     if None not in values:
         return np.array(values, dtype=float)[codes]
-    n_numeric = np.array([resembles_number(spelling) for spelling in spellings])[codes].sum()
+    n_numeric = np.array([resembles_number(field) for field in distinct])[codes].sum()
     if not is_marker or not n_numeric:
         return None
     bad = values.index(None)
     name, line = table.names[column], table.rows[int(np.argmax(codes == bad))].line
-    problem = f"{spellings[bad]!r} on line {line} is not a number with the decimal mark {decimal!r}"
+    problem = f"{distinct[bad]!r} on line {line} is not a number with the decimal mark {decimal!r}"
     if 2 * n_numeric >= (~text.isin(MISSING)).sum():
-        raise ValueError(describe_text_among_numbers(name, spellings[bad], line, decimal))
+        raise ValueError(_not_a_number(name, distinct[bad], line, decimal))
     notes.append(f"Column {name!r} holds some numbers but was put in `obs`, because {problem}.")
     return None
 
 
-def _counts_rows(values: np.ndarray, name: str, names: list[str], *, is_first: bool) -> bool:
-    """Whether a numeric column is a row number, whatever it is called."""
+def _not_a_number(column: str, field: str, line: int, decimal: str) -> str:
+    return (
+        f"column {column!r} holds numbers, but {field[:100]!r} on line {line} is not a number with the decimal mark "
+        f"{decimal!r}. Correct that field, or keep the column as text with `obs_columns=[{column!r}]`."
+    )
+
+
+def _is_row_number(values: np.ndarray, name: str, names: list[str], *, is_first: bool) -> bool:
+    """Return True if a numeric column holds row numbers, whatever its name."""
     n = len(values)
     # Row numbers that went through a matrix or an FCS file are written as "1.0".
-    if values.dtype.kind == "f" and not (n >= _FEWEST_RISING and np.isfinite(values).all() and not (values % 1).any()):
+    if values.dtype.kind == "f" and (n < _MIN_ROWS_RISING or not np.isfinite(values).all() or (values % 1).any()):
         return False
     steps = np.diff(values)
-    is_filler = _FILLER_NAME.fullmatch(name) and not {"Y", "X2", "V2", "Column2", "Column 2"}.intersection(names)
+    has_default_name = _DEFAULT_NAME.fullmatch(name) and not {"Y", "X2", "V2", "Column2", "Column 2"} & set(names)
     if is_first and (
-        (is_filler and len(np.unique(values)) == n)
-        or (n >= _FEWEST_COUNTED and values[0] in (0, 1) and (steps == 1).all())
-        or (n >= _FEWEST_RISING and (steps > 0).all())
+        (has_default_name and len(np.unique(values)) == n)
+        or (n >= _MIN_ROWS_CONSECUTIVE and values[0] in (0, 1) and (steps == 1).all())
+        or (n >= _MIN_ROWS_RISING and (steps > 0).all())
     ):
         return True
-    return n >= _FEWEST_RISING and np.ptp(values) == n - 1 and len(np.unique(values)) == n
+    return n >= _MIN_ROWS_RISING and np.ptp(values) == n - 1 and len(np.unique(values)) == n
 
 
-def _annotation(text: pd.Series, decimal: str) -> pd.Series:
+def _obs_column(text: pd.Series, decimal: str) -> pd.Series:
     """Give a column of `obs` its type. Codes such as "007" and long identifiers stay text."""
     if all(map(_WHOLE.fullmatch, text)):
         return text.astype(np.int64)
@@ -190,7 +204,7 @@ def _annotation(text: pd.Series, decimal: str) -> pd.Series:
 
 
 def _make_obs(annotations: dict[int, pd.Series], table: Table, first: int) -> pd.DataFrame:
-    # .h5ad cannot store a column with "/" in its name, and keeps "_index" for itself.
+    # .h5ad cannot store a column with "/" in its name, and reserves "_index".
     names = [
         re.sub(r"[/\\]|^_(?=index$)", "-", table.names[i]) or ("row_name" if i == first else f"column_{i + 1}")
         for i in annotations
@@ -217,3 +231,46 @@ def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
     if repeated := list(pd.Index(names)[pd.Index(names).duplicated()].unique()):
         notes.append(f"Repeated column names were numbered: {listing(repeated)}.")
     return notes
+
+
+def _split_off_sparse(table: Table, genes: list[int], decimal: str) -> tuple[sparse.csr_matrix, Table]:
+    """Parse the columns `genes` in blocks of rows, and return a table of the others. Column 0 must not be a gene."""
+    step = max(1, _FIELDS_PER_BLOCK // len(table.names))
+    is_gene = np.isin(np.arange(len(table.names)), genes)
+    starts = range(0, len(table.rows), step)
+    blocks = [_parse_block(table, table.rows[start : start + step], is_gene, decimal) for start in starts]
+    others = np.flatnonzero(~is_gene).tolist()
+    pick = itemgetter(*others, 0)  # the extra item makes it return a tuple even for one column
+    rows = [Row(row.line, SEPARATOR.join(pick(row.text.split(SEPARATOR, others[-1] + 1))[:-1])) for row in table.rows]
+    table.rows.clear()  # the text is larger than the matrix
+    return sparse.vstack(blocks, format="csr"), Table([table.names[i] for i in others], rows, table.delimiter, [])
+
+
+def _parse_block(table: Table, rows: list[Row], is_gene: np.ndarray, decimal: str) -> sparse.csr_matrix:
+    positions, text = _nonzero_fields(rows, is_gene)
+    in_row, in_column = np.divmod(positions, len(is_gene))
+    values: Any = None
+    if decimal == "." and text.strip():
+        with suppress(ValueError):  # missing values, or number formats that NumPy does not know
+            values = np.loadtxt([text], np.float32, None, SEPARATOR, ndmin=1)
+    if values is None:
+        fields = [field.strip() for field in text.split(SEPARATOR)[: len(positions)]]
+        values = list(map(cache(partial(parse_number, decimal=decimal)), fields))
+        if None in values:
+            bad = values.index(None)
+            name, line = table.names[in_column[bad]], rows[in_row[bad]].line
+            raise ValueError(_not_a_number(name, fields[bad], line, decimal))
+    columns, pointers = np.cumsum(is_gene)[in_column] - 1, np.searchsorted(in_row, np.arange(len(rows) + 1))
+    with np.errstate(over="ignore"):
+        block = sparse.csr_matrix((np.array(values, np.float32), columns, pointers), (len(rows), is_gene.sum()))
+    block.eliminate_zeros()
+    return block
+
+
+def _nonzero_fields(rows: list[Row], is_gene: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the positions and the text of the genes' fields that are not "0". Most counts are, and need no parsing."""
+    text = np.frombuffer("".join(row.text + SEPARATOR for row in rows).encode(), np.uint8)
+    ends = np.flatnonzero(text == ord(SEPARATOR))
+    lengths = np.diff(ends, prepend=-1)
+    is_kept = ((lengths != 2) | (text[ends - 1] != ord("0"))) & np.tile(is_gene, len(rows))
+    return np.flatnonzero(is_kept), text[np.repeat(is_kept, lengths)][:-1].tobytes().decode()

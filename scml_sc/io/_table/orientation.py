@@ -1,4 +1,4 @@
-"""Telling from their names whether a table's rows are cells or genes."""
+"""Deciding from the names of rows and columns whether a table's rows are cells or genes."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._assay import holds_counts, is_marker, is_panel
+from ..._assay import detect, is_marker
 from ..._select import GENE_ID, MOST_PANEL_VARIABLES, listing, unique_names
 from ..._utils import log
+from .columns import is_count_matrix
 
-# Families that any list of genes or antibodies has members of.
+# Gene families that occur in almost any list of genes or antibodies.
 _GENE = re.compile(
     r"(?i:(?:M?RP[LS]|CD|SLC|ZNF|ZFP|TMEM|FAM|CCDC|IL|CCL|CXCL|COL|KRT|ATP|COX|NDUF[A-Z]|EIF|LINC|GM|OLFR|CG)\d+[-.\w]{0,8}"
     r"|MT[-.]\w+|HLA[-._]\w+|C\d+orf\d+|\w+Rik|ACTB|GAPDH|MALAT1|B2M)"
@@ -30,79 +31,72 @@ _CELL = re.compile(r".*[ACGT]{8}.*|(?i:(c|cell|event|spot)[-_. ]?\d+)|(?:[SED]RR
 _GENE_PROPERTY = re.compile(
     r"(?i)chr(omosome)?|start|end|(gene|effective)?[ ._]?(length|width)|(entrez|gene)[ ._]?(id)?"
 )
-_NAMES_JUDGED = 1000
-_FEWEST_DOUBTED = 20
-_LEAST_DISTINCT = 0.8
-_FEWEST_GENES, _LEAST_GENE_SHARE = 3, 0.03
-_LEAST_VARIETY = 0.25
-_MOST_ANNOTATIONS = 0.03
+_SAMPLE_SIZE = 1000
+_MIN_AMBIGUOUS_ROWS = 20
+_MIN_DISTINCT_SHARE = 0.8
+_MIN_GENES, _MIN_GENE_SHARE = 3, 0.03
+_MIN_VARIETY = 0.25
+_MAX_ANNOTATION_SHARE = 0.03
 
 
-class _Look(IntEnum):
-    CELLS = -2
-    SERIAL = 0
+class _GeneScore(IntEnum):
+    """How much a list of names resembles genes."""
+
+    CELLS = -2  # barcodes, or "cell_1"
+    SERIAL = 0  # a few prefixes with numbers
     VARIED = 1
     GENES = 2
-    DECLARED_GENES = 3
+    DECLARED_GENES = 3  # by the column's heading
 
 
 def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnData:
-    """Return cells by variables. Of a table of genes, the numeric columns that are no genes move to `obs`."""
-    if _judge(adata, notes) if transpose is None else transpose:
+    """Return cells by variables. In a table of genes, numeric annotations such as `nCount_RNA` move to `obs`."""
+    if _has_genes_in_rows(adata, notes) if transpose is None else transpose:
         adata = _transposed(adata)
     elif (names := _row_names(adata)) is not None and names.is_unique and _CELL_HEADING.fullmatch(str(names.name)):
         adata.obs_names = pd.Index(names.tolist())  # wherever the column stands
     if adata.n_vars <= MOST_PANEL_VARIABLES:
         return adata
-    adata = _annotations_moved(adata, _rare_fractions(adata.X))
-    return adata if is_panel(adata) else _annotations_moved(adata, ~adata.var["is_marker"].to_numpy())
+    adata = _move_to_obs(adata, _non_count_columns(adata.X))
+    return adata if detect(adata).is_panel else _move_to_obs(adata, ~adata.var["is_marker"].to_numpy())
 
 
-def _rare_fractions(X: Any) -> np.ndarray:
-    """Find the few columns, among counts, that cannot be counts."""
-    head = sparse.csr_matrix(X[:_NAMES_JUDGED])
+def _non_count_columns(X: Any) -> np.ndarray:
+    """Return a mask of the columns with negative or fractional values, if they are only a few among many counts."""
+    head = sparse.csr_matrix(X[:_SAMPLE_SIZE])
     odd = np.isin(np.arange(X.shape[1]), head.indices[(head.data < 0) | (head.data > np.floor(head.data))])
-    return odd & (odd.mean() < _MOST_ANNOTATIONS)
+    return odd & (odd.mean() < _MAX_ANNOTATION_SHARE)
 
 
-def note_orientation(adata: AnnData, notes: list[str]) -> AnnData:
-    """Leave a table as it is, with a note if its rows may be genes."""
+def may_have_genes_in_rows(adata: AnnData) -> bool:
+    """Return True if `orient` would transpose the table, or could not decide."""
     try:
-        is_doubtful = _judge(adata, [])
+        return _has_genes_in_rows(adata, [])
     except ValueError:
-        is_doubtful = True
-    if is_doubtful:
-        notes.append("Its rows may be genes. If so, transpose the result with `.T`, or use `scml_sc.io.read`.")
-    return adata
+        return True
 
 
 def _row_names(adata: AnnData) -> pd.Series | None:
-    """Return the first column of text that tells most rows apart. Gene symbols repeat now and then."""
+    """Return the first column of text whose values are mostly distinct. A few gene symbols may repeat."""
     columns = [column for _, column in adata.obs.items() if column.notna().all()]
     texts = [column for column in columns if column.dtype.kind == "O"]
     texts += [column.astype(str) for column in columns if _GENE_HEADING.fullmatch(str(column.name))]  # Entrez ids
-    return next((column for column in texts if column.nunique() >= _LEAST_DISTINCT * len(column)), None)
-
-
-def _judge(adata: AnnData, notes: list[str]) -> bool:
-    names = _row_names(adata)
-    heading, rows = ("", adata.obs_names) if names is None else (str(names.name), names)
-    return _has_genes_in_rows(heading, list(rows), list(adata.var_names), are_counts=holds_counts(adata.X), notes=notes)
+    return next((column for column in texts if column.nunique() >= _MIN_DISTINCT_SHARE * len(column)), None)
 
 
 def _transposed(adata: AnnData) -> AnnData:
-    adata = _annotations_moved(adata, np.array([bool(_GENE_PROPERTY.fullmatch(name)) for name in adata.var_names]))
+    adata = _move_to_obs(adata, np.array([bool(_GENE_PROPERTY.fullmatch(name)) for name in adata.var_names]))
     names = _row_names(adata)
     var = adata.obs.set_axis(unique_names([str(name) for name in (adata.obs_names if names is None else names)]))
     var["is_marker"] = is_marker(var.index)
-    if len(var) > MOST_PANEL_VARIABLES and (sparse.issparse(adata.X) or holds_counts(adata.X)):
+    if len(var) > MOST_PANEL_VARIABLES and (sparse.issparse(adata.X) or is_count_matrix(adata.X)):
         X = sparse.csr_matrix(adata.X.T)
     else:
         X = np.ascontiguousarray(adata.X.T.toarray() if sparse.issparse(adata.X) else adata.X.T)
     return AnnData(X, obs=pd.DataFrame(index=adata.var_names), var=var)
 
 
-def _annotations_moved(adata: AnnData, moved: np.ndarray) -> AnnData:
+def _move_to_obs(adata: AnnData, moved: np.ndarray) -> AnnData:
     if not moved.any() or moved.all():
         return adata
     log.say(f"These columns are taken for annotations, and not for counts: {listing(adata.var_names[moved])}.")
@@ -110,20 +104,21 @@ def _annotations_moved(adata: AnnData, moved: np.ndarray) -> AnnData:
     return AnnData(adata.X[:, np.flatnonzero(~moved)], obs=obs, var=adata.var[~moved].copy())
 
 
-def _has_genes_in_rows(
-    heading: str, rows: Sequence[str], columns: Sequence[str], *, are_counts: bool, notes: list[str]
-) -> bool:
-    """Judge a table whose rows have names under `heading`, or refuse to."""
-    of_rows = _Look.DECLARED_GENES if _GENE_HEADING.fullmatch(heading) else _look(rows)
-    if _CELL_HEADING.fullmatch(heading) and of_rows < _Look.GENES:  # above genes, it heads the row of cells
-        of_rows = _Look.CELLS
-    lead = of_rows - _look(columns)
+def _has_genes_in_rows(adata: AnnData, notes: list[str]) -> bool:
+    """Return True if the row names resemble genes clearly more than the column names do. Raise if it is unclear."""
+    column = _row_names(adata)
+    heading, rows = ("", list(adata.obs_names)) if column is None else (str(column.name), list(column))
+    columns = list(adata.var_names)
+    row_score = _GeneScore.DECLARED_GENES if _GENE_HEADING.fullmatch(heading) else _gene_score(rows)
+    if _CELL_HEADING.fullmatch(heading) and row_score < _GeneScore.GENES:  # "Cell" above genes labels the header
+        row_score = _GeneScore.CELLS
+    lead = row_score - _gene_score(columns)
     names = f"rows are named like {listing(rows[:2])} and its columns like {listing(columns[:2])}"
-    if lead >= _Look.GENES:
+    if lead >= _GeneScore.GENES:
         notes.append(f"Its {names}, so the columns were taken for cells. If they are not, pass `transpose=False`.")
         return True
     is_wide = len(columns) > MOST_PANEL_VARIABLES
-    may_be_genes = len(rows) > max(len(columns), _FEWEST_DOUBTED) and are_counts
+    may_be_genes = len(rows) > max(len(columns), _MIN_AMBIGUOUS_ROWS) and is_count_matrix(adata.X)
     is_tied = lead == 0 and is_wide and not _are_row_numbers(rows)
     if (lead > 0 and (is_wide or may_be_genes)) or (is_tied and may_be_genes):
         raise ValueError(
@@ -139,19 +134,19 @@ def _are_row_numbers(names: Sequence[str]) -> bool:
     return list(names) in ([str(start + i) for i in range(len(names))] for start in (0, 1))
 
 
-def _look(names: Sequence[str]) -> _Look:
-    sample = names[:: -(-len(names) // _NAMES_JUDGED)]
+def _gene_score(names: Sequence[str]) -> _GeneScore:
+    sample = names[:: -(-len(names) // _SAMPLE_SIZE)]
 
     def share(pattern: re.Pattern[str]) -> float:
         return sum(pattern.fullmatch(name) is not None for name in sample) / len(sample)
 
     if share(_CELL) > 0.5:
-        return _Look.CELLS
+        return _GeneScore.CELLS
     if share(_NUMBERED_GENE) > 0.5 or 2 * sum(GENE_ID.search(name) is not None for name in sample) > len(sample):
-        return _Look.GENES
+        return _GeneScore.GENES
     # Cells are numbered within a few plates or samples. Genes have names of their own.
     variety = len({re.sub(r"\d+", "", name) for name in sample}) / len(sample)
-    is_varied = variety >= _LEAST_VARIETY and len(sample) * variety > 1
-    if is_varied and share(_GENE) >= max(_LEAST_GENE_SHARE, _FEWEST_GENES / len(sample)):
-        return _Look.GENES
-    return _Look.VARIED if is_varied else _Look.SERIAL
+    is_varied = variety >= _MIN_VARIETY and len(sample) * variety > 1
+    if is_varied and share(_GENE) >= max(_MIN_GENE_SHARE, _MIN_GENES / len(sample)):
+        return _GeneScore.GENES
+    return _GeneScore.VARIED if is_varied else _GeneScore.SERIAL

@@ -1,23 +1,21 @@
-"""CSV and TSV exports as an AnnData."""
+"""Reading a CSV or TSV file into an AnnData."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
+
+from anndata import AnnData
 
 from ..._core.runtime import warn, whole_number
 from ..._select import listing
 from ..._utils import log, note_sources
+from .._text import read_lines
 from .columns import to_anndata
 from .layout import find_table
-from .orientation import note_orientation, orient
-from .text import read_lines
-
-if TYPE_CHECKING:
-    from anndata import AnnData
+from .orientation import may_have_genes_in_rows, orient
 
 
 def read_table(
@@ -39,15 +37,15 @@ def read_table(
     path
         A text file with one row for each cell, plain or compressed with gzip, bzip2 or xz.
     obs_columns
-        Further columns for `obs`, such as labels that are written as numbers.
+        Further columns to put in `obs`, such as labels that are written as numbers. Default: none.
     delimiter
-        The character between fields. By default a tab, semicolon, comma, bar or space.
+        The character between fields. Default: detected among tab, semicolon, comma, bar and space.
     decimal
-        The decimal mark.
+        The decimal mark. Default: detected from the numbers.
     encoding
-        The text encoding, such as ``"cp1252"``.
+        The text encoding, such as ``"shift_jis"``. Default: detected among UTF-8, UTF-16, UTF-32 and Windows-1252.
     header_line
-        The line with the column names, counted from 1, or 0 if there is none. Lines above it are skipped.
+        The line with the column names, counted from 1, or 0 for none. Lines above it are skipped. Default: detected.
 
     Returns
     -------
@@ -75,48 +73,48 @@ def read_table(
     ([False, True], ['B', 'T'])
     """
     options: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "header_line": header_line}
-    return _read(path, note_orientation, obs_columns=obs_columns, delimiter=delimiter, **options)
+    return parse_table(path, keep_orientation=True, obs_columns=obs_columns, delimiter=delimiter, **options)
 
 
-def read_oriented(path: Path, *, transpose: bool | None = None, **options: Any) -> AnnData:
-    """Do as `read_table` does, but turn a table whose columns are the cells."""
-    return _read(path, partial(orient, transpose=transpose), **options)
-
-
-def _read(
+def parse_table(
     path: str | os.PathLike[str],
-    finish: Callable[[AnnData, list[str]], AnnData],
     *,
+    keep_orientation: bool = False,
+    transpose: bool | None = None,
     obs_columns: str | Iterable[str] = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header_line: int | None = None,
 ) -> AnnData:
-    _check_options(delimiter, decimal, header_line)
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
-    started = log.info(f"reading {path}")
-    wanted = [obs_columns] if isinstance(obs_columns, str) else [str(name) for name in obs_columns]
-    notes: list[str] = []
-    try:
-        table = find_table(read_lines(path, encoding, notes), delimiter, header_line, notes)
-        adata = finish(to_anndata(table, wanted, decimal, notes), notes)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
-    note_sources(adata, [path])
-    if notes:
-        warn(f"{path}: {' '.join(notes)}")
-    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
-    log.finished(started)
-    return adata
-
-
-def _check_options(delimiter: object, decimal: object, header_line: object) -> None:
+    """Read a table. If its rows are genes, transpose it, or with `keep_orientation` only warn."""
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
         raise ValueError(f"`delimiter` must be one character, such as ',' or '\\t', not {delimiter!r}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if not isinstance(header_line, bool | None):  # False is no header, and True the first line
         whole_number("header_line", header_line, 0)
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
+    started = log.info(f"reading {path}")
+    for_obs = [obs_columns] if isinstance(obs_columns, str) else [str(name) for name in obs_columns]
+    encoding_notes = []
+    try:
+        lines, note = read_lines(path, encoding)
+        if note:
+            encoding_notes.append(f"{note} If that is wrong, pass `encoding`.")
+        notes = list(encoding_notes)
+        adata = to_anndata(find_table(lines, delimiter, header_line, notes), for_obs, decimal, notes)
+        if not keep_orientation:
+            adata = orient(adata, notes, transpose=transpose)
+        elif may_have_genes_in_rows(adata):
+            notes.append("Its rows may be genes. If so, use `scml_sc.io.read`, which transposes it.")
+    except ValueError as error:
+        raise ValueError(" ".join([f"Cannot read {path}: {error}", *encoding_notes])) from error
+    note_sources(adata, [path])
+    if notes:
+        warn(f"{path}: {' '.join(notes)}")
+    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
+    log.finished(started)
+    return adata
