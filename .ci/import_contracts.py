@@ -10,7 +10,6 @@ class Faces(Contract):
     """A module is imported only from its own folder. Other folders take what that folder's ``__init__`` offers."""
 
     open_modules = fields.SetField(subfield=fields.StringField())
-    ignore_imports = fields.SetField(subfield=fields.StringField())
 
     def check(self, graph: ImportGraph, verbose: bool) -> ContractCheck:
         """Find the imports that reach into another folder."""
@@ -26,7 +25,7 @@ class Faces(Contract):
             for module in graph.modules - self.open_modules
             if not is_folder(module)
             for importer in graph.find_modules_that_directly_import(module)
-            if folder(importer) != folder(module) and f"{importer} -> {module}" not in self.ignore_imports
+            if folder(importer) != folder(module)
         )
         return ContractCheck(kept=not intrusions, metadata={"intrusions": intrusions})
 

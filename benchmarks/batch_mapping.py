@@ -31,14 +31,14 @@ from sklearn.metrics import roc_auc_score
 
 import scml_sc
 
-FEWEST_CELLS = 150
+MIN_BATCH_SIZE = 150
 
 
 class Mapped(NamedTuple):
     """A query's labels and places, and the reference's places."""
 
     labels: pd.Series
-    places: np.ndarray
+    positions: np.ndarray
     known: np.ndarray
 
 
@@ -125,18 +125,18 @@ def hits(query: AnnData, mapped: Mapped) -> pd.Series:
     return (query.obs["label"].astype(str) == mapped.labels.astype(str))[query.obs["label"].notna()]
 
 
-def spread(places: np.ndarray) -> float:
+def spread(positions: np.ndarray) -> float:
     """Return the median distance from the median."""
-    return float(np.median(np.linalg.norm(places - np.median(places, axis=0), axis=1)))
+    return float(np.median(np.linalg.norm(positions - np.median(positions, axis=0), axis=1)))
 
 
 def scores(query: AnnData, reference: AnnData, mapped: Mapped) -> list[float]:
     """Return the two accuracies and the two spreads."""
     right, labels = hits(query, mapped), query.obs["label"]
     ratios = [
-        spread(mapped.places[labels == label]) / spread(mapped.known[reference.obs["label"] == label])
+        spread(mapped.positions[labels == label]) / spread(mapped.known[reference.obs["label"] == label])
         for label, size in labels.value_counts().items()
-        if size >= FEWEST_CELLS
+        if size >= MIN_BATCH_SIZE
     ]
     return [right.mean(), right.groupby(labels, observed=True).mean().mean(), np.median(ratios), min(ratios)]
 
@@ -175,7 +175,7 @@ def single_types(title: str, query: AnnData, reference: AnnData) -> None:
     """Map each large population alone."""
     print(f"\n{title}: default, corrected")
     for label, size in query.obs["label"].value_counts().items():
-        if size >= FEWEST_CELLS:
+        if size >= MIN_BATCH_SIZE:
             default, after = both_accuracies(query[query.obs["label"] == label], reference)
             print(f"  {label:<24}{default:>7.3f}{after:>7.3f}")
 

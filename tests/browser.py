@@ -161,8 +161,8 @@ def _server(folder):
         path.parent.mkdir(parents=True)
         path.write_text(json.dumps(settings))
     token = secrets.token_hex()
-    places = {f"JUPYTER_{kind.upper()}_DIR": str(folder / kind) for kind in ("config", "data", "runtime")}
-    environment = os.environ | places | {"JUPYTER_TOKEN": token, "IPYTHONDIR": str(folder / "ipython")}
+    positions = {f"JUPYTER_{kind.upper()}_DIR": str(folder / kind) for kind in ("config", "data", "runtime")}
+    environment = os.environ | positions | {"JUPYTER_TOKEN": token, "IPYTHONDIR": str(folder / "ipython")}
     command = [sys.executable, "-m", "jupyterlab", *_SERVER_OPTIONS]
     log = folder / "server.log"
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._select import ISOTOPE, antigen, flagged, has_isotope, listing
+from .._select import ISOTOPE, antigen, flagged_positions, has_isotope, quote_names
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -103,12 +103,12 @@ def marker_mask(adata: AnnData) -> np.ndarray:
     """Return `var["is_marker"]` if it exists, and otherwise infer it from the channels' names."""
     if "is_marker" not in adata.var:
         return np.asarray(is_marker(adata.var_names, adata.var.get("channel")), dtype=bool)
-    return np.isin(np.arange(adata.n_vars), flagged(adata, "is_marker"))
+    return np.isin(np.arange(adata.n_vars), flagged_positions(adata, "is_marker"))
 
 
 def describe_markers(adata: AnnData, mask: np.ndarray) -> str:
     """Return a sentence with the number of markers and the names of the other variables."""
-    return f"{mask.sum()} markers; left out: {listing(adata.var_names[~mask], 100)}."
+    return f"{mask.sum()} markers; left out: {quote_names(adata.var_names[~mask], 100)}."
 
 
 def is_marker(

@@ -12,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.runtime import Workers, as_matrix
-from .._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, has_dye, has_isotope, slot_name
+from .._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, has_dye, has_isotope, slot_name
 from .channels import is_geometry, marker_mask
 from .transforms import applied_cofactors, has_recipe
 
@@ -103,7 +103,7 @@ class Detection:
         if self._assay is not None:
             return self._assay != "genes"
         adata, n_vars = self._adata, self._data.shape[1]
-        if 0 < n_vars <= MOST_PANEL_VARIABLES or self._declares_proteins():
+        if 0 < n_vars <= MAX_PANEL_VARIABLES or self._declares_proteins():
             return True
         # Imaging gives a column for each marker in each compartment, beside the cells' shapes. Imaged genes are counts.
         if adata is None or not 0 < n_vars <= _MAX_IMAGING_VARS or is_geometry(adata.var_names).sum() < 2:

@@ -13,16 +13,16 @@ from scipy import sparse
 
 from .._core.runtime import Workers, warn
 from .._select import (
-    MOST_PANEL_VARIABLES,
+    MAX_PANEL_VARIABLES,
+    FeatureNames,
     Source,
-    Spellings,
     basis_key,
-    computed,
+    compute_if_dask,
     get_matrix,
     layer_names,
-    listing,
     other_features,
     pca_key,
+    quote_names,
 )
 from .._utils import log
 from .detection import MAX_TRANSFORMED, detect
@@ -59,7 +59,7 @@ def choose_preprocessing(
 ) -> Choice:
     """Return what `pp.prepare` does when it is given these arguments."""
     if preprocess not in _METHODS:
-        raise ValueError(f"`preprocess` must be one of {listing(_METHODS)}, not {preprocess!r}.")
+        raise ValueError(f"`preprocess` must be one of {quote_names(_METHODS)}, not {preprocess!r}.")
     if preprocess != "auto":
         return Choice(preprocess, "as asked")
     if key := stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs):
@@ -78,8 +78,8 @@ def choose_preprocessing(
             return Choice("scrna", "the layer 'counts' holds the counts")
     if adata.n_vars == 0 or (adata.X is None and layer is None):
         raise ValueError(
-            f"The input has no values in X. Pass `use_rep` with one of: {listing(adata.obsm)}; "
-            f"or `layer` with one of: {listing(layer_names(adata))}."
+            f"The input has no values in X. Pass `use_rep` with one of: {quote_names(adata.obsm)}; "
+            f"or `layer` with one of: {quote_names(layer_names(adata))}."
         )
     if not found.is_raw:
         return Choice("none", found.reason)
@@ -104,22 +104,22 @@ def named_markers(
         if len(given) != adata.n_vars:
             raise ValueError(f"The mask `markers` has {len(given)} entries for {adata.n_vars} variables.")
         return np.array(given, dtype=bool)
-    matches = find_variables(Spellings(adata.var, gene_symbols), given, "markers")
+    matches = find_variables(FeatureNames(adata.var, gene_symbols), given, "markers")
     return np.isin(np.arange(adata.n_vars), [position for positions in matches for position in positions])
 
 
-def find_variables(spellings: Spellings, names: Iterable[object], option: str) -> list[list[int]]:
+def find_variables(features: FeatureNames, names: Iterable[object], option: str) -> list[list[int]]:
     """Return the positions of each variable that an option names. Only duplicate `var_names` give several."""
-    index, found = spellings.var.index, {str(name): list(spellings.find(str(name))) for name in names}
+    index, found = features.var.index, {str(name): list(features.find(str(name))) for name in names}
     if failed := [name for name, positions in found.items() if len(positions) != 1 and set(index[positions]) != {name}]:
-        problems = "; ".join(map(spellings.describe_failure, failed))
-        raise KeyError(f"`{option}` names {problems}. The variables are: {listing(index)}.")
+        problems = "; ".join(map(features.describe_failure, failed))
+        raise KeyError(f"`{option}` names {problems}. The variables are: {quote_names(index)}.")
     return list(found.values())
 
 
 def has_raw_counts(adata: AnnData) -> bool:
     """Return True if `adata.raw` holds counts of genes, and neither `X` nor a layer "counts" does."""
-    if adata.raw is None or "counts" in layer_names(adata) or adata.raw.shape[1] <= MOST_PANEL_VARIABLES:
+    if adata.raw is None or "counts" in layer_names(adata) or adata.raw.shape[1] <= MAX_PANEL_VARIABLES:
         return False
     return not detect(adata, assay="genes").has_counts and detect(adata, use_raw=True).has_counts
 
@@ -154,7 +154,7 @@ def find_counts(
 
 def _counts_remedy(adata: AnnData) -> str:
     if names := layer_names(adata):
-        return f"Name the counts with `layer`; the layers are: {listing(names)}."
+        return f"Name the counts with `layer`; the layers are: {quote_names(names)}."
     if has_raw_counts(adata):
         return "`adata.raw` holds counts, and `scml_sc.pp.prepare` uses them."
     return "Start again from the counts."
@@ -165,7 +165,7 @@ def warn_if_unprepared(source: Source) -> None:
     if source.names is None or not source.values.shape[0]:
         return
     sample = source.values[:: max(source.values.shape[0] // _N_CELLS_SAMPLED, 1)][:, source.columns]
-    sample = computed(sample).astype(np.float64)
+    sample = compute_if_dask(sample).astype(np.float64)
     squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
     variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
     found, top, problems = detect(sample), int(variances.argmax()), []
@@ -185,7 +185,7 @@ def warn_if_unprepared(source: Source) -> None:
         warn(" ".join(problems))
 
 
-def genes_alone(adata: AnnData, layer: str | None = None) -> AnnData | None:
+def only_genes(adata: AnnData, layer: str | None = None) -> AnnData | None:
     """Return a copy with antibodies, hashtags, peaks and the like moved to `obsm`, or None if there are none."""
     kinds = other_features(adata.var)
     if not kinds:
@@ -197,9 +197,9 @@ def genes_alone(adata: AnnData, layer: str | None = None) -> AnnData | None:
         while key in genes.obsm:
             key += "_counts"
         _store_in_obsm(genes, key, counts[:, np.flatnonzero(mask)], adata.var_names[mask])
-        log.say(
+        log.notify(
             f"Leaving out {mask.sum():,} features of the type {kind!r}, such as "
-            f"{listing(adata.var_names[mask][:3])}. Their counts are in `obsm[{key!r}]`."
+            f"{quote_names(adata.var_names[mask][:3])}. Their counts are in `obsm[{key!r}]`."
         )
     return genes
 
@@ -218,11 +218,13 @@ def complete_cells(adata: AnnData, stored: str | None, layer: str | None, marker
     matrix = get_matrix(adata, layer) if stored is None else adata.obsm[basis_key(adata, stored)]
     matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
     columns = np.flatnonzero(markers) if stored is None and markers is not None else slice(None)
-    blocks = (computed(matrix[start : start + _ROWS_PER_BLOCK]) for start in range(0, adata.n_obs, _ROWS_PER_BLOCK))
+    blocks = (
+        compute_if_dask(matrix[start : start + _ROWS_PER_BLOCK]) for start in range(0, adata.n_obs, _ROWS_PER_BLOCK)
+    )
     is_complete = np.concatenate([_finite_rows(block[:, columns]) for block in blocks])
     if not is_complete.any():
         raise ValueError("Every cell has a missing value. Leave out the empty columns with `markers`.")
-    log.say(f"Dropped {(~is_complete).sum():,} of {adata.n_obs:,} cells for missing or infinite values.")
+    log.notify(f"Dropped {(~is_complete).sum():,} of {adata.n_obs:,} cells for missing or infinite values.")
     return adata if is_complete.all() else adata[is_complete].copy()
 
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._core.counts import Block, Passes, as_csr
-from .._select import written_by
+from .._core.counts import Block, BlockRunner, as_csr
+from .._select import is_written_by
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -61,12 +61,12 @@ def cofactor_column(layer: str) -> str:
 
 def arcsinh_records(adata: AnnData) -> Mapping[str, Any]:
     """Return the record of `pp.arcsinh` for each transformed layer, and for ``"X"``."""
-    return adata.uns[ARCSINH_KEY]["layers"] if written_by(adata, ARCSINH_KEY, ARCSINH_TOOL) else {}
+    return adata.uns[ARCSINH_KEY]["layers"] if is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL) else {}
 
 
 def has_recipe(adata: AnnData) -> bool:
     """Return True if `adata` was preprocessed by `pp.recipe_scrna`."""
-    return written_by(adata, RECIPE_KEY, RECIPE_TOOL)
+    return is_written_by(adata, RECIPE_KEY, RECIPE_TOOL)
 
 
 def rare_genes(adata: AnnData) -> list[str]:
@@ -88,7 +88,7 @@ class GeneProjection:
     loadings: np.ndarray
     max_value: float
 
-    def scaled(self, logged: sparse.csr_array, passes: Passes) -> sparse.csr_array:
+    def scaled(self, logged: sparse.csr_array, runner: BlockRunner) -> sparse.csr_array:
         """Return clip(z(x)) - clip(z(0)) for each value x. The result shares the index arrays of `logged`."""
         zero = np.maximum(-self.mean / self.std, -self.max_value)
         data = np.empty(logged.nnz, np.float32)
@@ -101,10 +101,10 @@ class GeneProjection:
             scores -= zero[genes]
             data[block.stored] = scores
 
-        passes.over(logged, fill)
+        runner.over(logged, fill)
         return sparse.csr_array((data, logged.indices, logged.indptr), shape=logged.shape)
 
-    def project(self, scaled: sparse.csr_array, passes: Passes) -> np.ndarray:
+    def project(self, scaled: sparse.csr_array, runner: BlockRunner) -> np.ndarray:
         """Return the PCs. This avoids BLAS, so a cell's result depends neither on the threads nor on other cells."""
         loadings = np.ascontiguousarray(self.loadings, dtype=np.float64)
         origin = (self.center[:, None] * loadings).sum(axis=0)
@@ -113,7 +113,7 @@ class GeneProjection:
         def fill(block: Block) -> None:
             scores[block.rows] = block.to_csr() @ loadings - origin
 
-        passes.over(scaled, fill)
+        runner.over(scaled, fill)
         return scores
 
     def of_genes(self, genes: np.ndarray) -> GeneProjection:

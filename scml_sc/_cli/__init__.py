@@ -7,16 +7,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._utils import escaping_output
+from .._utils import escape_unencodable_output
 from . import _arguments, _commands, _console
-
-__all__ = ["main"]
 
 _COMMANDS = {"embed": _commands.embed, "ingest": _commands.ingest, "demo": _commands.demo}
 _SIGNAL_STATUS = 128  # as in a shell, signal n gives the status 128 + n
 
 
-@escaping_output()
+@escape_unencodable_output()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``scml-sc`` with these arguments, or those of the process, and return its exit status."""
     args = _arguments.make_parser().parse_args(argv)

@@ -62,16 +62,16 @@ def computing(args: Namespace, estimate: Callable[[], _memory.Estimate]) -> Iter
         if args.scheduler is not None:
             client = _connect(args.scheduler, timeout, stack)
             stack.enter_context(dask.config.set(scheduler=_Watchdog(client, timeout, args.scheduler)))
-            log.say(f"Streaming on the cluster at {args.scheduler}.")
+            log.notify(f"Streaming on the cluster at {args.scheduler}.")
         elif (plan := _memory.plan(estimate(), args.workers, _n_cores(args))).n_workers:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             client = _start_local_cluster(plan, args.verbose, stack)
             stack.enter_context(dask.config.set(scheduler=_Watchdog(client, timeout)))
             reason = f": {plan.reason}" if plan.reason else ""
-            log.say(f"Streaming on {plan.n_workers} local worker(s){reason}.")
+            log.notify(f"Streaming on {plan.n_workers} local worker(s){reason}.")
         else:
             stack.enter_context(dask.config.set(scheduler="threads", num_workers=plan.n_threads))
-            log.say(f"Streaming in this process, on {plan.n_threads} thread(s): {plan.reason}.")
+            log.notify(f"Streaming in this process, on {plan.n_threads} thread(s): {plan.reason}.")
         yield
 
 

@@ -22,15 +22,15 @@ from .. import io, pp, tl
 from .._assay import choose_preprocessing, complete_cells, detect, has_recipe, marker_mask, stored_input
 from .._core import FLAVORS
 from .._core.runtime import as_seed, warn
-from .._embedding import MOST_CELLS_LOADED, check_key_of, check_storable, open_check, open_reference
+from .._embedding import MAX_CELLS_LOADED, check_storable, fidelity_key, open_reference, read_fidelity
 from .._select import (
     DEFAULT_GRAPH,
-    MOST_PANEL_VARIABLES,
+    MAX_PANEL_VARIABLES,
     embedding_keys,
     find_graph,
     find_source,
     obs_categories,
-    warn_if_passed_over,
+    warn_if_input_ignored,
 )
 from .._utils import log, store_kind
 from ..io._lazy import count_cells, read_lazily
@@ -60,7 +60,7 @@ def embed(args: Namespace) -> None:
 
     # Find misspelt names before the embedding is computed. They may name the columns that this run adds.
     clusters = [] if args.leiden is None else [_prefixed("leiden", args)]
-    scores = [check_key_of(key)] if args.check else []
+    scores = [fidelity_key(key)] if args.check else []
     added = [f"{key}_landmark", *clusters]
     if args.sample_size is not None:
         added.append(f"{key}_sampled")
@@ -106,7 +106,7 @@ def ingest(args: Namespace) -> None:
     with _cluster.computing(args, estimate) if is_streamed else nullcontext():
         start = time.perf_counter()
         tl.ingest(adata, reference, **given(args, _INGEST_OPTIONS))
-    log.say(
+    log.notify(
         f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
@@ -123,7 +123,7 @@ def demo(args: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     outputs = Outputs(folder / "scml_demo.h5ad", folder / "scml_demo.png", color=["bulk_labels"], overwrite=True)
     adata = sc.datasets.pbmc68k_reduced()
-    log.say(f"Read {adata.n_obs:,} blood cells from 10x Genomics' 68k PBMC sample, as they ship with scanpy.")
+    log.notify(f"Read {adata.n_obs:,} blood cells from 10x Genomics' 68k PBMC sample, as they ship with scanpy.")
     _run_scml(adata)
     outputs.write(adata)
 
@@ -159,9 +159,9 @@ def _should_stream(args: Namespace) -> bool:
 
 def _should_stay_on_disk(path: Path) -> bool:
     """Return True if an .h5ad or .zarr has too many cells to load, and Dask is installed."""
-    is_large = count_cells(path) > MOST_CELLS_LOADED
+    is_large = count_cells(path) > MAX_CELLS_LOADED
     if is_large and not _cluster.has_dask():
-        log.say(f"Loading all of {path}. To stream it instead, run `pip install 'scml-sc[dask]'`.")
+        log.notify(f"Loading all of {path}. To stream it instead, run `pip install 'scml-sc[dask]'`.")
     return is_large and _cluster.has_dask()
 
 
@@ -173,7 +173,7 @@ def _read_for_embedding(args: Namespace) -> tuple[AnnData, bool]:
             return adata, True
         reason = "the input needs principal components, which are computed in memory."
         refuse(args, _cluster.FLAGS, f"{reason} Compute them first.")
-        log.say(f"Not streaming: {reason}")
+        log.notify(f"Not streaming: {reason}")
         del adata
     return io.read(args.inputs, **given(args, _READ_OPTIONS)), False
 
@@ -187,7 +187,7 @@ def _needs_pca(adata: AnnData, args: Namespace) -> bool:
     n_features = marker_mask(adata).sum() if detect(adata, args.layer).is_panel else adata.n_vars
     if args.markers:
         n_features = len(args.markers)
-    return method == "scrna" or bool(args.n_pcs) or n_features > MOST_PANEL_VARIABLES
+    return method == "scrna" or bool(args.n_pcs) or n_features > MAX_PANEL_VARIABLES
 
 
 def _preprocess(adata: AnnData, args: Namespace) -> dict[str, Any]:
@@ -196,7 +196,7 @@ def _preprocess(adata: AnnData, args: Namespace) -> dict[str, Any]:
     if args.layer == "X" and args.use_rep in (None, "X"):
         representation["use_rep"] = representation.pop("layer")
     if args.neighbors_key is not None:
-        log.say(f"Preprocessing: none (the stored graph {args.neighbors_key!r} is embedded).")
+        log.notify(f"Preprocessing: none (the stored graph {args.neighbors_key!r} is embedded).")
         return representation
     earlier_recipe = adata.uns.get("recipe_scrna")
     pp.prepare(adata, **given(args, _PREPARE_OPTIONS))
@@ -211,12 +211,12 @@ def _run_scml(adata: AnnData, **options: Any) -> None:
     start = time.perf_counter()
     tl.scml(adata, **options)
     obsm_key, key = embedding_keys(options.get("key_added"))
-    log.say(
+    log.notify(
         f"Embedded {adata.n_obs:,} cells ({adata.obs[f'{key}_landmark'].sum():,} landmarks) "
         f"into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s."
     )
     if n_sampled := adata.uns[key]["input"].get("n_sampled"):
-        log.say(f"  A sample of {n_sampled:,} was embedded, and the others were mapped onto it.")
+        log.notify(f"  A sample of {n_sampled:,} was embedded, and the others were mapped onto it.")
 
 
 def _run_scml_and_leiden(adata: AnnData, representation: dict[str, Any], args: Namespace, *, is_streamed: bool) -> None:
@@ -241,7 +241,7 @@ def _run_scml_and_leiden(adata: AnnData, representation: dict[str, Any], args: N
     )
     adata.uns.pop(f"{column}_colors", None)  # these belong to the replaced clusters
     n_clusters = adata.obs[column].nunique()
-    log.say(f"Found {n_clusters:,} clusters, in obs[{column!r}], in {time.perf_counter() - start:.1f} s.")
+    log.notify(f"Found {n_clusters:,} clusters, in obs[{column!r}], in {time.perf_counter() - start:.1f} s.")
 
 
 def _run_neighbors(adata: AnnData, representation: dict[str, Any], args: Namespace) -> str:
@@ -255,10 +255,10 @@ def _run_neighbors(adata: AnnData, representation: dict[str, Any], args: Namespa
         warn(f"In the output, --leiden replaces the graph {key!r}. Pass `neighbors_key={key!r}` to use it instead.")
     key_added = None if key == DEFAULT_GRAPH else key
     if key_added and not representation.keys() & {"use_rep", "layer"}:  # `pp.neighbors` warns only without a key
-        warn_if_passed_over(adata, find_source(adata, **representation))
+        warn_if_input_ignored(adata, find_source(adata, **representation))
     start = time.perf_counter()
     pp.neighbors(adata, key_added=key_added, **representation, **given(args, _NEIGHBORS_OPTIONS))
-    log.say(f"Stored the neighbour graph in uns[{key!r}] and obsp in {time.perf_counter() - start:.1f} s.")
+    log.notify(f"Stored the neighbour graph in uns[{key!r}] and obsp in {time.perf_counter() - start:.1f} s.")
     return key
 
 
@@ -274,20 +274,20 @@ def _run_fidelity(adata: AnnData, basis: str, clusters: Sequence[str], args: Nam
     labels = [name for name in labels if obs[name].nunique() > 1]
     groupby = args.groupby or (labels[0] if labels else population_column(obs, clusters))
     tl.fidelity(adata, basis=basis, groupby=groupby, **given(args, ["random_state", "n_jobs"]))
-    result = open_check(adata, basis)
+    result = read_fidelity(adata, basis)
     named = "" if groupby is None else f", and named the findings by {groupby!r}"
-    log.say(f"Checked the embedding in {time.perf_counter() - start:.1f} s{named}.")
-    log.say(f"  {result.describe_doubtful()}, in obs[{check_key_of(basis)!r}].")
+    log.notify(f"Checked the embedding in {time.perf_counter() - start:.1f} s{named}.")
+    log.notify(f"  {result.describe_doubtful()}, in obs[{fidelity_key(basis)!r}].")
     for kind in result.findings:
         findings = result.describe(kind)
         for finding in findings[:_MAX_FINDINGS_PRINTED]:
-            log.say(f"  False {kind} {finding}.")
+            log.notify(f"  False {kind} {finding}.")
         if len(findings) > _MAX_FINDINGS_PRINTED:
-            log.say(f"  ... and {len(findings) - _MAX_FINDINGS_PRINTED} weaker.")
+            log.notify(f"  ... and {len(findings) - _MAX_FINDINGS_PRINTED} weaker.")
         elif not findings:
-            log.say(f"  No false {kind}.")
+            log.notify(f"  No false {kind}.")
     if groupby is None and any(map(len, result.findings.values())):
-        log.say("  To name these islands, add --groupby or --leiden.")
+        log.notify("  To name these islands, add --groupby or --leiden.")
 
 
 def _read_reference(args: Namespace, outputs: Outputs) -> AnnData:

@@ -37,7 +37,7 @@ _CALL = re.compile(r"scml_sc\.(?P<function>[\w.]+)(\([\w, ]*?(?P<options>\w+=.*)
 
 @contextmanager
 def reporting(args: Namespace) -> Iterator[None]:
-    """Send `log.say` and warnings to the console during one run, and restore the settings afterwards."""
+    """Send `log.notify` and warnings to the console during one run, and restore the settings afterwards."""
 
     def show_progress(message: str) -> None:
         if not args.quiet:
@@ -51,7 +51,7 @@ def reporting(args: Namespace) -> Iterator[None]:
     verbosity = sc.settings.verbosity
     sc.settings.verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
     try:
-        with warnings.catch_warnings(), log.heard_by(show_progress):
+        with warnings.catch_warnings(), log.redirect_notices(show_progress):
             warnings.showwarning = show_warning
             yield
     finally:

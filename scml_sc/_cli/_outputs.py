@@ -16,8 +16,8 @@ import numpy as np
 from anndata import AnnData
 
 from .. import io, pl
-from .._select import embedding_keys, listing, read_variables
-from .._utils import drafts_of, log, writing_whole
+from .._select import embedding_keys, quote_names, read_variables
+from .._utils import atomic_write, log, temporary_paths
 from ..io._export import plan_files
 from ..pl._default_colors import with_default_colors
 from ._arguments import refuse
@@ -57,10 +57,10 @@ class Outputs:
         if self.data.suffix.lower() not in _DATA_SUFFIXES:
             raise ValueError(f"The output's name must end in {', '.join(_DATA_SUFFIXES)}, unlike {self.data}.")
         if self.plot is not None and self.plot.suffix.lower() not in _PLOT_SUFFIXES:
-            raise ValueError(f"The plot's name must end in one of {listing(_PLOT_SUFFIXES)}, unlike {self.plot}.")
+            raise ValueError(f"The plot's name must end in one of {quote_names(_PLOT_SUFFIXES)}, unlike {self.plot}.")
         with (
-            drafts_of([self.data], overwrite=self.overwrite or self.per_sample),
-            drafts_of(self._plot_files, overwrite=self.overwrite),
+            temporary_paths([self.data], overwrite=self.overwrite or self.per_sample),
+            temporary_paths(self._plot_files, overwrite=self.overwrite),
         ):
             pass
 
@@ -77,9 +77,9 @@ class Outputs:
         if not self._is_h5ad:
             plan_files(adata, self.data, per_sample=self.per_sample, overwrite=self.overwrite)
         with (
-            drafts_of([self.data], overwrite=True) as (draft,),
+            temporary_paths([self.data], overwrite=True) as (draft,),
             warnings.catch_warnings(action="ignore"),
-            log.heard_by(lambda _: None),
+            log.redirect_notices(lambda _: None),
         ):
             few = adata[:_N_CELLS_IN_DRY_RUN].to_memory(copy=True)
             few.obsm["X_scml"] = np.zeros((few.n_obs, 2))
@@ -95,7 +95,7 @@ class Outputs:
         known = {*adata.obs.columns, *added}
         for flag, names, symbols in (("--color", self.color, self.gene_symbols), ("--columns", self.columns, None)):
             if variables := [name for name in names or () if name not in known]:
-                remedy = f"{flag} also takes a column of obs: {listing(adata.obs.columns)}."
+                remedy = f"{flag} also takes a column of obs: {quote_names(adata.obs.columns)}."
                 read_variables(adata, variables, layer=layer, use_raw=None, gene_symbols=symbols, remedy=remedy)
 
     def write(
@@ -116,7 +116,7 @@ class Outputs:
         basis, written = embedding_keys(key)[0], [self.data]
         # `io.write_table` and `io.write_fcs` use temporary files of their own.
         paths = [*self._plot_files, self.data] if self._is_h5ad else self._plot_files
-        with writing_whole(paths, overwrite=self.overwrite) as drafts:
+        with atomic_write(paths, overwrite=self.overwrite) as drafts:
             if self.plot is not None:
                 cells, color = adata, self.color
                 if color is None and reference is None:
@@ -133,7 +133,7 @@ class Outputs:
                 if self.columns is None and not self.per_sample and has_samples:
                     columns = ["sample", *columns]
                 self._write_data(adata, self.data, basis=basis, columns=columns, per_sample=self.per_sample)
-        log.say(f"Wrote {' and '.join(map(str, [*written, *self._plot_files]))}.")
+        log.notify(f"Wrote {' and '.join(map(str, [*written, *self._plot_files]))}.")
 
     def _write_data(self, adata: AnnData, path: Path, **export_options: Any) -> None:
         if self._is_h5ad:

@@ -11,15 +11,3 @@ from .settings import (
     resolve_search,
     resolve_settings,
 )
-
-__all__ = [
-    "FLAVORS",
-    "KNN_METHODS",
-    "STARTS",
-    "Settings",
-    "embed",
-    "is_metric",
-    "resolve_n_neighbors",
-    "resolve_search",
-    "resolve_settings",
-]

@@ -20,8 +20,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .counts import Passes, row_blocks
-from .runtime import Matrix, Workers, chunked, kernel, subroutine
+from .counts import BlockRunner, row_blocks
+from .runtime import Matrix, Workers, chunked, inline_kernel, kernel
 
 # Up to this many features the covariance matrix is decomposed exactly, in well under a second.
 _MAX_FEATURES_EXACT = 1_000
@@ -180,7 +180,7 @@ def _add_up(tasks: list[Callable[[], np.ndarray]], total: np.ndarray, workers: W
 
 
 def principal_axes(
-    matrix: sparse.csr_array, center: np.ndarray, n_axes: int, passes: Passes
+    matrix: sparse.csr_array, center: np.ndarray, n_axes: int, runner: BlockRunner
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the variance along each axis, largest first, and the axes as columns. `center` is the mean of the rows."""
     n_rows, n_columns = matrix.shape
@@ -190,28 +190,28 @@ def principal_axes(
         _, singular, rows = linalg.svd(matrix.toarray() - center, full_matrices=False)
         squares, axes = singular**2, rows.T
     elif is_small:
-        squares, axes = linalg.eigh(_upper_gram(matrix, passes) - n_rows * np.outer(center, center), lower=False)
+        squares, axes = linalg.eigh(_upper_gram(matrix, runner) - n_rows * np.outer(center, center), lower=False)
     else:
         gram_is_cheaper = n_columns <= _MAX_GRAM_COLUMNS and n_columns**2 <= 8 * matrix.nnz
-        product = _gram_product(matrix, passes) if gram_is_cheaper else _blockwise_product(matrix, passes)
+        product = _gram_product(matrix, runner) if gram_is_cheaper else _blockwise_product(matrix, runner)
         squares, axes = _leading_eigenpairs(lambda v: product(v) - n_rows * (center @ v) * center, n_columns, n_axes)
     order = np.argsort(-squares, kind="stable")[:n_axes]
     return np.maximum(squares[order], 0) / (n_rows - 1), _flip_signs(axes[:, order])
 
 
-def _gram_product(matrix: sparse.csr_array, passes: Passes) -> _Product:
-    lower = _upper_gram(matrix, passes).T  # in the order that BLAS reads without a copy
+def _gram_product(matrix: sparse.csr_array, runner: BlockRunner) -> _Product:
+    lower = _upper_gram(matrix, runner).T  # in the order that BLAS reads without a copy
 
     def product(vector: np.ndarray) -> np.ndarray:
-        passes.observer.heartbeat()
+        runner.observer.heartbeat()
         return linalg.blas.dsymv(1.0, lower, vector, lower=True)
 
     return product
 
 
-def _blockwise_product(matrix: sparse.csr_array, passes: Passes) -> _Product:
+def _blockwise_product(matrix: sparse.csr_array, runner: BlockRunner) -> _Product:
     parts = [(part, part.T) for part in (block.to_csr() for block in row_blocks(matrix))]
-    return lambda vector: np.asarray(sum(passes.quiet().map(lambda pair: pair[1] @ (pair[0] @ vector), parts)))
+    return lambda vector: np.asarray(sum(runner.quiet().map(lambda pair: pair[1] @ (pair[0] @ vector), parts)))
 
 
 def _leading_eigenpairs(product: _Product, size: int, n_pairs: int) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +222,7 @@ def _leading_eigenpairs(product: _Product, size: int, n_pairs: int) -> tuple[np.
     return eigsh(operator, n_pairs, which="LA", v0=rng.uniform(-1, 1, size), tol=_ARPACK_TOLERANCE, **seeded)
 
 
-def _upper_gram(matrix: sparse.csr_array, passes: Passes) -> np.ndarray:
+def _upper_gram(matrix: sparse.csr_array, runner: BlockRunner) -> np.ndarray:
     """Return an array whose upper triangle is that of ``matrix.T @ matrix``, in float64.
 
     Each task owns a stripe of the result's rows, which stays in the CPU cache, and adds the cells to it in order.
@@ -232,10 +232,10 @@ def _upper_gram(matrix: sparse.csr_array, passes: Passes) -> np.ndarray:
     for block in row_blocks(matrix, _VALUES_PER_GRAM_BLOCK):
         size = (block.rows.stop - block.rows.start) * n_columns
         if block.stored.stop - block.stored.start > _DENSITY_FOR_BLAS * size:
-            passes.workers.map(partial(_add_dense, block.to_csr().toarray(), gram), n_columns, _DENSE_STRIPE)
+            runner.workers.map(partial(_add_dense, block.to_csr().toarray(), gram), n_columns, _DENSE_STRIPE)
         else:
-            passes.workers.map(partial(_add_sparse, *block.arrays(), gram), n_columns, _SPARSE_STRIPE)
-        passes.observer.advance(block.rows.stop / matrix.shape[0])
+            runner.workers.map(partial(_add_sparse, *block.arrays(), gram), n_columns, _SPARSE_STRIPE)
+        runner.observer.advance(block.rows.stop / matrix.shape[0])
     return gram
 
 
@@ -258,7 +258,7 @@ def _add_sparse(
             _add_multiple(gram[columns[entry]], values[entry], values, columns, np.uint64(entry), end)
 
 
-@subroutine
+@inline_kernel
 def _add_multiple(
     sums: np.ndarray, factor: float, values: np.ndarray, columns: np.ndarray, entry: np.uint64, end: np.uint64
 ) -> None:

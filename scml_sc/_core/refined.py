@@ -20,7 +20,7 @@ from .landmark import (
     start_layout,
 )
 from .runtime import Context, Matrix
-from .search import N_NEIGHBORS, NeighborResult, StoredGraph, searched_lists, stored_lists
+from .search import N_NEIGHBORS, NeighborResult, StoredGraph, find_neighbors, neighbors_from_graph
 from .settings import Embedding, Settings
 
 _SCALE_NEIGHBORS = 5  # a rough scale is enough, since the refinement moves the cells again
@@ -30,7 +30,7 @@ def embed_refined(matrix: Matrix, settings: Settings, tuning: Tuning, context: C
     """Lay out landmarks along a global map, place the other cells, and then refine the layout of all cells."""
     options = {name: getattr(settings, name) for name in ("minmax", "metric", "knn_method", "k1")}
     options["n_neighbors"] = settings.n_neighbors or N_NEIGHBORS  # the global map needs neighbours in any case
-    return _lay_out(partial(searched_lists, matrix, context, **options), settings, tuning, context)
+    return _lay_out(partial(find_neighbors, matrix, context, **options), settings, tuning, context)
 
 
 def embed_graph(
@@ -38,14 +38,14 @@ def embed_graph(
 ) -> Embedding:
     """Embed as `embed_refined` does, with the neighbours of a stored graph. `matrix` has the features, if any."""
     settings = replace(settings, k1=min(settings.k1, graph.width - 1))  # more neighbours would need a search
-    return _lay_out(partial(stored_lists, graph, matrix, settings.metric, context), settings, tuning, context)
+    return _lay_out(partial(neighbors_from_graph, graph, matrix, settings.metric, context), settings, tuning, context)
 
 
 def _lay_out(
-    find_neighbors: Callable[[], NeighborResult], settings: Settings, tuning: Tuning, context: Context
+    get_neighbors: Callable[[], NeighborResult], settings: Settings, tuning: Tuning, context: Context
 ) -> Embedding:
     d, workers = settings.n_components, context.workers
-    cells, origins, neighbors, build_graph = find_neighbors()  # called here so that `del` below frees the memory
+    cells, origins, neighbors, build_graph = get_neighbors()  # called here so that `del` below frees the memory
     if settings.n_neighbors:  # + the graph for the refinement, built in the background during sampling
         wait_for_graph = workers.start(partial(build_graph, tuning.edges))
 

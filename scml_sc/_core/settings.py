@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .runtime import as_matrix, real_number, resolve_jobs, resolve_seed, use_pynndescent, whole_number
+from .runtime import as_matrix, check_integer, check_real, resolve_jobs, resolve_seed, use_pynndescent
 from .search import MAX_BRUTE_FORCE_POINTS, MAX_TREE_FEATURES, N_NEIGHBORS, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
@@ -71,9 +71,9 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     """Check the options for an input of this shape, before any work."""
     flavor = _choice("flavor", options["flavor"], FLAVORS)
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
-    n_components = whole_number("n_components", options["n_components"], 1, _MAX_COMPONENTS)
-    refine_epochs = whole_number("refine_epochs", options["refine_epochs"], 0, _MAX_EPOCHS)
-    density = real_number("density", options["density"], 0, 1)
+    n_components = check_integer("n_components", options["n_components"], 1, _MAX_COMPONENTS)
+    refine_epochs = check_integer("refine_epochs", options["refine_epochs"], 0, _MAX_EPOCHS)
+    density = check_real("density", options["density"], 0, 1)
     options["density"] = density or None  # the default of 0 needs no refinement stage
     for name, default in _REFINEMENT_DEFAULTS.items():
         if options[name] is None:
@@ -88,13 +88,13 @@ def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     settings = Settings(
         n_components=n_components,
         flavor=flavor,
-        compactness=real_number("compactness", options["compactness"], 0, 1) if refine_epochs else None,
+        compactness=check_real("compactness", options["compactness"], 0, 1) if refine_epochs else None,
         density=density,
         n_neighbors=resolve_n_neighbors(options["n_neighbors"], shape[0]) if refine_epochs else None,
-        k1=whole_number("k1", options["k1"], 0),
-        k2=None if options["k2"] is None else whole_number("k2", options["k2"], 2),
-        aggregation=real_number("aggregation", options["aggregation"], 0, 100),
-        n_epochs=whole_number("n_epochs", options["n_epochs"], 0, _MAX_EPOCHS),
+        k1=check_integer("k1", options["k1"], 0),
+        k2=None if options["k2"] is None else check_integer("k2", options["k2"], 2),
+        aggregation=check_real("aggregation", options["aggregation"], 0, 100),
+        n_epochs=check_integer("n_epochs", options["n_epochs"], 0, _MAX_EPOCHS),
         refine_epochs=refine_epochs,
         init_pos=_init_pos(options["init_pos"], (shape[0], n_components)),
         minmax=bool(options["minmax"]),
@@ -130,7 +130,7 @@ def _choice(name: str, value: Any, valid: Collection[str]) -> str:
 
 def resolve_n_neighbors(value: Any, n_cells: int) -> int:
     """Check `n_neighbors`, and cap it at the number of cells."""
-    n_neighbors = min(whole_number("n_neighbors", value, 2, _MAX_NEIGHBORS), n_cells)
+    n_neighbors = min(check_integer("n_neighbors", value, 2, _MAX_NEIGHBORS), n_cells)
     _check_limit("cells times `n_neighbors`", n_cells * n_neighbors, _MAX_GRAPH_ENTRIES, "Lower `n_neighbors`.")
     return n_neighbors
 

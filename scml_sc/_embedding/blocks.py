@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.runtime import Matrix, Workers, as_matrix
-from .._select import MOST_PANEL_VARIABLES, Source, is_dask, is_lazy
+from .._select import MAX_PANEL_VARIABLES, Source, is_dask, is_lazy
 
 #: ``job(block, first_row, workers)`` returns some arrays, each of which is concatenated over the blocks.
 Job = Callable[[Matrix, int, Workers], Sequence[Matrix]]
@@ -122,7 +122,7 @@ def check_shape(matrix: Any, name: str) -> None:
 
 def is_streamable(source: Source) -> bool:
     """Return True if the input is not in memory, and is narrow enough to be embedded from blocks of its rows."""
-    return is_lazy(source.values) and (source.names is None or source.n_columns <= MOST_PANEL_VARIABLES)
+    return is_lazy(source.values) and (source.names is None or source.n_columns <= MAX_PANEL_VARIABLES)
 
 
 def load_source(source: Source, n_jobs: int, cells: np.ndarray | None = None) -> Source:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import warn
-from .._select import basis_key, check_free, coordinates, written_by
+from .._select import basis_key, check_not_overwriting, coordinates, is_written_by
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -23,7 +23,7 @@ _TOLERANCE = 1e-5  # a cast to another dtype does not count as a change of the e
 
 
 @dataclass(frozen=True)
-class CheckedPicture:
+class FidelityResult:
     """The result of `tl.fidelity` for one embedding."""
 
     #: NaN for a cell that was not checked.
@@ -50,29 +50,29 @@ class CheckedPicture:
         ]
 
 
-def check_key_of(basis: str) -> str:
+def fidelity_key(basis: str) -> str:
     """Return the key of the result, in both `obs` and `uns`."""
     return basis + _SUFFIX
 
 
-def holds_fidelity(adata: AnnData, column: str) -> bool:
+def has_fidelity(adata: AnnData, column: str) -> bool:
     """Return True if a column of `obs` holds the scores of `tl.fidelity`."""
-    return written_by(adata, column, TOOL)
+    return is_written_by(adata, column, TOOL)
 
 
 def check_storable(adata: AnnData, basis: str) -> None:
     """Raise a `ValueError` if the result would overwrite the user's own data."""
-    key = check_key_of(basis)
+    key = fidelity_key(basis)
     # `anndata.concat` drops `uns`, but keeps the scores.
     is_ours = key in adata.obs and adata.obs[key].dtype == np.float32 and not adata.obs[key].abs().gt(1).any()
-    check_free(adata, key, TOOL, columns=[] if is_ours else [key], remedy="Delete or rename what is there.")
+    check_not_overwriting(adata, key, TOOL, columns=[] if is_ours else [key], remedy="Delete or rename what is there.")
 
 
-def write_check(adata: AnnData, basis: str, result: CheckedPicture, params: dict[str, Any]) -> None:
+def write_fidelity(adata: AnnData, basis: str, result: FidelityResult, params: dict[str, Any]) -> None:
     """Store a result in place of any earlier one for the same embedding."""
-    obsm_key, key = basis_key(adata, basis), check_key_of(basis)
+    obsm_key, key = basis_key(adata, basis), fidelity_key(basis)
     adata.obs[key] = result.scores  # first: this turns a view into an AnnData of its own
-    remove_checks(adata, obsm_key, keep=key)
+    remove_fidelity(adata, obsm_key, keep=key)
     params = {"basis": obsm_key, "groupby": result.groupby} | params
     adata.uns[key] = {
         "tool": TOOL,
@@ -82,7 +82,7 @@ def write_check(adata: AnnData, basis: str, result: CheckedPicture, params: dict
     }
 
 
-def remove_checks(adata: AnnData, obsm_key: str, *, keep: str | None = None) -> None:
+def remove_fidelity(adata: AnnData, obsm_key: str, *, keep: str | None = None) -> None:
     """Delete the results of `tl.fidelity` for coordinates that are being replaced."""
     for key in set(_keys(adata, obsm_key)) - {keep}:
         del adata.uns[key]
@@ -90,7 +90,7 @@ def remove_checks(adata: AnnData, obsm_key: str, *, keep: str | None = None) -> 
             del adata.obs[key]
 
 
-def open_check(adata: AnnData, basis: str) -> CheckedPicture:
+def read_fidelity(adata: AnnData, basis: str) -> FidelityResult:
     """Read the result for an embedding, and raise a `ValueError` if the embedding has changed since."""
     obsm_key, call = basis_key(adata, basis), f"`scml_sc.tl.fidelity(adata, basis={basis!r})`"
     key = next((key for key in _keys(adata, obsm_key) if key in adata.obs), None)
@@ -110,12 +110,12 @@ def open_check(adata: AnnData, basis: str) -> CheckedPicture:
     named = {str(group) for table in findings.values() for side in _SIDES for group in table[side].dropna()}
     if groupby in adata.obs and n_checked == adata.n_obs and named - set(map(str, adata.obs[groupby].unique())):
         warn(f"The findings about {basis!r} use labels that {groupby!r} no longer has. Run {call} again.")
-    return CheckedPicture(scores, findings, groupby)
+    return FidelityResult(scores, findings, groupby)
 
 
 def _keys(adata: AnnData, obsm_key: str) -> list[str]:
-    keys = dict.fromkeys(map(check_key_of, [obsm_key, obsm_key.removeprefix("X_")]))
-    return [key for key in keys if written_by(adata, key, TOOL) and adata.uns[key]["params"]["basis"] == obsm_key]
+    keys = dict.fromkeys(map(fidelity_key, [obsm_key, obsm_key.removeprefix("X_")]))
+    return [key for key in keys if is_written_by(adata, key, TOOL) and adata.uns[key]["params"]["basis"] == obsm_key]
 
 
 def _moments(embedding: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core import Settings, embed, resolve_settings
 from .._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
-from .._core.runtime import STAGES, Matrix, Workers, as_matrix, whole_number
+from .._core.runtime import STAGES, Matrix, Workers, as_matrix, check_integer
 from .._core.search import StoredGraph
 from .._utils import ProgressBar, log
 from .blocks import Rows
@@ -20,7 +20,7 @@ from .blocks import Rows
 T = TypeVar("T")
 
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.
-MOST_CELLS_LOADED = 1_000_000
+MAX_CELLS_LOADED = 1_000_000
 DEFAULT_SAMPLE_SIZE = 250_000
 
 _OPTIONS_DOC = """\
@@ -120,8 +120,8 @@ def storable_params(settings: Settings, sample_size: int | None = None) -> dict[
 def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
     """Return the number of cells to embed directly."""
     if sample_size is None:
-        return DEFAULT_SAMPLE_SIZE if lazy and n_cells > MOST_CELLS_LOADED else n_cells
-    return min(whole_number("sample_size", sample_size, 2), n_cells)
+        return DEFAULT_SAMPLE_SIZE if lazy and n_cells > MAX_CELLS_LOADED else n_cells
+    return min(check_integer("sample_size", sample_size, 2), n_cells)
 
 
 def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, graph: StoredGraph | None = None) -> Fit:

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.mapping import Reference, feature_bounds, row_checksums
-from .._core.runtime import Matrix, as_matrix, is_whole, warn
-from .._select import Source, check_free, embedding_keys, input_options, listing, written_by
+from .._core.runtime import Matrix, as_matrix, is_integer_value, warn
+from .._select import Source, check_not_overwriting, embedding_keys, input_options, is_written_by, quote_names
 from .blocks import Rows, check_shape
-from .fidelity_format import remove_checks
+from .fidelity_format import remove_fidelity
 from .fitting import Fit
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def check_writable(adata: AnnData, key_added: str | None, *, sampled: bool) -> N
         columns.append(f"{key}_sampled")
     # `anndata.concat` drops `uns` but keeps the flags and the coordinates. If both are there, they are ours.
     ours = columns[0] in adata.obs and adata.obs[columns[0]].dtype == bool and obsm_key in adata.obsm
-    check_free(adata, key, TOOL, columns=[] if ours else columns)
-    if sampled and columns[-1] in adata.obs and written_by(adata, key, TOOL) and not _was_sampled(adata, key):
+    check_not_overwriting(adata, key, TOOL, columns=[] if ours else columns)
+    if sampled and columns[-1] in adata.obs and is_written_by(adata, key, TOOL) and not _was_sampled(adata, key):
         raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`.")
 
 
@@ -50,31 +50,31 @@ def write_embedding(
     """Store a run in place of any earlier one. `features` names the variables, if the input was `X` or a layer."""
     obsm_key, key = embedding_keys(key_added)
     adata.obsm[obsm_key] = fit.coordinates  # first: this turns a view into an AnnData of its own
-    remove_checks(adata, obsm_key)
+    remove_fidelity(adata, obsm_key)
     if fit.sample is None and _was_sampled(adata, key):
         del adata.obs[f"{key}_sampled"]
     adata.obs[f"{key}_landmark"] = _mask(fit.landmarks, adata.n_obs)
-    described: dict[str, Any] = {}
+    input_record: dict[str, Any] = {}
     if fit.reference is not None:
         adata.obs[f"{key}_checksum"] = fit.checksums
-        described["n_features"] = fit.reference.matrix.shape[1]
+        input_record["n_features"] = fit.reference.matrix.shape[1]
         if features is not None:
-            described["features"] = np.array(features.tolist(), dtype=object)
+            input_record["features"] = np.array(features.tolist(), dtype=object)
         if fit.reference.bounds is not None:
-            described["bounds"] = fit.reference.bounds
+            input_record["bounds"] = fit.reference.bounds
         if fit.follows_corrected_graph:
-            described["overruled"] = True
+            input_record["overruled"] = True
     elif f"{key}_checksum" in adata.obs:
         del adata.obs[f"{key}_checksum"]
     if fit.sample is not None:
         adata.obs[f"{key}_sampled"] = _mask(fit.sample, adata.n_obs)
-        described["n_sampled"] = len(fit.sample)
-    adata.uns[key] = {"tool": TOOL, "format": FORMAT, "params": params, "input": described}
+        input_record["n_sampled"] = len(fit.sample)
+    adata.uns[key] = {"tool": TOOL, "format": FORMAT, "params": params, "input": input_record}
 
 
 def remove_record(adata: AnnData, key: str) -> None:
     """Delete what `tl.scml` stored about coordinates that are being replaced."""
-    if written_by(adata, key, TOOL):
+    if is_written_by(adata, key, TOOL):
         if _was_sampled(adata, key):
             del adata.obs[f"{key}_sampled"]
         for suffix in ("landmark", "checksum"):
@@ -84,7 +84,7 @@ def remove_record(adata: AnnData, key: str) -> None:
 
 
 def _was_sampled(adata: AnnData, key: str) -> bool:
-    has_record = written_by(adata, key, TOOL) and "n_sampled" in adata.uns[key].get("input", {})
+    has_record = is_written_by(adata, key, TOOL) and "n_sampled" in adata.uns[key].get("input", {})
     return has_record and f"{key}_sampled" in adata.obs
 
 
@@ -171,7 +171,7 @@ class StoredReference:
         if missing := [name for name, column in zip(features, columns, strict=True) if column < 0]:
             raise ValueError(
                 f"{matrix_name} lacks {len(missing):,} of the {len(features):,} variables that were embedded: "
-                f"{listing(missing)}. Use the data as they were before their variables were subset."
+                f"{quote_names(missing)}. Use the data as they were before their variables were subset."
             )
         return columns
 
@@ -211,13 +211,13 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
     """Check that `adata` holds an embedding that this release can map onto, and return its record."""
     obsm_key, key = embedding_keys(basis)
     _check_format(adata, key, "adata_ref")
-    if not written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
+    if not is_written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
         cause = f"The reference was not embedded under the key {basis!r}"
         if obsm_key in adata.obsm:
             cause += f": its {obsm_key!r} has no record in `uns`, as happens when samples are joined or mapped"
-        if others := [name for name in adata.uns if name != key and written_by(adata, name, TOOL)]:
+        if others := [name for name in adata.uns if name != key and is_written_by(adata, name, TOOL)]:
             raise ValueError(
-                f"{cause}. To map onto another embedding, set `basis` to one that it has: {listing(others)}."
+                f"{cause}. To map onto another embedding, set `basis` to one that it has: {quote_names(others)}."
             )
         raise ValueError(f"{cause}. Run `scml_sc.tl.scml` on it first.")
     stored = _open_record(adata, obsm_key, key, "adata_ref")
@@ -234,7 +234,7 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
 def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
     """Return the record of ``obsm[obsm_key]``, or None if `tl.scml` did not compute it."""
     written_key, key = embedding_keys(obsm_key)
-    if written_key != obsm_key or not written_by(adata, key, TOOL):
+    if written_key != obsm_key or not is_written_by(adata, key, TOOL):
         return None
     _check_format(adata, key, "adata")
     return _open_record(adata, obsm_key, key, "adata")
@@ -243,7 +243,7 @@ def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
 def _check_format(adata: AnnData, key: str, argument: str) -> None:
     record = adata.uns.get(key)
     version: Any = record.get("format") if isinstance(record, Mapping) else None
-    if is_whole(version) and version > FORMAT:
+    if is_integer_value(version) and version > FORMAT:
         raise ValueError(
             f"`{argument}.uns[{key!r}]` is stored in format {version}, which is newer than this version of scml_sc: "
             f"it reads up to format {FORMAT}. Upgrade scml_sc."
@@ -252,11 +252,11 @@ def _check_format(adata: AnnData, key: str, argument: str) -> None:
 
 def _open_record(adata: AnnData, obsm_key: str, key: str, argument: str) -> StoredReference:
     record = adata.uns[key]
-    params, described = record.get("params", {}), record.get("input", {})
-    has_input = "n_features" in described or "neighbors_key" in params
+    params, input_record = record.get("params", {}), record.get("input", {})
+    has_input = "n_features" in input_record or "neighbors_key" in params
     if record.get("format") != FORMAT or not has_input or not {"metric", "knn_method"} <= set(params):
         raise ValueError(f"`{argument}.uns[{key!r}]` is incomplete. Run `scml_sc.tl.scml` again.")
-    return StoredReference(adata, obsm_key, key, params, described, argument)
+    return StoredReference(adata, obsm_key, key, params, input_record, argument)
 
 
 @dataclass(frozen=True)
@@ -272,15 +272,15 @@ class MappedQuery:
 
 def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     """Read the mapping under a key, or by default the only one. If `uns` is lost, the novelty column identifies it."""
-    keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if written_by(adata, name, _INGEST_TOOL)]
-    keys = [key for key in keys if not written_by(adata, key, TOOL)]  # `tl.scml` has overwritten those
+    keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if is_written_by(adata, name, _INGEST_TOOL)]
+    keys = [key for key in keys if not is_written_by(adata, key, TOOL)]  # `tl.scml` has overwritten those
     obsm_key, key = embedding_keys(keys[0] if key_added is None and len(keys) == 1 else key_added)
     is_mapped = key in keys or f"{key}_novelty" in adata.obs
-    if not is_mapped or obsm_key not in adata.obsm or written_by(adata, key, TOOL):
+    if not is_mapped or obsm_key not in adata.obsm or is_written_by(adata, key, TOOL):
         others = [name for name in keys if name != key]
         raise ValueError(
             f"The query has no `obsm[{obsm_key!r}]` from `{_INGEST_TOOL}`. "
-            + (f"Pass one of its mappings as `basis`: {listing(others)}." if others else "Map it first.")
+            + (f"Pass one of its mappings as `basis`: {quote_names(others)}." if others else "Map it first.")
         )
     basis = adata.uns[key + _INGEST_SUFFIX]["params"]["basis"] if key in keys else key
     columns = [name for name in (_own_columns(adata, key) or adata.obs) if name in adata.obs]
@@ -294,12 +294,12 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
 def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
     """Return the options with which `tl.ingest` computed ``obsm[obsm_key]``, or None if it did not."""
     key = embedding_keys(obsm_key)[1] + _INGEST_SUFFIX
-    return adata.uns[key]["params"] if written_by(adata, key, _INGEST_TOOL) else None
+    return adata.uns[key]["params"] if is_written_by(adata, key, _INGEST_TOOL) else None
 
 
 def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list[str]:
     """Return the names of the novelty and of each label's two columns, unless they would overwrite other data."""
-    check_free(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
+    check_not_overwriting(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
     taken = set(adata.obs.columns).difference(_own_columns(adata, key))
     columns = [f"{key}_novelty"]
     for label in labels:
@@ -307,7 +307,7 @@ def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list
         columns += [f"{key}_{name}" for name in pair] if key != "scml" and taken.intersection(pair) else pair
     if clashes := [name for name in columns if name in taken]:
         raise ValueError(
-            f"{listing(clashes)} in `adata.obs` would be overwritten, but did not come from `{_INGEST_TOOL}` under "
+            f"{quote_names(clashes)} in `adata.obs` would be overwritten, but did not come from `{_INGEST_TOOL}` under "
             "this key. Pass another `key_added`."
         )
     return columns
@@ -326,6 +326,6 @@ def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: di
 def _own_columns(adata: AnnData, key: str) -> list[str]:
     return (
         list(adata.uns[key + _INGEST_SUFFIX]["columns"])
-        if written_by(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
+        if is_written_by(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
         else []
     )

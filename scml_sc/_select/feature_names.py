@@ -1,6 +1,6 @@
 """The names of genes and markers: ids, symbols, channels and antigens, and what they say about a feature's type.
 
-`Spellings.find` looks up one name, and `match_features` pairs the features of two data sets. Both try the exact name
+`FeatureNames.find` looks up one name, and `match_features` pairs the features of two data sets. Both try the exact name
 first and then ever looser forms, and stop at the first that matches. If it matches several features, none is chosen.
 """
 
@@ -19,7 +19,7 @@ import pandas as pd
 from anndata.utils import make_index_unique
 
 from .._utils import log
-from .keys import listing
+from .keys import quote_names
 
 GENE_ID = re.compile(r"ENS[A-Z]*G\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}|Y[A-P][LR]\d{3}[WC]")
 _VERSION = re.compile(rf"^({GENE_ID.pattern})\.\d+", re.IGNORECASE)
@@ -155,13 +155,13 @@ def _lookup_table(names: _Names, normalize: _Normalizer) -> dict[str, dict[int, 
     return table
 
 
-class Spellings:
+class FeatureNames:
     """All the names that a `var` table gives its features. `column` is the user's `gene_symbols`, and comes first."""
 
     def __init__(self, var: pd.DataFrame, column: str | None = None) -> None:
         if column is not None and column not in var:
             raise KeyError(
-                f"`gene_symbols={column!r}` names no column of `adata.var`, which holds: {listing(var.columns)}."
+                f"`gene_symbols={column!r}` names no column of `adata.var`, which holds: {quote_names(var.columns)}."
             )
         self.var, self.column = var, column
         self.var_names = _with_positions(var.index)
@@ -214,17 +214,17 @@ class Spellings:
         if len(markers) != 1 or len(found) == 1:
             return found
         others = self.var.index[[position for position in found if position not in markers]]
-        log.say(f"Reading {name!r} as the marker {listing(self.var.index[list(markers)])}, not as {listing(others)}.")
+        log.notify(f"Reading {name!r} as the marker {self.var.index[min(markers)]!r}, not as {quote_names(others)}.")
         return markers
 
     def describe_failure(self, name: str) -> str:
         """Quote `name` for an error message, with the several features that it matches or those that it resembles."""
         if found := self.find(name):
-            return f"{name!r} (ambiguous: it fits {listing(self.var.index[list(found)])})"
+            return f"{name!r} (ambiguous: it fits {quote_names(self.var.index[list(found)])})"
         table = _lookup_table(self.user_names + self.symbols, _without_case)
         similar = [each for key in difflib.get_close_matches(name.casefold(), table) for each in table[key].values()]
         similar = similar or [each for key in table if name.casefold() in key for each in table[key].values()][:3]
-        return f"{name!r} (did you mean {listing(dict.fromkeys(similar))}?)" if similar else repr(name)
+        return f"{name!r} (did you mean {quote_names(dict.fromkeys(similar))}?)" if similar else repr(name)
 
 
 @dataclass(frozen=True)
@@ -232,14 +232,18 @@ class Matching:
     """The result of `match_features`."""
 
     #: For each wanted feature, its position among the offered ones, or -1.
-    places: np.ndarray
+    positions: np.ndarray
     #: True for the wanted features that were left unpaired because the match was not one-to-one.
     ambiguous: np.ndarray
     #: The number of features that were paired by each method ("id", "antigen", ...), apart from equal `var_names`.
-    ways: Counter[str]
+    counts: Counter[str]
+
+    def describe(self) -> str:
+        """Return, for a message, how many features were paired by each method."""
+        return ", ".join(f"{count:,} by {method}" for method, count in self.counts.items())
 
 
-def match_features(wanted: Spellings, offered: Spellings, *, is_panel: bool) -> Matching:
+def match_features(wanted: FeatureNames, offered: FeatureNames, *, is_panel: bool) -> Matching:
     """Pair two sets of features. Case is ignored only in panels: in gene symbols it tells species apart."""
     positions, ambiguous = np.full(len(wanted.var), -1), np.zeros(len(wanted.var), bool)
     counts: Counter[str] = Counter()
@@ -263,7 +267,7 @@ def match_features(wanted: Spellings, offered: Spellings, *, is_panel: bool) -> 
 
 
 def _candidate_pairs(
-    wanted: Spellings, offered: Spellings, by_name: np.ndarray, *, is_panel: bool
+    wanted: FeatureNames, offered: FeatureNames, by_name: np.ndarray, *, is_panel: bool
 ) -> Iterator[tuple[str, set[tuple[int, int]]]]:
     """Yield each method of matching with the pairs that it proposes, from the most reliable to the least."""
     if offered.user_names:
@@ -299,12 +303,7 @@ def _pairs(
     return {(i, j) for key in shared for i in first[key] for j in islice(second[key], _MAX_PAIRS_PER_NAME)}
 
 
-def describe_ways(ways: Counter[str]) -> str:
-    """Return, for a message, how many features were paired by each method."""
-    return ", ".join(f"{count:,} by {method}" for method, count in ways.items())
-
-
-def described(names: Sequence[str], *tables: pd.DataFrame) -> pd.DataFrame:
+def var_for_names(names: Sequence[str], *tables: pd.DataFrame) -> pd.DataFrame:
     """Return a `var` table for `names` with the text columns of `tables`. The first table that has a value wins."""
     var = pd.DataFrame(index=pd.Index(list(names)))
     unique = make_index_unique(var.index)

@@ -10,10 +10,10 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._core.runtime import Matrix, is_whole, warn
+from .._core.runtime import Matrix, is_integer_value, warn
 from .._core.search import OWN_METRICS, lengths_agree
-from .keys import listing
-from .matrices import Source, computed, is_lazy, layer_names
+from .keys import quote_names
+from .matrices import Source, compute_if_dask, is_lazy, layer_names
 
 DEFAULT_GRAPH = "neighbors"
 _MAX_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
@@ -69,7 +69,7 @@ class GraphRecord:
     def n_neighbors(self) -> int | None:
         """The recorded number of neighbours, which includes the cell itself, or None."""
         value = self._param("n_neighbors")
-        return int(value) if is_whole(value) and value > 1 else None
+        return int(value) if is_integer_value(value) and value > 1 else None
 
     @property
     def metric(self) -> str | None:
@@ -83,7 +83,7 @@ class GraphRecord:
         use_rep, layer, n_pcs = map(self._param, ("use_rep", "layer", "n_pcs"))
         if isinstance(layer, str):
             return {"layer": layer}
-        if not is_whole(n_pcs):
+        if not is_integer_value(n_pcs):
             return {"use_rep": use_rep if isinstance(use_rep, str) else implied_input(self.adata)}
         if not isinstance(use_rep, str):
             use_rep = "X_pca" if n_pcs else "X"
@@ -109,7 +109,7 @@ class GraphRecord:
         key, metric = self._obsp_key("distances"), self.metric or "euclidean"
         if key is None or metric not in OWN_METRICS:
             return None
-        return lengths_agree(sparse.csr_array(computed(self.adata.obsp[key])), matrix, metric)
+        return lengths_agree(sparse.csr_array(compute_if_dask(self.adata.obsp[key])), matrix, metric)
 
     def whole_panel(self) -> Source | None:
         """Return all of `X` if the graph was built on it. With few variables, scanpy uses `X` despite `n_pcs`."""
@@ -159,7 +159,7 @@ class GraphRecord:
         shape, key = (self.adata.n_obs,) * 2, self._obsp_key(kind)
         if key is None:
             return sparse.csr_array(shape, dtype=np.float32)
-        matrix = sparse.csr_array(computed(self.adata.obsp[key]), dtype=np.float32)
+        matrix = sparse.csr_array(compute_if_dask(self.adata.obsp[key]), dtype=np.float32)
         if not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
             raise ValueError(f"`adata.obsp[{key!r}]` has negative, NaN or infinite values. {_REMEDY}")
         return matrix
@@ -194,5 +194,5 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     if isinstance(key, str) and is_graph_record(adata, key):
         problem = "is recorded in `adata.uns`, but its matrices are not in `adata.obsp`"
     if others := [other.key for other in stored_graphs(adata) if other.has_matrix]:
-        raise ValueError(f"The graph {key!r} {problem}. Set `neighbors_key` to one of: {listing(others)}.")
+        raise ValueError(f"The graph {key!r} {problem}. Set `neighbors_key` to one of: {quote_names(others)}.")
     raise ValueError(f"The graph {key!r} {problem}. Run `scml_sc.pp.neighbors`, and pass `neighbors_key='neighbors'`.")

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 
-def listing(names: Iterable[object], most: int = 20) -> str:
+def quote_names(names: Iterable[object], most: int = 20) -> str:
     """Quote names for a message. Only the first `most` are shown."""
     quoted = [repr(str(name)) for name in names]
     n_hidden = len(quoted) - most
@@ -27,7 +27,7 @@ def as_names(names: str | Sequence[str], option: str) -> list[str]:
 def obs_column(adata: AnnData, name: str) -> pd.Series:
     """Return a column of `obs`, or raise a KeyError that lists the columns."""
     if name not in adata.obs:
-        raise KeyError(f"No column {name!r} in `adata.obs`, which holds: {listing(adata.obs.columns)}.")
+        raise KeyError(f"No column {name!r} in `adata.obs`, which holds: {quote_names(adata.obs.columns)}.")
     return adata.obs[name]
 
 
@@ -37,7 +37,7 @@ def basis_key(adata: AnnData, basis: str) -> str:
         if key in adata.obsm:
             return key
     remedy = "Run `scml_sc.tl.scml` first." if basis in ("scml", "X_scml") or not adata.obsm else "Name one of those."
-    raise KeyError(f"No embedding {basis!r} in `adata.obsm`, which holds: {listing(adata.obsm)}. {remedy}")
+    raise KeyError(f"No embedding {basis!r} in `adata.obsm`, which holds: {quote_names(adata.obsm)}. {remedy}")
 
 
 def coordinates(adata: AnnData, basis: str) -> np.ndarray:
@@ -65,13 +65,13 @@ def check_key(key: object) -> None:
         raise ValueError(f"`key_added` must be a non-empty string without '/', not {key!r}.")
 
 
-def written_by(adata: AnnData, key: str, tool: str) -> bool:
+def is_written_by(adata: AnnData, key: str, tool: str) -> bool:
     """Return True if `tool` wrote `uns[key]`. Each of our functions stores its name there, under ``"tool"``."""
     record = adata.uns.get(key)
     return isinstance(record, Mapping) and record.get("tool") == tool
 
 
-def check_free(
+def check_not_overwriting(
     adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = (), remedy: str = "Pass another `key_added`."
 ) -> None:
     """Raise if `uns[key]` or one of the `obs` columns exists, unless an earlier call of `tool` wrote them."""
@@ -79,5 +79,5 @@ def check_free(
     taken = [f"`adata.obs[{name!r}]`" for name in columns if name in adata.obs]
     if key in adata.uns:
         taken.append(f"`adata.uns[{key!r}]`")
-    if taken and not written_by(adata, key, tool):
+    if taken and not is_written_by(adata, key, tool):
         raise ValueError(f"{' and '.join(taken)} would be overwritten, but did not come from `{tool}`. {remedy}")

@@ -12,11 +12,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.runtime import as_matrix, warn
-from .feature_names import Spellings, described
-from .keys import listing
+from .feature_names import FeatureNames, var_for_names
+from .keys import quote_names
 
 #: With at most this many variables, `X` is embedded directly, without PCA.
-MOST_PANEL_VARIABLES = 100
+MAX_PANEL_VARIABLES = 100
 _LAZY_SAMPLE_ROWS = 1000
 _LOAD_REMEDY = "Load it first with `adata = adata.to_memory()`."
 _PRIVATE_VIEW_ATTRIBUTES = ("_adata_ref", "_oidx", "_vidx")
@@ -32,7 +32,9 @@ class MissingLayerError(KeyError, ValueError):
 def check_layer(adata: AnnData, layer: str | None) -> None:
     """Raise if `layer` is neither None nor the name of a layer."""
     if layer is not None and layer not in layer_names(adata):
-        raise MissingLayerError(f"No layer {layer!r} in `adata.layers`, which holds: {listing(layer_names(adata))}.")
+        raise MissingLayerError(
+            f"No layer {layer!r} in `adata.layers`, which holds: {quote_names(layer_names(adata))}."
+        )
 
 
 def slot_name(layer: str | None) -> str:
@@ -51,7 +53,7 @@ def get_matrix(adata: AnnData, layer: str | None) -> Any:
         check_layer(adata, layer)
     matrix = adata.X if layer in (None, "X") else adata.layers[layer]
     if matrix is None:
-        raise ValueError(f"`adata.X` is empty. Name one of the layers instead: {listing(layer_names(adata))}.")
+        raise ValueError(f"`adata.X` is empty. Name one of the layers instead: {quote_names(layer_names(adata))}.")
     if matrix.dtype.kind not in "fiub":
         raise TypeError(f"{slot_name(layer)} holds {matrix.dtype} values. Convert it to real numbers first.")
     return matrix
@@ -67,20 +69,20 @@ def is_lazy(values: object) -> bool:
     return not (isinstance(values, np.ndarray) or sparse.issparse(values))
 
 
-def computed(matrix: Any) -> Any:
+def compute_if_dask(matrix: Any) -> Any:
     """Compute a Dask array. Return any other matrix as it is."""
     return matrix.compute() if is_dask(matrix) else matrix
 
 
 def to_dense(matrix: Any) -> np.ndarray:
     """Return a small dense, sparse or Dask matrix as an array of float64."""
-    matrix = computed(matrix)
+    matrix = compute_if_dask(matrix)
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=np.float64)
 
 
 def first_rows(matrix: Any) -> Any:
     """Return the first rows of a lazy matrix, or all of a matrix that is in memory."""
-    return computed(matrix[:_LAZY_SAMPLE_ROWS]) if is_lazy(matrix) else matrix
+    return compute_if_dask(matrix[:_LAZY_SAMPLE_ROWS]) if is_lazy(matrix) else matrix
 
 
 def check_loaded(adata: AnnData, layer: str | None) -> None:
@@ -118,7 +120,7 @@ class Source:
     def load(self) -> Any:
         """Return the selected columns as a finite array or CSR matrix in memory."""
         values = self.values
-        if is_lazy(values) and self.names is not None and self.n_columns > MOST_PANEL_VARIABLES:
+        if is_lazy(values) and self.names is not None and self.n_columns > MAX_PANEL_VARIABLES:
             remedy = "Compute principal components first, with `sc.pp.pca`." if is_dask(values) else _LOAD_REMEDY
             raise ValueError(f"{self.slot} has {self.n_columns:,} variables and is not in memory. {remedy}")
         if is_lazy(values) and not is_dask(values):
@@ -127,7 +129,7 @@ class Source:
             values = values.tocsr()
         if not np.array_equal(np.arange(values.shape[1])[self.columns], np.arange(values.shape[1])):
             values = values[:, self.columns]
-        return as_matrix(computed(values), self.slot)
+        return as_matrix(compute_if_dask(values), self.slot)
 
 
 def read_variables(
@@ -147,8 +149,8 @@ def read_variables(
         raise ValueError("`use_raw=True` needs `adata.raw`, and cannot be combined with `layer`. Leave it out.")
     check_layer(adata, layer)
     # Columns may have been added to `var` after `raw` was set.
-    var = described(adata.raw.var_names, adata.raw.var, adata.var) if use_raw else adata.var
-    features = Spellings(var, gene_symbols)
+    var = var_for_names(adata.raw.var_names, adata.raw.var, adata.var) if use_raw else adata.var
+    features = FeatureNames(var, gene_symbols)
     in_var, in_obsm, problems = {}, {}, []
     for name in names:
         if len(matches := features.find(name)) == 1:
@@ -176,7 +178,7 @@ def _find_in_obsm(adata: AnnData, name: str) -> tuple[str, np.ndarray] | None:
     found = [
         (stored_name, table.iloc[:, position].to_numpy(dtype=np.float64))
         for table in tables
-        for position, stored_name in Spellings(pd.DataFrame(index=table.columns)).find(name).items()
+        for position, stored_name in FeatureNames(pd.DataFrame(index=table.columns)).find(name).items()
     ]
     return found[0] if len(found) == 1 else None
 

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.linalg import norm
-from scipy import sparse
 
-from .._core.runtime import as_matrix, warn, whole_number, worded
+from .._core.runtime import as_matrix, check_integer, warn
 from .._core.search import principal_components
 from .feature_names import other_features
 from .graphs import stored_graphs
-from .keys import listing
-from .matrices import MOST_PANEL_VARIABLES, Source, check_layer, first_rows, is_dask, layer_names, to_dense
+from .keys import quote_names
+from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, first_rows, layer_names, to_dense
 
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
@@ -31,10 +30,6 @@ _MAX_PLOT_DIMENSIONS = 3
 _MAX_MARKERS_CHECKED = 300
 _MAX_CELLS_CHECKED = 2_000
 _MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
-# Logarithms and arcsinh values stay under about 15, and scaled expression is usually capped at 10.
-_LARGEST_TRANSFORMED_VALUE = 100
-_DOMINANT_VARIANCE_SHARE = 0.95
-_CELLS_INSPECTED = 2_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ def find_source(
 ) -> Source:
     """Return the matrix and columns that the arguments select, without reading them."""
     if n_pcs is not None:
-        whole_number("n_pcs", n_pcs, 0)
+        check_integer("n_pcs", n_pcs, 0)
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the input. Pass only one of them.")
     if use_rep == "X" or layer is not None or (n_pcs == 0 and use_rep is None):  # as in scanpy, 0 means X
@@ -84,7 +79,7 @@ def find_source(
     if key := pca_key(adata):
         return _obsm_source(adata, key, n_pcs)
     source = _layer_source(adata, None)
-    if n_pcs is None and source.n_columns <= MOST_PANEL_VARIABLES:
+    if n_pcs is None and source.n_columns <= MAX_PANEL_VARIABLES:
         return source
     return _source_for_pca(adata, source, n_pcs)
 
@@ -104,7 +99,9 @@ def pca_key(adata: AnnData) -> str | None:
 
 def _obsm_source(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if not isinstance(key, str) or key not in adata.obsm:
-        raise ValueError(f"`use_rep={key!r}` is neither 'X' nor in `adata.obsm`, which holds: {listing(adata.obsm)}.")
+        raise ValueError(
+            f"`use_rep={key!r}` is neither 'X' nor in `adata.obsm`, which holds: {quote_names(adata.obsm)}."
+        )
     values, slot = adata.obsm[key], f"`adata.obsm[{key!r}]`"
     if isinstance(values, pd.DataFrame):
         values = as_matrix(values.iloc[:, :n_pcs], slot)
@@ -120,8 +117,8 @@ def _layer_source(adata: AnnData, layer: str | None) -> Source:
     check_layer(adata, layer)
     values = adata.X if layer is None else adata.layers[layer]
     if values is None or not adata.n_vars:
-        raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {listing(adata.obsm)}.")
-    columns = flagged(adata, "is_marker")
+        raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {quote_names(adata.obsm)}.")
+    columns = flagged_positions(adata, "is_marker")
     if not len(columns):
         raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
     if layer is None:
@@ -129,7 +126,7 @@ def _layer_source(adata: AnnData, layer: str | None) -> Source:
     return Source(f"`adata.layers[{layer!r}]`", {"layer": layer}, values, columns, adata.var_names[columns])
 
 
-def flagged(adata: AnnData, column: str) -> np.ndarray:
+def flagged_positions(adata: AnnData, column: str) -> np.ndarray:
     """Return the positions at which a boolean column of `var` is True, or all positions if there is no such column."""
     if column not in adata.var:
         return np.arange(adata.n_vars)
@@ -141,7 +138,7 @@ def flagged(adata: AnnData, column: str) -> np.ndarray:
 
 def _source_for_pca(adata: AnnData, source: Source, n_pcs: int | None) -> Source:
     """Narrow `source` to the highly variable genes, and set the number of principal components to compute."""
-    columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], flagged(adata, "highly_variable"))
+    columns = np.intersect1d(np.arange(adata.n_vars)[source.columns], flagged_positions(adata, "highly_variable"))
     others = other_features(adata.var)
     for mask in others.values():
         columns = columns[~mask[columns]]
@@ -165,7 +162,7 @@ def warn_if_components_are_new(source: Source) -> None:
         )
 
 
-def warn_if_passed_over(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
+def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
     """Warn if the default input ignores a batch correction or the chosen markers.
 
     Call this only if the user named no input. `takes_graph` says whether the caller has a `neighbors_key` to suggest.
@@ -215,7 +212,7 @@ def _ignored_representations(adata: AnnData, source: Source) -> str | None:
         return None
     confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
     return (
-        f"Using {source.slot}, although `adata.obsm` also holds {listing(others)}, which may be corrected for "
+        f"Using {source.slot}, although `adata.obsm` also holds {quote_names(others)}, which may be corrected for "
         f"batches. Pass `use_rep={others[0]!r}` to use that{confirm}."
     )
 
@@ -227,7 +224,7 @@ def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
     matrix = adata.layers[layer] if layer in layer_names(adata) else adata.X
     if "is_marker" not in adata.var or "highly_variable" in adata.var or matrix is None:
         return True
-    markers = flagged(adata, "is_marker")
+    markers = flagged_positions(adata, "is_marker")
     if len(markers) > _MAX_MARKERS_CHECKED:
         return True
     values = first_rows(matrix)
@@ -240,31 +237,3 @@ def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
     weights = np.linalg.lstsq(values, pcs, rcond=None)[0]
     is_explained = norm(values @ weights - pcs) <= _MAX_RESIDUAL * norm(pcs)
     return bool(is_explained and (norm(weights, axis=1) > _MIN_WEIGHT * norm(weights)).all())
-
-
-def warn_if_unprepared(source: Source) -> None:
-    """Warn about variables that look untransformed, or of which one would decide the whole picture."""
-    if source.names is None or not source.values.shape[0]:
-        return
-    sample = source.values[:: max(source.values.shape[0] // _CELLS_INSPECTED, 1)][:, source.columns]
-    sample = (sample.compute() if is_dask(sample) else sample).astype(np.float64)
-    squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
-    variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
-    top = int(variances.argmax())
-    faults = []
-    if sample.max() > _LARGEST_TRANSFORMED_VALUE and np.sum(variances > _LARGEST_TRANSFORMED_VALUE) > 1:
-        faults.append(
-            f"{source.slot} reaches {sample.max():,.0f} and looks untransformed. "
-            + worded(
-                "Run `scml_sc.pp.prepare` first, which applies `scml_sc.pp.arcsinh` or `scml_sc.pp.recipe_scrna`.",
-                "Pass `--preprocess arcsinh` for cytometry values, or `--preprocess scrna` for counts.",
-            )
-        )
-    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_SHARE * variances.sum() > 0:
-        faults.append(
-            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
-            "will decide the picture. If it is not a marker, "
-            + worded("set `adata.var['is_marker']` to False for it.", "name the markers with `--markers`.")
-        )
-    if faults:
-        warn(" ".join(faults))

@@ -16,7 +16,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def with_loaded_tables(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def accepts_lazy_anndata(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Let a public function take what `anndata.experimental.read_lazy` returns, by loading all but the matrices.
 
     The first argument, `adata`, is loaded in place unless `copy=True`, because the function may write to it. Any other

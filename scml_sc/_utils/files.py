@@ -27,7 +27,7 @@ def store_kind(path: Path) -> Literal["h5ad", "zarr"] | None:
 
 
 @contextmanager
-def explaining_failure(path: Path, kind: str) -> Iterator[None]:
+def explain_read_errors(path: Path, kind: str) -> Iterator[None]:
     """Turn any error of a library's reader into a ValueError that names the file and its format, `kind`."""
     try:
         yield
@@ -38,7 +38,7 @@ def explaining_failure(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(f"Cannot read {path} as {kind}: {cause}") from error
 
 
-def note_sources(adata: AnnData, paths: Iterable[Path], earlier: Iterable[AnnData] = ()) -> None:
+def record_sources(adata: AnnData, paths: Iterable[Path], earlier: Iterable[AnnData] = ()) -> None:
     """Record in `uns` which files `adata` was read from. Paths are hashed, as they may name a person or project."""
     known = {digest for each in (adata, *earlier) for digest in each.uns.get(SOURCES_KEY, ())}
     if digests := known | set(map(_digest, paths)):
@@ -67,14 +67,14 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
-def drafts_of(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
+def temporary_paths(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
     """Check each destination, and yield a temporary path for it, in a hidden folder beside it or its link's target."""
     with ExitStack() as stack:
         temporaries = []
         for path in paths:
             check_destination(path, overwrite=overwrite)
             try:
-                temporary = stack.enter_context(draft_of(path.resolve(), ".scml-sc-"))
+                temporary = stack.enter_context(temporary_path(path.resolve(), ".scml-sc-"))
             except OSError as error:
                 raise OSError(f"Cannot write {path}: {error.strerror}. Name a file in another folder.") from error
             temporaries.append(temporary.with_name(path.name))  # the suffix decides the format
@@ -82,9 +82,9 @@ def drafts_of(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]
 
 
 @contextmanager
-def writing_whole(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
+def atomic_write(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
     """Yield temporary paths to write to, and rename them to `paths` only once all of them are complete."""
-    with drafts_of(paths, overwrite=overwrite) as temporaries:
+    with temporary_paths(paths, overwrite=overwrite) as temporaries:
         yield temporaries
         for path, temporary in zip(paths, temporaries, strict=True):
             with temporary.open("rb+") as file:
@@ -95,7 +95,7 @@ def writing_whole(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Pa
 
 
 @contextmanager
-def draft_of(path: Path, prefix: str) -> Iterator[Path]:
+def temporary_path(path: Path, prefix: str) -> Iterator[Path]:
     """Yield a temporary path for `path`, in a new folder beside it that is removed on exit.
 
     The folder is an ordinary one, so the file gets the permissions of any new file there. `tempfile` makes its folders

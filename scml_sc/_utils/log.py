@@ -13,7 +13,7 @@ import scanpy as sc
 _handlers: list[Callable[[str], None]] = []
 
 
-def say(message: str) -> None:
+def notify(message: str) -> None:
     """Report a choice that was made for the user. Unlike `info`, this shows at scanpy's default verbosity."""
     if _handlers:
         _handlers[-1](message)
@@ -22,8 +22,8 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def heard_by(handler: Callable[[str], None]) -> Iterator[None]:
-    """Send the messages of `say` to `handler` instead of printing them."""
+def redirect_notices(handler: Callable[[str], None]) -> Iterator[None]:
+    """Send the messages of `notify` to `handler` instead of printing them."""
     _handlers.append(handler)
     try:
         yield
@@ -57,7 +57,7 @@ def is_quiet() -> bool:
 
 
 @contextmanager
-def escaping_output() -> Iterator[None]:
+def escape_unencodable_output() -> Iterator[None]:
     r"""Print characters that a stream cannot encode as escapes like ``\u03b3``, and restore the streams on exit.
 
     Windows encodes redirected output in a code page, and on any system a file name may be invalid Unicode. The streams

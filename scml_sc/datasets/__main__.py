@@ -6,11 +6,11 @@ import argparse
 import sys
 from pathlib import Path
 
-from .._utils import escaping_output
+from .._utils import escape_unencodable_output
 from ._download import SOURCES, fetch
 
 
-@escaping_output()
+@escape_unencodable_output()
 def main() -> int:
     """Fetch what is missing, print each file's path, and return the exit status."""
     parser = argparse.ArgumentParser(prog="python -m scml_sc.datasets", description="Download the tutorials' data.")

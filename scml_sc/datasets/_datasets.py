@@ -15,7 +15,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._select import listing, unique_names
+from .._select import quote_names, unique_names
 from .._utils import log
 from ..io import read_fcs
 from ._download import KANG_FILE, LEVINE_FILE, fetch
@@ -145,7 +145,7 @@ def _read_member(archive: ZipFile, *names: str) -> BytesIO:
             content = archive.read(member)
             return BytesIO(gzip.decompress(content) if base.endswith(".gz") else content)
     raise ValueError(
-        f"{archive.filename} has no {' or '.join(names)}, only: {listing(archive.namelist())}. "
+        f"{archive.filename} has no {' or '.join(names)}, only: {quote_names(archive.namelist())}. "
         "Please report this to scml_sc."
     )
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import scanpy as sc
 
 from .._core.runtime import warn
-from .._utils import draft_of, log
+from .._utils import log, temporary_path
 
 
 class Source(NamedTuple):
@@ -59,7 +59,7 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
     cleanup = ExitStack()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = cleanup.enter_context(draft_of(path, ".download-"))
+        partial = cleanup.enter_context(temporary_path(path, ".download-"))
     except OSError as error:
         raise OSError(
             f"Cannot write to {path.parent} ({error.strerror}). Set `scanpy.settings.datasetdir` to a writable folder."

@@ -12,8 +12,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.runtime import warn
-from .._select import basis_key, coordinates, listing, obs_column, read_variables, unique_names
-from .._utils import check_destination, check_not_source, with_loaded_tables, writing_whole
+from .._select import basis_key, coordinates, obs_column, quote_names, read_variables, unique_names
+from .._utils import accepts_lazy_anndata, atomic_write, check_destination, check_not_source
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
@@ -23,7 +23,7 @@ _INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[-=+@])")
 _MAX_SAMPLE_NAME = 100
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def write_table(
     adata: AnnData,
     path: str | os.PathLike[str],
@@ -84,7 +84,7 @@ def write_table(
         table.isetitem(place, table.iloc[:, place].astype(object).map(escaped, na_action="ignore"))
     table.columns = pd.Index(map(escaped, table.columns))
     is_ascii = all("".join(each).isascii() for each in [table.columns, *(table.iloc[:, i].dropna() for i in texts)])
-    with writing_whole(list(files), overwrite=overwrite) as drafts:
+    with atomic_write(list(files), overwrite=overwrite) as drafts:
         for draft, rows in zip(drafts, files.values(), strict=True):
             table.iloc[rows].to_csv(
                 draft,
@@ -94,7 +94,7 @@ def write_table(
                 lineterminator="\r\n",
             )
     if changed:
-        warn(f"A spreadsheet would run {listing(changed, 5)} as formulas, so an apostrophe was added.")
+        warn(f"A spreadsheet would run {quote_names(changed, 5)} as formulas, so an apostrophe was added.")
 
 
 def plan_export(
@@ -116,7 +116,7 @@ def plan_export(
     names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     variables = {}
     if wanted := [name for name in names if name not in adata.obs]:
-        remedy = f"`columns` also takes those of `obs`: {listing(adata.obs.columns)}."
+        remedy = f"`columns` also takes those of `obs`: {quote_names(adata.obs.columns)}."
         variables = read_variables(adata, wanted, layer=None, use_raw=None, gene_symbols=None, remedy=remedy)
     values = [*points.T, *(variables[n][1].astype(np.float32) if n in variables else adata.obs[n].array for n in names)]
     headings = unique_names([*(f"{prefix}{axis + 1}" for axis in range(points.shape[1])), *map(str, names)])

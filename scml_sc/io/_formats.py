@@ -13,8 +13,8 @@ import h5py
 import scanpy as sc
 from anndata import AnnData
 
-from .._select import listing
-from .._utils import FCS_SUFFIXES, explaining_failure, log, store_kind
+from .._select import quote_names
+from .._utils import FCS_SUFFIXES, explain_read_errors, log, store_kind
 from ._fcs import read_fcs
 from ._matrix import MATRIX_SUFFIX, MatrixFiles, find_matrices, read_matrix
 from ._table import parse_table
@@ -31,7 +31,7 @@ class Format(NamedTuple):
 
 
 def _read_hdf5(path: Path) -> AnnData:
-    with explaining_failure(path, store_kind(path) or "10x h5"):
+    with explain_read_errors(path, store_kind(path) or "10x h5"):
         with h5py.File(path, "r") as file:
             is_anndata = "obs" in file and "var" in file
         if is_anndata or store_kind(path):
@@ -44,7 +44,7 @@ def _read_hdf5(path: Path) -> AnnData:
 
 
 def _read_zarr(path: Path) -> AnnData:
-    with explaining_failure(path, "zarr"):
+    with explain_read_errors(path, "zarr"):
         if not any((path / name).exists() for name in (".zgroup", "zarr.json")):
             raise ValueError("it has no .zgroup or zarr.json, so it is not a Zarr store.")
         return anndata.read_zarr(path)
@@ -119,7 +119,7 @@ def find_inputs(path: Path) -> list[Input]:
         raise ValueError(f"Cannot tell the format of {path} from its name. Convert it to one of {known}.")
     raw = [name for name in found if (filtered := _UNFILTERED.sub("filtered", name)) != name and filtered in found]
     if raw:
-        log.say(f"Ignoring {listing(raw)}, which also hold the empty droplets.")
+        log.notify(f"Ignoring {quote_names(raw)}, which also hold the empty droplets.")
     return [each for name, each in found.items() if name not in raw]
 
 

@@ -11,8 +11,8 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from .._assay import detect, has_raw_counts
-from .._select import Spellings, describe_ways, layer_names, listing, match_features
-from .._utils import log, note_sources
+from .._select import FeatureNames, layer_names, match_features, quote_names
+from .._utils import log, record_sources
 
 
 def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
@@ -23,7 +23,7 @@ def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> Ann
     if all(part.raw is not None for part in parts):
         adata.raw = _concat([part.raw.to_adata() for part in parts], [f"{name} (raw)" for name in samples], join)
     adata.obs = _join_obs(parts, samples)
-    note_sources(adata, (), given)
+    record_sources(adata, (), given)
     return adata
 
 
@@ -42,19 +42,19 @@ def _concat(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
 def _make_comparable(parts: Sequence[AnnData], samples: list[str]) -> Sequence[AnnData]:
     """Return the samples, or their counts if they were processed separately. Raise if they cannot be compared."""
     if empty := [name for name, part in zip(samples, parts, strict=True) if part.X is None]:
-        raise ValueError(f"{listing(empty)} have no values in X to join. Read each by itself.")
+        raise ValueError(f"{quote_names(empty)} have no values in X to join. Read each by itself.")
     kinds = [_kind_of_values(part) for part in parts]
     are_alike = len(set(kinds)) == 1
     if are_alike and (kinds[0] == "counts" or len({frozenset(part.var_names) for part in parts}) == 1):
         return parts
     counts = [found for part in parts if not detect(part).is_panel and (found := _counts_of(part)) is not None]
     if len(counts) == len(parts):
-        log.say("The samples were processed separately, so their counts are joined.")
+        log.notify("The samples were processed separately, so their counts are joined.")
         return counts
     if are_alike:
         return parts
     names = {kind: [name for name, its in zip(samples, kinds, strict=True) if its == kind] for kind in kinds}
-    held = "; ".join(f"{listing(names[kind])} hold {kind}" for kind in names)
+    held = "; ".join(f"{quote_names(names[kind])} hold {kind}" for kind in names)
     raise ValueError(f"{held}. Joined, the cells would cluster by sample. Pass files that all have raw values.")
 
 
@@ -78,18 +78,18 @@ def _counts_of(adata: AnnData) -> AnnData | None:
 
 def _shared_columns(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
     """Return each sample's columns for the variables that all have."""
-    first, is_panel, columns = Spellings(parts[0].var), detect(parts[0]).is_panel, []
+    first, is_panel, columns = FeatureNames(parts[0].var), detect(parts[0]).is_panel, []
     for part, sample in zip(parts, samples, strict=True):
-        matching = match_features(first, Spellings(part.var), is_panel=is_panel)
-        columns.append(matching.places)
-        if matching.ways:
-            log.say(f"Matched the variables of {sample!r} to those of {samples[0]!r}: {describe_ways(matching.ways)}.")
+        matching = match_features(first, FeatureNames(part.var), is_panel=is_panel)
+        columns.append(matching.positions)
+        if matching.counts:
+            log.notify(f"Matched the variables of {sample!r} to those of {samples[0]!r}: {matching.describe()}.")
     shared = (np.array(columns) >= 0).all(axis=0)
     if odd := [f"{name!r} has {p.n_vars:,}" for name, p in zip(samples, parts, strict=True) if p.n_vars > shared.sum()]:
         if join == "exact" or not shared.any():
             remedy = "Pass `join='inner'` to keep those." if shared.any() else "Read each by itself."
             raise ValueError(f"The samples share {shared.sum():,} variables, but {'; '.join(odd[:10])}. {remedy}")
-        log.say(f"Keeping the {shared.sum():,} variables that all samples share.")
+        log.notify(f"Keeping the {shared.sum():,} variables that all samples share.")
     return [each[shared] for each in columns]
 
 
@@ -118,9 +118,9 @@ def _report_dropped(parts: Sequence[AnnData]) -> None:
     if len({part.raw is None for part in parts}) > 1:
         lost.append("raw")
     if lost:
-        log.say(f"Leaving out what only some samples have: {', '.join(lost)}.")
+        log.notify(f"Leaving out what only some samples have: {', '.join(lost)}.")
     if fitted := dict.fromkeys(key for part in parts for key, value in part.obsm.items() if _is_fitted(key, value)):
-        log.say(f"Leaving out {listing(fitted)} of `obsm`, since the samples' axes may differ.")
+        log.notify(f"Leaving out {quote_names(fitted)} of `obsm`, since the samples' axes may differ.")
 
 
 def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
@@ -131,7 +131,7 @@ def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
         while own in obs:
             own += "_"
         obs = obs.rename(columns={"sample": own})
-        log.say(f"`obs['sample']` names each cell's file. The files' own column of that name is {own!r}.")
+        log.notify(f"`obs['sample']` names each cell's file. The files' own column of that name is {own!r}.")
     obs["sample"] = source
     names = pd.Index([name for part in parts for name in part.obs_names])
     if not names.is_unique:

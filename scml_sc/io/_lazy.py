@@ -11,7 +11,7 @@ import anndata
 import h5py
 
 from .._embedding import rows_per_range
-from .._utils import explaining_failure, log, store_kind
+from .._utils import explain_read_errors, log, store_kind
 from ._storable import make_storable
 
 
@@ -28,7 +28,7 @@ def count_cells(path: Path) -> int:
 def read_lazily(path: Path) -> anndata.AnnData:
     """Open a file, and leave every matrix that has a row per cell on disk."""
     path = path.expanduser()
-    with explaining_failure(path, str(store_kind(path))), _open(path) as store:
+    with explain_read_errors(path, str(store_kind(path))), _open(path) as store:
         parts = _read_in_memory(store, ["obs", "var", "uns", "varm", "varp"])
         for name in ("obsm", "layers", "obsp"):
             parts[name] = {key: _read_matrix(store[name][key]) for key in store.get(name, ())}
@@ -38,7 +38,7 @@ def read_lazily(path: Path) -> anndata.AnnData:
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
     make_storable(adata)
-    log.say(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({store_kind(path)}).")
+    log.notify(f"Opened {adata.n_obs:,} cells and {adata.n_vars:,} variables in {path} ({store_kind(path)}).")
     return adata
 
 

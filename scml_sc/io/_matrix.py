@@ -16,8 +16,8 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from .._core.runtime import warn
-from .._select import GENE_ID, listing
-from .._utils import explaining_failure, log, note_sources
+from .._select import GENE_ID, quote_names
+from .._utils import explain_read_errors, log, record_sources
 from ._text import read_lines
 
 MATRIX_SUFFIX = re.compile(r"\.mtx(\.(gz|bz2))?$", re.IGNORECASE)
@@ -55,7 +55,7 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
         each for each in chosen if re.fullmatch(r"matrix|cells_x_genes(\.total)?", MATRIX_SUFFIX.sub("", each.name))
     ]
     if main and len(chosen) > 1:
-        log.say(f"Using {main[-1].name}, and not {listing(each.name for each in chosen if each != main[-1])}.")
+        log.notify(f"Using {main[-1].name}, and not {quote_names(each.name for each in chosen if each != main[-1])}.")
         chosen = main[-1:]
     found = [
         MatrixFiles(each, _find_list(each, matrices, files, "barcodes"), _find_list(each, matrices, files, "features"))
@@ -64,7 +64,7 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
     share_cells = len({each.cells for each in found}) < len(found)
     if len(chosen) > 1 and (share_cells or any(_KIND_OF_COUNTS.search(each.name) for each in chosen)):
         raise ValueError(
-            f"{path} has several matrices of the same cells. Name one of {listing(e.name for e in chosen)}."
+            f"{path} has several matrices of the same cells. Name one of {quote_names(e.name for e in chosen)}."
         )
     return found
 
@@ -90,17 +90,17 @@ def _find_list(matrix: Path, matrices: list[Path], files: list[Path], name: str)
     shared = {file: len(set(words) & set(own)) - len(set(words) - set(own)) / 100 for file, words in free.items()}
     best = [file for file, count in shared.items() if count == max(shared.values())]
     if len(best) != 1:
-        found = f"several lists of {name} ({listing(file.name for file in best)})" if best else f"no {name}.tsv"
+        found = f"several lists of {name} ({quote_names(file.name for file in best)})" if best else f"no {name}.tsv"
         raise ValueError(f"Found {found} beside {matrix}. Put its three files into a folder of their own.")
-    log.say(f"Taking the {name} of {matrix.name} from {best[0].name}.")
+    log.notify(f"Taking the {name} of {matrix.name} from {best[0].name}.")
     return best[0]
 
 
 def read_matrix(files: MatrixFiles) -> AnnData:
     """Read the counts, in whichever orientation fits the two lists."""
-    with explaining_failure(files.matrix, "matrix"):
+    with explain_read_errors(files.matrix, "matrix"):
         adata = _read_counts(files)
-    note_sources(adata, [files.cells, files.genes])
+    record_sources(adata, [files.cells, files.genes])
     return adata
 
 
@@ -171,5 +171,5 @@ def _sum_splicing_states(counts: sparse.csr_matrix, var: pd.DataFrame) -> tuple[
     n = len(var) // 3
     if not n or list(var.index) != [f"{name}{ending}" for ending in ("", "-U", "-A") for name in var.index[:n]]:
         return counts, var
-    log.say("Adding up each gene's spliced, unspliced and ambiguous counts, as Cell Ranger does.")
+    log.notify("Adding up each gene's spliced, unspliced and ambiguous counts, as Cell Ranger does.")
     return counts[:, :n] + counts[:, n : 2 * n] + counts[:, 2 * n :], var.iloc[:n]

@@ -10,8 +10,8 @@ from typing import Literal
 
 from anndata import AnnData
 
-from .._assay import genes_alone
-from .._select import listing, unique_names
+from .._assay import only_genes
+from .._select import quote_names, unique_names
 from .._utils import given_options, log
 from ._formats import FCS, find_inputs
 from ._join import join_samples
@@ -70,7 +70,7 @@ def read(
     if not inputs:
         raise ValueError("The list of inputs is empty. Pass at least one file or folder.")
     if repeated := [path for path, n in Counter(each.path.resolve() for each in inputs).items() if n > 1]:
-        raise ValueError(f"These files were given more than once: {listing(repeated)}. List each of them once.")
+        raise ValueError(f"These files were given more than once: {quote_names(repeated)}. List each of them once.")
     formats = list(dict.fromkeys(each.format.name for each in inputs))
     options = given_options(
         compensate=compensate if FCS.name in formats else compensate or None,  # False is allowed for any format
@@ -91,18 +91,18 @@ def read(
     if formats == [FCS.name]:  # read together, since their channels and spillover matrices are compared
         adata = FCS.read([each.path for each in inputs], join=join or "exact", **{"compensate": "auto"} | options)
     elif FCS.name in formats:
-        raise ValueError(f"FCS files can be joined only with each other, but the inputs are: {listing(formats)}.")
+        raise ValueError(f"FCS files can be joined only with each other, but the inputs are: {quote_names(formats)}.")
     else:
         parts = [each.read(options) for each in inputs]
         for part in parts:
             make_storable(part)  # it may restore the gene names, by which the samples are matched
         samples = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
         adata = parts[0] if len(parts) == 1 else join_samples(parts, samples, join or "exact")
-        if set(formats) <= {"matrix", "10x h5"} and (genes := genes_alone(adata)) is not None:
+        if set(formats) <= {"matrix", "10x h5"} and (genes := only_genes(adata)) is not None:
             adata = genes
     if not adata.n_obs:
         raise ValueError(f"{inputs[0].path} holds no cells.")
     make_storable(adata)
-    source = inputs[0].path if len(inputs) == 1 else listing(each.sample for each in inputs)
-    log.say(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(formats)}).")
+    source = inputs[0].path if len(inputs) == 1 else quote_names(each.sample for each in inputs)
+    log.notify(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(formats)}).")
     return adata

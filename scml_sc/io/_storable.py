@@ -36,7 +36,7 @@ def _free_reserved_name(table: pd.DataFrame, slot: str) -> None:
     if names.equals(table.index) or table.index.astype(str).equals(pd.RangeIndex(len(table)).astype(str)):
         del table[_RESERVED]
         table.index = names
-        log.say(f"The column {_RESERVED!r} of `{slot}` holds the row names, and is used as the index.")
+        log.notify(f"The column {_RESERVED!r} of `{slot}` holds the row names, and is used as the index.")
     else:
         _rename(table, slot, _RESERVED, "index")
 
@@ -45,4 +45,4 @@ def _rename(table: pd.DataFrame, slot: str, old: object, new: str) -> None:
     while new in table:
         new += "_"
     table.rename(columns={old: new}, inplace=True)
-    log.say(f"The column {old!r} of `{slot}` was renamed to {new!r}, since an .h5ad cannot hold that name.")
+    log.notify(f"The column {old!r} of `{slot}` was renamed to {new!r}, since an .h5ad cannot hold that name.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._core.runtime import Seed, as_matrix, as_seed, whole_number
+from .._core.runtime import Seed, as_matrix, as_seed, check_integer
 from .._select import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows
 from .._utils import with_shared_docs
 
@@ -52,7 +52,7 @@ def knn_accuracy(Y: ArrayLike, labels: ArrayLike, *, k: int = KNN_NEIGHBORS, ran
     """
     from sklearn.neighbors import KNeighborsClassifier
 
-    whole_number("k", k)
+    check_integer("k", k)
     points, codes = _labelled_points(Y, labels, n_training=k)
     return _mean_accuracy(KNeighborsClassifier(k), points, codes, max_training=len(points), seed=as_seed(random_state))
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.clustering import cluster_by_cdc, cluster_by_kmeans
 from .._core.runtime import warn
 from .._select import as_categories, count_cells, obs_categories
-from .._utils import with_loaded_tables, with_shared_docs
+from .._utils import accepts_lazy_anndata, with_shared_docs
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def cluster_accuracy(true: ArrayLike, predicted: ArrayLike) -> float:
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def agreement(adata: AnnData, labels: str, clusters: str) -> Agreement:
     """Compare clusters with cell types, overall and for each cell type.
 

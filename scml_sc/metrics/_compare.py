@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._assay import warn_if_unprepared
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.fidelity import count_broken_necks, find_islands
-from .._core.runtime import Matrix, Seed, as_seed, warn, whole_number
+from .._core.runtime import Matrix, Seed, as_seed, check_integer, warn
 from .._select import (
     as_names,
     basis_key,
@@ -24,7 +24,7 @@ from .._select import (
     obs_categories,
     with_recorded,
 )
-from .._utils import given_options, log, with_loaded_tables, with_shared_docs
+from .._utils import accepts_lazy_anndata, given_options, log, with_shared_docs
 from . import _structure as structure
 from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
 from ._clusterings import clustering_scores
@@ -32,7 +32,7 @@ from ._distances import centered_ranks, check_spread, cosine, exact_neighbors, p
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def compare(
     adata: AnnData,
     bases: str | Sequence[str],
@@ -89,7 +89,7 @@ def compare(
     for basis, points in embeddings.items():
         check_spread(points, f"the embedding {basis!r}")
     check_cdc_options(cdc_k, cdc_ratio, prefix="cdc_")
-    whole_number("n_neighbors", n_neighbors)
+    check_integer("n_neighbors", n_neighbors)
     if n_neighbors >= adata.n_obs:
         raise ValueError(f"`n_neighbors={n_neighbors}` must be less than the number of cells, {adata.n_obs}.")
     types = None if labels is None else obs_categories(adata, labels)

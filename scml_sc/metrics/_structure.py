@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
-from .._core.runtime import Matrix, Seed, as_matrix, as_seed, whole_number
-from .._select import as_categories, labelled_rows, listing
+from .._core.runtime import Matrix, Seed, as_matrix, as_seed, check_integer
+from .._select import as_categories, labelled_rows, quote_names
 from .._utils import with_shared_docs
 from ._distances import MAX_PAIRS, centered_ranks, check_spread, cosine, exact_neighbors, pair_distances, sample_cells
 
@@ -96,8 +96,8 @@ def neighbor_recall(
     0.75
     """
     X, Y = _as_matrix_pair(X, Y)
-    whole_number("k", k)
-    whole_number("max_cells", max_cells)
+    check_integer("k", k)
+    check_integer("max_cells", max_cells)
     if k >= X.shape[0]:
         raise ValueError(f"`k={k}` neighbours need more than {k} cells, but there are {X.shape[0]}. Lower `k`.")
     queries = sample_cells(X.shape[0], max_cells, as_seed(random_state))
@@ -137,7 +137,7 @@ def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = NECK_CELLS, ran
     (0, 1)
     """
     X, Y = _as_matrix_pair(X, Y)
-    whole_number("max_cells", max_cells, 2)
+    check_integer("max_cells", max_cells, 2)
     cells, pairs = sample_mutual_neighbors(X, max_cells, as_seed(random_state))
     return count_broken_necks(find_islands(Y.toarray() if sparse.issparse(Y) else Y)[cells], pairs)
 
@@ -169,7 +169,7 @@ def odoc(X: ArrayLike, labels: ArrayLike, landmarks: ArrayLike) -> float:
     categories = as_categories(labels, "`labels`", matrix.shape[0])
     is_landmark = _as_mask(landmarks, len(categories))
     if missed := labels_without_landmark(categories, is_landmark):
-        raise ValueError(f"No landmark has the label(s) {listing(missed)}, so ODOC is undefined. Set them to NaN.")
+        raise ValueError(f"No landmark has the label(s) {quote_names(missed)}, so ODOC is undefined. Set them to NaN.")
     rows = labelled_rows(categories)
     offsets = _centroids(matrix, categories, rows) - _centroids(matrix, categories, rows[is_landmark[rows]])
     return float(np.square(offsets).sum())
@@ -206,7 +206,7 @@ def _as_matrix_pair(X: ArrayLike, Y: ArrayLike) -> tuple[Matrix, Matrix]:
 
 def _distance_pair(X: ArrayLike, Y: ArrayLike, max_pairs: int, random_state: Seed) -> tuple[np.ndarray, np.ndarray]:
     X, Y = _as_matrix_pair(X, Y)
-    whole_number("max_pairs", max_pairs)
+    check_integer("max_pairs", max_pairs)
     seed = as_seed(random_state)
     before = pair_distances(X, "`X`", seed=seed, max_pairs=max_pairs)
     return before, pair_distances(Y, "`Y`", seed=seed, max_pairs=max_pairs)

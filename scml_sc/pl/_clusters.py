@@ -17,7 +17,7 @@ from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
 from .. import metrics
-from .._core.runtime import whole_number
+from .._core.runtime import check_integer
 from .._select import as_names, count_cells, obs_categories
 from . import _figure as fig
 from ._colors import category_colors, stored_colors
@@ -183,7 +183,7 @@ def sankey(
     names = as_names(clusters, "clusters")
     if len(names) > 2:
         raise ValueError(f"A Sankey diagram has room for one or two clusterings, not {len(names)}. Use `pl.agreement`.")
-    whole_number("max_clusters", max_clusters, 2)
+    check_integer("max_clusters", max_clusters, 2)
     types = obs_categories(adata, labels)
     _check_n_types(len(types.categories), labels)
     tables = [_pool_smallest(count_cells(types, obs_categories(adata, name)), max_clusters) for name in names]

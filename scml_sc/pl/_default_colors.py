@@ -44,7 +44,7 @@ def with_default_colors(adata: AnnData, basis: str, clusters: Sequence[str]) -> 
     if not names:
         obs[_DENSITY] = _relative_density(np.asarray(adata.obsm[basis])[:, :2])
         chosen = f"the {_DENSITY}, since no column is named like clusters, labels or samples"
-    log.say(f"Coloured the plot by {chosen}. Choose columns, genes or markers with `color`.")
+    log.notify(f"Coloured the plot by {chosen}. Choose columns, genes or markers with `color`.")
     return AnnData(obs=obs, obsm={basis: adata.obsm[basis]}, uns=dict(adata.uns)), names or [_DENSITY]
 
 

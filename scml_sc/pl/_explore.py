@@ -16,9 +16,9 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import to_hex, to_rgba_array
 
-from .._embedding import holds_fidelity
-from .._select import Spellings, described, listing, read_variables
-from .._utils import with_loaded_tables
+from .._embedding import has_fidelity
+from .._select import FeatureNames, quote_names, read_variables, var_for_names
+from .._utils import accepts_lazy_anndata
 from ._colors import category_colors, color_values
 from ._figure import dot_size, get_points
 
@@ -46,7 +46,7 @@ export default { render };
 """
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def explore(adata: AnnData, *, basis: str = "scml", color: str | None = None) -> Any:
     """Show an interactive embedding in a notebook, where you can pan, zoom, hover over, recolour and select cells.
 
@@ -88,7 +88,7 @@ def explore(adata: AnnData, *, basis: str = "scml", color: str | None = None) ->
     if not adata.obs_names.is_unique:
         repeated = adata.obs_names[adata.obs_names.duplicated()].unique()
         raise ValueError(
-            f"Selected cells are returned by name, but `adata.obs_names` has duplicates: {listing(repeated, 3)}. "
+            f"Selected cells are returned by name, but `adata.obs_names` has duplicates: {quote_names(repeated, 3)}. "
             "Call `adata.obs_names_make_unique()` first."
         )
     coloring = _coloring(adata, color)
@@ -119,7 +119,7 @@ def _coloring(adata: AnnData, key: str | None) -> _Coloring:
     if isinstance(values, pd.Categorical):
         return _categorical_coloring(key, values, category_colors(adata, key))
     coloring = _continuous_coloring(key, key, values)
-    if holds_fidelity(adata, key):  # the few low scores matter most, so they go on top
+    if has_fidelity(adata, key):  # the few low scores matter most, so they go on top
         return replace(coloring, zorder=-coloring.codes % (len(coloring.palette) + 1))
     return coloring
 
@@ -130,7 +130,7 @@ def _read_variable(adata: AnnData, name: str) -> tuple[str, np.ndarray]:
         return read_variables(adata, [name], layer=None, use_raw=None, gene_symbols=None)[name]
     except KeyError as error:
         problem = error.args[0].partition(" If another column of `var`")[0]
-        raise KeyError(f"{problem} The columns of `adata.obs` are: {listing(adata.obs.columns)}.") from None
+        raise KeyError(f"{problem} The columns of `adata.obs` are: {quote_names(adata.obs.columns)}.") from None
     except ValueError as error:
         raise ValueError(str(error).replace("Pass `layer`.", "Assign a layer to it first.")) from None
 
@@ -216,9 +216,9 @@ def _fit_to_canvas(points: np.ndarray) -> np.ndarray:
 
 
 def _color_suggestions(adata: AnnData) -> list[str]:
-    var = adata.var if adata.raw is None else described(adata.raw.var_names, adata.raw.var, adata.var)
+    var = adata.var if adata.raw is None else var_for_names(adata.raw.var_names, adata.raw.var, adata.var)
     columns = [name for name in adata.obs.columns if isinstance(name, str)]
-    return list(dict.fromkeys([*columns, *(name for _, name in Spellings(var).symbols)]))
+    return list(dict.fromkeys([*columns, *(name for _, name in FeatureNames(var).symbols)]))
 
 
 def _new_plot(n_cells: int) -> Any:

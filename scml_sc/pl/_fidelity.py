@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from .._core.fidelity import DOUBTFUL
-from .._core.runtime import real_number, whole_number
-from .._embedding import CheckedPicture, open_check
-from .._select import as_names, basis_key, listing
+from .._core.runtime import check_integer, check_real
+from .._embedding import FidelityResult, read_fidelity
+from .._select import as_names, basis_key, quote_names
 from . import _figure as fig
 from ._labels import adjust_labels, label_position
 from ._scatter import Scatter, color_keys
@@ -89,12 +89,12 @@ def fidelity(
     >>> [text.get_text() for text in scml_sc.pl.fidelity(adata, show=False).get_legend().get_texts()]
     ['Doubtful cells: 0 of 600 (0.0%)', 'No false gap', 'No false contact']
     """
-    results = {name: (fig.get_points(adata, name), open_check(adata, name)) for name in as_names(basis, "basis")}
+    results = {name: (fig.get_points(adata, name), read_fidelity(adata, name)) for name in as_names(basis, "basis")}
     keys = [] if color is None else color_keys(color)
-    whole_number("ncols", ncols)
-    size = fig.dot_size(adata.n_obs) / 4 if size is None else real_number("size", size, 0, 10_000)
+    check_integer("ncols", ncols)
+    size = fig.dot_size(adata.n_obs) / 4 if size is None else check_real("size", size, 0, 10_000)
     if kwargs and not keys:
-        raise TypeError(f"These options are unknown, or apply only together with `color`: {listing(kwargs)}.")
+        raise TypeError(f"These options are unknown, or apply only together with `color`: {quote_names(kwargs)}.")
     scatter = Scatter(adata, list(results), keys, kwargs | {"size": 4 * size}) if keys else None
     panels = fig.get_panels(ax, len(results) * (len(keys) + 1), _PANEL_INCHES)
     rows = fig.in_rows(panels, len(keys) + 1)
@@ -119,7 +119,7 @@ def fidelity(
     return fig.show_or_return(panels, "fidelity", show=show, return_fig=return_fig)
 
 
-def _draw_cells(panel: Axes, points: np.ndarray, result: CheckedPicture, size: float) -> Line2D:
+def _draw_cells(panel: Axes, points: np.ndarray, result: FidelityResult, size: float) -> Line2D:
     """Draw the cells, and return the legend entry for the doubtful ones."""
     doubtful = result.scores < DOUBTFUL
     larger = max(size, min(_DOUBTFUL_DOT_SIZE, fig.dot_size(doubtful.sum() + 1) / 8))  # a few must show among many
@@ -129,7 +129,7 @@ def _draw_cells(panel: Axes, points: np.ndarray, result: CheckedPicture, size: f
     return Line2D([], [], marker="o", markersize=3, linestyle="", color=_DOUBTFUL_COLOR, label=label)
 
 
-def _draw_findings(panel: Axes, result: CheckedPicture) -> list[Line2D]:
+def _draw_findings(panel: Axes, result: FidelityResult) -> list[Line2D]:
     """Draw every false gap and false contact, number the strongest, and return their legend entries."""
     handles = []
     for kind, findings in result.findings.items():
@@ -169,7 +169,7 @@ def _label_groups(panel: Axes, points: np.ndarray, groups: pd.Categorical) -> No
         _write(panel, label_position(points[groups.codes == code]), str(groups.categories[code]), **_LABEL_STYLE)
 
 
-def _label_islands(panel: Axes, result: CheckedPicture) -> None:
+def _label_islands(panel: Axes, result: FidelityResult) -> None:
     sides = ([f"group_{side}", f"x_{side}", f"y_{side}"] for side in (1, 2))
     rows = [table[columns][:_MAX_LISTED].to_numpy() for columns in sides for table in result.findings.values()]
     for island, position in {int(row[0]): row[1:] for row in np.vstack(rows)}.items():

@@ -19,7 +19,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 from .._select import coordinates
-from .._utils import log, with_loaded_tables, with_shared_docs
+from .._utils import accepts_lazy_anndata, log, with_shared_docs
 
 PlotResult = Figure | Axes | list[Axes] | None
 _Arguments = ParamSpec("_Arguments")
@@ -43,7 +43,7 @@ def public_plot(function: Callable[_Arguments, PlotResult]) -> Callable[_Argumen
                 plt.close(number)
             raise
 
-    return with_shared_docs(with_loaded_tables(plot))
+    return with_shared_docs(accepts_lazy_anndata(plot))
 
 
 def scanpy_plots() -> Any:
@@ -165,7 +165,7 @@ def show_or_return(panels: Sequence[Axes], name: str, *, show: bool | None, retu
         path = Path(sc.settings.figdir, f"{stem}{sc.settings.plot_suffix}.{sc.settings.file_format_figs}")
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, bbox_inches="tight")
-        log.say(f"Saved the figure to {path}.")
+        log.notify(f"Saved the figure to {path}.")
     if return_fig:
         return figure
     show = sc.settings.autoshow if show is None else show

@@ -15,8 +15,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import is_color_like
 from matplotlib.path import Path
 
-from .._core.runtime import warn, whole_number
-from .._select import basis_key, listing, obs_column, read_variables
+from .._core.runtime import check_integer, warn
+from .._select import basis_key, obs_column, quote_names, read_variables
 from . import _figure as fig
 from ._colors import category_colors, color_values, largest_palette, stored_colors
 from ._labels import adjust_labels, label_position
@@ -46,7 +46,7 @@ def color_keys(color: str | Sequence[str | None] | None) -> list[str | None]:
 def reject_dimension_options(options: Mapping[str, Any], plot: str) -> None:
     """Raise an error if the options ask for other dimensions than the first two."""
     if given := sorted(_DIMENSION_OPTIONS.intersection(options)):
-        raise ValueError(f"{plot} draws only the first two dimensions. Leave out {listing(given)}.")
+        raise ValueError(f"{plot} draws only the first two dimensions. Leave out {quote_names(given)}.")
 
 
 class Scatter:
@@ -70,7 +70,7 @@ class Scatter:
         if self._options.pop("save", None):
             raise TypeError("`save` is not supported. Pass `return_fig=True`, and call `savefig` on the figure.")
         source = {option: self._options.pop(option, None) for option in ("layer", "use_raw", "gene_symbols")}
-        self.n_columns = whole_number("ncols", options.get("ncols", _DEFAULT_NCOLS))
+        self.n_columns = check_integer("ncols", options.get("ncols", _DEFAULT_NCOLS))
         self.spacing = {option: options[option] for option in ("wspace", "hspace") if options.get(option) is not None}
         self._names = {basis: basis_key(adata, basis).removeprefix("X_") for basis in bases}
         obsm = {f"X_{name}": fig.get_points(adata, basis) for basis, name in self._names.items()}
@@ -155,7 +155,7 @@ class Scatter:
             options["palette"] = {_escape(label): color for label, color in options["palette"].items()}
             labels = [label for key in self._categorical for label in self._cells.obs[key].cat.categories]
             if missing := [label.removeprefix(_ESCAPE) for label in labels if label not in options["palette"]]:
-                raise KeyError(f"`palette` has no colour for {listing(missing)}. Add a colour for each category.")
+                raise KeyError(f"`palette` has no colour for {quote_names(missing)}. Add a colour for each category.")
 
     def _set_defaults(self, size: float) -> None:
         options, limit = self._options, len(largest_palette())
@@ -232,7 +232,7 @@ class Scatter:
 def _read_color_columns(adata: AnnData, keys: list[str | None], source: dict[str, Any]) -> dict[str, Any]:
     """Return the numbers or categories of each key, which names a column of `obs` or else a variable."""
     variables = [key for key in keys if key is not None and key not in adata.obs]
-    remedy = f"The columns of `adata.obs` are: {listing(adata.obs.columns)}."
+    remedy = f"The columns of `adata.obs` are: {quote_names(adata.obs.columns)}."
     found = read_variables(adata, variables, remedy=remedy, **source) if variables else {}
     columns: dict[str, Any] = {key: values for key, (_, values) in found.items()}
     for key in keys:

@@ -30,13 +30,13 @@ from .._select import (
     first_rows,
     get_matrix,
     is_dask,
+    is_written_by,
     layer_names,
-    listing,
     pca_key,
+    quote_names,
     slot_name,
-    written_by,
 )
-from .._utils import log, with_loaded_tables
+from .._utils import accepts_lazy_anndata, log
 from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors
 
 # The default cofactor brings a warning if an estimate is more than this many times as large.
@@ -50,7 +50,7 @@ class _Default(int):
 _DEFAULT_COFACTOR = _Default(5)
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def arcsinh(
     adata: AnnData,
     *,
@@ -122,7 +122,7 @@ def arcsinh(
     _check_destination(adata, source, target)
     chosen = marker_mask(adata) if markers is None else named_markers(adata, markers)
     if not chosen.any():
-        raise ValueError(f"No variable is a marker: {listing(adata.var_names)}. Name the markers with `markers`.")
+        raise ValueError(f"No variable is a marker: {quote_names(adata.var_names)}. Name the markers with `markers`.")
     done = np.full(adata.n_vars, np.nan) if force else applied_cofactors(adata, source)
     pending, matrix = chosen & np.isnan(done), get_matrix(adata, source)
     found = detect(adata, source, columns=np.flatnonzero(pending), assay="markers", force=force)
@@ -150,12 +150,12 @@ def arcsinh(
 
     start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
     if not chosen.all():
-        log.say(describe_markers(adata, chosen))
+        log.notify(describe_markers(adata, chosen))
     if is_estimated:
         pairs = ", ".join(
             f"{name} {value:g}" for name, value in zip(adata.var_names[pending], wanted[pending], strict=True)
         )
-        log.say(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
+        log.notify(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
     transformed = _transform(matrix, np.where(pending, wanted, np.nan))
     if copy:
         adata = adata.copy()
@@ -192,7 +192,7 @@ def _warn_if_default_is_too_small(adata: AnnData, matrix: Any, pending: np.ndarr
 
 def _check_destination(adata: AnnData, source: str, target: str) -> None:
     check_key(target)
-    if ARCSINH_KEY in adata.uns and not written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
+    if ARCSINH_KEY in adata.uns and not is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
         raise ValueError(
             "`adata.uns['arcsinh']` comes from another tool, so the values may be transformed already. "
             "If they are, use `scml_sc.pp.prepare(adata, preprocess='none')`; otherwise delete that entry."
@@ -216,7 +216,7 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
         )
     warn(
         f"{again.sum()} marker(s) are transformed already and stay as they are. "
-        f"Now transforming: {listing(adata.var_names[chosen & ~again])}."
+        f"Now transforming: {quote_names(adata.var_names[chosen & ~again])}."
     )
 
 

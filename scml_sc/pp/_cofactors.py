@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._assay import find_variables
-from .._select import Spellings, computed, listing
+from .._select import FeatureNames, compute_if_dask, quote_names
 
 MASS_COFACTOR = 5.0
 _N_CELLS_SAMPLED = 50_000
@@ -26,10 +26,12 @@ def cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) 
     """Check the argument `cofactor`, and return a value for each `chosen` variable and NaN for the others."""
     names = var.index
     if isinstance(cofactor, Mapping | pd.Series):
-        found = zip(find_variables(Spellings(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True)
+        found = zip(
+            find_variables(FeatureNames(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True
+        )
         by_position = {position: value for positions, value in found for position in positions}
         if missing := [names[position] for position in np.flatnonzero(chosen) if position not in by_position]:
-            raise ValueError(f"`cofactor` has no value for {listing(missing)}. Add them.")
+            raise ValueError(f"`cofactor` has no value for {quote_names(missing)}. Add them.")
         cofactor = [by_position[position] for position in np.flatnonzero(chosen).tolist()]
     given = np.asarray(cofactor)
     if given.shape == chosen.shape:
@@ -48,7 +50,7 @@ def cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) 
 
 def estimate_cofactors(matrix: Any, chosen: np.ndarray) -> np.ndarray:
     """Estimate a cofactor for each `chosen` variable from a sample of the cells. The other variables get NaN."""
-    sample = computed(matrix[:: -(-matrix.shape[0] // _N_CELLS_SAMPLED)])[:, np.flatnonzero(chosen)]
+    sample = compute_if_dask(matrix[:: -(-matrix.shape[0] // _N_CELLS_SAMPLED)])[:, np.flatnonzero(chosen)]
     sample = sample.toarray() if sparse.issparse(sample) else np.asarray(sample)
     cofactors = np.full(len(chosen), np.nan)
     cofactors[chosen] = [_estimate(values[np.isfinite(values)].astype(np.float64)) for values in sample.T]

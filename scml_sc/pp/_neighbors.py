@@ -21,9 +21,9 @@ from .._select import (
     is_graph_record,
     load_representation,
     warn_if_components_are_new,
-    warn_if_passed_over,
+    warn_if_input_ignored,
 )
-from .._utils import ProgressBar, check_not_backed, log, resolve_n_jobs, with_loaded_tables
+from .._utils import ProgressBar, accepts_lazy_anndata, check_not_backed, log, resolve_n_jobs
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _STAGES = ("preparing", "neighbours", "connectivities")
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def neighbors(
     adata: AnnData,
     n_neighbors: int = 15,
@@ -119,7 +119,7 @@ def neighbors(
         _resolve_n_neighbors(n_neighbors, adata.n_obs),
     )
     if use_rep is None and layer is None and key_added is None:  # `key_added` implies a deliberate second graph
-        warn_if_passed_over(adata, source, takes_graph=False)
+        warn_if_input_ignored(adata, source, takes_graph=False)
 
     began = log.info(f"computing neighbours from {source.slot}")
     matrix = load_representation(source, n_jobs).matrix

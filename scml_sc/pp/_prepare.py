@@ -22,15 +22,15 @@ from .._assay import (
     named_markers,
     stored_input,
 )
-from .._select import computed, flagged, get_matrix, is_dask, layer_names
-from .._utils import given_options, log, with_loaded_tables
+from .._select import compute_if_dask, flagged_positions, get_matrix, is_dask, layer_names
+from .._utils import accepts_lazy_anndata, given_options, log
 from ._arcsinh import arcsinh
 from ._cofactors import MASS_COFACTOR
 from ._quality import describe_dropped
 from ._recipe import recipe_scrna
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def prepare(
     adata: AnnData,
     *,
@@ -114,15 +114,15 @@ def prepare(
     if choice.method == "none" and preprocess == "auto" and stored is None:
         detect(work, layer, assay="markers" if is_panel else "genes").check_finite()
     hint = " Choose another with `preprocess`." if preprocess == "auto" else ""
-    log.say(f"Preprocessing: {choice.method} ({choice.reason}).{hint}")
+    log.notify(f"Preprocessing: {choice.method} ({choice.reason}).{hint}")
 
     if choice.method == "scrna":
         work = _run_recipe(work, layer, force=force, n_jobs=n_jobs, **count_options, **given_options(n_pcs=n_pcs))
     elif choice.method == "arcsinh":
         _run_arcsinh(work, cofactor, layer, force=force)
-    elif stored is None and (is_panel or len(flagged(work, "is_marker")) < work.n_vars):
+    elif stored is None and (is_panel or len(flagged_positions(work, "is_marker")) < work.n_vars):
         work.var["is_marker"] = marker_mask(work)
-        log.say(describe_markers(work, marker_mask(work)))
+        log.notify(describe_markers(work, marker_mask(work)))
     if choice.method == "none" and preprocess == "auto" and not is_panel:
         _report_unused_counts(work)
     if copy:
@@ -176,12 +176,12 @@ def _run_recipe(adata: AnnData, layer: str | None, **options: Any) -> AnnData:
     elif layer is None and "counts" in layer_names(adata) and not detect(adata, assay="genes").has_counts:
         layer, options["force"] = "counts", options["force"] or has_recipe(adata)
     if any(map(is_dask, [adata.X, *adata.layers.values()])):
-        log.say("Loading the counts, since principal components are computed in memory.")
+        log.notify("Loading the counts, since principal components are computed in memory.")
         adata = adata.to_memory()
     recipe_scrna(adata, layer=layer, **options)
     record = adata.uns[RECIPE_KEY]
-    log.say(f"Quality control {describe_dropped(record['dropped'], record['params'])}.")
-    log.say(f"{adata.var['highly_variable'].sum():,} highly variable genes, {record['params']['n_pcs']} PCs.")
+    log.notify(f"Quality control {describe_dropped(record['dropped'], record['params'])}.")
+    log.notify(f"{adata.var['highly_variable'].sum():,} highly variable genes, {record['params']['n_pcs']} PCs.")
     return adata
 
 
@@ -197,8 +197,8 @@ def _from_raw(adata: AnnData) -> AnnData:
     else:
         var = raw.var.copy()
         lost = ["X", *(f"layers[{name!r}]" for name in layer_names(adata))]
-        log.say(f"The {len(var):,} genes of `raw` replace the {adata.n_vars:,} of {', '.join(lost)}.")
-    return AnnData(computed(raw.X), var=var, raw={"X": raw.X, "var": raw.var, "varm": dict(raw.varm)}, **slots)
+        log.notify(f"The {len(var):,} genes of `raw` replace the {adata.n_vars:,} of {', '.join(lost)}.")
+    return AnnData(compute_if_dask(raw.X), var=var, raw={"X": raw.X, "var": raw.var, "varm": dict(raw.varm)}, **slots)
 
 
 def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: bool) -> None:
@@ -207,7 +207,7 @@ def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: boo
         cofactor = "auto"
     elif cofactor is None:
         cofactor = MASS_COFACTOR
-        log.say(f"Cofactor {cofactor:g}. Set another with `cofactor`.")
+        log.notify(f"Cofactor {cofactor:g}. Set another with `cofactor`.")
     keeps_input = layer in (None, "X") and INTENSITIES_LAYER not in layer_names(adata)
     arcsinh(adata, cofactor=cofactor, layer=layer, force=force)
     if keeps_input:
@@ -225,7 +225,7 @@ def _report_unused_counts(adata: AnnData) -> None:
         slots.append("`X`")
     if slots:
         option = f", layer={layers[0]!r}" if layers else ""
-        log.say(
+        log.notify(
             f"The counts in {' and '.join(slots)} are not used. To start from those in {slots[0]}, use "
             f"`scml_sc.pp.prepare(adata, preprocess='scrna'{option})`."
         )

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.counts import Passes, column_sums, count_nonzero, row_sums
-from .._select import Spellings
+from .._core.counts import BlockRunner, column_sums, count_nonzero, row_sums
+from .._select import FeatureNames
 from .._utils import log
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
@@ -42,14 +42,14 @@ def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
     """Return `var["mt"]` if it exists, and otherwise flag the genes by their symbols."""
     if "mt" in var and pd.api.types.is_bool_dtype(var["mt"]):
         return var["mt"].to_numpy(dtype=bool, na_value=False)
-    positions = [position for position, name in Spellings(var).symbols if _MITOCHONDRIAL.search(name)]
+    positions = [position for position, name in FeatureNames(var).symbols if _MITOCHONDRIAL.search(name)]
     return np.isin(np.arange(len(var)), positions)
 
 
 def control_quality(
     counts: sparse.csr_array,
     mitochondrial: np.ndarray,
-    passes: Passes,
+    runner: BlockRunner,
     *,
     min_genes: int,
     min_cells: int,
@@ -58,7 +58,7 @@ def control_quality(
 ) -> Quality:
     """Filter the cells, and then the genes. Dropping most cells is an error, unless the user set `min_genes`."""
     n_cells, n_genes = counts.shape
-    quiet = passes.quiet()
+    quiet = runner.quiet()
     totals = row_sums(counts, np.ones(n_genes, bool), quiet)
     in_mitochondria = row_sums(counts, mitochondrial, quiet) if mitochondrial.any() else np.zeros(n_cells)
     percent = 100 * (in_mitochondria / np.where(totals > 0, totals, 1))
@@ -67,7 +67,7 @@ def control_quality(
     few_genes = detected < min_genes
     much_mito = ~few_genes & (percent > max_pct_mito)
     cells = ~(few_genes | much_mito)
-    cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), passes)
+    cells_per_gene, gene_totals, _ = column_sums(counts, cells.astype(np.float64), runner)
     genes = cells_per_gene >= min_cells
     n_expected = n_cells - is_min_genes_given * few_genes.sum()
     if cells.sum() < n_expected / 2 or (n_cells and not cells.any()):
@@ -84,7 +84,7 @@ def control_quality(
             "gene(s) are left after quality control. Check the matrix, `min_genes` and `min_cells`."
         )
     if cells.sum() < n_cells / 2:
-        log.say(f"Keeping {cells.sum():,} of {n_cells:,} cells, as `min_genes={min_genes}` asks.")
+        log.notify(f"Keeping {cells.sum():,} of {n_cells:,} cells, as `min_genes={min_genes}` asks.")
     return Quality(
         cells=cells,
         genes=genes,

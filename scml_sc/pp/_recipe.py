@@ -18,13 +18,13 @@ from .._assay import (
     RECIPE_TOOL,
     GeneProjection,
     find_counts,
-    genes_alone,
     has_recipe,
+    only_genes,
     rare_genes,
 )
 from .._core.counts import (
     Block,
-    Passes,
+    BlockRunner,
     as_csr,
     column_moments,
     log_normalize,
@@ -33,9 +33,9 @@ from .._core.counts import (
     submatrix,
 )
 from .._core.pca import principal_axes
-from .._core.runtime import Workers, real_number, warn, whole_number
-from .._select import check_loaded, get_matrix, layer_names, listing, obs_column, slot_name
-from .._utils import ProgressBar, log, resolve_n_jobs, with_loaded_tables
+from .._core.runtime import Workers, check_integer, check_real, warn
+from .._select import check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
+from .._utils import ProgressBar, accepts_lazy_anndata, log, resolve_n_jobs
 from ._quality import Quality, control_quality, describe_dropped, mitochondrial_genes
 from ._recipe_result import is_shared, kept_annotations, two_copies
 from ._variable_genes import by_dispersion, by_vst, check_flavor
@@ -44,7 +44,7 @@ _DEFAULT_MIN_GENES = 200
 _STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def recipe_scrna(
     adata: AnnData,
     *,
@@ -151,23 +151,23 @@ def recipe_scrna(
     )
     n_jobs = resolve_n_jobs(n_jobs)
     _check_destination(adata, layer)
-    genes = genes_alone(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
+    genes = only_genes(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
     original, adata = adata, adata if genes is None else genes
     with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
-        passes = Passes(workers, progress)
+        runner = BlockRunner(workers, progress)
         progress.begin("quality control")
         layer, warning = find_counts(adata, layer, force=force, workers=workers)
         batches = None if batch_key is None else _batch_codes(adata, batch_key)
         given = get_matrix(adata, layer)
         counts = as_csr(given)
-        _check_counts_layer(adata, counts, layer, passes.quiet())
+        _check_counts_layer(adata, counts, layer, runner.quiet())
         if warning:
             warn(warning)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
         quality = control_quality(
             counts,
             mitochondrial_genes(adata.var),
-            passes,
+            runner,
             min_genes=options.min_genes,
             min_cells=options.min_cells,
             max_pct_mito=options.max_pct_mito,
@@ -178,9 +178,9 @@ def recipe_scrna(
 
         progress.begin("filtering")
         if copy or not quality.keeps_all or is_shared(adata, counts):
-            counts = submatrix(counts, quality.cells, quality.genes, passes)
+            counts = submatrix(counts, quality.cells, quality.genes, runner)
         result = kept_annotations(adata, quality, copy=copy)
-        _process(result, counts, quality, None if batches is None else batches[quality.cells], options, passes)
+        _process(result, counts, quality, None if batches is None else batches[quality.cells], options, runner)
     record = result.uns[RECIPE_KEY]
     record["dropped"] = quality.dropped
     if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
@@ -210,14 +210,14 @@ class _Options:
     max_value: float
 
     def __post_init__(self) -> None:
-        whole_number("n_top_genes", self.n_top_genes, 2)
-        whole_number("n_pcs", self.n_pcs, 1)
-        whole_number("min_genes", self.min_genes, 0)
-        whole_number("min_cells", self.min_cells, 0)
-        real_number("max_pct_mito", self.max_pct_mito, 0, 100)
-        real_number("target_sum", self.target_sum, 1, 10**12)
+        check_integer("n_top_genes", self.n_top_genes, 2)
+        check_integer("n_pcs", self.n_pcs, 1)
+        check_integer("min_genes", self.min_genes, 0)
+        check_integer("min_cells", self.min_cells, 0)
+        check_real("max_pct_mito", self.max_pct_mito, 0, 100)
+        check_real("target_sum", self.target_sum, 1, 10**12)
         if self.max_value != np.inf:
-            real_number("max_value", self.max_value, 0.1)
+            check_real("max_value", self.max_value, 0.1)
         check_flavor(self.hvg_flavor)
 
 
@@ -239,13 +239,13 @@ def _check_destination(adata: AnnData, layer: str | None) -> None:
         raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
 
 
-def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, passes: Passes) -> None:
+def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, runner: BlockRunner) -> None:
     """Raise an error rather than replace the layer "counts" with other values."""
     if layer == "counts" or "counts" not in layer_names(adata):
         return
     check_loaded(adata, "counts")
     existing = as_csr(get_matrix(adata, "counts"))
-    if any(passes.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
+    if any(runner.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
         raise ValueError(
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
             "Pass `layer='counts'` to start from it."
@@ -258,8 +258,8 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
         raise ValueError(f"`adata.obs[{batch_key!r}]` is missing for {n_missing} cell(s). Give them a batch.")
     if (single := np.bincount(codes) == 1).any():
         raise ValueError(
-            f"Genes cannot be ranked in a batch of one cell: {listing(names[single])} in `adata.obs[{batch_key!r}]`. "
-            "Merge those batches with others."
+            f"Genes cannot be ranked in a batch of one cell: {quote_names(names[single])} in "
+            f"`adata.obs[{batch_key!r}]`. Merge those batches with others."
         )
     return codes
 
@@ -270,10 +270,10 @@ def _process(
     quality: Quality,
     batches: np.ndarray | None,
     options: _Options,
-    passes: Passes,
+    runner: BlockRunner,
 ) -> None:
     """Run the steps after quality control, and write them into `result`."""
-    passes.observer.begin("variable genes")
+    runner.observer.begin("variable genes")
     gene_totals = quality.gene_totals[quality.genes]
     if batches is not None and np.bincount(batches)[batches].min() == 1:
         raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
@@ -282,24 +282,24 @@ def _process(
     if quality.genes.all():
         totals = quality.metrics["total_counts"][quality.cells]
     else:
-        totals = row_sums(counts, np.ones(result.n_vars, bool), passes.quiet())
+        totals = row_sums(counts, np.ones(result.n_vars, bool), runner.quiet())
     factors = size_factors(totals, options.target_sum)
     if options.hvg_flavor == "seurat":
-        table = by_dispersion(counts, factors, options.n_top_genes, batches, passes, names=result.var_names)
+        table = by_dispersion(counts, factors, options.n_top_genes, batches, runner, names=result.var_names)
     else:
-        table = by_vst(counts, options.n_top_genes, batches, passes)
+        table = by_vst(counts, options.n_top_genes, batches, runner)
     for column in table.columns.drop("highly_variable"):
         result.var[column] = table[column].to_numpy()
     result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
 
     # Each matrix gets its own indices, so that `eliminate_zeros` on one cannot corrupt the other.
-    index_copies = passes.workers.start(partial(two_copies, counts.indices))
-    chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, passes)
+    index_copies = runner.workers.start(partial(two_copies, counts.indices))
+    chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, runner)
 
-    passes.observer.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
+    runner.observer.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
     indices, counts.indices = index_copies()
     result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
-    logged = sparse.csr_matrix(log_normalize(counts, factors, passes))
+    logged = sparse.csr_matrix(log_normalize(counts, factors, runner))
     logged.indices, logged.indptr = indices, counts.indptr.copy()
     result.X = logged
     result.uns["log1p"] = {}  # as in scanpy, but without `base=None`, which older anndata cannot read
@@ -319,12 +319,12 @@ def _add_pcs(
     factors: np.ndarray,
     wanted: np.ndarray,
     options: _Options,
-    passes: Passes,
+    runner: BlockRunner,
 ) -> tuple[np.ndarray, GeneProjection]:
     """Write the PCA of those `wanted` genes that vary, and return their positions and their projection."""
-    passes.observer.begin("scaling")
-    all_cells, quiet = np.ones(result.n_obs, bool), passes.quiet()
-    variable = log_normalize(submatrix(counts, all_cells, wanted, passes), factors, quiet)
+    runner.observer.begin("scaling")
+    all_cells, quiet = np.ones(result.n_obs, bool), runner.quiet()
+    variable = log_normalize(submatrix(counts, all_cells, wanted, runner), factors, quiet)
     varies = column_moments(variable, quiet)[1] > 0
     chosen = np.flatnonzero(wanted)[varies]
     if len(chosen) < 2:
@@ -334,8 +334,8 @@ def _add_pcs(
     n_pcs = min(options.n_pcs, min(variable.shape) - 1)
     log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
 
-    passes.observer.begin("PCA")
-    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options.max_value, passes)
+    runner.observer.begin("PCA")
+    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options.max_value, runner)
     result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
     result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
     result.varm["PCs"][chosen] = projection.loadings
@@ -345,15 +345,15 @@ def _add_pcs(
 
 
 def _fit_projection(
-    logged: sparse.csr_array, n_pcs: int, max_value: float, passes: Passes
+    logged: sparse.csr_array, n_pcs: int, max_value: float, runner: BlockRunner
 ) -> tuple[GeneProjection, np.ndarray, dict[str, np.ndarray]]:
     """Fit the scaling and the PCA to genes that are not constant. Also return the PCs and the variance explained."""
-    quiet = passes.quiet()
+    quiet = runner.quiet()
     mean, variance = column_moments(logged, quiet)
     scaling = GeneProjection(mean, np.sqrt(variance), np.zeros_like(mean), np.empty((len(mean), 0)), max_value)
     scaled = scaling.scaled(logged, quiet)
     center, variance = column_moments(scaled, quiet)
-    along_axes, axes = principal_axes(scaled, center, n_pcs, passes)
+    along_axes, axes = principal_axes(scaled, center, n_pcs, runner)
     projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
     explained = {"variance": along_axes, "variance_ratio": along_axes / variance.sum()}
     return projection, projection.project(scaled, quiet), {key: v.astype(np.float32) for key, v in explained.items()}

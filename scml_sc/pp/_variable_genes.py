@@ -12,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._assay import HVG_FLAVORS
-from .._core.counts import Passes, column_moments
+from .._core.counts import BlockRunner, column_moments
 
 _MEAN_BINS = 20
 # scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
@@ -27,13 +27,13 @@ def check_flavor(flavor: str) -> None:
         raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
 
 
-def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None, passes: Passes) -> pd.DataFrame:
+def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | None, runner: BlockRunner) -> pd.DataFrame:
     """Rank genes by Seurat's variance-stabilising transformation. `batches` holds a code per cell."""
     if n_top_genes >= counts.shape[1]:
         return pd.DataFrame({"highly_variable": np.ones(counts.shape[1], bool)})
     remedy = "Use `hvg_flavor='seurat'`."
     for rows in [None] if batches is None else (batches == code for code in np.unique(batches)):
-        if (column_moments(counts, passes.quiet(), rows=rows)[1] > 0).sum() < _MIN_GENES_FOR_VST:
+        if (column_moments(counts, runner.quiet(), rows=rows)[1] > 0).sum() < _MIN_GENES_FOR_VST:
             raise ValueError(f"vst needs at least {_MIN_GENES_FOR_VST} genes that vary. {remedy}")
     data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
     by_batch = {}
@@ -61,7 +61,7 @@ def by_dispersion(
     factors: np.ndarray,
     n_top_genes: int,
     batches: np.ndarray | None,
-    passes: Passes,
+    runner: BlockRunner,
     *,
     names: pd.Index,
 ) -> pd.DataFrame:
@@ -71,9 +71,9 @@ def by_dispersion(
     holds two more copies of the matrix and its sums depend on the number of threads.
     """
     if batches is None:
-        table = _dispersions(*column_moments(counts, passes, factors=factors), n_top_genes)
+        table = _dispersions(*column_moments(counts, runner, factors=factors), n_top_genes)
     else:
-        table = _dispersions_by_batch(counts, factors, n_top_genes, batches, passes, names)
+        table = _dispersions_by_batch(counts, factors, n_top_genes, batches, runner, names)
     if n_top_genes >= len(table):
         table["highly_variable"] = True
     return table
@@ -93,15 +93,15 @@ def _dispersions_by_batch(
     factors: np.ndarray,
     n_top_genes: int,
     batches: np.ndarray,
-    passes: Passes,
+    runner: BlockRunner,
     names: pd.Index,
 ) -> pd.DataFrame:
     """Prefer the genes that are variable in most batches, and among those the most dispersed."""
     tables = []
     codes = np.unique(batches)
     for step, code in enumerate(codes):
-        passes.observer.advance(step / len(codes))
-        mean, variance = column_moments(counts, passes, rows=batches == code, factors=factors)
+        runner.observer.advance(step / len(codes))
+        mean, variance = column_moments(counts, runner, rows=batches == code, factors=factors)
         if (expressed := np.flatnonzero(mean > 0)).size:
             table = _dispersions(mean[expressed], variance[expressed], n_top_genes).astype(float).set_index(expressed)
             tables.append(table.reindex(range(len(names)), fill_value=0.0))

@@ -6,14 +6,14 @@ from anndata import AnnData
 
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc, cluster_by_kmeans
 from .._core.runtime import Seed, as_seed
-from .._select import as_cluster_column, basis_key, check_free, coordinates
-from .._utils import check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_loaded_tables, with_shared_docs
+from .._select import as_cluster_column, basis_key, check_not_overwriting, coordinates
+from .._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_shared_docs
 
 _CDC_TOOL, _KMEANS_TOOL = "scml_sc.tl.cdc", "scml_sc.tl.kmeans"
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def cdc(
     adata: AnnData,
     *,
@@ -62,7 +62,7 @@ def cdc(
     {'0': 600, '1': 400}
     """
     key = "cdc" if key_added is None else key_added
-    check_free(adata, key, _CDC_TOOL, columns=[key, f"{key}_boundary"])
+    check_not_overwriting(adata, key, _CDC_TOOL, columns=[key, f"{key}_boundary"])
     check_not_backed_view(adata, copy=copy)
     points, n_jobs = coordinates(adata, basis), resolve_n_jobs(n_jobs)
     start = log.info("running CDC clustering")
@@ -78,7 +78,7 @@ def cdc(
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def kmeans(
     adata: AnnData,
     n_clusters: int,
@@ -124,7 +124,7 @@ def kmeans(
     {'0': 70, '1': 30}
     """
     key = "kmeans" if key_added is None else key_added
-    check_free(adata, key, _KMEANS_TOOL, columns=[key])
+    check_not_overwriting(adata, key, _KMEANS_TOOL, columns=[key])
     check_not_backed_view(adata, copy=copy)
     points, seed = coordinates(adata, basis), as_seed(random_state)
     start = log.info("running K-means clustering")

@@ -12,24 +12,24 @@ from anndata import AnnData
 
 from .._assay import warn_if_unprepared
 from .._core import is_metric, resolve_search
-from .._core.fidelity import STAGES, Data, Finding, check_picture
+from .._core.fidelity import STAGES, Data, Finding, check_fidelity
 from .._core.runtime import Matrix, Seed, resolve_seed, warn
 from .._core.search import Origin, StoredGraph
 from .._embedding import (
-    CheckedPicture,
+    FidelityResult,
     Rows,
     StoredReference,
-    check_key_of,
     check_shape,
     check_storable,
     choose_sample_size,
+    fidelity_key,
     mapping_params,
     open_own_embedding,
-    write_check,
+    write_fidelity,
 )
 from .._select import (
     DEFAULT_GRAPH,
-    MOST_PANEL_VARIABLES,
+    MAX_PANEL_VARIABLES,
     GraphRecord,
     Source,
     basis_key,
@@ -41,17 +41,17 @@ from .._select import (
     is_lazy,
     load_representation,
     obs_categories,
-    warn_if_passed_over,
+    warn_if_input_ignored,
     with_recorded,
 )
 from .._utils import (
     ProgressBar,
+    accepts_lazy_anndata,
     check_not_backed_view,
     copy_in_memory,
     given_options,
     log,
     resolve_n_jobs,
-    with_loaded_tables,
     with_shared_docs,
 )
 from ..metrics._distances import check_spread
@@ -60,7 +60,7 @@ _USE_REP_REMEDY = "pass `use_rep` to name a matrix"
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def fidelity(
     adata: AnnData,
     *,
@@ -140,9 +140,9 @@ def fidelity(
     start = log.info(f"checking {obsm_key!r} against {truth.name}")
     data, cells = truth.load(obsm_key, seed, n_jobs)
     if points.shape[1] > 2:
-        log.say(f"{obsm_key!r} has {points.shape[1]} dimensions. Only the first two are checked.")
+        log.notify(f"{obsm_key!r} has {points.shape[1]} dimensions. Only the first two are checked.")
     with ProgressBar("Fidelity", STAGES) as progress:
-        result = check_picture(points[cells], data, progress, seed=seed, n_jobs=n_jobs)
+        result = check_fidelity(points[cells], data, progress, seed=seed, n_jobs=n_jobs)
     scores = np.full(adata.n_obs, np.nan, np.float32)
     scores[cells] = result.scores
     tables = {
@@ -151,8 +151,8 @@ def fidelity(
     }
 
     adata = copy_in_memory(adata) if copy else adata
-    write_check(adata, basis, CheckedPicture(scores, tables, groupby), truth.params | {"random_state": seed})
-    log.finished(start, f"{check_key_of(basis)!r} (adata.obs and adata.uns)")
+    write_fidelity(adata, basis, FidelityResult(scores, tables, groupby), truth.params | {"random_state": seed})
+    log.finished(start, f"{fidelity_key(basis)!r} (adata.obs and adata.uns)")
     return adata if copy else None
 
 
@@ -218,13 +218,13 @@ class _GroundTruth:
             check_spread(matrix, self.name)
         metric, knn_method = resolve_search((0, 0) if matrix is None else matrix.shape, self.metric, "auto")
         if self.reason:
-            log.say(f"Comparing {obsm_key!r} with {self.name}, {self.reason}")
+            log.notify(f"Comparing {obsm_key!r} with {self.name}, {self.reason}")
         graph = self._load_graph(obsm_key, matrix) if self.follows_graph else None
         return Data(matrix, metric, knn_method, self.minmax, graph), cells
 
     def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
         check_shape(source.values, source.slot)
-        is_wide = source.names is not None and source.n_columns > MOST_PANEL_VARIABLES
+        is_wide = source.names is not None and source.n_columns > MAX_PANEL_VARIABLES
         n_cells, cells = source.values.shape[0], None
         if is_lazy(source.values) and not is_wide:
             if (n_sampled := choose_sample_size(None, n_cells, lazy=not self.follows_graph)) < n_cells:
@@ -315,7 +315,7 @@ def _find_ground_truth(adata: AnnData, obsm_key: str, given: dict[str, Any]) -> 
         return truth
     source = find_source(adata)
     if source.params.get("use_rep") != obsm_key:
-        warn_if_passed_over(adata, source, takes_graph=False)
+        warn_if_input_ignored(adata, source, takes_graph=False)
     reason = f"as `scml_sc.tl.scml` would choose. If it was made from something else, {_USE_REP_REMEDY}."
     return _GroundTruth(source, **distance, reason=reason)
 

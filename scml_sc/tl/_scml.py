@@ -11,7 +11,7 @@ import scanpy as sc
 from .._assay import warn_if_unprepared
 from .._core import STARTS, Settings, is_metric
 from .._core.runtime import warn
-from .._core.search import LONGEST_LIST, Origin, StoredGraph
+from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
 from .._embedding import (
     Columns,
     Fit,
@@ -36,12 +36,12 @@ from .._select import (
     find_graph,
     find_source,
     is_lazy,
-    listing,
     load_representation,
+    quote_names,
     warn_if_components_are_new,
-    warn_if_passed_over,
+    warn_if_input_ignored,
 )
-from .._utils import check_not_backed, log, with_loaded_tables
+from .._utils import accepts_lazy_anndata, check_not_backed, log
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 _CELLS_INSPECTED = 2_000
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 @with_option_text
 def scml(
     adata: AnnData,
@@ -170,7 +170,7 @@ def scml(
         assert source is not None
         settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
         if use_rep is None and layer is None:
-            warn_if_passed_over(adata, source)
+            warn_if_input_ignored(adata, source)
 
     # Compute.
     if record is not None:
@@ -221,8 +221,8 @@ def _find_init_pos(adata: AnnData, init_pos: Any) -> Any:
         return init_pos
     if init_pos not in adata.obsm and f"X_{init_pos}" not in adata.obsm:
         raise ValueError(
-            f"`init_pos` must be one of {listing(STARTS)}, an array, or a key of `adata.obsm` ({listing(adata.obsm)}), "
-            f"not {init_pos!r}."
+            f"`init_pos` must be one of {quote_names(STARTS)}, an array, or a key of `adata.obsm` "
+            f"({quote_names(adata.obsm)}), not {init_pos!r}."
         )
     return coordinates(adata, init_pos)
 
@@ -253,10 +253,8 @@ def _check_graph(
             f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "
             f"{record.n_neighbors or graph.n_neighbors}. Drop `n_neighbors`."
         )
-    if graph.n_neighbors == LONGEST_LIST < (record.n_neighbors or 0):
-        warn(
-            f"The graph {record.key!r} has {record.n_neighbors} neighbours a cell, but at most {LONGEST_LIST} are used."
-        )
+    if graph.n_neighbors == MAX_STORED_NEIGHBORS < (record.n_neighbors or 0):
+        warn(f"The graph {record.key!r} has {record.n_neighbors} neighbours, but at most {graph.n_neighbors} are used.")
     return check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors}), graph
 
 

@@ -14,16 +14,16 @@ from numba.core import event
 from .._assay import warn_if_unprepared
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
-from .._core.runtime import Matrix, Seed, as_seed, resolve_seed, warn, whole_number
+from .._core.runtime import Matrix, Seed, as_seed, check_integer, resolve_seed, warn
 from .._estimator import SCML
-from .._select import check_classes, find_source, load_representation, obs_categories, warn_if_passed_over
-from .._utils import log, resolve_n_jobs, with_loaded_tables, with_shared_docs
+from .._select import check_classes, find_source, load_representation, obs_categories, warn_if_input_ignored
+from .._utils import accepts_lazy_anndata, log, resolve_n_jobs, with_shared_docs
 from ..metrics._clusterings import clustering_scores
 from ..metrics._distances import cosine, pair_distances
 
 
 @with_shared_docs
-@with_loaded_tables
+@accepts_lazy_anndata
 def sweep_k1(
     adata: AnnData,
     k1: int | Iterable[int],
@@ -84,7 +84,7 @@ def sweep_k1(
     for model in models.values():  # check every option before the first fit
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
     if use_rep is None and layer is None:
-        warn_if_passed_over(adata, source, takes_graph=False)
+        warn_if_input_ignored(adata, source, takes_graph=False)
     representation = load_representation(source, n_jobs)
     warn_if_unprepared(source)
 
@@ -117,7 +117,7 @@ def _check_k1(k1: Any, n_cells: int) -> list[int]:
     if not values:
         raise ValueError("`k1` is empty. Pass the values to try, such as [10, 20, 50].")
     for value in values:
-        whole_number("k1", value, 0)
+        check_integer("k1", value, 0)
         if value >= n_cells:
             raise ValueError(f"`k1={value}` must be less than the number of cells, {n_cells}. Pass smaller values.")
     return list(dict.fromkeys(map(int, values)))

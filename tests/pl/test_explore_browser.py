@@ -86,7 +86,7 @@ def dots(notebook):
     return np.reshape(ndimage.center_of_mass(pieces > 0, pieces, range(1, n_pieces + 1)), (-1, 2))[:, ::-1] + 0.5
 
 
-def places(notebook):
+def positions(notebook):
     """Return each cell's pixel, given the dots' left edge, top edge and width, and one scale for both axes."""
     browser.until(lambda: len(dots(notebook)) == len(POINTS), "a dot for each cell")
     found, upright = dots(notebook), POINTS * [1, -1]
@@ -109,12 +109,12 @@ def tooltip(notebook, place, name):
 
 
 def test_every_cell_appears_in_its_place_and_colour(notebook):
-    wait_for_colors(notebook, places(notebook), by_kind())
+    wait_for_colors(notebook, positions(notebook), by_kind())
     assert notebook.output.locator(".widget-html").last.inner_text().split() == ["kind", "B", "NK", "T", "NA"]
 
 
 def test_a_lasso_returns_the_cells_inside_it_and_outlasts_recolouring(notebook):
-    where = places(notebook)
+    where = positions(notebook)
     # A notched shape, in steps of the grid. No edge passes close to a cell.
     steps = np.array([(1.5, 1.5), (12.5, 1.5), (12.5, 4.5), (7.5, 4.5), (7.5, 9), (10, 11.5), (1.5, 11.5)])
     polygon = POINTS.min(axis=0) + 3 * steps
@@ -134,7 +134,7 @@ def test_a_lasso_returns_the_cells_inside_it_and_outlasts_recolouring(notebook):
 
 
 def test_the_box_and_python_recolour_and_a_wrong_name_changes_nothing(notebook):
-    where = places(notebook)
+    where = positions(notebook)
     notebook.type_color("ms4a1")
     wait_for_colors(notebook, where, by_number(CELLS.X[:, 1]))
     wait_for_text(notebook, "MS4A1")
@@ -152,13 +152,13 @@ def test_the_box_and_python_recolour_and_a_wrong_name_changes_nothing(notebook):
 
 
 def test_the_last_of_several_quick_colourings_is_drawn(notebook):
-    where = places(notebook)
+    where = positions(notebook)
     recolor = "for name in ['CD3E', None, 'score', 'kind'] * 3 + ['MS4A1']: widget.color = name"
     notebook.run(recolor)
     wait_for_colors(notebook, where, by_number(CELLS.X[:, 1]))
 
     notebook.show(f"widget = scml_sc.pl.explore(adata); display(widget)\n{recolor}")
-    wait_for_colors(notebook, places(notebook), by_number(CELLS.X[:, 1]))
+    wait_for_colors(notebook, positions(notebook), by_number(CELLS.X[:, 1]))
 
 
 def test_the_highest_value_lies_on_top(notebook):
@@ -173,19 +173,19 @@ def test_the_highest_value_lies_on_top(notebook):
 
 
 def test_dragging_pans_and_the_wheel_zooms_and_recolouring_keeps_the_view(notebook):
-    where = places(notebook)
+    where = positions(notebook)
     notebook.drag([(20, 20), (40, 25), (60, 30)])
-    browser.until(lambda: np.abs(places(notebook) - where - (40, 10)).max() < 2, "the pan")
+    browser.until(lambda: np.abs(positions(notebook) - where - (40, 10)).max() < 2, "the pan")
 
     notebook.page.mouse.wheel(0, 100)
-    browser.until(lambda: np.ptp(places(notebook)[:, 0]) < 0.95 * np.ptp(where[:, 0]), "the zoom")
-    where = places(notebook)
+    browser.until(lambda: np.ptp(positions(notebook)[:, 0]) < 0.95 * np.ptp(where[:, 0]), "the zoom")
+    where = positions(notebook)
     notebook.type_color("CD3E")
     wait_for_colors(notebook, where, by_number(CELLS.X[:, 0]))
 
 
 def test_hovering_names_the_cell_and_its_value(notebook):
-    where, names = places(notebook), CELLS.obs_names
+    where, names = positions(notebook), CELLS.obs_names
     missing = np.flatnonzero(CELLS.obs["kind"].isna())[0]
     assert tooltip(notebook, where[missing], names[missing]) == [names[missing], "NA"]
 
@@ -196,7 +196,7 @@ def test_hovering_names_the_cell_and_its_value(notebook):
 
 
 def test_html_in_names_and_labels_is_shown_as_text(notebook):
-    where = places(notebook)
+    where = positions(notebook)
     notebook.type_color(COLUMN)
     wait_for_text(notebook, COLUMN)
     wait_for_text(notebook, LABEL)

@@ -28,9 +28,9 @@ def layers(panel):
     return sorted((each for each in panel.collections if len(each.get_offsets())), key=lambda each: each.zorder)
 
 
-def colors_at(dots, places):
+def colors_at(dots, positions):
     found = dict(zip(map(tuple, np.float32(dots.get_offsets())), map(to_hex, dots.get_facecolors()), strict=True))
-    return [found[tuple(place)] for place in places]
+    return [found[tuple(place)] for place in positions]
 
 
 @pytest.mark.parametrize(("color", "title"), [(None, "kind_predicted"), ("kind", "kind")])

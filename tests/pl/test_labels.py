@@ -9,9 +9,9 @@ import pytest
 from scml_sc import pl, tl
 
 
-def populations(**places):
-    points = np.vstack(list(places.values()))
-    kinds = pd.Categorical(np.repeat(list(places), [len(each) for each in places.values()]))
+def populations(**positions):
+    points = np.vstack(list(positions.values()))
+    kinds = pd.Categorical(np.repeat(list(positions), [len(each) for each in positions.values()]))
     obs = pd.DataFrame({"kind": kinds}, np.arange(len(points)).astype(str))
     return anndata.AnnData(obs=obs, obsm={"X_scml": points})
 

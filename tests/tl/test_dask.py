@@ -85,7 +85,7 @@ def test_a_wide_lazy_x_is_never_read(sample_size):
 
 
 def test_a_large_lazy_input_is_sampled_unasked(monkeypatch):
-    monkeypatch.setattr(fitting, "MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr(fitting, "MAX_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "DEFAULT_SAMPLE_SIZE", 200)
     x, _ = blobs(501)
     assert "sample_size" not in SCML().fit(x).params_

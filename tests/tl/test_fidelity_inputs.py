@@ -170,7 +170,7 @@ def test_lazy_values_are_read_and_too_many_are_sampled(adata, monkeypatch):
     tl.fidelity(adata)
     assert adata.obs["scml_fidelity"].equals(expected)
 
-    monkeypatch.setattr("scml_sc._embedding.fitting.MOST_CELLS_LOADED", 500)
+    monkeypatch.setattr("scml_sc._embedding.fitting.MAX_CELLS_LOADED", 500)
     monkeypatch.setattr("scml_sc._embedding.fitting.DEFAULT_SAMPLE_SIZE", 400)
     spoil(adata)
     with pytest.warns(UserWarning, match=r"sample of 400.*600"):

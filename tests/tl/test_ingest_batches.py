@@ -38,8 +38,8 @@ def hits(adata):
 
 def assert_reaches(result, reference, targets):
     def spread(adata, label):
-        places = adata.obsm["X_scml"][adata.obs["label"] == label]
-        return np.median(np.linalg.norm(places - np.median(places, axis=0), axis=1))
+        positions = adata.obsm["X_scml"][adata.obs["label"] == label]
+        return np.median(np.linalg.norm(positions - np.median(positions, axis=0), axis=1))
 
     sizes, right = result.obs["label"].value_counts(), hits(result)
     spreads = [spread(result, label) / spread(reference, label) for label in sizes.index[sizes >= 150]]

@@ -159,7 +159,7 @@ def test_the_key_of_a_corrected_pca_makes_no_difference(simulate_counts, case):
         elif case == "PCs gone":
             del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
         said = []
-        with log.heard_by(said.append):
+        with log.redirect_notices(said.append):
             results.append(mapped(query, reference))
         assert accuracy(results[-1]) == 1
         if case == "corrected together":
@@ -305,9 +305,9 @@ def test_raw_counts_reach_a_picture_of_harmonys_pcs(by):
 
     result = mapped(query, reference, "label")
     assert accuracy(result, "label") > 0.92
-    places, is_b = result.obsm["X_scml"], result.obs["label"] == "B"
-    middles = [np.median(places[is_b & (result.obs["condition"] == name)], axis=0) for name in ("ctrl", "stim")]
-    assert np.linalg.norm(middles[0] - middles[1]) < 0.05 * np.ptp(places)
+    positions, is_b = result.obsm["X_scml"], result.obs["label"] == "B"
+    middles = [np.median(positions[is_b & (result.obs["condition"] == name)], axis=0) for name in ("ctrl", "stim")]
+    assert np.linalg.norm(middles[0] - middles[1]) < 0.05 * np.ptp(positions)
     own = mapped(counts[reference.obs_names], reference, "label")
     np.testing.assert_allclose(own.obsm["X_scml"], reference.obsm["X_scml"], atol=0.01)
 

@@ -34,8 +34,8 @@ def cytometry_reference(panel):
     return arcsinh(panel, cofactor=[1, 50, 150], copy=True)
 
 
-def as_embedded(reference, params, **described):
-    return StoredReference(reference, "X_scml", "scml", params, described, "adata_ref")
+def as_embedded(reference, params, **input_record):
+    return StoredReference(reference, "X_scml", "scml", params, input_record, "adata_ref")
 
 
 def count_rows(query, reference, **options):

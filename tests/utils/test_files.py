@@ -4,7 +4,7 @@ import struct
 import pytest
 from processes import posix_only
 
-from scml_sc._utils import draft_of
+from scml_sc._utils import temporary_path
 
 ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 
@@ -13,7 +13,7 @@ def write_both(folder):
     """Return a file that was written in place, and one that was renamed from a temporary path."""
     plain, renamed = folder / "plain", folder / "renamed"
     plain.write_text("")
-    with draft_of(renamed, ".temporary-") as temporary:
+    with temporary_path(renamed, ".temporary-") as temporary:
         temporary.write_text("")
         temporary.replace(renamed)
     assert set(folder.iterdir()) == {plain, renamed}

@@ -2,5 +2,3 @@
 
 from .cdc import DEFAULT_K, DEFAULT_RATIO, check_cdc_options, cluster_by_cdc, number_by_size
 from .kmeans import cluster_by_kmeans
-
-__all__ = ["DEFAULT_K", "DEFAULT_RATIO", "check_cdc_options", "cluster_by_cdc", "cluster_by_kmeans", "number_by_size"]

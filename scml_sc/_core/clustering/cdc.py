@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from ..runtime import Workers, kernel, subroutine, whole_number
+from ..runtime import Workers, check_integer, inline_kernel, kernel
 
 DIMENSIONS = range(2, 6)
 DEFAULT_K = 20
@@ -65,7 +65,7 @@ def cluster_by_cdc(
 
 def check_cdc_options(k: object, ratio: object, *, prefix: str = "") -> None:
     """Raise if `k` or `ratio` is invalid for any data. The message puts `prefix` before their names."""
-    whole_number(f"{prefix}k", k, 2)
+    check_integer(f"{prefix}k", k, 2)
     if not isinstance(ratio, Real) or not 0 < float(ratio) < 1:
         raise ValueError(
             f"CDC's `{prefix}ratio`, the share of internal points, must lie strictly between 0 and 1, not {ratio!r}."
@@ -228,7 +228,7 @@ def _link(
                     _merge(parent, other, root)
 
 
-@subroutine
+@inline_kernel
 def _distance_to_box(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     squared = 0.0
     for axis in range(len(point)):
@@ -237,7 +237,7 @@ def _distance_to_box(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> fl
     return np.sqrt(squared)
 
 
-@subroutine
+@inline_kernel
 def _merge(parent: np.ndarray, point: int, root: int) -> None:
     """Merge the cluster of `point` into that of `root`, with path compression."""
     while point != root and point != _UNASSIGNED:
@@ -278,7 +278,7 @@ def _hull_variances(directions: np.ndarray, corners: np.ndarray, planes: np.ndar
             n_facets = _add_cone(newest, corners, n_kept, visible, n_facets - n_kept)
 
 
-@subroutine
+@inline_kernel
 def _variance(values: np.ndarray) -> float:
     mean, variance = 0.0, 0.0
     for index in range(len(values)):
@@ -288,7 +288,7 @@ def _variance(values: np.ndarray) -> float:
     return variance
 
 
-@subroutine
+@inline_kernel
 def _fit_planes(
     points: np.ndarray,
     corners: np.ndarray,
@@ -330,7 +330,7 @@ def _fit_planes(
     return True
 
 
-@subroutine
+@inline_kernel
 def _remove_visible_facets(
     point: np.ndarray, corners: np.ndarray, planes: np.ndarray, n_facets: int, visible: np.ndarray
 ) -> int:
@@ -352,7 +352,7 @@ def _remove_visible_facets(
     return n_kept
 
 
-@subroutine
+@inline_kernel
 def _add_cone(apex: int, corners: np.ndarray, n_facets: int, visible: np.ndarray, n_visible: int) -> int:
     """Join `apex` to each ridge of only one visible facet. Return the number of facets, or -1 if out of room."""
     n_dims = corners.shape[1]

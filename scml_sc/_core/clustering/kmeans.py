@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..runtime import whole_number
+from ..runtime import check_integer
 from .cdc import number_by_size
 
 MAX_ITERATIONS = 200
@@ -18,7 +18,7 @@ def cluster_by_kmeans(points: np.ndarray, n_clusters: int, *, seed: int) -> np.n
     """Return the cluster of each point, numbered from 0 by descending size. The points must be finite."""
     from sklearn.cluster import KMeans
 
-    whole_number("n_clusters", n_clusters)
+    check_integer("n_clusters", n_clusters)
     sample = points
     if len(points) > MAX_CELLS_PER_START:
         sample = points[np.random.default_rng(seed).choice(len(points), MAX_CELLS_PER_START, replace=False)]

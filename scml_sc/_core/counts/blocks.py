@@ -81,7 +81,7 @@ def row_blocks(matrix: sparse.csr_array, size: int = _VALUES_PER_BLOCK) -> list[
 
 
 @dataclass(frozen=True)
-class Passes:
+class BlockRunner:
     """Runs functions over the blocks of a matrix, and reports progress. By default it uses the calling thread."""
 
     workers: Workers = field(default_factory=partial(Workers, 1))
@@ -98,6 +98,6 @@ class Passes:
         """Return the result of `function` for each block of rows."""
         return list(self.map(function, row_blocks(matrix)))
 
-    def quiet(self) -> Passes:
+    def quiet(self) -> BlockRunner:
         """Return a copy that reports no progress, for a pass that is only a small part of its stage."""
-        return Passes(self.workers)
+        return BlockRunner(self.workers)

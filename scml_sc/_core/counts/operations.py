@@ -6,23 +6,23 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime import kernel
-from .blocks import Block, Passes, row_blocks, row_ranges
+from .blocks import Block, BlockRunner, row_blocks, row_ranges
 
 _N_CACHED_COUNTS = 64
 
 
-def row_sums(matrix: sparse.csr_array, columns: np.ndarray, passes: Passes) -> np.ndarray:
+def row_sums(matrix: sparse.csr_array, columns: np.ndarray, runner: BlockRunner) -> np.ndarray:
     """Sum each row over a mask of columns. The result is exactly that of dropping the other columns first."""
     weights, sums = columns.astype(np.float64), np.empty(matrix.shape[0])
 
     def add(block: Block) -> None:
         sums[block.rows] = block.to_csr() @ weights
 
-    passes.over(matrix, add)
+    runner.over(matrix, add)
     return sums
 
 
-def count_nonzero(matrix: sparse.csr_array, passes: Passes) -> np.ndarray:
+def count_nonzero(matrix: sparse.csr_array, runner: BlockRunner) -> np.ndarray:
     """Count the non-zero values in each row."""
     counts = np.diff(matrix.indptr).astype(np.int32)
 
@@ -30,31 +30,31 @@ def count_nonzero(matrix: sparse.csr_array, passes: Passes) -> np.ndarray:
         zeros = np.flatnonzero(matrix.data[block.stored] == 0)
         counts[block.rows] -= np.diff(np.searchsorted(zeros, block.pointers().astype(np.intp)))
 
-    passes.over(matrix, subtract_stored_zeros)
+    runner.over(matrix, subtract_stored_zeros)
     return counts
 
 
-def column_sums(matrix: sparse.csr_array, factors: np.ndarray, passes: Passes) -> np.ndarray:
+def column_sums(matrix: sparse.csr_array, factors: np.ndarray, runner: BlockRunner) -> np.ndarray:
     """Multiply each row by its factor, and return the columns' number of non-zeros, sum, and sum of squares."""
-    return np.asarray(sum(passes.map(lambda block: _block_sums(block, factors[block.rows]), row_blocks(matrix)))).T
+    return np.asarray(sum(runner.map(lambda block: _block_sums(block, factors[block.rows]), row_blocks(matrix)))).T
 
 
 def column_moments(
-    matrix: sparse.csr_array, passes: Passes, *, rows: np.ndarray | None = None, factors: np.ndarray | None = None
+    matrix: sparse.csr_array, runner: BlockRunner, *, rows: np.ndarray | None = None, factors: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's mean and unbiased variance over a mask of `rows`, each scaled by its factor."""
     factors = np.ones(matrix.shape[0]) if factors is None else factors
     if rows is None:
-        n_rows, (_, sums, squares) = matrix.shape[0], column_sums(matrix, factors, passes)
+        n_rows, (_, sums, squares) = matrix.shape[0], column_sums(matrix, factors, runner)
     else:
-        n_rows, (_, sums, squares) = rows.sum(), _sums_of_rows(matrix, np.flatnonzero(rows), factors, passes)
+        n_rows, (_, sums, squares) = rows.sum(), _sums_of_rows(matrix, np.flatnonzero(rows), factors, runner)
     mean = sums / n_rows
     variance = (squares - n_rows * mean**2) / (n_rows - 1)
     variance[variance <= 1e-12 * mean**2] = 0  # a constant column, up to rounding
     return mean, variance
 
 
-def _sums_of_rows(matrix: sparse.csr_array, rows: np.ndarray, factors: np.ndarray, passes: Passes) -> np.ndarray:
+def _sums_of_rows(matrix: sparse.csr_array, rows: np.ndarray, factors: np.ndarray, runner: BlockRunner) -> np.ndarray:
     """Return `column_sums` of the given rows. Only those are read, so all batches together cost one pass."""
 
     def add(span: slice) -> np.ndarray:
@@ -62,7 +62,7 @@ def _sums_of_rows(matrix: sparse.csr_array, rows: np.ndarray, factors: np.ndarra
         return _block_sums(Block(matrix[selected], slice(0, len(selected))), factors[selected])
 
     pointers = np.append(0, np.cumsum(matrix.indptr[rows + 1] - matrix.indptr[rows], dtype=np.int64))
-    return np.asarray(sum(passes.quiet().map(add, row_ranges(pointers)))).T
+    return np.asarray(sum(runner.quiet().map(add, row_ranges(pointers)))).T
 
 
 def _block_sums(block: Block, factors: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def size_factors(totals: np.ndarray, target_sum: float) -> np.ndarray:
     return target_sum / np.where(totals > 0, totals, 1)
 
 
-def log_normalize(counts: sparse.csr_array, factors: np.ndarray, passes: Passes) -> sparse.csr_array:
+def log_normalize(counts: sparse.csr_array, factors: np.ndarray, runner: BlockRunner) -> sparse.csr_array:
     """Return log1p(counts * factors) in float32. It shares its index arrays with `counts`."""
     data = np.empty(counts.nnz, np.float32)
 
@@ -97,7 +97,7 @@ def log_normalize(counts: sparse.csr_array, factors: np.ndarray, passes: Passes)
         cached = np.empty(_N_CACHED_COUNTS, np.float32)
         _log_rows(block.values(), block.pointers(), factors[block.rows], cached, data[block.stored])
 
-    passes.over(counts, fill)
+    runner.over(counts, fill)
     return sparse.csr_array((data, counts.indices, counts.indptr), shape=counts.shape)
 
 
@@ -121,7 +121,7 @@ def _log_rows(
                     cached[slot] = logged[entry]
 
 
-def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, passes: Passes) -> sparse.csr_array:
+def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, runner: BlockRunner) -> sparse.csr_array:
     """Copy the rows and columns that two masks select. A first pass finds the size, so the second writes in place."""
     rows, columns = np.array(rows), np.array(columns)  # a read-only mask from pandas would compile the kernel again
     lengths = np.zeros(matrix.shape[0], np.int64)
@@ -134,7 +134,7 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, p
     def measure(block: Block) -> None:
         mark(block)
 
-    passes.quiet().over(matrix, measure)
+    runner.quiet().over(matrix, measure)
     starts = np.append(0, np.cumsum(lengths))
     data, indices = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], matrix.indices.dtype)
     renumbered = (np.cumsum(columns) - 1).astype(indices.dtype)
@@ -145,7 +145,7 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, p
         matrix.data[block.stored].take(entries, out=data[target], mode="clip")
         renumbered.take(matrix.indices[block.stored].take(entries), out=indices[target], mode="clip")
 
-    passes.over(matrix, copy)
+    runner.over(matrix, copy)
     pointers = starts[np.append(True, rows)].astype(matrix.indptr.dtype)
     return sparse.csr_array((data, indices, pointers), shape=(int(rows.sum()), int(columns.sum())))
 

@@ -4,5 +4,3 @@ from .density import target_spacing
 from .global_map import fit_global_map
 from .optimizer import lay_out_landmarks, refine
 from .tuning import Tuning
-
-__all__ = ["Tuning", "fit_global_map", "lay_out_landmarks", "refine", "target_spacing"]

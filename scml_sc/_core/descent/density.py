@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Workers, kernel, subroutine
+from ..runtime import Workers, inline_kernel, kernel
 from ..search import N_NEIGHBORS, Neighbors
 from .tuning import Tuning
 
@@ -132,7 +132,7 @@ def _measure_log_spacing(layout: np.ndarray, rng: np.random.Generator, workers: 
     return spacing
 
 
-@subroutine
+@inline_kernel
 def _bin_hash(layout: np.ndarray, point: int, grid: np.ndarray, size: int) -> np.uint64:
     """Return the hash of a point's bin. `grid` holds the number of smallest bins per unit, and then the shift."""
     key = np.uint64(0)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from ..landmark import PairRepulsion, Strength
-from ..runtime import Workers, chunked, kernel, subroutine
+from ..runtime import Workers, chunked, inline_kernel, kernel
 from ..simd import LANES, plane_springs
 from .tuning import Energy
 
@@ -195,7 +195,7 @@ def _bounds(layout: np.ndarray) -> tuple[float, float, float, float]:
     return left, right, bottom, top
 
 
-@subroutine
+@inline_kernel
 def _locate(coordinate: np.float32, origin: np.float32, per_unit: np.float32) -> tuple[np.uint32, np.float32]:
     """Return the grid node below a coordinate, and the fraction of the way to the next node."""
     position = (coordinate - origin) * per_unit

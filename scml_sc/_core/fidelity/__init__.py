@@ -1,16 +1,4 @@
 """Find where an embedding, ours or any other, misrepresents the data. Start with `check`."""
 
-from .check import DOUBTFUL, STAGES, Data, check_picture
+from .check import DOUBTFUL, STAGES, Data, check_fidelity
 from .findings import Finding, Pairs, count_broken_necks, find_islands, mutual_pairs
-
-__all__ = [
-    "DOUBTFUL",
-    "STAGES",
-    "Data",
-    "Finding",
-    "Pairs",
-    "check_picture",
-    "count_broken_necks",
-    "find_islands",
-    "mutual_pairs",
-]

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime import Context, Matrix, Observer, Workers
-from ..search import N_NEIGHBORS, RowMapping, StoredGraph, TreeSearch, list_overlaps, searched_lists, stored_lists
+from ..search import (
+    N_NEIGHBORS,
+    RowMapping,
+    StoredGraph,
+    TreeSearch,
+    find_neighbors,
+    list_overlaps,
+    neighbors_from_graph,
+)
 from .findings import Bins, Finding, Side, distant_mutual_pairs, find_contacts, find_gaps, mutual_pairs, to_unit_frame
 from .similarity import Microclusters
 
@@ -41,7 +49,7 @@ class CheckResult(NamedTuple):
     contacts: list[Finding]
 
 
-def check_picture(embedding: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> CheckResult:
+def check_fidelity(embedding: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> CheckResult:
     """Compare the first two dimensions of a finite embedding with the data."""
     with Workers(n_jobs, observer.heartbeat) as workers:
         context = Context(seed, workers, observer)
@@ -50,10 +58,10 @@ def check_picture(embedding: np.ndarray, data: Data, observer: Observer, *, seed
 
 def _data_neighbors(data: Data, context: Context) -> tuple[RowMapping, np.ndarray]:
     if data.graph is None:
-        search = partial(searched_lists, minmax=data.minmax, metric=data.metric, knn_method=data.knn_method)
+        search = partial(find_neighbors, minmax=data.minmax, metric=data.metric, knn_method=data.knn_method)
         found = search(data.matrix, context, k1=0, n_neighbors=N_NEIGHBORS)
     else:
-        found = stored_lists(data.graph, data.matrix, data.metric, context)
+        found = neighbors_from_graph(data.graph, data.matrix, data.metric, context)
     return found.origins, np.ascontiguousarray(found.neighbors.indices[:, :N_NEIGHBORS])
 
 
@@ -64,7 +72,7 @@ def _check(embedding: np.ndarray, origins: RowMapping, indices: np.ndarray, cont
     wait_for_clusters = workers.start(partial(Microclusters.fit, in_data, shared, mutual))
 
     # A duplicate row has the same neighbours in the data, but an embedding may put it elsewhere. Such rows come last.
-    duplicates = np.flatnonzero(origins.twins != np.arange(len(embedding)))
+    duplicates = np.flatnonzero(origins.duplicates != np.arange(len(embedding)))
     rows = np.concatenate([origins.rows, duplicates])
     xy = np.clip(to_unit_frame(embedding)[rows], -_MAX_COORDINATE, _MAX_COORDINATE)
     xy += context.rng("ties").uniform(0, _JITTER, xy.shape)

@@ -5,22 +5,3 @@ from .layout import PairRepulsion, Strength, minimize_divergence
 from .placement import nearest_landmarks, neighbor_means, optimal_scales, place_by_clle, place_cells
 from .sampling import sample_landmarks
 from .start import classical_scaling, scale_to_radius, start_layout
-
-__all__ = [
-    "PairRepulsion",
-    "Strength",
-    "aggregate",
-    "classical_scaling",
-    "gaussian_affinities",
-    "landmark_search",
-    "minimize_divergence",
-    "nearest_landmarks",
-    "neighbor_means",
-    "optimal_scales",
-    "place_by_clle",
-    "place_cells",
-    "sample_landmarks",
-    "scale_to_radius",
-    "start_layout",
-    "without_diagonal",
-]

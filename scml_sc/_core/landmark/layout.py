@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Context, Workers, chunked, kernel, subroutine
+from ..runtime import Context, Workers, chunked, inline_kernel, kernel
 from ..simd import bits_of, float_of
 from .affinities import without_diagonal
 
@@ -123,7 +123,7 @@ class PairRepulsion:
         return float(self._kernel_sums.sum(dtype=np.float64))
 
 
-@subroutine
+@inline_kernel
 def _log(value: np.float32) -> np.float32:
     """Return the logarithm of a value of at least 1, to float32 precision, in a form that vectorises."""
     exponent = (bits_of(value) - np.int32(0x3F3504F3)) >> np.int32(23)  # leaves a mantissa within √2 of 1

@@ -11,7 +11,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..runtime import Matrix, Workers
-from .batch_effect import CELLS_JUDGED, FEWEST_CELLS, Clusters, Correction, ShiftScore, fit_correction, score_shift
+from .batch_effect import (
+    MAX_CELLS_SCORED,
+    MIN_BATCH_SIZE,
+    Clusters,
+    Correction,
+    ShiftScore,
+    fit_correction,
+    score_shift,
+)
 from .index import ReferenceIndex
 
 # The other metrics compare sets or distributions, which a shift would destroy.
@@ -31,7 +39,7 @@ class Alignment:
     """Transforms query rows into points that can be searched in the reference's index."""
 
     index: ReferenceIndex
-    inflation: Inflation | None = None
+    unshrink: ShrinkageCorrection | None = None
     #: The correction of each batch, or None for a batch that is left unchanged.
     corrections: Sequence[Correction | None] = ()
     #: For each batch, True if it is left unchanged because it could be either shifted or another cell type.
@@ -49,7 +57,7 @@ class Alignment:
         Novelty is measured before the shrinkage is undone, since that also amplifies noise and would hide new types.
         """
         uncorrected = self.index.transform(matrix)
-        points = self.index.transform(self.inflation(matrix)) if self.inflation else uncorrected
+        points = self.index.transform(self.unshrink(matrix)) if self.unshrink else uncorrected
         if batches is None or not any(self.corrections):
             return points, uncorrected
         corrected, for_novelty = points.copy(), uncorrected.copy()
@@ -57,13 +65,13 @@ class Alignment:
             if correction := self.corrections[batch]:
                 rows = np.flatnonzero(batches == batch)
                 corrected[rows] = correction.apply(points[rows])
-                if not self.inflation:
+                if not self.unshrink:
                     for_novelty[rows] = correction.apply_uniform_part(uncorrected[rows])
         return corrected, for_novelty
 
     def evidence(self, sample: Matrix) -> ShiftScore:
         """Score how far a sample of rows, in random order, is shifted against the reference."""
-        if not self.can_shift or sample.shape[0] < FEWEST_CELLS:
+        if not self.can_shift or sample.shape[0] < MIN_BATCH_SIZE:
             return ShiftScore()
         return score_shift(self.index, Clusters.fit(self.index.space.points), self(sample)[0])
 
@@ -91,7 +99,7 @@ class Alignment:
 
     def usual_novelty(self, sample: Matrix, batch: int) -> float:
         """Return the median novelty of a batch's rows after the full correction."""
-        sample = sample[:CELLS_JUDGED]
+        sample = sample[:MAX_CELLS_SCORED]
         points = self(sample, np.full(sample.shape[0], batch))[0]
         return float(np.median(self.index.novelty(self.index.search(points))))
 
@@ -118,7 +126,7 @@ def shrinkage_factors(variance: np.ndarray, total_variance: float, n_genes: int,
     return spikes / observed
 
 
-class Inflation:
+class ShrinkageCorrection:
     """Divides PC scores by their `shrinkage_factors`, except in rows that are cells of the reference itself."""
 
     def __init__(self, reference: np.ndarray, factors: np.ndarray) -> None:

@@ -15,11 +15,11 @@ import numpy as np
 from .index import TINY, ReferenceIndex
 
 #: A smaller batch is neither tested for a shift nor corrected.
-FEWEST_CELLS = 20
+MIN_BATCH_SIZE = 20
 #: The number of a batch's cells that are used to test for a shift.
-CELLS_JUDGED = 500
+MAX_CELLS_SCORED = 500
 #: The number of a batch's cells that are used to fit its correction.
-CELLS_FITTED = 5_000
+MAX_CELLS_FITTED = 5_000
 
 _MAX_CLUSTERS, _MIN_CELLS_PER_CLUSTER, _MAX_CELLS_CLUSTERED = 50, 20, 5_000
 _KMEANS_ITERATIONS = 6
@@ -120,7 +120,7 @@ def score_shift(index: ReferenceIndex, clusters: Clusters, points: np.ndarray) -
     Unshifted cells scatter around their reference neighbours in all directions, and shifted cells all lie to one side.
     So the score is the cosine between a cell's residual and those of the other query cells in its cluster.
     """
-    points = points[:CELLS_JUDGED]
+    points = points[:MAX_CELLS_SCORED]
     neighbors = index.search(points)
     directions = index.residuals(points, neighbors).astype(np.float64)
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), TINY)

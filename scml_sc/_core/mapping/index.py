@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..landmark import neighbor_means
 from ..runtime import Matrix, Workers
-from ..search import OWN_METRICS, Neighbors, PivotSearch, Scaling, Search, first_twins, make_space, wide_projection
+from ..search import OWN_METRICS, Neighbors, PivotSearch, Scaling, Search, first_duplicates, make_space, wide_projection
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class ReferenceIndex:
         self._scaling = _fit_scaling(ordered, metric, bounds)
         points = self._scaling.apply(ordered, workers)
         del ordered
-        distinct, point_of = np.unique(first_twins(points, workers), return_inverse=True)
+        distinct, point_of = np.unique(first_duplicates(points, workers), return_inverse=True)
         self.point_of_row, self.row_of_point = point_of[np.argsort(order)], order[distinct]
         points = points[distinct] if len(distinct) < len(order) else points
 

@@ -108,23 +108,23 @@ class Mapper:
         matrix: Matrix,
         batches: np.ndarray | None,
         alignment: Alignment,
-        ballots: Sequence[sparse.csr_array],
+        one_hot_labels: Sequence[sparse.csr_array],
         workers: Workers,
     ) -> list[np.ndarray]:
-        """Return the coordinates, the novelty, and then label codes and confidences for each of `ballots`."""
+        """Return the coordinates, the novelty, and then label codes and confidences for each of `one_hot_labels`."""
 
         def annotate_chunk(start: int, stop: int) -> list[np.ndarray]:
             points, for_novelty = alignment(matrix[start:stop], None if batches is None else batches[start:stop])
             neighbors = self.known.search(points)
             novelty = self.known.novelty(neighbors if for_novelty is points else self.known.search(for_novelty))
             weights = self.known.weights(neighbors, discounts_hubs=self._discounts_hubs)
-            votes = [column for labels in ballots for column in _vote(neighbors.indices, weights, labels)]
+            votes = [column for labels in one_hot_labels for column in _vote(neighbors.indices, weights, labels)]
             return [self._place(neighbors, weights), novelty, *votes]
 
         chunks = workers.map(annotate_chunk, matrix.shape[0], even_chunk(matrix.shape[0], _QUERIES_PER_CHUNK))
         return [np.concatenate(column) for column in zip(*chunks, strict=True)]
 
-    def ballots(self, codes: np.ndarray) -> sparse.csr_array:
+    def one_hot_labels(self, codes: np.ndarray) -> sparse.csr_array:
         """One-hot encode the reference's label codes (-1 is missing). Duplicate rows are averaged into one point."""
         rows = np.flatnonzero(codes >= 0)
         points = self.known.point_of_row[rows]

@@ -54,19 +54,19 @@ def _count_nonfinite_rows(matrix: Matrix) -> int:
     return int((~np.isfinite(stored)).any(axis=1).sum())
 
 
-def is_whole(value: Any) -> bool:
+def is_integer_value(value: Any) -> bool:
     """Return True if `value` is a Python or NumPy integer, and not a boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+def check_integer(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     """Return the option `name` if it is a whole number within its range."""
-    if not (is_whole(value) and least <= value <= most):
+    if not (is_integer_value(value) and least <= value <= most):
         raise ValueError(f"`{name}` must be a whole number {_describe_range(least, most)}, not {value!r}.")
     return int(value)
 
 
-def real_number(name: str, value: Any, least: float, most: float = np.inf) -> float:
+def check_real(name: str, value: Any, least: float, most: float = np.inf) -> float:
     """Return the option `name` if it is a finite number within its range."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if not (np.isfinite(number) and least <= number <= most):
@@ -84,7 +84,7 @@ def resolve_seed(random_state: Any) -> int:
         return int(np.random.default_rng(random_state).integers(2**63))
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31 - 1))
-    if not is_whole(random_state) or random_state < 0:
+    if not is_integer_value(random_state) or random_state < 0:
         raise ValueError(
             f"`random_state` must be a whole number that is not negative, a NumPy generator or None, "
             f"not {random_state!r}."
@@ -94,7 +94,7 @@ def resolve_seed(random_state: Any) -> int:
 
 def resolve_jobs(n_jobs: Any) -> int:
     """Check `n_jobs`. None means one thread, as in scikit-learn."""
-    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
+    if n_jobs is not None and (not is_integer_value(n_jobs) or n_jobs == 0):
         raise ValueError(f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}.")
     return int(n_jobs or 1)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime import Workers, even_chunk, kernel, subroutine
+from ..runtime import Workers, even_chunk, inline_kernel, kernel
 from ..simd import LANES, TILE_QUERIES, bits_of, distance_tile, float_of, lowest_bit
 
 # Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
@@ -179,7 +179,7 @@ def _assign_lanes(buckets: np.ndarray, next_lane: np.ndarray, rows: np.ndarray) 
         next_lane[buckets[row]] += 1
 
 
-@subroutine
+@inline_kernel
 def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
     """Move a query's k smallest keys to the front, the largest of them last (quickselect, without branches)."""
     low, high = 0, keys.shape[1] - 1

@@ -39,7 +39,7 @@ class NeighborResult(NamedTuple):
     graph: Callable[[EdgeWeighting], sparse.csr_array]
 
 
-def searched_lists(
+def find_neighbors(
     matrix: Matrix, context: Context, *, minmax: bool, metric: str, knn_method: str, k1: int, n_neighbors: int | None
 ) -> NeighborResult:
     """Return the distinct cells of a matrix and their neighbours. A plus marks what the paper does not do."""

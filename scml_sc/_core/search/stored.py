@@ -21,12 +21,12 @@ from .index import Neighbors, keep_nearest
 from .lists import NeighborResult
 from .neighbors import locality_order
 from .spaces import DenseSpace, Space, make_space, wide_projection
-from .working_copy import RowMapping, Scaling, first_twins
+from .working_copy import RowMapping, Scaling, first_duplicates
 
 _MIN_RELATIVE_WEIGHT = 1 / 500  # of a cell's strongest edge; UMAP never samples a weaker one either
 _MAX_EDGES_PER_NEIGHBOR = 8
 # Landmark sampling and the global map need about 15 neighbours, so a sparser graph is extended.
-_MIN_STORED_NEIGHBORS, LONGEST_LIST = 15, 200
+_MIN_STORED_NEIGHBORS, MAX_STORED_NEIGHBORS = 15, 200
 _CELLS_CHECKED = 256
 # A graph was built from a space if it finds the first neighbour of 60% of cells there, and is a plain kNN graph
 # if its recall is 87%. An approximate search reaches 90% or more, and an unrelated graph about 10%.
@@ -68,7 +68,7 @@ class StoredGraph:
         np.maximum.at(strongest, rows, data)
         kept = data > _MIN_RELATIVE_WEIGHT * strongest[rows]
         degree = int(np.median(np.bincount(rows[kept], minlength=graph.shape[0])))
-        n_neighbors = int(np.clip(min(n_neighbors or degree + 1, degree + 1), 2, LONGEST_LIST))
+        n_neighbors = int(np.clip(min(n_neighbors or degree + 1, degree + 1), 2, MAX_STORED_NEIGHBORS))
         if degree > _MAX_EDGES_PER_NEIGHBOR * n_neighbors:  # a dense kernel: keep the strongest edges of each cell
             kept[np.lexsort((-data, rows))[np.arange(len(rows)) - graph.indptr[rows] >= n_neighbors]] = False
         ends = np.concatenate([[0], np.cumsum(kept)])[graph.indptr].astype(graph.indptr.dtype)
@@ -77,7 +77,7 @@ class StoredGraph:
 
     @property
     def width(self) -> int:
-        """The number of neighbours that `stored_lists` returns for each cell."""
+        """The number of neighbours that `neighbors_from_graph` returns for each cell."""
         return min(max(self.n_neighbors, _MIN_STORED_NEIGHBORS), self.edges.shape[0])
 
     def compared_with(self, matrix: Matrix, metric: str) -> Self:
@@ -118,7 +118,7 @@ def _space_of_rows(matrix: Matrix, rows: np.ndarray, metric: str) -> Space:
     return make_space(points, metric, "exact")
 
 
-def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context: Context) -> NeighborResult:
+def neighbors_from_graph(graph: StoredGraph, matrix: Matrix | None, metric: str, context: Context) -> NeighborResult:
     """Return the graph's neighbours and a space that agrees with them, with neighbours close in memory."""
     context.begin("preparing")
     workers = context.workers
@@ -126,7 +126,7 @@ def stored_lists(graph: StoredGraph, matrix: Matrix | None, metric: str, context
         points, first_equal = _steps_from_pivots(graph.edges, context), np.arange(graph.edges.shape[0])
     else:
         points = Scaling.fit(matrix, minmax=False, metric=metric).apply(matrix, workers)
-        first_equal = first_twins(points, workers)  # duplicates keep their edges, but end at the same coordinates
+        first_equal = first_duplicates(points, workers)  # duplicates keep their edges, but end at the same coordinates
         if projection := wide_projection(points, "approximate", workers):
             points = projection.apply(points, workers)
     if graph.origin is Origin.SEARCHED:

@@ -97,7 +97,7 @@ def _nonzero(divisors: np.ndarray) -> np.ndarray:
     return np.where(divisors > 0, divisors, 1)
 
 
-def first_twins(points: Matrix, workers: Workers) -> np.ndarray:
+def first_duplicates(points: Matrix, workers: Workers) -> np.ndarray:
     """Return, for each row of a scaled copy, the index of the first row that equals it."""
     rng = np.random.default_rng(0)
     first_equal = np.arange(points.shape[0])
@@ -151,17 +151,17 @@ class RowMapping:
     #: The input row of each cell.
     rows: np.ndarray
     #: For each input row, the first row that equals it.
-    twins: np.ndarray
+    duplicates: np.ndarray
 
     def take(self, order: np.ndarray) -> RowMapping:
         """Return the mapping after the cells are put into this order."""
-        return RowMapping(self.rows[order], self.twins)
+        return RowMapping(self.rows[order], self.duplicates)
 
     def cells(self) -> np.ndarray:
         """Return the cell of each input row. Duplicate rows share one."""
-        cell_of_row = np.empty(len(self.twins), np.int64)
+        cell_of_row = np.empty(len(self.duplicates), np.int64)
         cell_of_row[self.rows] = np.arange(len(self.rows))
-        return cell_of_row[self.twins]
+        return cell_of_row[self.duplicates]
 
     def coordinates(self, layout: np.ndarray) -> np.ndarray:
         """Return the coordinates of each input row, given those of the cells."""
@@ -171,7 +171,7 @@ class RowMapping:
 def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, RowMapping]:
     """Return a scaled float32 copy without duplicate rows, and the mapping back to the input."""
     points = scaling.apply(matrix, workers)
-    first_equal = first_twins(points, workers)
+    first_equal = first_duplicates(points, workers)
     rows = np.flatnonzero(first_equal == np.arange(len(first_equal)))
     if len(rows) < 2:
         raise ValueError(

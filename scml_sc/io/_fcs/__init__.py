@@ -2,5 +2,3 @@
 
 from .read import read_fcs
 from .write import write_fcs
-
-__all__ = ["read_fcs", "write_fcs"]

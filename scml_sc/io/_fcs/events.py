@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._assay import detect, is_compensated_name, is_marker
-from ..._select import listing
+from ..._select import quote_names
 from .layout import Channel, Layout
 
 _BLOCK_VALUES = 2**18
@@ -55,7 +55,9 @@ def scaling_notes(layout: Layout) -> list[str]:
     if any(map(_is_time, layout.channels)) and _time_step(layout) is None:
         notes.append(f"$TIMESTEP is {layout.keywords['timestep']!r}, so time is left as stored")
     if names := [channel.name for channel in layout.channels if channel.decades and not channel.is_integer]:
-        notes.append(f"floating-point channels cannot be log-amplified ($PnE), so {listing(names)} are left as stored")
+        notes.append(
+            f"floating-point channels cannot be log-amplified ($PnE), so {quote_names(names)} are left as stored"
+        )
     return notes
 
 
@@ -209,7 +211,7 @@ def _named_columns(layout: Layout, names: list[str], subject: str) -> list[int]:
     position |= {channel.marker: i for i, channel in enumerate(layout.channels)}
     position |= {channel.name: i for i, channel in enumerate(layout.channels)}
     if unknown := [name for name in names if not name or name not in position]:
-        raise ValueError(f"{subject} names channels that it does not have: {listing(unknown)}")
+        raise ValueError(f"{subject} names channels that it does not have: {quote_names(unknown)}")
     if len({position[name] for name in names}) < len(names):
         raise ValueError(f"{subject} names a channel twice, and cannot be inverted")
     return [position[name] for name in names]

@@ -15,9 +15,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._assay import is_marker
-from ..._core.runtime import warn, whole_number
-from ..._select import has_isotope, listing, unique_names
-from ..._utils import FCS_SUFFIXES, log, note_sources
+from ..._core.runtime import check_integer, warn
+from ..._select import has_isotope, quote_names, unique_names
+from ..._utils import FCS_SUFFIXES, log, record_sources
 from .events import (
     SpilloverPlan,
     fits_float32,
@@ -95,7 +95,7 @@ def read_fcs(
     if raw and compensate:
         raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
     if not isinstance(dataset, bool | None):
-        whole_number("dataset", dataset, 0)
+        check_integer("dataset", dataset, 0)
     if join not in ("exact", "inner"):
         raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
     # `io.read` passes "auto", which compensates only the files that need it.
@@ -127,7 +127,7 @@ def read_fcs(
     is_compensated = bool({"applied", "already"} & set(states))
     record = _make_uns(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
     adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
-    note_sources(adata, paths)
+    record_sources(adata, paths)
     if compensate == "auto":
         _report_compensation(layouts, states)
     _warn_once(layouts, plans, raw=raw)
@@ -138,13 +138,13 @@ def read_fcs(
 def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
     names = np.array([layout.path.name for layout in layouts])
     if "applied" in states:
-        log.say(
-            f"Compensated {listing(names[states == 'applied'], 5)} for spillover. `compensate=False` turns that off."
+        log.notify(
+            f"Compensated {quote_names(names[states == 'applied'], 5)} for spillover. `compensate=False` skips that."
         )
         for layout in compress(layouts, states == "none"):
             layout.notes.append("there is no spillover matrix, unlike in the other files, so nothing was compensated")
     if "already" in states:
-        log.say(f"The events of {listing(names[states == 'already'], 5)} are compensated already.")
+        log.notify(f"The events of {quote_names(names[states == 'already'], 5)} are compensated already.")
 
 
 def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -168,7 +168,7 @@ def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]
     if not files:
         raise ValueError("The list of FCS files is empty. Pass at least one file or folder.")
     if repeated := [path for path, n in Counter(path.resolve() for path in files).items() if n > 1]:
-        raise ValueError(f"These files were given more than once: {listing(repeated)}. List each of them once.")
+        raise ValueError(f"These files were given more than once: {quote_names(repeated)}. List each of them once.")
     return files
 
 
@@ -188,7 +188,7 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
     differences = []
     for sample, panel in zip(samples, panels, strict=True):
         lacks, adds = [name for name in panels[0] if name not in panel], [n for n in panel if n not in panels[0]]
-        parts = [f"{verb} {listing(names)}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
+        parts = [f"{verb} {quote_names(names)}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
         if parts:
             differences.append(f"{sample!r} {'; it '.join(parts)}")
     if not shared or (differences and join == "exact"):
@@ -256,4 +256,4 @@ def _warn_once(layouts: list[Layout], plans: list[SpilloverPlan], *, raw: bool) 
         for note in filter(None, [*layout.notes, plan.note, *([] if raw else scaling_notes(layout))]):
             files[note].append(layout.path.name)
     if files:
-        warn(" ".join(f"In {listing(names)}, {note}." for note, names in files.items()))
+        warn(" ".join(f"In {quote_names(names)}, {note}." for note, names in files.items()))

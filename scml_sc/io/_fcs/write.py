@@ -17,8 +17,8 @@ from scipy import sparse
 
 from ..._assay import INTENSITIES_LAYER, applied_cofactors, detect
 from ..._core.runtime import warn
-from ..._select import computed, get_matrix, layer_names, listing, unique_names
-from ..._utils import with_loaded_tables, writing_whole
+from ..._select import compute_if_dask, get_matrix, layer_names, quote_names, unique_names
+from ..._utils import accepts_lazy_anndata, atomic_write
 from .._export import plan_export
 from .events import APPLIED_KEYWORD, MATRIX_KEYWORDS
 from .layout import HEADER_SIZE, RESULT_KEYWORD, format_text, is_standard
@@ -34,7 +34,7 @@ _STORAGE_KEYWORD = re.compile(
 )
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def write_fcs(
     adata: AnnData,
     path: str | os.PathLike[str],
@@ -81,7 +81,7 @@ def write_fcs(
         columns = [name for name, column in adata.obs.items() if _is_label(column, str(name), per_sample=per_sample)]
     table, files = plan_export(adata, path, (".fcs",), basis, columns, per_sample=per_sample, overwrite=overwrite)
     added, legends = _new_channels(table)
-    with writing_whole(list(files), overwrite=overwrite) as drafts:
+    with atomic_write(list(files), overwrite=overwrite) as drafts:
         for draft, rows in zip(drafts, files.values(), strict=True):
             _write(draft, adata, rows, added.iloc[rows], legends)
 
@@ -126,7 +126,7 @@ def _new_channels(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
 def _untransformed_events(adata: AnnData, rows: np.ndarray) -> np.ndarray:
     """Return the events as they were before the arcsinh. `rows` must be in ascending order."""
     has_layer = INTENSITIES_LAYER in layer_names(adata)
-    events = computed(get_matrix(adata, INTENSITIES_LAYER if has_layer else None)[rows])
+    events = compute_if_dask(get_matrix(adata, INTENSITIES_LAYER if has_layer else None)[rows])
     events = np.array(events.toarray() if sparse.issparse(events) else events)
     events = events.astype(np.result_type(events.dtype, np.float32), copy=False)
     if not has_layer:
@@ -145,7 +145,9 @@ def _write(path: Path, adata: AnnData, rows: np.ndarray, added: pd.DataFrame, le
     keywords = _original_keywords(adata, rows, names)
     names = unique_names([name.replace(",", " ") for name in [*names, *map(str, added)]])  # the standard forbids commas
     if renamed := [new for old, new in zip(added, names[adata.n_vars :], strict=True) if old != new]:
-        warn(f"Some names are taken or not allowed in an FCS file, so these channels were added: {listing(renamed)}.")
+        warn(
+            f"Some names are taken or not allowed in an FCS file, so these channels were added: {quote_names(renamed)}."
+        )
     for i, (name, values) in enumerate(zip(names, [*events.T, *added.to_numpy().T], strict=True), 1):
         finite = values[np.isfinite(values)]
         top = max(math.floor(finite.max(initial=0)) + 1, int(keywords.get(f"$P{i}R", 0)))

@@ -1,5 +1,3 @@
 """Reading CSV and TSV tables."""
 
 from .read import parse_table, read_table
-
-__all__ = ["parse_table", "read_table"]

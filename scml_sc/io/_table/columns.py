@@ -17,7 +17,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._assay import detect, is_marker
-from ..._select import MOST_PANEL_VARIABLES, listing, unique_names
+from ..._select import MAX_PANEL_VARIABLES, quote_names, unique_names
 from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, resembles_number, sample_size
 
 _ROW_NAME = re.compile(
@@ -37,13 +37,15 @@ _FIELDS_PER_BLOCK = 2**18
 def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes: list[str]) -> AnnData:
     """Parse a table, with its measurements in `X`, and with text, row names and `obs_columns` in `obs`."""
     if unknown := [name for name in obs_columns if name not in table.names]:
-        raise ValueError(f"`obs_columns` names {listing(unknown)}, but its columns are: {listing(table.names)}.")
+        raise ValueError(
+            f"`obs_columns` names {quote_names(unknown)}, but its columns are: {quote_names(table.names)}."
+        )
     names, are_markers, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
     for_obs = np.array([name in obs_columns or bool(_ROW_NAME.fullmatch(name)) for name in names])
     decimal = decimal or _find_decimal(table, set(np.flatnonzero(for_obs).tolist()))
     genes = [i for i in table.numeric if i and are_markers[i] and not for_obs[i]]
     X: Any = None
-    if len(genes) >= MOST_PANEL_VARIABLES:
+    if len(genes) >= MAX_PANEL_VARIABLES:
         X, table = _split_off_sparse(table, genes, decimal)
     else:
         genes = []
@@ -70,7 +72,7 @@ def _join_columns(dense: np.ndarray, genes: sparse.csr_matrix, order: np.ndarray
     X = sparse.hstack([sparse.csr_matrix(dense), genes], format="csr") if dense.shape[1] else genes
     if (np.diff(order) < 0).any():
         X = X[:, order].sorted_indices()
-    is_sparse = X.shape[1] > MOST_PANEL_VARIABLES and (2 * X.nnz < np.prod(X.shape) or is_count_matrix(X))
+    is_sparse = X.shape[1] > MAX_PANEL_VARIABLES and (2 * X.nnz < np.prod(X.shape) or is_count_matrix(X))
     return X if is_sparse else X.toarray()
 
 
@@ -225,11 +227,11 @@ def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
         rows, columns = (each[~np.isfinite(stored.data)] for each in (stored.row, stored.col))
         notes.append(
             f"{len(rows)} value(s) are missing or infinite, the first on line {lines[rows.min()]}, in "
-            f"{listing(names[i] for i in np.unique(columns))}. Cells that lack a marker cannot be embedded: "
+            f"{quote_names(names[i] for i in np.unique(columns))}. Cells that lack a marker cannot be embedded: "
             "`scml_sc.pp.prepare(adata, drop_missing=True)` drops them."
         )
     if repeated := list(pd.Index(names)[pd.Index(names).duplicated()].unique()):
-        notes.append(f"Repeated column names were numbered: {listing(repeated)}.")
+        notes.append(f"Repeated column names were numbered: {quote_names(repeated)}.")
     return notes
 
 

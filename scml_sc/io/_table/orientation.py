@@ -13,7 +13,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._assay import detect, is_marker
-from ..._select import GENE_ID, MOST_PANEL_VARIABLES, listing, unique_names
+from ..._select import GENE_ID, MAX_PANEL_VARIABLES, quote_names, unique_names
 from ..._utils import log
 from .columns import is_count_matrix
 
@@ -55,7 +55,7 @@ def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnDa
         adata = _transposed(adata)
     elif (names := _row_names(adata)) is not None and names.is_unique and _CELL_HEADING.fullmatch(str(names.name)):
         adata.obs_names = pd.Index(names.tolist())  # wherever the column stands
-    if adata.n_vars <= MOST_PANEL_VARIABLES:
+    if adata.n_vars <= MAX_PANEL_VARIABLES:
         return adata
     adata = _move_to_obs(adata, _non_count_columns(adata.X))
     return adata if detect(adata).is_panel else _move_to_obs(adata, ~adata.var["is_marker"].to_numpy())
@@ -89,7 +89,7 @@ def _transposed(adata: AnnData) -> AnnData:
     names = _row_names(adata)
     var = adata.obs.set_axis(unique_names([str(name) for name in (adata.obs_names if names is None else names)]))
     var["is_marker"] = is_marker(var.index)
-    if len(var) > MOST_PANEL_VARIABLES and (sparse.issparse(adata.X) or is_count_matrix(adata.X)):
+    if len(var) > MAX_PANEL_VARIABLES and (sparse.issparse(adata.X) or is_count_matrix(adata.X)):
         X = sparse.csr_matrix(adata.X.T)
     else:
         X = np.ascontiguousarray(adata.X.T.toarray() if sparse.issparse(adata.X) else adata.X.T)
@@ -99,7 +99,7 @@ def _transposed(adata: AnnData) -> AnnData:
 def _move_to_obs(adata: AnnData, moved: np.ndarray) -> AnnData:
     if not moved.any() or moved.all():
         return adata
-    log.say(f"These columns are taken for annotations, and not for counts: {listing(adata.var_names[moved])}.")
+    log.notify(f"These columns are taken for annotations, and not for counts: {quote_names(adata.var_names[moved])}.")
     obs = pd.concat([adata.obs, adata[:, moved].to_df()], axis=1)
     return AnnData(adata.X[:, np.flatnonzero(~moved)], obs=obs, var=adata.var[~moved].copy())
 
@@ -113,11 +113,11 @@ def _has_genes_in_rows(adata: AnnData, notes: list[str]) -> bool:
     if _CELL_HEADING.fullmatch(heading) and row_score < _GeneScore.GENES:  # "Cell" above genes labels the header
         row_score = _GeneScore.CELLS
     lead = row_score - _gene_score(columns)
-    names = f"rows are named like {listing(rows[:2])} and its columns like {listing(columns[:2])}"
+    names = f"rows are named like {quote_names(rows[:2])} and its columns like {quote_names(columns[:2])}"
     if lead >= _GeneScore.GENES:
         notes.append(f"Its {names}, so the columns were taken for cells. If they are not, pass `transpose=False`.")
         return True
-    is_wide = len(columns) > MOST_PANEL_VARIABLES
+    is_wide = len(columns) > MAX_PANEL_VARIABLES
     may_be_genes = len(rows) > max(len(columns), _MIN_AMBIGUOUS_ROWS) and is_count_matrix(adata.X)
     is_tied = lead == 0 and is_wide and not _are_row_numbers(rows)
     if (lead > 0 and (is_wide or may_be_genes)) or (is_tied and may_be_genes):

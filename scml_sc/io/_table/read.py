@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 from anndata import AnnData
 
-from ..._core.runtime import warn, whole_number
-from ..._select import listing
-from ..._utils import log, note_sources
+from ..._core.runtime import check_integer, warn
+from ..._select import quote_names
+from ..._utils import log, record_sources
 from .._text import read_lines
 from .columns import to_anndata
 from .layout import find_table
@@ -93,7 +93,7 @@ def parse_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if not isinstance(header_line, bool | None):  # False is no header, and True the first line
-        whole_number("header_line", header_line, 0)
+        check_integer("header_line", header_line, 0)
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
@@ -112,9 +112,9 @@ def parse_table(
             notes.append("Its rows may be genes. If so, use `scml_sc.io.read`, which transposes it.")
     except ValueError as error:
         raise ValueError(" ".join([f"Cannot read {path}: {error}", *encoding_notes])) from error
-    note_sources(adata, [path])
+    record_sources(adata, [path])
     if notes:
         warn(f"{path}: {' '.join(notes)}")
-    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {listing(adata.obs.columns)}")
+    log.info(f"    {adata.n_obs} cells, {adata.n_vars} numeric columns; in `obs`: {quote_names(adata.obs.columns)}")
     log.finished(started)
     return adata

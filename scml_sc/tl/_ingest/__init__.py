@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._core.mapping import CELLS_JUDGED, Alignment, Inflation, Mapper
+from ..._core.mapping import MAX_CELLS_SCORED, Alignment, Mapper, ShrinkageCorrection
 from ..._core.runtime import Matrix, Workers, warn
 from ..._embedding import (
     Columns,
@@ -21,12 +21,12 @@ from ..._embedding import (
     keep_rows,
     name_mapped_columns,
     open_reference,
-    remove_checks,
+    remove_fidelity,
     remove_record,
     write_mapped_record,
 )
-from ..._select import embedding_keys, is_lazy, listing
-from ..._utils import check_not_backed, log, resolve_n_jobs, with_loaded_tables
+from ..._select import embedding_keys, is_lazy, quote_names
+from ..._utils import accepts_lazy_anndata, check_not_backed, log, resolve_n_jobs
 from .batches import Batches, shuffled, warn_if_shifted
 from .onto_markers import Markers
 from .onto_recipe_pcs import RecipePCs
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
 
 
-@with_loaded_tables
+@accepts_lazy_anndata
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
@@ -166,7 +166,7 @@ def ingest(
 
     adata = adata.copy() if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
-    remove_checks(adata, obsm_key)
+    remove_fidelity(adata, obsm_key)
     if adata is not adata_ref or key != stored.key:
         remove_record(adata, key)
     for name, column in zip(columns, [novelty, *votes], strict=True):
@@ -175,7 +175,7 @@ def ingest(
         _copy_colors(adata_ref, label, adata, predicted)
     params = {"basis": basis, "use_rep": use_rep, "layer": layer, "correct_batch": correct_batch or None}
     write_mapped_record(adata, key, columns, params)
-    log.finished(began, f"{obsm_key!r} (adata.obsm), {listing(columns)} (adata.obs)")
+    log.finished(began, f"{obsm_key!r} (adata.obsm), {quote_names(columns)} (adata.obs)")
     return adata if copy else None
 
 
@@ -195,10 +195,10 @@ def _map(
         rows = Rows(rows.load(n_jobs), Columns("The query"))
     reference = query.reference.load(n_jobs)
     mapper = reference.mapper(n_jobs)
-    inflation = None if query.shrinkage is None else Inflation(reference.matrix, query.shrinkage)
-    alignment, one_hot = Alignment(mapper.known, inflation), [mapper.ballots(values.codes) for values in labels]
+    unshrink = None if query.shrinkage is None else ShrinkageCorrection(reference.matrix, query.shrinkage)
+    alignment, one_hot = Alignment(mapper.known, unshrink), [mapper.one_hot_labels(values.codes) for values in labels]
     if batches is None:
-        tested = np.sort(shuffled(cells)[:CELLS_JUDGED])
+        tested = np.sort(shuffled(cells)[:MAX_CELLS_SCORED])
         sample, *results = rows.map(_MapBlock(mapper, alignment, one_hot, None, tested), n_jobs)
         warn_if_shifted(alignment, sample, results[1], n_jobs)
         return results
@@ -238,7 +238,7 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
         return {}
     for name in [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
         if name not in table:
-            raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {listing(table.columns)}.")
+            raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {quote_names(table.columns)}.")
         column = table[name]
         if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
             raise ValueError(

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from ..._core.mapping import CELLS_FITTED, FEWEST_CELLS, Alignment
+from ..._core.mapping import MAX_CELLS_FITTED, MIN_BATCH_SIZE, Alignment
 from ..._core.runtime import Matrix, Workers, warn
 from ..._embedding import Rows
-from ..._select import listing, obs_column
+from ..._select import obs_column, quote_names
 from ..._utils import log
 
 if TYPE_CHECKING:
@@ -34,10 +34,10 @@ class Batches:
     def find(cls, adata: AnnData, correct_batch: object) -> Self | None:
         """Return the batches that `correct_batch` names, or None if it is off."""
         if correct_batch is None or isinstance(correct_batch, bool | np.bool_):
-            if correct_batch and adata.n_obs < FEWEST_CELLS:
+            if correct_batch and adata.n_obs < MIN_BATCH_SIZE:
                 raise ValueError(
-                    f"The query has {adata.n_obs} cell(s), too few to correct: a batch needs at least {FEWEST_CELLS}. "
-                    "Leave `correct_batch` out."
+                    f"The query has {adata.n_obs} cell(s), too few to correct: a batch needs at least "
+                    f"{MIN_BATCH_SIZE}. Leave `correct_batch` out."
                 )
             return cls(np.zeros(adata.n_obs, np.uint8)) if correct_batch else None
         if not isinstance(correct_batch, str):
@@ -46,11 +46,11 @@ class Batches:
         codes, names = pd.factorize(obs_column(adata, correct_batch))
         if n_missing := int((codes < 0).sum()):
             raise ValueError(f"`adata.obs[{correct_batch!r}]` is missing for {n_missing:,} cell(s). Give them a batch.")
-        if (small := np.bincount(codes) < FEWEST_CELLS).any():
+        if (small := np.bincount(codes) < MIN_BATCH_SIZE).any():
             raise ValueError(
-                f"A batch needs at least {FEWEST_CELLS} cells to be corrected, and these in "
-                f"`adata.obs[{correct_batch!r}]` are too small: {listing(names[small])}. Pass `correct_batch=True` to "
-                "correct the query as one batch."
+                f"A batch needs at least {MIN_BATCH_SIZE} cells to be corrected, and these in "
+                f"`adata.obs[{correct_batch!r}]` are too small: {quote_names(names[small])}. Pass "
+                "`correct_batch=True` to correct the query as one batch."
             )
         return cls(codes.astype(np.min_scalar_type(len(names))), correct_batch, tuple(names))
 
@@ -58,7 +58,7 @@ class Batches:
         """Read some rows of each batch, in random order."""
         order = shuffled(cells)
         order = order[np.argsort(self.codes[order], kind="stable")]
-        drawn = [each[:CELLS_FITTED] for each in self._split(order)]
+        drawn = [each[:MAX_CELLS_FITTED] for each in self._split(order)]
         read = np.sort(np.concatenate(drawn))
         matrix = rows.load(n_jobs, read)
         return [matrix[np.searchsorted(read, each)] for each in drawn]
@@ -92,7 +92,7 @@ class Batches:
             return ""
         if self.column is None:
             return "the query"
-        return f"{listing(name for name, flag in zip(self.names, flags, strict=True) if flag)} in {self.column!r}"
+        return f"{quote_names(name for name, flag in zip(self.names, flags, strict=True) if flag)} in {self.column!r}"
 
 
 def shuffled(cells: pd.Index) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._assay import MAX_TRANSFORMED, Detection, applied_cofactors, arcsinh_columns, detect
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import MOST_PANEL_VARIABLES, first_rows, get_matrix, layer_names, listing, slot_name
+from ..._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, layer_names, quote_names, slot_name
 from .space import ConvertedQuery, Query, ReferenceSpace, match_markers
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Markers(ReferenceSpace):
         have = applied_cofactors(adata, layer)[columns]
         want = applied_cofactors(reference.adata, reference_layer)[reference_columns]
         has_cofactors = not np.isnan([have, want]).all()
-        assay: Any = "markers" if has_cofactors or len(markers) <= MOST_PANEL_VARIABLES else "genes"
+        assay: Any = "markers" if has_cofactors or len(markers) <= MAX_PANEL_VARIABLES else "genes"
         in_query = detect(adata, layer, columns=columns, assay=assay, force=query.force)
         in_reference = detect(reference.adata, reference_layer, columns=reference_columns, assay=assay)
 
@@ -135,7 +135,9 @@ def _check_scaled(query: Query, in_query: Detection) -> None:
 def _check_distinct_names(query: AnnData, reference: AnnData, markers: list[str]) -> None:
     for role, names in (("reference", reference.var_names), ("query", query.var_names)):
         if repeated := [name for name in names[names.duplicated()].unique() if name in markers]:
-            raise ValueError(f"The {role} has several variables named {listing(repeated)}. Give them distinct names.")
+            raise ValueError(
+                f"The {role} has several variables named {quote_names(repeated)}. Give them distinct names."
+            )
 
 
 def _check_read_alike(query: AnnData, reference: AnnData) -> None:

@@ -16,10 +16,10 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, find_counts, has_raw_counts, has_recipe, rare_genes
-from ..._core.counts import Passes, as_csr, log_normalize, row_sums, size_factors
+from ..._core.counts import BlockRunner, as_csr, log_normalize, row_sums, size_factors
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Rows
-from ..._select import described, first_rows, get_matrix, is_lazy, layer_names, listing
+from ..._select import first_rows, get_matrix, is_lazy, layer_names, quote_names, var_for_names
 from ..._utils import log
 from .pca import PCASpace, pca_loadings, sample_rows
 from .space import Query, match_genes
@@ -53,9 +53,9 @@ class CountsToPCs:
         variable.sort_indices()  # the order of summation must not follow the query's order of genes
         shape = (counts.shape[0], len(self.columns))
         variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
-        passes = Passes()  # the caller has a thread or a process for each block
-        factors = size_factors(row_sums(counts, self.counted, passes), self.target_sum)
-        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, passes), passes), passes)
+        runner = BlockRunner()  # the caller has a thread or a process for each block
+        factors = size_factors(row_sums(counts, self.counted, runner), self.target_sum)
+        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, runner), runner), runner)
 
 
 @dataclass(frozen=True)
@@ -106,16 +106,18 @@ class Recipe:
             raise ValueError(
                 f"The query has only {len(variable) - len(missing_variable):,} of the reference's {len(variable):,} "
                 f"highly variable genes, and at least {_MIN_OVERLAP:.0%} are needed. The reference's genes are named "
-                f"like {listing(variable[:3])}, the query's like {listing(names[:3])}. {_overlap_remedy(var, variable)}"
+                f"like {quote_names(variable[:3])}, the query's like {quote_names(names[:3])}. "
+                + _overlap_remedy(var, variable)
             )
         if len(missing):
             warn(
                 f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
-                f"reference's mean. {len(missing_variable):,} of them are highly variable: {listing(missing_variable)}."
+                f"reference's mean. {len(missing_variable):,} of them are highly variable: "
+                f"{quote_names(missing_variable)}."
             )
         repeated = var.index[var.index.duplicated()].unique()
         if len(repeated := repeated[repeated.isin(genes)]):
-            warn(f"Repeated gene names in the query are matched in their order: {listing(repeated)}.")
+            warn(f"Repeated gene names in the query are matched in their order: {quote_names(repeated)}.")
 
 
 class RecipePCs(PCASpace):
@@ -156,12 +158,12 @@ class RecipePCs(PCASpace):
         if layer is None and has_recipe(adata) and "counts" in layer_names(adata):
             layer, force = "counts", True  # the query's own recipe checked them, and put them there
         in_raw = layer is None and not force and has_raw_counts(adata)
-        var = described(adata.raw.var_names, adata.raw.var, adata.var) if in_raw else adata.var
+        var = var_for_names(adata.raw.var_names, adata.raw.var, adata.var) if in_raw else adata.var
         var = match_genes(var, self.reference.adata, recipe.genes, query.gene_symbols)
         zeros = recipe.find_zeros(adata, self.reference.adata)
         recipe.check_overlap(var, recipe.genes, zeros)
         if in_raw:
-            log.say("The query's counts are taken from `raw`.")
+            log.notify("The query's counts are taken from `raw`.")
             counts = adata.raw.X
         else:
             layer, warning = find_counts(adata, layer, force=force)

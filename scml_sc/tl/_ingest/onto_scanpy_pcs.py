@@ -17,10 +17,10 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._assay import Detection, GeneProjection, detect
-from ..._core.counts import Passes, as_csr
+from ..._core.counts import BlockRunner, as_csr
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Columns, Rows
-from ..._select import described, get_matrix, layer_names, slot_name
+from ..._select import get_matrix, layer_names, slot_name, var_for_names
 from .onto_recipe_pcs import Recipe, RecipePCs, warn_of_empty_droplets
 from .pca import PCASpace, pca_loadings, pca_record, sample_rows
 from .space import Query, match_genes, non_gene_mask
@@ -62,8 +62,8 @@ class ValuesToPCs:
             logged.data *= self.factor[logged.indices]
         if self.depth != 1:
             logged.data = np.log1p(np.expm1(np.maximum(logged.data, 0)) * np.float32(self.depth))
-        passes = Passes()
-        return self.projection.project(self.projection.scaled(logged, passes), passes)
+        runner = BlockRunner()
+        return self.projection.project(self.projection.scaled(logged, runner), runner)
 
 
 @dataclass(frozen=True)
@@ -242,7 +242,7 @@ class ScanpyPCs(PCASpace):
         values, raw = Expression.of(adata, layer), Expression.of_raw(adata)
         if layer is not None or raw is None or self.source.state != "log":
             return values
-        names = described(raw.var.index, raw.var, adata.var)
+        names = var_for_names(raw.var.index, raw.var, adata.var)
         raw = replace(raw, var=raw.var.assign(**{name: names[name].array for name in names if name not in raw.var}))
         matched = (
             match_genes(each.var, self.source.adata, recipe.genes, query.gene_symbols, quiet=True)
@@ -311,14 +311,14 @@ def _fit_projection(source: Expression, used: np.ndarray, loadings: np.ndarray, 
         scalings = [(np.zeros(len(used)), np.ones(len(used)), np.inf)]
         if source.recorded_scaling is not None:  # the logarithms may have been put back after the PCA
             scalings += [(*source.recorded_scaling, max_value) for max_value in (_USUAL_MAX_VALUE, np.inf)]
-    logged, passes, fits = as_csr(source.unscaled[:, used].astype(np.float32)), Passes(), []
+    logged, runner, fits = as_csr(source.unscaled[:, used].astype(np.float32)), BlockRunner(), []
     for mean, std, max_value in scalings:
         mean, std = mean[used] * source.log_factor, std[used] * source.log_factor
         projection = GeneProjection(mean, std, np.zeros_like(mean), loadings, max_value)
-        scaled = projection.scaled(logged, passes)
+        scaled = projection.scaled(logged, runner)
         # The sample's mean is used for missing genes. Along the axes, the scores give the exact centre.
         projection = replace(projection, center=np.asarray(scaled.mean(axis=0, dtype=np.float64)))
-        errors = projection.project(scaled, passes)[:, : scores.shape[1]] - scores
+        errors = projection.project(scaled, runner)[:, : scores.shape[1]] - scores
         center = projection.center + loadings[:, : scores.shape[1]] @ errors.mean(axis=0, dtype=np.float64)
         fits.append((errors.var(axis=0).sum(), replace(projection, center=center)))
     return min(fits, key=lambda fit: fit[0])[1]

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..._core.mapping import shrinkage_factors
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import PCA_KEYS, computed, pca_key
+from ..._select import PCA_KEYS, compute_if_dask, pca_key
 from ..._utils import log
 from .space import ConvertedQuery, Query, ReferenceSpace, unconverted_rows
 
@@ -98,7 +98,7 @@ class PCASpace(ReferenceSpace):
         else:
             converted = replace(projected, shrinkage=_shrinkage(reference, self.pca, *self.fitted_shape()))
         if converted.reference.uncorrected is not None:
-            log.say(
+            log.notify(
                 f"The reference's `obsm[{key!r}]` looks like a batch correction of its PCs, so neighbours are searched "
                 "in the uncorrected PCs."
             )
@@ -152,7 +152,9 @@ class PCASpace(ReferenceSpace):
             return None
         if _resemble(sample_rows(query.adata.obsm[entry]), _sample_pcs(projected.rows)):
             return None
-        log.say(f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes, so its genes are mapped.")
+        log.notify(
+            f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes, so its genes are mapped."
+        )
         return projected
 
     def _with_stored_pcs(self) -> StoredReference:
@@ -210,7 +212,7 @@ def sample_rows(matrix: Any) -> np.ndarray:
 
 
 def _dense(block: Any) -> np.ndarray:
-    block = computed(block)
+    block = compute_if_dask(block)
     return np.asarray(block.toarray() if sparse.issparse(block) else block)
 
 

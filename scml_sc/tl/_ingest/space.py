@@ -18,14 +18,13 @@ from anndata.utils import make_index_unique
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference, check_shape
 from ..._select import (
-    Spellings,
-    describe_ways,
-    described,
+    FeatureNames,
     get_matrix,
     layer_names,
-    listing,
     match_features,
     other_features,
+    quote_names,
+    var_for_names,
 )
 from ..._utils import log
 
@@ -86,7 +85,7 @@ def unconverted_rows(query: Query, reference: StoredReference, use_rep: str) -> 
         name, matrix = f"`adata.obsm[{use_rep!r}]`", adata.obsm[use_rep]
     else:
         raise ValueError(
-            f"`use_rep={use_rep!r}` is neither 'X' nor in `adata.obsm`, which holds: {listing(adata.obsm)}."
+            f"`use_rep={use_rep!r}` is neither 'X' nor in `adata.obsm`, which holds: {quote_names(adata.obsm)}."
         )
     matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
     check_shape(matrix, name)
@@ -103,23 +102,24 @@ def unconverted_rows(query: Query, reference: StoredReference, use_rep: str) -> 
 def match_markers(query: Query, reference: AnnData, markers: Sequence[str]) -> np.ndarray:
     """Return the query's column for each of the reference's `markers`, all of which are needed."""
     var_names, wanted = query.adata.var_names, np.array(markers, dtype=object)
-    spellings = Spellings(query.adata.var, query.gene_symbols)
-    matching = match_features(_spellings(reference, markers), spellings, is_panel=True)
-    found = matching.places >= 0
+    features = FeatureNames(query.adata.var, query.gene_symbols)
+    matching = match_features(_feature_names(reference, markers), features, is_panel=True)
+    found = matching.positions >= 0
     if not found.all():
+        others = var_names.delete(matching.positions[found])
         cause = (
             f"The query lacks {(~found).sum():,} of the {len(markers):,} variables that were embedded: "
-            f"{listing(wanted[~found])}. Its other variables are: {listing(var_names.delete(matching.places[found]))}."
+            f"{quote_names(wanted[~found])}. Its other variables are: {quote_names(others)}."
         )
         if matching.ambiguous.any():
-            cause += f" {listing(wanted[matching.ambiguous])} fit several of them."
+            cause += f" {quote_names(wanted[matching.ambiguous])} fit several of them."
         raise ValueError(f"{cause} If a column of its `var` has the reference's names, pass that as `gene_symbols`.")
-    pairs = zip(markers, var_names[matching.places], strict=True)
+    pairs = zip(markers, var_names[matching.positions], strict=True)
     if renamed := [f"{marker} = {name}" for marker, name in pairs if marker != name]:
-        log.say(
-            f"Matched the query's markers to the reference's, {describe_ways(matching.ways)}: {listing(renamed, 100)}."
+        log.notify(
+            f"Matched the query's markers to the reference's, {matching.describe()}: {quote_names(renamed, 100)}."
         )
-    return matching.places
+    return matching.positions
 
 
 def match_genes(
@@ -127,16 +127,20 @@ def match_genes(
 ) -> pd.DataFrame:
     """Return a query's `var`, indexed by the reference's name for each of the reference's `genes` that it has."""
     excluded = non_gene_mask(var, reference.var)
-    matching = match_features(_spellings(reference, genes), Spellings(var[~excluded], gene_symbols), is_panel=False)
-    if not (matching.ways or matching.ambiguous.any() or excluded.any()):
+    matching = match_features(
+        _feature_names(reference, genes), FeatureNames(var[~excluded], gene_symbols), is_panel=False
+    )
+    if not (matching.counts or matching.ambiguous.any() or excluded.any()):
         return var
-    names, found = make_index_unique(var.index).to_numpy(dtype=object, copy=True), matching.places >= 0
+    names, found = make_index_unique(var.index).to_numpy(dtype=object, copy=True), matching.positions >= 0
     names[pd.Index(names).isin(genes)] += " (unmatched)"  # an antibody or another gene may have the name of one
-    names[np.flatnonzero(~excluded)[matching.places[found]]] = genes[found]
-    if not quiet and matching.ways:
-        log.say(f"Matched the query's genes to the reference's under other names: {describe_ways(matching.ways)}.")
+    names[np.flatnonzero(~excluded)[matching.positions[found]]] = genes[found]
+    if not quiet and matching.counts:
+        log.notify(f"Matched the query's genes to the reference's under other names: {matching.describe()}.")
     if not quiet and matching.ambiguous.any():
-        warn(f"These genes of the reference have no clear match in the query: {listing(genes[matching.ambiguous])}.")
+        warn(
+            f"These genes of the reference have no clear match in the query: {quote_names(genes[matching.ambiguous])}."
+        )
     return var.set_axis(names)
 
 
@@ -146,6 +150,6 @@ def non_gene_mask(var: pd.DataFrame, reference_var: pd.DataFrame) -> np.ndarray:
     return np.any([np.zeros(len(var), bool), *masks], axis=0)
 
 
-def _spellings(reference: AnnData, names: Sequence[str]) -> Spellings:
+def _feature_names(reference: AnnData, names: Sequence[str]) -> FeatureNames:
     tables = [reference.var] if reference.raw is None else [reference.var, reference.raw.var]
-    return Spellings(described(names, *tables))
+    return FeatureNames(var_for_names(names, *tables))

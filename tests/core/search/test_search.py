@@ -102,6 +102,6 @@ def test_duplicates_and_their_order_agree_with_numpy(container, colliding, monke
     rows = np.zeros((40, 20), np.float32)
     rows[:, [0, 9, 19]] = rng.integers(-1, 2, size=(40, 3))
     _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    np.testing.assert_array_equal(working_copy.first_twins(container(rows), workers), first[group.ravel()])
+    np.testing.assert_array_equal(working_copy.first_duplicates(container(rows), workers), first[group.ravel()])
     distinct = np.sort(first)
     np.testing.assert_array_equal(distinct[working_copy.lexicographic_order(container(rows[distinct]))], first)
