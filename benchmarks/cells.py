@@ -8,10 +8,9 @@ from typing import NamedTuple
 import anndata
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.mixture import GaussianMixture
 
-from scml_sc._select import choose_representation
+from scml_sc._select import find_source, load_representation, to_dense
 
 HELP = "FILE.h5ad, FILE.h5ad:N for N cells simulated from a mixture fitted to it, or simulated:N"
 _RAW_CYTOMETRY = 100  # no arcsinh value is this large
@@ -33,9 +32,9 @@ def load(spec: str, label_column: str = "label") -> Cells:
         return Cells(spec, *simulate(int(count or 30_000)))
     adata = anndata.read_h5ad(source)
     latent = next(iter(adata.obsm)) if not adata.n_vars else None
-    representation = choose_representation(adata, use_rep=latent)
-    matrix = representation.matrix.toarray() if sparse.issparse(representation.matrix) else representation.matrix
-    if representation.params.get("use_rep") == "X" and matrix.max() > _RAW_CYTOMETRY:
+    source = find_source(adata, use_rep=latent)
+    matrix = to_dense(load_representation(source, -1))
+    if source.params.get("use_rep") == "X" and matrix.max() > _RAW_CYTOMETRY:
         matrix = np.arcsinh(matrix / 5)
     matrix = np.ascontiguousarray(matrix, np.float32)
     labels = pd.Categorical(adata.obs.get(label_column, [None] * adata.n_obs))

@@ -16,6 +16,7 @@ from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 import cells
+import joblib
 import methods
 import numpy as np
 import pandas as pd
@@ -51,7 +52,7 @@ def describe_machine(names: list[str]) -> str:
     ]
     packages = ["scml-sc", *(packages_distributions()[module][0] for module in modules)]
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
-    return f"{methods.available_cores()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
+    return f"{joblib.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
 
 
 def main() -> None:

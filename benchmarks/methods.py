@@ -18,13 +18,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
 from scml_sc import SCML
 from scml_sc._core import embed, resolve_settings
-from scml_sc._core.runtime import Observer, available_cores
+from scml_sc._core.runtime import Observer
 
 #: Each peer's module.
 PEERS = {
@@ -88,12 +89,12 @@ def fit(method: str, x: np.ndarray, seed: int, timer: StageTimer) -> np.ndarray:
     if name == "scanpy":
         # pynndescent 0.8 returns a sparse array, on which scanpy 1.11 calls a method of sparse matrices.
         sparse.csr_array.getnnz = lambda self, axis=None: sparse.csr_matrix(self).getnnz(axis)
-        adata, module.settings.n_jobs = AnnData(shape=(len(x), 1), obsm={"input": x}), available_cores()
+        adata, module.settings.n_jobs = AnnData(shape=(len(x), 1), obsm={"input": x}), joblib.cpu_count()
         module.pp.neighbors(adata, use_rep="input", random_state=seed)
         module.tl.umap(adata, random_state=seed, **options)
         return adata.obsm["X_umap"]
     if name == "tsne":
-        return np.asarray(module.TSNE(n_jobs=available_cores(), random_state=seed, **options).fit(x))
+        return np.asarray(module.TSNE(n_jobs=joblib.cpu_count(), random_state=seed, **options).fit(x))
     if name == "pacmap":
         return module.PaCMAP(random_state=seed, **options).fit_transform(x)
     if name == "manifolds":

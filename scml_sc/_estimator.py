@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.mapping import Reference
@@ -21,18 +23,14 @@ from ._embedding import (
     fit_sample,
     map_rows,
     storable_params,
-    with_option_text,
 )
 from ._select import is_dask
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-    from sklearn.utils import Tags
+from ._utils import with_shared_docs
 
 _PICKLE_FORMAT = 2
 
 
-@with_option_text
+@with_shared_docs
 class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Scalable manifold learning (scML) of the rows of a matrix.
 
@@ -41,7 +39,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    {options}
+    {embedding_options}
     n_jobs
         The number of threads, where -1 means all cores and `None` means one. The result does not depend on it, except
         when pynndescent finds the neighbours. Default: -1.

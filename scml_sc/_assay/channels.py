@@ -5,14 +5,11 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
+from anndata import AnnData
 
 from .._select import ISOTOPE, antigen, flagged_positions, has_isotope, quote_names
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 #: For each channel: its marker's name (or else its detector's), and its detector's name if that is known.
 _Panel = list[tuple[str, str]]

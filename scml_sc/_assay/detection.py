@@ -12,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.runtime import Workers, as_matrix
-from .._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, has_dye, has_isotope, slot_name
+from .._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, has_dye, has_isotope, slot_name, to_dense
 from .channels import is_geometry, marker_mask
 from .transforms import applied_cofactors, has_recipe
 
@@ -229,8 +229,7 @@ class Detection:
 
     def _is_z_scores(self, has_std: bool) -> bool:
         """Return True if the columns have a standard deviation of 1, and either a mean of 0 or a record of scaling."""
-        rows = self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1]
-        rows = np.asarray(rows.toarray() if sparse.issparse(rows) else rows, dtype=np.float64)
+        rows = to_dense(self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1], np.float64)
         rows = rows[np.isfinite(rows).all(axis=1)]
         rows = rows[:, (rows != rows[:1]).any(axis=0)]
         if not rows.size or np.median(np.abs(rows.std(axis=0) - 1)) > _Z_SCORE_TOLERANCE:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from scipy import sparse
 
-from .._core.runtime import Workers, warn
+from .._core.runtime import Workers, check_choice, finite_rows, warn
 from .._select import (
     MAX_PANEL_VARIABLES,
     FeatureNames,
@@ -23,15 +24,12 @@ from .._select import (
     other_features,
     pca_key,
     quote_names,
+    to_dense,
 )
 from .._utils import log
 from .detection import MAX_TRANSFORMED, detect
 from .transforms import has_recipe
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
-_METHODS = ("auto", "scrna", "arcsinh", "none")
 _N_CELLS_SAMPLED = 2_000
 _DOMINANT_VARIANCE_RATIO = 0.95
 _ROWS_PER_BLOCK = 2**16
@@ -58,8 +56,7 @@ def choose_preprocessing(
     force: bool = False,
 ) -> Choice:
     """Return what `pp.prepare` does when it is given these arguments."""
-    if preprocess not in _METHODS:
-        raise ValueError(f"`preprocess` must be one of {quote_names(_METHODS)}, not {preprocess!r}.")
+    check_choice("preprocess", preprocess, ("auto", "scrna", "arcsinh", "none"))
     if preprocess != "auto":
         return Choice(preprocess, "as asked")
     if key := stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs):
@@ -207,8 +204,7 @@ def only_genes(adata: AnnData, layer: str | None = None) -> AnnData | None:
 def _store_in_obsm(adata: AnnData, key: str, counts: Any, names: pd.Index) -> None:
     is_storable = names.is_unique and not names.str.contains("/|^_index$").any()
     if is_storable and len(names) <= _MAX_DATAFRAME_COLUMNS:
-        values = counts.toarray() if sparse.issparse(counts) else np.asarray(counts)
-        adata.obsm[key] = pd.DataFrame(values, index=adata.obs_names, columns=list(names))
+        adata.obsm[key] = pd.DataFrame(to_dense(counts), index=adata.obs_names, columns=list(names))
     else:
         adata.obsm[key], adata.uns[f"{key}_names"] = counts, np.array(names.tolist(), dtype=object)
 
@@ -218,18 +214,9 @@ def complete_cells(adata: AnnData, stored: str | None, layer: str | None, marker
     matrix = get_matrix(adata, layer) if stored is None else adata.obsm[basis_key(adata, stored)]
     matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
     columns = np.flatnonzero(markers) if stored is None and markers is not None else slice(None)
-    blocks = (
-        compute_if_dask(matrix[start : start + _ROWS_PER_BLOCK]) for start in range(0, adata.n_obs, _ROWS_PER_BLOCK)
-    )
-    is_complete = np.concatenate([_finite_rows(block[:, columns]) for block in blocks])
+    blocks = (matrix[start : start + _ROWS_PER_BLOCK] for start in range(0, adata.n_obs, _ROWS_PER_BLOCK))
+    is_complete = np.concatenate([finite_rows(compute_if_dask(block)[:, columns]) for block in blocks])
     if not is_complete.any():
         raise ValueError("Every cell has a missing value. Leave out the empty columns with `markers`.")
     log.notify(f"Dropped {(~is_complete).sum():,} of {adata.n_obs:,} cells for missing or infinite values.")
     return adata if is_complete.all() else adata[is_complete].copy()
-
-
-def _finite_rows(block: Any) -> np.ndarray:
-    if not sparse.issparse(block):
-        return np.isfinite(block).all(axis=1)
-    stored = block.tocoo()
-    return ~np.isin(np.arange(block.shape[0]), stored.row[~np.isfinite(stored.data)])

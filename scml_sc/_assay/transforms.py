@@ -7,16 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
 from .._core.counts import Block, BlockRunner, as_csr
 from .._select import is_written_by
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 ARCSINH_KEY = "arcsinh"
 ARCSINH_TOOL = "scml_sc.pp.arcsinh"

@@ -165,7 +165,7 @@ class _Watchdog:
         #: For each worker ever seen, its last heartbeat by the scheduler's clock, and when we first saw that, by ours.
         self._heartbeats: dict[str, tuple[float, float]] = {}
         self._name = f"the cluster at {address}" if address else "the local cluster"
-        self._memory_remedy = "Give each worker more memory." if address else "Lower --workers."
+        self._remedy = "Give each worker more memory." if address else "Lower --workers."
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Dask pickles its settings, which include this object, for each worker that it restarts.
@@ -213,7 +213,9 @@ class _Watchdog:
             if n_done > n_done_before or (workers and (n_done == len(futures) or not _are_paused(workers))):
                 last_progress = time.monotonic()
             elif time.monotonic() - last_progress > self._timeout:
-                raise self._workers_paused() if workers else self._workers_lost()
+                if not workers:
+                    raise self._workers_lost()
+                raise MemoryError(f"Workers have been paused at their limit for {self._timeout:g} s. {self._remedy}")
 
     async def _fetch_workers(self) -> dict[str, dict[str, Any]]:
         # A local scheduler runs in this process, so it can be busy but not lost.
@@ -244,14 +246,12 @@ class _Watchdog:
         cause = f"Lost all workers of {self._name}, and none came back within {self._timeout:g} s."
         if self._address:
             return TimeoutError(f"{cause} Start some, and run the command again.")
-        return ChildProcessError(f"{cause} They probably ran out of memory. {self._memory_remedy}")
+        return ChildProcessError(f"{cause} They probably ran out of memory. {self._remedy}")
 
     def _workers_died(self) -> Exception:
-        cause = f"Workers of {self._name} died repeatedly, probably for lack of memory."
-        return ChildProcessError(f"{cause} {self._memory_remedy}")
-
-    def _workers_paused(self) -> Exception:
-        return MemoryError(f"Workers have been paused at their limit for {self._timeout:g} s. {self._memory_remedy}")
+        return ChildProcessError(
+            f"Workers of {self._name} died repeatedly, probably for lack of memory. {self._remedy}"
+        )
 
 
 def _are_paused(workers: list[dict[str, Any]]) -> bool:

@@ -79,4 +79,4 @@ def embed_as_published(matrix: Matrix, settings: Settings, tuning: Tuning, conte
         placed = refine(placed, graph, cell_map, settings.compactness, settings.refine_epochs, tuning, context, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=search.k, init_pos=init_pos)
-    return Embedding(origins.coordinates(placed), np.sort(rows), used)
+    return Embedding(placed[origins.cells()], np.sort(rows), used)

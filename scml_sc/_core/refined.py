@@ -87,4 +87,4 @@ def _lay_out(
         layout = refine(layout, graph, cell_map, settings.compactness, settings.refine_epochs, tuning, context, spacing)
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
-    return Embedding(origins.coordinates(layout), np.sort(rows), used)
+    return Embedding(layout[origins.cells()], np.sort(rows), used)

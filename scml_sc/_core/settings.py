@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .runtime import as_matrix, check_integer, check_real, resolve_jobs, resolve_seed, use_pynndescent
+from .runtime import as_matrix, check_choice, check_integer, check_real, resolve_jobs, resolve_seed, use_pynndescent
 from .search import MAX_BRUTE_FORCE_POINTS, MAX_TREE_FEATURES, N_NEIGHBORS, OWN_METRICS
 
 STARTS = ("spectral", "pca", "mds")
@@ -69,7 +68,7 @@ class Embedding:
 
 def resolve_settings(shape: tuple[int, ...], **options: Any) -> Settings:
     """Check the options for an input of this shape, before any work."""
-    flavor = _choice("flavor", options["flavor"], FLAVORS)
+    flavor = check_choice("flavor", options["flavor"], FLAVORS)
     options |= {name: value for name, value in FLAVORS[flavor].items() if options[name] is None}
     n_components = check_integer("n_components", options["n_components"], 1, _MAX_COMPONENTS)
     refine_epochs = check_integer("refine_epochs", options["refine_epochs"], 0, _MAX_EPOCHS)
@@ -122,12 +121,6 @@ def is_metric(name: str) -> bool:
     return name in OWN_METRICS or name in _pynndescent_metrics()
 
 
-def _choice(name: str, value: Any, valid: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {value!r}.")
-    return str(value)
-
-
 def resolve_n_neighbors(value: Any, n_cells: int) -> int:
     """Check `n_neighbors`, and cap it at the number of cells."""
     n_neighbors = min(check_integer("n_neighbors", value, 2, _MAX_NEIGHBORS), n_cells)
@@ -137,7 +130,7 @@ def resolve_n_neighbors(value: Any, n_cells: int) -> int:
 
 def _init_pos(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
     if isinstance(value, str) or np.ndim(value) == 0:
-        return _choice("init_pos", value, STARTS)
+        return check_choice("init_pos", value, STARTS)
     start = as_matrix(np.asarray(value), "`init_pos`")
     if start.shape != shape:
         raise ValueError(f"`init_pos` must be cells by `n_components`, which is {shape}, but it is {start.shape}.")
@@ -147,7 +140,7 @@ def _init_pos(value: Any, shape: tuple[int, int]) -> str | np.ndarray:
 def _metric(value: Any) -> str:
     if isinstance(value, str) and value in OWN_METRICS:
         return str(value)
-    return _choice("metric", value, _pynndescent_metrics())
+    return check_choice("metric", value, _pynndescent_metrics())
 
 
 def _pynndescent_metrics() -> list[str]:
@@ -160,7 +153,7 @@ def _pynndescent_metrics() -> list[str]:
 
 
 def _knn_method(value: Any, metric: str, flavor: str, n_cells: int) -> str:
-    method = _choice("knn_method", value, KNN_METHODS)
+    method = check_choice("knn_method", value, KNN_METHODS)
     if metric not in OWN_METRICS:
         if method in ("exact", "approximate"):
             raise ValueError(

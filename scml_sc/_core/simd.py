@@ -119,8 +119,8 @@ def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows
 def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, last: Any, constants: Any) -> Any:
     """Sum the edges from `first` to `last`, and return the force along x and y and the total spring stiffness.
 
-    `constants` is ``(x, y, 1 / core², 1 / min_dist², push)``, as in `descent.edges`. The graph must have at least LANES
-    edges.
+    `constants` is ``(x, y, 1 / core², 1 / min_dist², push)``, as in `descent.forces`. The graph must have at least
+    LANES edges.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:

@@ -19,7 +19,6 @@ from .fitting import (
     fit_sample,
     map_rows,
     storable_params,
-    with_option_text,
 )
 from .format import (
     MappedQuery,

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import warn
 from .._select import basis_key, check_not_overwriting, coordinates, is_written_by
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
 TOOL = "scml_sc.tl.fidelity"
-_SUFFIX = "_fidelity"
 _TABLES = {"gap": "false_gaps", "contact": "false_contacts"}
 _SIDES = ("group_1", "group_2")
 _TOLERANCE = 1e-5  # a cast to another dtype does not count as a change of the embedding
@@ -52,7 +49,7 @@ class FidelityResult:
 
 def fidelity_key(basis: str) -> str:
     """Return the key of the result, in both `obs` and `uns`."""
-    return basis + _SUFFIX
+    return f"{basis}_fidelity"
 
 
 def has_fidelity(adata: AnnData, column: str) -> bool:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from textwrap import indent
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -17,59 +15,9 @@ from .._core.search import StoredGraph
 from .._utils import ProgressBar, log
 from .blocks import Rows
 
-T = TypeVar("T")
-
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.
 MAX_CELLS_LOADED = 1_000_000
 DEFAULT_SAMPLE_SIZE = 250_000
-
-_OPTIONS_DOC = """\
-n_components
-    The number of dimensions of the embedding. Default: 2.
-flavor
-    ``"paper"`` runs the published method. ``"refined"`` adds a global map and a last stage that optimises all cells.
-    Default: ``"refined"``.
-compactness
-    How tightly populations are drawn. At 0 they fill the plot, as in t-SNE. At 1 they stand well apart, and thin
-    connections between them may break. It needs the last stage. Default: 0.5.
-density
-    How strongly local density is preserved, as in densMAP. At 0 a population's area shows only its number of cells. At
-    1, cells lie far apart in the embedding if they do in the data. It needs the last stage. Default: 0.
-n_neighbors
-    The size of a cell's neighbourhood, including the cell itself, as in UMAP. Fewer neighbours show finer groups, and
-    more give a smoother embedding. It needs the last stage. Default: 16.
-k1
-    The number of neighbours that each landmark represents. A larger value gives fewer landmarks, and 0 makes every
-    cell a landmark. It is lowered if it would leave too few. Default: 15, or 20 for ``flavor="paper"``.
-k2
-    The number of nearest landmarks used to build the landmark graph. Default: 12. For ``flavor="paper"`` it grows with
-    the number of landmarks, from 9 to about 35 (eq. 18 of the paper).
-aggregation
-    How strongly shared neighbours shorten the distances between landmarks (gamma in the paper). 0 turns this off.
-    Default: 1.2.
-n_epochs
-    The number of epochs in which the landmarks are laid out. Default: 60, or 50 for ``flavor="paper"``.
-refine_epochs
-    The number of epochs of the last stage; 0 skips it. Default: 100, or 0 for ``flavor="paper"``.
-init_pos
-    The initial layout, whose orientation the embedding keeps: ``"mds"``, ``"spectral"``, ``"pca"``, an array of cells
-    by `n_components` or, with an AnnData, a key of `obsm`. Default: ``"mds"``, or ``"spectral"`` for
-    ``flavor="paper"``.
-minmax
-    Whether to scale each feature to the range from 0 to 1 first. Default: `False`, or `True` for ``flavor="paper"``.
-metric
-    The distance between cells: ``"euclidean"``, ``"cosine"``, or the name of another metric of pynndescent.
-    Default: ``"euclidean"``.
-knn_method
-    How neighbours are searched: ``"exact"``, ``"approximate"`` or ``"pynndescent"``. Default: ``"auto"``, which is
-    exact for ``flavor="paper"`` and for up to 4,000 cells, and otherwise approximate. For metrics other than
-    Euclidean and cosine it uses pynndescent.
-sample_size
-    Embed a sample of this many cells, drawn so that it keeps rare populations, and map the others onto it block by
-    block. The blocks of a Dask array run on the active `dask.distributed` client, if there is one. Default: 250,000
-    for a Dask array or backed matrix of over a million cells, and otherwise all cells.
-random_state
-    A seed or NumPy generator, or `None` for a new seed each time. Default: 0."""
 
 
 @dataclass(frozen=True)
@@ -87,13 +35,6 @@ class Fit:
     checksums: np.ndarray | None = None
     #: Whether the embedding follows a graph that batch-corrects the matrix of `reference`.
     follows_corrected_graph: bool = False
-
-
-def with_option_text(documented: T) -> T:
-    """Replace the line ``{options}`` of a docstring with the documentation of the shared options."""
-    if documented.__doc__:  # `python -OO` drops docstrings
-        documented.__doc__ = re.sub(r"( *)\{options\}", lambda line: indent(_OPTIONS_DOC, line[1]), documented.__doc__)
-    return documented
 
 
 def check_options(shape: tuple[int, int], n_sampled: int, options: dict[str, Any]) -> Settings:

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from .._core.mapping import Reference, feature_bounds, row_checksums
 from .._core.runtime import Matrix, as_matrix, is_integer_value, warn
@@ -19,9 +20,6 @@ from .._select import Source, check_not_overwriting, embedding_keys, input_optio
 from .blocks import Rows, check_shape
 from .fidelity_format import remove_fidelity
 from .fitting import Fit
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 TOOL = "scml_sc.tl.scml"
 FORMAT = 1
@@ -53,7 +51,7 @@ def write_embedding(
     remove_fidelity(adata, obsm_key)
     if fit.sample is None and _was_sampled(adata, key):
         del adata.obs[f"{key}_sampled"]
-    adata.obs[f"{key}_landmark"] = _mask(fit.landmarks, adata.n_obs)
+    adata.obs[f"{key}_landmark"] = np.isin(np.arange(adata.n_obs), fit.landmarks)
     input_record: dict[str, Any] = {}
     if fit.reference is not None:
         adata.obs[f"{key}_checksum"] = fit.checksums
@@ -67,7 +65,7 @@ def write_embedding(
     elif f"{key}_checksum" in adata.obs:
         del adata.obs[f"{key}_checksum"]
     if fit.sample is not None:
-        adata.obs[f"{key}_sampled"] = _mask(fit.sample, adata.n_obs)
+        adata.obs[f"{key}_sampled"] = np.isin(np.arange(adata.n_obs), fit.sample)
         input_record["n_sampled"] = len(fit.sample)
     adata.uns[key] = {"tool": TOOL, "format": FORMAT, "params": params, "input": input_record}
 
@@ -86,12 +84,6 @@ def remove_record(adata: AnnData, key: str) -> None:
 def _was_sampled(adata: AnnData, key: str) -> bool:
     has_record = is_written_by(adata, key, TOOL) and "n_sampled" in adata.uns[key].get("input", {})
     return has_record and f"{key}_sampled" in adata.obs
-
-
-def _mask(rows: np.ndarray, length: int) -> np.ndarray:
-    mask = np.zeros(length, bool)
-    mask[rows] = True
-    return mask
 
 
 @dataclass(frozen=True)
@@ -286,9 +278,8 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     columns = [name for name in (_own_columns(adata, key) or adata.obs) if name in adata.obs]
     predicted = [name for name in columns if str(name).endswith("_predicted")]
     prefix = "" if key == "scml" else f"{key}_"
-    return MappedQuery(
-        obsm_key, basis, {name: name.removesuffix("_predicted").removeprefix(prefix) for name in predicted}
-    )
+    labels = {name: name.removesuffix("_predicted").removeprefix(prefix) for name in predicted}
+    return MappedQuery(obsm_key, basis, labels)
 
 
 def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
@@ -324,8 +315,5 @@ def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: di
 
 
 def _own_columns(adata: AnnData, key: str) -> list[str]:
-    return (
-        list(adata.uns[key + _INGEST_SUFFIX]["columns"])
-        if is_written_by(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
-        else []
-    )
+    key += _INGEST_SUFFIX
+    return list(adata.uns[key]["columns"]) if is_written_by(adata, key, _INGEST_TOOL) else []

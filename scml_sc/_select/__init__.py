@@ -45,10 +45,10 @@ from .matrices import (
     layer_names,
     read_variables,
     slot_name,
+    to_dense,
 )
 from .representation import (
     PCA_KEYS,
-    choose_representation,
     find_source,
     flagged_positions,
     input_options,

@@ -322,15 +322,4 @@ def unique_names(names: list[str], qualifiers: list[str] | None = None) -> list[
             f"{name} ({qualifier})" if counts[name] > pairs[name, qualifier] and qualifier not in ("", name) else name
             for name, qualifier in zip(names, qualifiers, strict=True)
         ]
-    taken = set(names)
-    repeats: Counter[str] = Counter()
-    result = []
-    for name in names:
-        unique = name
-        while repeats[name] and unique in taken:
-            unique = f"{name}-{repeats[name]}"
-            repeats[name] += unique in taken
-        repeats[name] += 1
-        taken.add(unique)
-        result.append(unique)
-    return result
+    return make_index_unique(pd.Index(names, dtype=object)).tolist()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._core.runtime import as_matrix, warn
@@ -74,10 +75,10 @@ def compute_if_dask(matrix: Any) -> Any:
     return matrix.compute() if is_dask(matrix) else matrix
 
 
-def to_dense(matrix: Any) -> np.ndarray:
-    """Return a small dense, sparse or Dask matrix as an array of float64."""
+def to_dense(matrix: Any, dtype: DTypeLike | None = None) -> np.ndarray:
+    """Return a small dense, sparse or Dask matrix as an array."""
     matrix = compute_if_dask(matrix)
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=np.float64)
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=dtype)
 
 
 def first_rows(matrix: Any) -> Any:
@@ -192,7 +193,7 @@ def _read_columns(adata: AnnData, columns: np.ndarray, *, layer: str | None, use
     if matrix is None:
         raise ValueError("`adata.X` is empty, so there are no values to draw. Pass `layer`.")
     ascending, inverse = np.unique(columns, return_inverse=True)  # HDF5 reads columns only in ascending order
-    return to_dense(matrix[:, ascending])[rows][:, inverse]
+    return to_dense(matrix[:, ascending], np.float64)[rows][:, inverse]
 
 
 def _resolve_view(adata: AnnData) -> tuple[AnnData, Any, np.ndarray]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,12 @@ import pandas as pd
 from anndata import AnnData
 from numpy.linalg import norm
 
-from .._core.runtime import as_matrix, check_integer, warn
-from .._core.search import principal_components
+from .._core.pca import principal_components
+from .._core.runtime import Matrix, as_matrix, check_integer, warn
 from .feature_names import other_features
 from .graphs import stored_graphs
 from .keys import quote_names
-from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, first_rows, layer_names, to_dense
+from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, first_rows, layer_names, slot_name, to_dense
 
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
@@ -32,29 +31,10 @@ _MAX_CELLS_CHECKED = 2_000
 _MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
 
 
-@dataclass(frozen=True)
-class Representation:
-    """The input of a function, loaded into memory."""
-
-    matrix: Any
-    #: The arguments (`use_rep` or `layer`, and `n_pcs`) that select this input.
-    params: dict[str, Any]
-    source: Source
-
-
-def choose_representation(
-    adata: AnnData, *, n_pcs: int | None = None, use_rep: str | None = None, layer: str | None = None, n_jobs: int = -1
-) -> Representation:
-    """Choose and load the input by the rules that `tl.scml` documents. `adata` is not changed."""
-    return load_representation(find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer), n_jobs)
-
-
-def load_representation(source: Source, n_jobs: int) -> Representation:
+def load_representation(source: Source, n_jobs: int) -> Matrix:
     """Load a source, and compute its principal components if it needs them."""
     matrix = source.load()
-    if source.missing_pcs is not None:
-        matrix = principal_components(matrix, source.missing_pcs, n_jobs)
-    return Representation(matrix, source.params, source)
+    return matrix if source.missing_pcs is None else principal_components(matrix, source.missing_pcs, n_jobs)
 
 
 def input_options(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,9 +101,8 @@ def _layer_source(adata: AnnData, layer: str | None) -> Source:
     columns = flagged_positions(adata, "is_marker")
     if not len(columns):
         raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
-    if layer is None:
-        return Source("`adata.X`", {"use_rep": "X"}, values, columns, adata.var_names[columns])
-    return Source(f"`adata.layers[{layer!r}]`", {"layer": layer}, values, columns, adata.var_names[columns])
+    params = {"use_rep": "X"} if layer is None else {"layer": layer}
+    return Source(slot_name(layer), params, values, columns, adata.var_names[columns])
 
 
 def flagged_positions(adata: AnnData, column: str) -> np.ndarray:
@@ -229,7 +208,7 @@ def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
         return True
     values = first_rows(matrix)
     rows = slice(0, values.shape[0], -(-values.shape[0] // _MAX_CELLS_CHECKED))
-    values, pcs = to_dense(values[rows][:, markers]), to_dense(source.values[rows])
+    values, pcs = to_dense(values[rows][:, markers], np.float64), to_dense(source.values[rows], np.float64)
     if len(values) <= len(markers) + 1 or not (np.isfinite(values).all() and np.isfinite(pcs).all()):
         return True
     values, pcs = values[:, np.ptp(values, axis=0) > 0], pcs - pcs.mean(axis=0)

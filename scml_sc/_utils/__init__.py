@@ -2,7 +2,6 @@
 
 from .arguments import (
     accepts_lazy_anndata,
-    check_not_backed,
     check_not_backed_view,
     copy_in_memory,
     given_options,

@@ -53,16 +53,8 @@ def _load(value: Any) -> Any:
     return {key: _load(each) for key, each in value.items()} if isinstance(value, Mapping) else value
 
 
-def check_not_backed(adata: AnnData, *, copy: bool) -> None:
-    """Raise if a backed `adata` is a view or is to be copied. anndata would raise only after the work is done."""
-    if adata.isbacked and (copy or adata.is_view):
-        raise ValueError(
-            "A backed AnnData cannot be copied, or changed through a view. Load it with `adata = adata.to_memory()`."
-        )
-
-
 def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
-    """Like `check_not_backed`, for functions that copy with `copy_in_memory` and so can allow `copy=True`."""
+    """Raise if a view of a backed AnnData is to be changed. anndata would raise only after the work is done."""
     if adata.isbacked and adata.is_view and not copy:
         raise ValueError("A backed AnnData cannot be changed through a view. Pass `copy=True`.")
 

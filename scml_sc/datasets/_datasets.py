@@ -221,9 +221,6 @@ def _decode_labels(codes: np.ndarray, names: list[str]) -> pd.Categorical:
 
 
 def _find_duplicates(markers: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
-    rows = np.ascontiguousarray(np.column_stack([markers, obs["individual"].cat.codes.to_numpy()]))
+    rows = pd.DataFrame(markers).assign(individual=obs["individual"].array)
     labelled_first = np.argsort(obs["label"].isna().to_numpy(), kind="stable")
-    _, firsts = np.unique(rows[labelled_first].view(f"V{rows.strides[0]}").ravel(), return_index=True)
-    is_copy = np.ones(len(rows), dtype=bool)
-    is_copy[labelled_first[firsts]] = False
-    return is_copy
+    return rows.iloc[labelled_first].duplicated().sort_index().to_numpy()

@@ -11,6 +11,7 @@ from typing import Literal
 from anndata import AnnData
 
 from .._assay import only_genes
+from .._core.runtime import check_choice
 from .._select import quote_names, unique_names
 from .._utils import given_options, log
 from ._formats import FCS, find_inputs
@@ -85,8 +86,7 @@ def read(
     )
     if unused := [f"`{name}`" for name in options if not any(name in each.format.options for each in inputs)]:
         raise ValueError(f"{', '.join(unused)} would have no effect on this input ({', '.join(formats)}).")
-    if join not in (None, "exact", "inner"):
-        raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
+    check_choice("join", "exact" if join is None else join, ("exact", "inner"))
 
     if formats == [FCS.name]:  # read together, since their channels and spillover matrices are compared
         adata = FCS.read([each.path for each in inputs], join=join or "exact", **{"compensate": "auto"} | options)

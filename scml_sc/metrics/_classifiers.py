@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .._core.runtime import Seed, as_matrix, as_seed, check_integer
-from .._select import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows
+from .._select import CELLS_PER_TRAINING_CELL, as_categories, check_classes, labelled_rows, to_dense
 from .._utils import with_shared_docs
 
 KNN_NEIGHBORS = 5
@@ -93,8 +92,7 @@ def svm_accuracy(Y: ArrayLike, labels: ArrayLike, *, random_state: Seed = 0) -> 
 
 
 def _labelled_points(Y: ArrayLike, labels: ArrayLike, *, n_training: int) -> tuple[np.ndarray, np.ndarray]:
-    matrix = as_matrix(Y, "`Y`")
-    points = matrix.toarray() if sparse.issparse(matrix) else matrix
+    points = to_dense(as_matrix(Y, "`Y`"))
     categories = as_categories(labels, "`labels`", len(points))
     check_classes(categories, "`labels`", n_training=n_training)
     rows = labelled_rows(categories)

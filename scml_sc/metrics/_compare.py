@@ -17,10 +17,11 @@ from .._select import (
     as_names,
     basis_key,
     check_classes,
-    choose_representation,
     coordinates,
     embedding_keys,
+    find_source,
     input_options,
+    load_representation,
     obs_categories,
     with_recorded,
 )
@@ -99,22 +100,23 @@ def compare(
     options = given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs)
     if use_rep is None and layer is None:
         options = with_recorded(options, _recorded_input(adata, list(embeddings)))
-    representation = choose_representation(adata, **options)
-    warn_if_unprepared(representation.source)
+    source = find_source(adata, **options)
+    matrix = load_representation(source, -1)
+    warn_if_unprepared(source)
 
-    start = log.info(f"scoring {len(embeddings)} embedding(s) against {representation.source.slot}")
-    rows = _structure_scores(representation.matrix, embeddings, n_neighbors=n_neighbors, seed=seed)
+    start = log.info(f"scoring {len(embeddings)} embedding(s) against {source.slot}")
+    rows = _structure_scores(matrix, embeddings, n_neighbors=n_neighbors, seed=seed)
     if types is not None:
         for basis, points in embeddings.items():
             rows[basis] |= {
                 "knn_accuracy": knn_accuracy(points, types, random_state=seed),
                 "svm_accuracy": svm_accuracy(points, types, random_state=seed),
                 **clustering_scores(points, types, name=repr(basis), cdc_k=cdc_k, cdc_ratio=cdc_ratio, seed=seed),
-                "odoc": _odoc_or_nan(adata, basis, matrix=representation.matrix, types=types),
+                "odoc": _odoc_or_nan(adata, basis, matrix=matrix, types=types),
                 "n_unlabelled": int(types.isna().sum()),
             }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("basis")
-    table.attrs["input"] = dict(representation.params)
+    table.attrs["input"] = dict(source.params)
     log.finished(start)
     return table
 

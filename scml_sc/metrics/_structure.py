@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._core.fidelity import Pairs, count_broken_necks, find_islands, mutual_pairs
 from .._core.runtime import Matrix, Seed, as_matrix, as_seed, check_integer
-from .._select import as_categories, labelled_rows, quote_names
+from .._select import as_categories, labelled_rows, quote_names, to_dense
 from .._utils import with_shared_docs
 from ._distances import MAX_PAIRS, centered_ranks, check_spread, cosine, exact_neighbors, pair_distances, sample_cells
 
@@ -139,7 +139,7 @@ def broken_necks(X: ArrayLike, Y: ArrayLike, *, max_cells: int = NECK_CELLS, ran
     X, Y = _as_matrix_pair(X, Y)
     check_integer("max_cells", max_cells, 2)
     cells, pairs = sample_mutual_neighbors(X, max_cells, as_seed(random_state))
-    return count_broken_necks(find_islands(Y.toarray() if sparse.issparse(Y) else Y)[cells], pairs)
+    return count_broken_necks(find_islands(to_dense(Y))[cells], pairs)
 
 
 @with_shared_docs
@@ -231,6 +231,5 @@ def _centroids(matrix: Matrix, labels: pd.Categorical, rows: np.ndarray) -> np.n
     for start in range(0, len(rows), step):
         block = rows[start : start + step]
         entries = np.ones(len(block)), (labels.codes[block], np.arange(len(block)))
-        part = sparse.csr_matrix(entries, shape=(len(sums), len(block))) @ matrix[block]
-        sums += part.toarray() if sparse.issparse(part) else part
+        sums += to_dense(sparse.csr_matrix(entries, shape=(len(sums), len(block))) @ matrix[block])
     return sums / np.bincount(labels.codes[rows])[:, None]

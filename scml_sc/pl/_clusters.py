@@ -123,11 +123,8 @@ def _check_n_types(n_types: int, column: str) -> None:
 def _draw_swatches(panel: Axes, colors: list[str], panel_inches: float) -> None:
     """Draw each type's colour between its name and its row of the heatmap."""
     panel.tick_params(axis="y", pad=72 * 1.8 * _SWATCH_INCHES)
-    x, width, transform = (
-        -1.4 * _SWATCH_INCHES / panel_inches,
-        _SWATCH_INCHES / panel_inches,
-        panel.get_yaxis_transform(),
-    )
+    x, width = -1.4 * _SWATCH_INCHES / panel_inches, _SWATCH_INCHES / panel_inches
+    transform = panel.get_yaxis_transform()
     for row, color in enumerate(colors):
         panel.add_artist(Rectangle((x, row - 0.4), width, 0.8, facecolor=color, transform=transform, clip_on=False))
 

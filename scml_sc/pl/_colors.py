@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import is_color_like, to_hex
+from natsort import natsorted
 
 from .._select import obs_column
 from ._figure import scanpy_plots
@@ -34,7 +34,7 @@ def ordered_categories(column: pd.Series) -> pd.Categorical:
     labels = pd.Categorical(column)
     if isinstance(column.dtype, pd.CategoricalDtype) or labels.categories.dtype.kind in "biuf":
         return labels
-    return labels.reorder_categories(sorted(labels.categories, key=_natural_key))
+    return labels.reorder_categories(natsorted(labels.categories, key=str))
 
 
 def stored_colors(adata: AnnData, column: str) -> dict[Any, str]:
@@ -62,7 +62,3 @@ def matching_colors(colors: dict[Any, str], categories: Iterable[object]) -> lis
     spare = [to_hex(color) for color in (*scanpy_plots().palettes.default_20, *largest_palette())]
     unused = cycle([color for color in spare if color not in known.values()] or spare)
     return [known.get(str(category)) or next(unused) for category in categories]
-
-
-def _natural_key(label: object) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(label)))]

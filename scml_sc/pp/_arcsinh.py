@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from .._assay import (
     ARCSINH_KEY,
@@ -35,6 +34,7 @@ from .._select import (
     pca_key,
     quote_names,
     slot_name,
+    to_dense,
 )
 from .._utils import accepts_lazy_anndata, log
 from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors
@@ -152,9 +152,7 @@ def arcsinh(
     if not chosen.all():
         log.notify(describe_markers(adata, chosen))
     if is_estimated:
-        pairs = ", ".join(
-            f"{name} {value:g}" for name, value in zip(adata.var_names[pending], wanted[pending], strict=True)
-        )
+        pairs = ", ".join(map("{} {:g}".format, adata.var_names[pending], wanted[pending]))
         log.notify(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
     transformed = _transform(matrix, np.where(pending, wanted, np.nan))
     if copy:
@@ -177,7 +175,7 @@ def _transform(matrix: Any, cofactors: np.ndarray) -> Any:
 
 def _transform_block(cofactors: np.ndarray, block: Any) -> np.ndarray:
     """Transform a Dask block. NaN is let through, so that the error in `tl.scml` can name the block."""
-    return arcsinh_columns(block.toarray() if sparse.issparse(block) else block, cofactors)
+    return arcsinh_columns(to_dense(block), cofactors)
 
 
 def _warn_if_default_is_too_small(adata: AnnData, matrix: Any, pending: np.ndarray) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._assay import find_variables
-from .._select import FeatureNames, compute_if_dask, quote_names
+from .._select import FeatureNames, quote_names, to_dense
 
 MASS_COFACTOR = 5.0
 _N_CELLS_SAMPLED = 50_000
@@ -50,8 +49,7 @@ def cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) 
 
 def estimate_cofactors(matrix: Any, chosen: np.ndarray) -> np.ndarray:
     """Estimate a cofactor for each `chosen` variable from a sample of the cells. The other variables get NaN."""
-    sample = compute_if_dask(matrix[:: -(-matrix.shape[0] // _N_CELLS_SAMPLED)])[:, np.flatnonzero(chosen)]
-    sample = sample.toarray() if sparse.issparse(sample) else np.asarray(sample)
+    sample = to_dense(matrix[:: -(-matrix.shape[0] // _N_CELLS_SAMPLED)][:, np.flatnonzero(chosen)])
     cofactors = np.full(len(chosen), np.nan)
     cofactors[chosen] = [_estimate(values[np.isfinite(values)].astype(np.float64)) for values in sample.T]
     return cofactors

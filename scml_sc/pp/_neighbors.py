@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
+from anndata import AnnData
 from scipy import sparse
 
 from .._assay import warn_if_unprepared
@@ -23,14 +24,20 @@ from .._select import (
     warn_if_components_are_new,
     warn_if_input_ignored,
 )
-from .._utils import ProgressBar, accepts_lazy_anndata, check_not_backed, log, resolve_n_jobs
-
-if TYPE_CHECKING:
-    from anndata import AnnData
+from .._utils import (
+    ProgressBar,
+    accepts_lazy_anndata,
+    check_not_backed_view,
+    copy_in_memory,
+    log,
+    resolve_n_jobs,
+    with_shared_docs,
+)
 
 _STAGES = ("preparing", "neighbours", "connectivities")
 
 
+@with_shared_docs
 @accepts_lazy_anndata
 def neighbors(
     adata: AnnData,
@@ -72,14 +79,11 @@ def neighbors(
         metrics other than the first two.
     random_state
         The seed or NumPy generator. None gives a fresh seed. Default: 0.
-    n_jobs
-        The number of threads. The result does not depend on it, except with pynndescent. None follows
-        ``scanpy.settings.n_jobs``. Default: -1, all cores.
+    {n_jobs}
     key_added
         If given, the results go to ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and
         ``obsp[key_added + "_connectivities"]``. Default: the keys below.
-    copy
-        Whether to return a copy instead of writing to `adata`. Default: False.
+    {copy}
 
     Returns
     -------
@@ -109,20 +113,17 @@ def neighbors(
         raise ValueError(
             f"`adata.uns[{key!r}]` would be overwritten, but does not describe a graph. Pass another `key_added`."
         )
-    check_not_backed(adata, copy=copy)
+    check_not_backed_view(adata, copy=copy)
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
     check_shape(source.values, source.slot)
     metric, method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
-    seed, n_jobs, n_neighbors = (
-        as_seed(random_state),
-        resolve_n_jobs(n_jobs),
-        _resolve_n_neighbors(n_neighbors, adata.n_obs),
-    )
+    seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
+    n_neighbors = _resolve_n_neighbors(n_neighbors, adata.n_obs)
     if use_rep is None and layer is None and key_added is None:  # `key_added` implies a deliberate second graph
         warn_if_input_ignored(adata, source, takes_graph=False)
 
     began = log.info(f"computing neighbours from {source.slot}")
-    matrix = load_representation(source, n_jobs).matrix
+    matrix = load_representation(source, n_jobs)
     warn_if_unprepared(source)
     warn_if_components_are_new(source)
     with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
@@ -130,7 +131,7 @@ def neighbors(
         progress.begin("connectivities")
         graphs = {"distances_key": distance_matrix(lists), "connectivities_key": fuzzy_union(lists, workers)}
 
-    adata, names = adata.copy() if copy else adata, graph_keys(key_added)
+    adata, names = copy_in_memory(adata) if copy else adata, graph_keys(key_added)
     for role, graph in graphs.items():
         adata.obsp[names[role]] = sparse.csr_matrix(graph)  # scanpy 1.11 does not take sparse arrays
     if source.missing_pcs:

@@ -1,18 +1,22 @@
-"""Quality control of a count matrix."""
+"""Quality control of a count matrix, and the AnnData of the cells and genes that pass it."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
 from scipy import sparse
 
 from .._core.counts import BlockRunner, column_sums, count_nonzero, row_sums
-from .._select import FeatureNames
+from .._core.runtime import warn
+from .._select import FeatureNames, layer_names
 from .._utils import log
 
 # MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
@@ -106,3 +110,34 @@ def describe_dropped(dropped: dict[str, int], params: Mapping[str, Any]) -> str:
         f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
         f"and {dropped['genes_min_cells']:,} gene(s) seen in fewer than {params['min_cells']} cells"
     )
+
+
+def kept_annotations(adata: AnnData, quality: Quality, *, copy: bool) -> AnnData:
+    """Return the cells and genes that passed quality control, without `X` and the counts. `adata` is not changed.
+
+    If everything passed and the result will replace `adata`, it reuses the arrays and copies only the tables.
+    """
+    reuses_arrays = quality.keeps_all and not copy and not adata.is_view
+    kept = adata if reuses_arrays else adata[quality.cells, quality.genes]
+
+    def owned(value: Any) -> Any:
+        return value if reuses_arrays else value.copy()
+
+    obs, var = kept.obs.copy(), kept.var.copy()
+    if not adata.var_names.is_unique:
+        warn("Repeated gene names were made unique, with -1, -2 and so on.")
+        var.index = make_index_unique(adata.var_names)[quality.genes]
+    for name, values in quality.metrics.items():
+        if name not in obs:
+            obs[name] = values[quality.cells]
+    if "mt" not in var:
+        var["mt"] = quality.mitochondrial[quality.genes]
+    aligned = {
+        slot: {key: owned(value) for key, value in getattr(kept, slot).items()}
+        for slot in ("obsm", "varm", "obsp", "varp")
+    }
+    layers = {name: owned(kept.layers[name]) for name in layer_names(adata) if name != "counts"}
+    result = AnnData(obs=obs, var=var, uns=deepcopy(dict(kept.uns)), layers=layers, **aligned)
+    if (raw := kept.raw) is not None:
+        result.raw = AnnData(raw.X, var=raw.var, varm=dict(raw.varm)) if reuses_arrays else raw.to_adata()
+    return result

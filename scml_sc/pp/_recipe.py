@@ -31,13 +31,13 @@ from .._core.counts import (
     row_sums,
     size_factors,
     submatrix,
+    two_copies,
 )
 from .._core.pca import principal_axes
 from .._core.runtime import Workers, check_integer, check_real, warn
 from .._select import check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
 from .._utils import ProgressBar, accepts_lazy_anndata, log, resolve_n_jobs
-from ._quality import Quality, control_quality, describe_dropped, mitochondrial_genes
-from ._recipe_result import is_shared, kept_annotations, two_copies
+from ._quality import Quality, control_quality, describe_dropped, kept_annotations, mitochondrial_genes
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
 _DEFAULT_MIN_GENES = 200
@@ -177,7 +177,7 @@ def recipe_scrna(
         log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
 
         progress.begin("filtering")
-        if copy or not quality.keeps_all or is_shared(adata, counts):
+        if copy or not quality.keeps_all or _is_shared(adata, counts):
             counts = submatrix(counts, quality.cells, quality.genes, runner)
         result = kept_annotations(adata, quality, copy=copy)
         _process(result, counts, quality, None if batches is None else batches[quality.cells], options, runner)
@@ -250,6 +250,20 @@ def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, ru
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
             "Pass `layer='counts'` to start from it."
         )
+
+
+def _is_shared(adata: AnnData, counts: sparse.csr_array) -> bool:
+    """Return True if a matrix that the recipe keeps shares memory with `counts`, as after ``adata.raw = adata``."""
+    if adata.is_view:
+        return False
+    others = [adata.layers[name] for name in layer_names(adata) if name != "counts"]
+    others += [*adata.obsm.values(), None if adata.raw is None else adata.raw.X]
+    return any(
+        np.may_share_memory(getattr(other, part), getattr(counts, part))
+        for other in others
+        if sparse.issparse(other) and other.format in ("csr", "csc")
+        for part in ("data", "indices", "indptr")
+    )
 
 
 def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:

@@ -17,19 +17,19 @@ from .._core.runtime import Matrix, Seed, resolve_seed, warn
 from .._core.search import Origin, StoredGraph
 from .._embedding import (
     FidelityResult,
-    Rows,
     StoredReference,
     check_shape,
     check_storable,
     choose_sample_size,
     fidelity_key,
+    is_streamable,
+    load_source,
     mapping_params,
     open_own_embedding,
     write_fidelity,
 )
 from .._select import (
     DEFAULT_GRAPH,
-    MAX_PANEL_VARIABLES,
     GraphRecord,
     Source,
     basis_key,
@@ -38,7 +38,6 @@ from .._select import (
     find_source,
     input_options,
     is_graph_record,
-    is_lazy,
     load_representation,
     obs_categories,
     warn_if_input_ignored,
@@ -224,18 +223,16 @@ class _GroundTruth:
 
     def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
         check_shape(source.values, source.slot)
-        is_wide = source.names is not None and source.n_columns > MAX_PANEL_VARIABLES
         n_cells, cells = source.values.shape[0], None
-        if is_lazy(source.values) and not is_wide:
-            if (n_sampled := choose_sample_size(None, n_cells, lazy=not self.follows_graph)) < n_cells:
-                cells = np.sort(np.random.default_rng(seed).choice(n_cells, n_sampled, replace=False))
-                warn(
-                    f"{source.slot} is not in memory, so a sample of {n_sampled:,} of its {n_cells:,} cells is "
-                    "checked, and the others get no score. Load it to check them all."
-                )
-            values = Rows.of(source).load(n_jobs, cells)
-            source = replace(source, values=values, columns=slice(None))
-        matrix = load_representation(source, n_jobs).matrix
+        n_sampled = choose_sample_size(None, n_cells, lazy=is_streamable(source) and not self.follows_graph)
+        if n_sampled < n_cells:
+            cells = np.sort(np.random.default_rng(seed).choice(n_cells, n_sampled, replace=False))
+            warn(
+                f"{source.slot} is not in memory, so a sample of {n_sampled:,} of its {n_cells:,} cells is "
+                "checked, and the others get no score. Load it to check them all."
+            )
+        source = load_source(source, n_jobs, cells)
+        matrix = load_representation(source, n_jobs)
         if self.embedding is None:
             warn_if_unprepared(source)
         return matrix, slice(None) if cells is None else cells

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import scanpy as sc
+from anndata import AnnData
+from numpy.typing import ArrayLike
 
 from .._assay import warn_if_unprepared
 from .._core import STARTS, Settings, is_metric
@@ -25,7 +27,6 @@ from .._embedding import (
     is_streamable,
     load_source,
     storable_params,
-    with_option_text,
     write_embedding,
 )
 from .._select import (
@@ -41,17 +42,13 @@ from .._select import (
     warn_if_components_are_new,
     warn_if_input_ignored,
 )
-from .._utils import accepts_lazy_anndata, check_not_backed, log
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from numpy.typing import ArrayLike
+from .._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, with_shared_docs
 
 _CELLS_INSPECTED = 2_000
 
 
 @accepts_lazy_anndata
-@with_option_text
+@with_shared_docs
 def scml(
     adata: AnnData,
     n_pcs: int | None = None,
@@ -99,14 +96,11 @@ def scml(
         Embed a stored graph: ``"neighbors"`` for that of :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or
         BBKNN, or the `key_added` that it was made with. The input, `metric` and `n_neighbors` are then read from its
         record. Default: `None`, which searches the neighbours anew.
-    {options}
-    n_jobs
-        The number of threads; `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it, except with
-        pynndescent. Default: -1, which is all cores.
+    {embedding_options}
+    {n_jobs}
     key_added
         Write ``obsm[key_added]``, ``obs[key_added + "_landmark"]`` and ``uns[key_added]``. Default: the keys below.
-    copy
-        Whether to return a copy instead of writing to `adata`. Default: `False`.
+    {copy}
 
     Returns
     -------
@@ -141,10 +135,12 @@ def scml(
     # Check the input, the keys to write and the options, before any work.
     obsm_key, key = embedding_keys(key_added)
     if source is not None:
-        _check_input(source, obsm_key)
+        check_shape(source.values, source.slot)
+        if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
+            raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
     may_sample = record is None and source is not None and is_lazy(source.values)
     n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=may_sample)
-    check_not_backed(adata, copy=copy)
+    check_not_backed_view(adata, copy=copy)
     check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
     options = {
         "n_components": n_components,
@@ -182,7 +178,7 @@ def scml(
         fit, new_pcs = _fit_representation(source, settings, n_sampled)
 
     # Write.
-    adata = adata.copy() if copy else adata
+    adata = copy_in_memory(adata) if copy else adata
     params, features = {}, None
     if source is not None and fit.reference is not None:
         params, features = dict(source.params), source.names
@@ -208,12 +204,6 @@ def _find_graph_input(record: GraphRecord, named: dict[str, Any]) -> Source | No
         return None
     source = find_source(record.adata, **record.input | given)
     return source if is_streamable(source) or not is_lazy(source.values) else None
-
-
-def _check_input(source: Source, obsm_key: str) -> None:
-    check_shape(source.values, source.slot)
-    if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
-        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
 
 
 def _find_init_pos(adata: AnnData, init_pos: Any) -> Any:
@@ -265,7 +255,7 @@ def _fit_representation(source: Source, settings: Settings, n_sampled: int) -> t
         warn_if_unprepared(replace(source, values=source.values[:_CELLS_INSPECTED]))
         return fit_sample(Rows.of(source), settings, n_sampled, checksums=True), None
     source = load_source(source, settings.n_jobs)
-    matrix = load_representation(source, settings.n_jobs).matrix
+    matrix = load_representation(source, settings.n_jobs)
     warn_if_unprepared(source)
     warn_if_components_are_new(source)
     if is_sampled:

@@ -85,16 +85,16 @@ def sweep_k1(
         resolve_settings((adata.n_obs, source.missing_pcs or source.n_columns), **model.get_params())
     if use_rep is None and layer is None:
         warn_if_input_ignored(adata, source, takes_graph=False)
-    representation = load_representation(source, n_jobs)
+    matrix = load_representation(source, n_jobs)
     warn_if_unprepared(source)
 
     start = log.info(f"embedding {source.slot} with {len(values)} value(s) of k1")
     seed = as_seed(random_state)
-    distances = pair_distances(representation.matrix, source.slot, seed=seed)
+    distances = pair_distances(matrix, source.slot, seed=seed)
     rows = {}
     for value in values:
         model, name = models.pop(value), f"the embedding with k1={value}"
-        seconds = _timed_fit(model, representation.matrix)
+        seconds = _timed_fit(model, matrix)
         if (used := model.params_["k1"]) != value:
             warn(f"`k1={value}` is too large for these cells, so its row shows k1={used}. Try smaller values.")
         congruence = cosine(distances, pair_distances(model.embedding_, name, seed=seed))
@@ -107,7 +107,7 @@ def sweep_k1(
             rows[value]["n_unlabelled"] = int(types.isna().sum())
         log.info(f"    k1={value}: {len(model.landmarks_):,} landmarks, {seconds:.2f} s")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("k1")
-    table.attrs = {"input": dict(representation.params), "flavor": model.flavor}
+    table.attrs = {"input": dict(source.params), "flavor": model.flavor}
     log.finished(start)
     return table
 

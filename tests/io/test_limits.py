@@ -38,7 +38,7 @@ def test_tables_beyond_the_limits_are_refused_under_a_cap_on_memory(tmp_path):
     assert processes.run(script, cwd=tmp_path).splitlines() == [
         "columns.csv.gz of 1,000,000 columns",
         "empty_rows.csv.gz on expansion",
-        "line.csv.gz of 64,000,000 characters",
+        "line.csv.gz on expansion",
         "long_rows.csv.gz on expansion",
         "rows.csv.gz on expansion",
     ]

@@ -116,7 +116,7 @@ def test_other_code_pages_are_never_misread_in_silence(read, label, encoding):
 
 
 def test_bytes_that_do_not_fit_the_given_encoding(read):
-    with pytest.raises(ValueError, match=r"line 3 .*utf-8"):
+    with pytest.raises(ValueError, match=r"utf-8.*0xb5.*`encoding`"):
         read("a,b\n1,T\n2,µ\n".encode("cp1252"), encoding="utf-8")
 
 

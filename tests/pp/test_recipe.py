@@ -24,7 +24,7 @@ from sklearn.decomposition import PCA
 
 import scml_sc
 from scml_sc._utils import progress
-from scml_sc.pp import _recipe_result, recipe_scrna
+from scml_sc.pp import recipe_scrna
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning:.*test_recipe", "error::RuntimeWarning", "ignore:The argument batch_key::.*test_recipe"
@@ -315,7 +315,7 @@ def index_storage(request, monkeypatch):
         raise OSError("Too many open files")
 
     if request.param != "copied":
-        monkeypatch.setattr(_recipe_result, "_MIN_MAPPED_BYTES", 1)
+        monkeypatch.setattr("scml_sc._core.counts.blocks._MIN_MAPPED_BYTES", 1)
     if request.param == "refused":
         monkeypatch.setattr(os, "memfd_create", refuse, raising=False)
 
@@ -338,7 +338,7 @@ def test_pruning_one_matrix_leaves_the_other(counts, pruned, other, reopen):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux maps the indices")
 def test_mapped_indices_are_private_to_a_fork_and_release_their_files(counts, monkeypatch):
-    monkeypatch.setattr(_recipe_result, "_MIN_MAPPED_BYTES", 1)
+    monkeypatch.setattr("scml_sc._core.counts.blocks._MIN_MAPPED_BYTES", 1)
     expected = recipe_scrna(counts, copy=True, **SMALL).X.copy()
     gc.collect()
     n_open = len(list(Path("/proc/self/fd").iterdir()))

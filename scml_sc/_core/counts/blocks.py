@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import mmap
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -16,6 +20,8 @@ from ..runtime import Observer, Workers
 T = TypeVar("T")
 _VALUES_PER_BLOCK = 1 << 18
 _TASKS_PER_THREAD = 16  # tasks between two progress reports, whose results are held at once
+_MIN_MAPPED_BYTES = 1 << 26  # each memory map holds a file descriptor, so small arrays are simply copied
+_BYTES_PER_WRITE = 1 << 25
 
 
 def as_csr(matrix: Any) -> sparse.csr_array:
@@ -101,3 +107,28 @@ class BlockRunner:
     def quiet(self) -> BlockRunner:
         """Return a copy that reports no progress, for a pass that is only a small part of its stage."""
         return BlockRunner(self.workers)
+
+
+def two_copies(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two independent vectors that equal `values`.
+
+    On Linux, large ones are copy-on-write maps of one file in memory, and so take the memory of one. Otherwise they are
+    a copy and `values` itself.
+    """
+    if sys.platform == "linux" and values.nbytes >= _MIN_MAPPED_BYTES:
+        with suppress(AttributeError, OSError):  # a system without such files, or no descriptor left
+            return _map_twice(values)
+    return values.copy(), values
+
+
+def _map_twice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    assert sys.platform == "linux"  # for type checkers
+    content = np.ascontiguousarray(values).view(np.uint8)
+    with open(os.memfd_create("scml_sc"), "wb") as file:  # noqa: PTH123  (it has no path)
+        for start in range(0, len(content), _BYTES_PER_WRITE):
+            file.write(content[start : start + _BYTES_PER_WRITE].data)
+        file.flush()
+        first, second = (mmap.mmap(file.fileno(), len(content), access=mmap.ACCESS_COPY) for _ in range(2))
+    # Pages count as this process's memory only once it has read them, and memory monitors should see them.
+    np.frombuffer(first, np.uint8)[:: mmap.PAGESIZE].max()
+    return np.frombuffer(first, values.dtype), np.frombuffer(second, values.dtype)

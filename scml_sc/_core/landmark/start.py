@@ -10,8 +10,9 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
+from ..pca import fit_projection
 from ..runtime import Context, Workers, warn
-from ..search import Space, fit_projection
+from ..search import Space
 
 #: Up to this many points, a dense eigensolver is quicker than Lanczos iteration.
 MAX_POINTS_DENSE = 400

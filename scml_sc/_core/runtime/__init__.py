@@ -5,8 +5,10 @@ from .checks import (
     Seed,
     as_matrix,
     as_seed,
+    check_choice,
     check_integer,
     check_real,
+    finite_rows,
     is_integer_value,
     resolve_jobs,
     resolve_seed,
@@ -15,4 +17,4 @@ from .checks import (
 from .context import STAGES, Context, Observer
 from .kernels import inline_kernel, kernel
 from .numba_cache import use_pynndescent
-from .threads import Workers, available_cores, chunked, even_chunk
+from .threads import Workers, chunked, even_chunk

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,21 +38,21 @@ def as_matrix(values: Any, name: str) -> Matrix:
         raise ValueError(f"{name} must hold real numbers, not {matrix.dtype}. Keep only its numeric columns.")
     if matrix.ndim != 2 or not matrix.shape[1]:
         raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
-    if n_bad := _count_nonfinite_rows(matrix):
+    stored: Matrix = matrix.data if sparse.issparse(matrix) else matrix
+    if stored.size and not np.isfinite([stored.min(), stored.max()]).all():
         raise ValueError(
-            f"{name} has NaN or infinite values in {n_bad:,} cell(s). Drop those cells with "
+            f"{name} has NaN or infinite values in {(~finite_rows(matrix)).sum():,} cell(s). Drop those cells with "
             "`scml_sc.pp.prepare(adata, drop_missing=True)`."
         )
     return matrix
 
 
-def _count_nonfinite_rows(matrix: Matrix) -> int:
-    stored = matrix.data if sparse.issparse(matrix) else matrix
-    if not stored.size or (np.isfinite(stored.min()) and np.isfinite(stored.max())):
-        return 0
-    if sparse.issparse(matrix):
-        return len(np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(stored)), side="right")))
-    return int((~np.isfinite(stored)).any(axis=1).sum())
+def finite_rows(matrix: Matrix) -> np.ndarray:
+    """Return a mask of the rows of a dense or sparse matrix that hold neither NaN nor infinity."""
+    if not sparse.issparse(matrix):
+        return np.isfinite(matrix).all(axis=1)
+    stored = matrix.tocoo()
+    return ~np.isin(np.arange(matrix.shape[0]), stored.row[~np.isfinite(stored.data)])
 
 
 def is_integer_value(value: Any) -> bool:
@@ -72,6 +73,13 @@ def check_real(name: str, value: Any, least: float, most: float = np.inf) -> flo
     if not (np.isfinite(number) and least <= number <= most):
         raise ValueError(f"`{name}` must be a number {_describe_range(least, most)}, not {value!r}.")
     return number
+
+
+def check_choice(name: str, value: Any, valid: Collection[str]) -> str:
+    """Return the option `name` if it is one of the `valid` strings."""
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {value!r}.")
+    return str(value)
 
 
 def _describe_range(least: float, most: float) -> str:

@@ -23,11 +23,6 @@ _MIN_EVEN_CHUNK = 64
 _VALUES_PER_COPY = 2**18
 
 
-def available_cores() -> int:
-    """Return the number of cores that this process may use, given its affinity and a container's CPU quota."""
-    return joblib.cpu_count()
-
-
 @cache
 def _blas_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (scipy has a BLAS of its own, which is found only once it is loaded)
@@ -76,7 +71,7 @@ class Workers:
     """
 
     def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
-        cores = available_cores()
+        cores = joblib.cpu_count()  # heeds the process's affinity and a container's CPU quota
         self.n_threads = min(n_jobs, 4 * cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
         self._heartbeat, self._owner = heartbeat, threading.get_ident()
 

@@ -1,6 +1,5 @@
 """From a matrix to neighbours (steps 1 and 2): scaling, metric spaces, searches and graphs."""
 
-from ..pca import fit_projection, principal_components
 from .graph import (
     N_NEIGHBORS,
     EdgeWeighting,

@@ -61,7 +61,9 @@ class Index:
         indices, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
 
         def search_chunk(start: int, stop: int) -> None:
-            indices[start:stop], distances[start:stop] = _unpack_keys(self.nearest_keys(queries[start:stop], k))
+            keys = self.nearest_keys(queries[start:stop], k)
+            indices[start:stop] = keys.astype(np.int32)
+            distances[start:stop] = np.sqrt((keys >> 32).astype(np.int32).view(np.float32))
 
         operations = self.panels.size * self.n_probes / self.n_buckets
         chunk = min(_QUERIES_PER_CHUNK, _OPERATIONS_PER_CHUNK / operations, _KEYS_PER_CHUNK / k)
@@ -83,11 +85,6 @@ class Index:
         if short.any() and self.n_probes < self.n_buckets:  # the probed buckets held fewer than k points
             keys[short] = self.with_probes(2 * self.n_probes).nearest_keys(queries[short], k)
         return keys
-
-
-def _unpack_keys(keys: np.ndarray) -> Neighbors:
-    """Split keys into rows and distances."""
-    return Neighbors(keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32)))
 
 
 def exact_index(points: np.ndarray, workers: Workers | None = None) -> Index:

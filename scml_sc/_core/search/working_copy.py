@@ -163,10 +163,6 @@ class RowMapping:
         cell_of_row[self.rows] = np.arange(len(self.rows))
         return cell_of_row[self.duplicates]
 
-    def coordinates(self, layout: np.ndarray) -> np.ndarray:
-        """Return the coordinates of each input row, given those of the cells."""
-        return layout[self.cells()]
-
 
 def distinct_cells(matrix: Matrix, scaling: Scaling, workers: Workers) -> tuple[Matrix, RowMapping]:
     """Return a scaled float32 copy without duplicate rows, and the mapping back to the input."""

@@ -322,6 +322,5 @@ def format_text(keywords: Mapping[str, str]) -> bytes:
     fields = [field for pair in keywords.items() if pair[1] for field in pair]
     used = set("".join(fields))
     delimiter = next((each for each in _DELIMITERS if each not in used), _DELIMITERS[-1])
-    return delimiter.join(["", *(field.replace(delimiter, " ") for field in fields), ""]).encode(
-        errors="backslashreplace"
-    )
+    text = delimiter.join(["", *(field.replace(delimiter, " ") for field in fields), ""])
+    return text.encode(errors="backslashreplace")

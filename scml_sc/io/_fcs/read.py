@@ -15,7 +15,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._assay import is_marker
-from ..._core.runtime import check_integer, warn
+from ..._core.runtime import check_choice, check_integer, warn
 from ..._select import has_isotope, quote_names, unique_names
 from ..._utils import FCS_SUFFIXES, log, record_sources
 from .events import (
@@ -96,8 +96,7 @@ def read_fcs(
         raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
     if not isinstance(dataset, bool | None):
         check_integer("dataset", dataset, 0)
-    if join not in ("exact", "inner"):
-        raise ValueError(f"`join` must be 'exact' or 'inner', not {join!r}.")
+    check_choice("join", join, ("exact", "inner"))
     # `io.read` passes "auto", which compensates only the files that need it.
     if compensate != "auto" and (raw or compensate is not None):
         compensate = bool(compensate)

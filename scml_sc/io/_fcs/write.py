@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from ..._assay import INTENSITIES_LAYER, applied_cofactors, detect
 from ..._core.runtime import warn
-from ..._select import compute_if_dask, get_matrix, layer_names, quote_names, unique_names
+from ..._select import get_matrix, layer_names, quote_names, to_dense, unique_names
 from ..._utils import accepts_lazy_anndata, atomic_write
 from .._export import plan_export
 from .events import APPLIED_KEYWORD, MATRIX_KEYWORDS
@@ -126,9 +125,8 @@ def _new_channels(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
 def _untransformed_events(adata: AnnData, rows: np.ndarray) -> np.ndarray:
     """Return the events as they were before the arcsinh. `rows` must be in ascending order."""
     has_layer = INTENSITIES_LAYER in layer_names(adata)
-    events = compute_if_dask(get_matrix(adata, INTENSITIES_LAYER if has_layer else None)[rows])
-    events = np.array(events.toarray() if sparse.issparse(events) else events)
-    events = events.astype(np.result_type(events.dtype, np.float32), copy=False)
+    events = to_dense(get_matrix(adata, INTENSITIES_LAYER if has_layer else None)[rows])
+    events = events.astype(np.result_type(events.dtype, np.float32))
     if not has_layer:
         cofactors = applied_cofactors(adata, None)
         done = ~np.isnan(cofactors)

@@ -13,7 +13,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._assay import detect, is_marker
-from ..._select import GENE_ID, MAX_PANEL_VARIABLES, quote_names, unique_names
+from ..._select import GENE_ID, MAX_PANEL_VARIABLES, quote_names, to_dense, unique_names
 from ..._utils import log
 from .columns import is_count_matrix
 
@@ -92,7 +92,7 @@ def _transposed(adata: AnnData) -> AnnData:
     if len(var) > MAX_PANEL_VARIABLES and (sparse.issparse(adata.X) or is_count_matrix(adata.X)):
         X = sparse.csr_matrix(adata.X.T)
     else:
-        X = np.ascontiguousarray(adata.X.T.toarray() if sparse.issparse(adata.X) else adata.X.T)
+        X = np.ascontiguousarray(to_dense(adata.X.T))
     return AnnData(X, obs=pd.DataFrame(index=adata.var_names), var=var)
 
 

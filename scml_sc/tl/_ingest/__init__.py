@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from scipy import sparse
 
 from ..._core.mapping import MAX_CELLS_SCORED, Alignment, Mapper, ShrinkageCorrection
 from ..._core.runtime import Matrix, Workers, warn
@@ -26,7 +28,7 @@ from ..._embedding import (
     write_mapped_record,
 )
 from ..._select import embedding_keys, is_lazy, quote_names
-from ..._utils import accepts_lazy_anndata, check_not_backed, log, resolve_n_jobs
+from ..._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_shared_docs
 from .batches import Batches, shuffled, warn_if_shifted
 from .onto_markers import Markers
 from .onto_recipe_pcs import RecipePCs
@@ -35,14 +37,11 @@ from .onto_shared_obsm import SharedObsm
 from .pca import use_stored
 from .space import ConvertedQuery, Query, ReferenceSpace
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from scipy import sparse
-
 #: The kinds of reference. The first one whose `find` accepts the reference converts the query.
 _SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
 
 
+@with_shared_docs
 @accepts_lazy_anndata
 def ingest(
     adata: AnnData,
@@ -102,14 +101,11 @@ def ingest(
         column of ``adata.obs`` that names its batches. The reference does not move. A cell's results then depend on
         the other cells of its batch, of which there must be at least 20. A batch that shows no shift is left as it is.
         So is, with a warning, one with too few cell types to tell a shift from another type. Default: `False`.
-    n_jobs
-        The number of threads; `None` follows ``scanpy.settings.n_jobs``. The result does not depend on it.
-        Default: -1, which is all cores.
+    {n_jobs}
     key_added
         Write ``obsm[key_added]``, ``obs[key_added + "_novelty"]`` and ``uns[key_added + "_ingest"]``, and so keep the
         query's own embedding. It also prefixes a label's two columns if their names are taken. Default: `basis`.
-    copy
-        Whether to return a copy instead of writing to `adata`. Default: `False`.
+    {copy}
 
     Returns
     -------
@@ -143,7 +139,7 @@ def ingest(
     obsm_key, key = embedding_keys(basis if key_added is None else key_added)
     if not adata.n_obs:
         raise ValueError("The query is empty: it has no cells to map. Check how it was subset or filtered.")
-    check_not_backed(adata, copy=copy)
+    check_not_backed_view(adata, copy=copy)
     n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
     columns = name_mapped_columns(adata, key, labels)
     batches = Batches.find(adata, correct_batch)
@@ -164,7 +160,7 @@ def ingest(
     for number, values in enumerate(labels.values()):
         votes[2 * number] = pd.Categorical.from_codes(votes[2 * number], dtype=values.dtype)
 
-    adata = adata.copy() if copy else adata
+    adata = copy_in_memory(adata) if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
     remove_fidelity(adata, obsm_key)
     if adata is not adata_ref or key != stored.key:

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from ..._core.mapping import MAX_CELLS_FITTED, MIN_BATCH_SIZE, Alignment
 from ..._core.runtime import Matrix, Workers, warn
 from ..._embedding import Rows
 from ..._select import obs_column, quote_names
 from ..._utils import log
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 _MAX_MEDIAN_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
 

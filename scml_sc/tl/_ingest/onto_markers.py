@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
 from ..._assay import MAX_TRANSFORMED, Detection, applied_cofactors, arcsinh_columns, detect
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, layer_names, quote_names, slot_name
+from ..._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, layer_names, quote_names, slot_name, to_dense
 from .space import ConvertedQuery, Query, ReferenceSpace, match_markers
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
 _OUTLIER_SHARE = 0.01
+_TRANSFORMED = ("log", "arcsinh", "scaled")
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,7 @@ class IntensitiesToMarkers:
 
     def __call__(self, block: Any) -> np.ndarray:
         """Return float32 marker values for dense or sparse rows."""
-        values = Columns("The query", self.columns)(block)
-        values = values.toarray() if sparse.issparse(values) else values
+        values = to_dense(Columns("The query", self.columns)(block))
         values = np.ascontiguousarray(values, dtype=np.result_type(values.dtype, np.float32))
         undo = ~np.isnan(self.undo)
         values[:, undo] = np.sinh(values[:, undo]) * self.undo[undo].astype(values.dtype)
@@ -86,7 +84,8 @@ class Markers(ReferenceSpace):
     ) -> bool:
         """Return True if the cofactors differ. Transformed values without a record are taken to have the other's."""
         if np.isnan(want).all():
-            return in_reference.values.whole or not (_is_transformed(in_reference) or self._is_arcsinh_with_outliers())
+            is_raw = in_reference.state not in _TRANSFORMED
+            return in_reference.values.whole or (is_raw and not self._is_arcsinh_with_outliers())
         if np.isnan(have).all() and not in_query.is_raw:
             warn(
                 f"The query looks transformed already ({in_query.reason}), so it is assumed to have the reference's "
@@ -103,10 +102,6 @@ class Markers(ReferenceSpace):
         return detect(sizes[sizes <= np.quantile(sizes, 1 - _OUTLIER_SHARE), None]).state == "arcsinh"
 
 
-def _is_transformed(detected: Detection) -> bool:
-    return detected.state in ("log", "arcsinh", "scaled")
-
-
 def _check_same_scale(in_query: Detection, in_reference: Detection, *, force: bool) -> None:
     """Refuse a raw query for a processed reference, when neither has cofactors to convert it with."""
     if in_query.has_counts and not (in_reference.values.whole or (in_reference.is_panel and in_reference.is_raw)):
@@ -116,7 +111,7 @@ def _check_same_scale(in_query: Detection, in_reference: Detection, *, force: bo
         )
     # A few outliers can make a transformed query look raw. They get a high novelty, which is better than an error.
     is_surely_raw = force or in_query.values.highest >= MAX_TRANSFORMED
-    if is_surely_raw and in_reference.is_panel and _is_transformed(in_reference):
+    if is_surely_raw and in_reference.is_panel and in_reference.state in _TRANSFORMED:
         raise ValueError(
             "The query holds raw intensities, while the reference looks transformed but has no record of its "
             "cofactors. Run `scml_sc.pp.arcsinh` on the query, with the cofactor that the reference had."

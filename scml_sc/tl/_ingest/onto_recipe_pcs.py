@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
@@ -23,9 +24,6 @@ from ..._select import first_rows, get_matrix, is_lazy, layer_names, quote_names
 from ..._utils import log
 from .pca import PCASpace, pca_loadings, sample_rows
 from .space import Query, match_genes
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 _MIN_OVERLAP = 0.5
 # A query looks like empty droplets if its median cell has fewer than min(50, 1% of all) genes.

@@ -9,24 +9,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from anndata.utils import make_index_unique
-from scipy import sparse
 
 from ..._assay import Detection, GeneProjection, detect
 from ..._core.counts import BlockRunner, as_csr
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Columns, Rows
-from ..._select import get_matrix, layer_names, slot_name, var_for_names
+from ..._select import get_matrix, layer_names, slot_name, to_dense, var_for_names
 from .onto_recipe_pcs import Recipe, RecipePCs, warn_of_empty_droplets
 from .pca import PCASpace, pca_loadings, pca_record, sample_rows
 from .space import Query, match_genes, non_gene_mask
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 _TOTAL_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
 _USUAL_MAX_VALUE = 10
@@ -53,7 +50,7 @@ class ValuesToPCs:
         """Return float32 PCs for dense or sparse rows."""
         values: Any = Columns("The query", self.columns)(block)
         if self.offset.any():
-            values = (values.toarray() if sparse.issparse(values) else values) * self.factor + self.offset
+            values = to_dense(values) * self.factor + self.offset
             values[np.abs(values) < _ROUNDING] = 0
             logged = as_csr(values.astype(np.float32, copy=False))
         else:

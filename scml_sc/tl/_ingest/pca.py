@@ -9,22 +9,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from numpy.linalg import norm
-from scipy import sparse
 
 from ..._core.mapping import shrinkage_factors
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import PCA_KEYS, compute_if_dask, pca_key
+from ..._select import PCA_KEYS, pca_key, to_dense
 from ..._utils import log
 from .space import ConvertedQuery, Query, ReferenceSpace, unconverted_rows
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 _N_CELLS_SAMPLED = 400
 _MAX_RECOMPUTATION_ERROR = 0.01
@@ -132,7 +129,7 @@ class PCASpace(ReferenceSpace):
 
     def first_pc(self) -> np.ndarray:
         """Return the stored first PC of all reference cells."""
-        return _dense(self.reference.adata.obsm[self.pca][:, :1])[:, 0]
+        return to_dense(self.reference.adata.obsm[self.pca][:, :1])[:, 0]
 
     def choose_entry(self, query: Query) -> str | None:
         """Return a key of `obsm` that both have, and whose values in the query may be on the reference's axes."""
@@ -208,12 +205,7 @@ def pca_loadings(adata: AnnData, key: str) -> np.ndarray | None:
 def sample_rows(matrix: Any) -> np.ndarray:
     """Return a few hundred evenly spaced rows of any matrix, as a dense array."""
     rows = np.arange(0, matrix.shape[0], -(-matrix.shape[0] // _N_CELLS_SAMPLED))
-    return _dense(matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else matrix[rows])
-
-
-def _dense(block: Any) -> np.ndarray:
-    block = compute_if_dask(block)
-    return np.asarray(block.toarray() if sparse.issparse(block) else block)
+    return to_dense(matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else matrix[rows])
 
 
 def _sample_pcs(genes: Rows) -> np.ndarray:

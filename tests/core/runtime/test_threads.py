@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._core.runtime import Workers, available_cores
+from scml_sc._core.runtime import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
 
@@ -102,7 +102,7 @@ def test_all_cores_means_those_that_a_batch_job_was_given():
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
-        assert available_cores() == Workers(-1).n_threads == 1
+        assert Workers(-1).n_threads == 1
     finally:
         os.sched_setaffinity(0, allowed)
 
