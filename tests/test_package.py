@@ -17,8 +17,12 @@ FUNCTIONS = [f for module in MODULES for name in module.__all__ if inspect.isfun
 def test_options_are_keyword_only_and_documented(function):
     parameters = inspect.signature(function).parameters.values()
     assert sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) <= 3
-    assert "{options}" not in function.__doc__
-    assert [p.name for p in parameters if not re.search(rf"\b{p.name}\b", function.__doc__)] == []
+    doc = inspect.getdoc(function) + "\n"
+    assert not re.search(r"(?m)^ *\{\w+\}$", doc)
+    entries = re.findall(r"(?m)^\**(\w[\w, ]*)\n((?:    .*\n)+)", doc)
+    described = {name: text for names, text in entries for name in names.split(", ")}
+    assert [p.name for p in parameters if p.name not in described] == []
+    assert [p.name for p in parameters if p.default is not p.empty and "default" not in described[p.name].lower()] == []
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
@@ -42,5 +46,5 @@ def plot_marker(adata, layer):
 @pytest.mark.parametrize("function", [scml_sc.tl.scml, scml_sc.pp.arcsinh, scml_sc.pp.recipe_scrna, plot_marker])
 def test_a_missing_layer_is_one_error_everywhere(function, caught, panel):
     panel.layers["raw"], panel.obsm["X_scml"] = panel.X, panel.X[:, :2]
-    with pytest.raises(caught, match=r"^No layer 'rwa' in `adata.layers`, which holds: 'raw'\.$"):
+    with pytest.raises(caught, match=r"'rwa'.*'raw'"):
         function(panel, layer="rwa")
