@@ -5,6 +5,8 @@ BIN = $(VENV)/bin
 PYTEST_ARGS ?=
 # Processes for the tests; 0 runs them in pytest's own. They share the cores, so idle BLAS and OpenMP threads must sleep.
 JOBS ?= auto
+# The markers that `test-slow` selects.
+SLOW ?= slow
 PYTEST = OMP_WAIT_POLICY=passive OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n $(JOBS) --maxprocesses 4 --dist worksteal
 # What pip installs before the extra `ecg`. Name a CPU build here to be spared gigabytes of CUDA.
 TORCH ?= torch
@@ -18,7 +20,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow $(PYTEST_ARGS)
+	$(PYTEST) -m "$(SLOW)" $(PYTEST_ARGS)
 
 # The tests of pl.explore, which the two above skip without the extra `dev`. They need `chromium` on the PATH.
 test-browser: $(VENV)/.dev

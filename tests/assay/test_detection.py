@@ -103,9 +103,5 @@ def test_prepare_and_ingest_agree_on_fractions(counts, highest, are_counts, said
     scml_sc.pp.prepare(query, copy=True)
     assert ("Preprocessing: scrna" in said()) == are_counts
     as_counts = scml_sc.tl.ingest(query, reference, force=True, copy=True).obsm["X_scml"]
-    try:
-        by_default = scml_sc.tl.ingest(query, reference, copy=True).obsm["X_scml"]
-    except ValueError:
-        assert are_counts  # asking for confirmation agrees too, but taking them for logarithms would not
-    else:
-        assert np.array_equal(by_default, as_counts) == are_counts
+    by_default = scml_sc.tl.ingest(query, reference, copy=True).obsm["X_scml"]
+    assert np.array_equal(by_default, as_counts) == are_counts

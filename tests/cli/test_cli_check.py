@@ -51,6 +51,7 @@ def test_it_goes_with_clusters_another_key_and_a_table(cli):
     assert pd.read_csv("out.csv")["k_fidelity"].between(0.5, 1).all()
 
 
+@pytest.mark.slow
 def test_it_checks_a_streamed_embedding(embed):
     result = embed("in.h5ad --check --sample-size 300 --workers 1")[0]
     assert result.obs["scml_fidelity"].between(0.5, 1).all()

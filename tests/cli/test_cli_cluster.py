@@ -139,6 +139,7 @@ def test_what_fits_one_process_runs_in_it(memory, expected, capsys, flags, megab
     assert_equal(anndata.read_h5ad("out.h5ad"), expected)
 
 
+@pytest.mark.slow
 def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected, monkeypatch, calls):
     kill, closed = WorkerProcess.kill, calls(_cluster, "_close_cluster")
 
@@ -154,6 +155,7 @@ def test_local_workers_are_restarted_but_not_for_ever(fail, once_connected, monk
 
 
 @pytest.mark.parametrize(("command", "tool"), [(EMBED, "scml"), (INGEST, "ingest")])
+@pytest.mark.slow
 def test_all_workers_are_lost(cluster, once_connected, fail, command, tool):
     once_connected(lambda: cluster.sync(cluster.workers[0].close), tool)
     warning, error = fail(f"{command} --scheduler {cluster.scheduler_address} --timeout 1").splitlines()
@@ -162,6 +164,7 @@ def test_all_workers_are_lost(cluster, once_connected, fail, command, tool):
     assert dask.config.get("scheduler", None) is None
 
 
+@pytest.mark.slow
 def test_workers_that_fall_silent_are_lost(cluster, once_connected, fail, monkeypatch):
     monkeypatch.setattr(_cluster, "_SILENT_SECONDS", 0.1)
 
@@ -173,6 +176,7 @@ def test_workers_that_fall_silent_are_lost(cluster, once_connected, fail, monkey
     assert re.search("error:.*all workers", fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1"))
 
 
+@pytest.mark.slow
 def test_a_worker_that_comes_back_finishes_the_run(cluster, once_connected, expected, monkeypatch):
     def lose():
         cluster.scale(0)
@@ -185,6 +189,7 @@ def test_a_worker_that_comes_back_finishes_the_run(cluster, once_connected, expe
     assert_equal(anndata.read_h5ad("out.h5ad"), expected)
 
 
+@pytest.mark.slow
 def test_workers_that_stay_paused(cluster, once_connected, fail):
     worker = cluster.workers[0]
 
@@ -196,6 +201,7 @@ def test_workers_that_stay_paused(cluster, once_connected, fail):
     assert re.search("memory.*paused", fail(f"{EMBED} --scheduler {cluster.scheduler_address} --timeout 1"))
 
 
+@pytest.mark.slow
 def test_the_scheduler_is_lost(cluster, once_connected, fail):
     address = cluster.scheduler_address
     once_connected(cluster.close)

@@ -105,6 +105,7 @@ def test_ingest_refuses(fail, arguments, message):
 
 
 @pytest.mark.parametrize("name", ["atlas.h5ad", "atlas.zarr"])
+@pytest.mark.slow
 def test_streaming_on_a_named_cluster_keeps_all_of_the_input(succeed, atlas, address, name):
     result, said = succeed(f"embed {name} --sample-size 300 --scheduler {address}")
     assert f"Streaming on the cluster at {address}" in said
@@ -112,6 +113,7 @@ def test_streaming_on_a_named_cluster_keeps_all_of_the_input(succeed, atlas, add
     assert_equal(result.raw.X, atlas.X)
 
 
+@pytest.mark.slow
 def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatch):
     monkeypatch.setattr(_commands, "MAX_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "MAX_CELLS_LOADED", 500)
@@ -130,6 +132,7 @@ def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatc
     assert_equal(result, embed(atlas, sample_size=300, copy=True))
 
 
+@pytest.mark.slow
 def test_ingest_streams_a_query_onto_a_large_reference(succeed, atlas, address, monkeypatch):
     monkeypatch.setattr(_commands, "MAX_CELLS_LOADED", 500)
     reference = scml_sc.tl.scml(atlas, sample_size=300, copy=True)
@@ -139,6 +142,7 @@ def test_ingest_streams_a_query_onto_a_large_reference(succeed, atlas, address, 
 
 
 @pytest.mark.parametrize("flags", ["", "--layer stored --cofactor 20"])
+@pytest.mark.slow
 def test_raw_intensities_are_transformed_block_by_block(succeed, address, flags):
     panel = anndata.read_h5ad("markers_query.h5ad")
     panel.layers["stored"] = 2 * panel.X
@@ -156,6 +160,7 @@ def test_counts_are_prepared_in_memory(succeed, fail):
     assert result.obs["scml_sampled"].sum() == 20
 
 
+@pytest.mark.slow
 def test_a_nan_in_a_late_block_leaves_no_file(fail, address):
     x, _ = blobs(70_000, 4)
     x[69_000] = np.nan
@@ -164,6 +169,7 @@ def test_a_nan_in_a_late_block_leaves_no_file(fail, address):
 
 
 @pytest.mark.parametrize("listens", [True, False])
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(fail, atlas, listens):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
@@ -176,6 +182,7 @@ def test_a_scheduler_that_does_not_answer(fail, atlas, listens):
     assert len(errors.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_a_scheduler_without_workers(fail, atlas):
     with LocalCluster(n_workers=0, **ON_LOOPBACK) as cluster:
         assert "no worker" in fail(f"embed atlas.zarr --scheduler {cluster.scheduler_address} --timeout 2")
@@ -188,6 +195,7 @@ def test_without_dask(succeed, fail, atlas, monkeypatch):
     assert "Loading all of atlas.h5ad" in succeed("embed atlas.h5ad")[1]
 
 
+@pytest.mark.slow
 def test_a_batch_is_pointed_out_corrected_and_drawn_over_the_reference(succeed, fail, calls, capsys, address):
     x, labels = blobs(1_200, 10, 6, gap=2)
     cells = anndata.AnnData(x, obs=pd.DataFrame({"kind": pd.Categorical(labels), "day": "monday"}).rename(index=str))

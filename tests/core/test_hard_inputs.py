@@ -152,6 +152,7 @@ def peak_bytes(call):
 
 @both_flavors
 @pytest.mark.parametrize("n_components", [2, 3])
+@pytest.mark.slow
 def test_memory_is_linear(flavor, n_components):
     model = SCML(n_components, flavor=flavor, n_epochs=2, refine_epochs=2, n_jobs=1)
     model.fit(blobs(5000, 12)[0])
@@ -180,6 +181,7 @@ def test_cosine_ignores_each_cell_s_size():
 
 
 @pytest.mark.timeout(900)  # pynndescent compiles for minutes
+@pytest.mark.slow
 def test_other_metrics_go_through_pynndescent():
     x, labels = blobs(600, 20, gap=2)
     shifted = x + np.random.default_rng(0).uniform(-300, 300, size=(600, 1))  # which correlation ignores

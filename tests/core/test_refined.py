@@ -13,6 +13,8 @@ from simulated import knn_accuracy, neighbor_lists, rank_correlation, recall, so
 
 from scml_sc import SCML
 
+pytestmark = pytest.mark.slow
+
 
 def torn(x, y):
     """The share of true neighbours that lie on another island, where an island is a patch of a coarse raster."""

@@ -215,6 +215,7 @@ def test_checksum_is_the_one_git_prints(tmp_path):
     assert _blob_id(tmp_path / "file") == "d670460b4b4aece5915caf5c68d12f560a9fe3e4"
 
 
+@pytest.mark.slow
 def test_module_fetches_everything_in_a_new_process(tmp_path):
     files = layouts.simulated_files(50)
     assert list(files) == list(SOURCES)

@@ -12,6 +12,8 @@ from wfdb.processing import compare_annotations  # noqa: E402
 
 from heartbeats import beats, embeddings, records, scores  # noqa: E402
 
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
+
 
 @pytest.fixture
 def simulated():

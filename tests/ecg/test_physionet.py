@@ -3,6 +3,8 @@ from ecg import simulated_records
 
 from heartbeats import physionet
 
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
+
 
 @pytest.fixture
 def originals(tmp_path):

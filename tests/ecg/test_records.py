@@ -7,6 +7,8 @@ real_data.require_ecg_extra()
 
 from heartbeats import records  # noqa: E402
 
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
+
 
 @pytest.mark.parametrize(("rate", "unit"), [(128, "mV"), (250, "uV"), (360, "mV")])
 def test_any_rate_and_unit_give_the_same_signal_and_marks(tmp_path, rate, unit):

@@ -11,6 +11,8 @@ import torch  # noqa: E402
 
 from heartbeats import beats, network, records, training, transform, variation  # noqa: E402
 
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
+
 
 def lead(seed, n_beats=20):
     signal, _, wave_marks = heartbeats(n_beats, 250, seed)

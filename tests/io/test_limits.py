@@ -11,6 +11,8 @@ from scipy import sparse
 
 from scml_sc.io import read_table
 
+pytestmark = pytest.mark.slow
+
 MB = 2**20
 
 

@@ -57,6 +57,8 @@ def test_without_the_extra_the_error_names_it(adata, monkeypatch):
 
 
 @needs_extra
+@pytest.mark.slow
+@pytest.mark.extras
 def test_the_extra_is_not_imported_with_the_package():
     code = "import sys, scml_sc; scml_sc.pl.explore; assert not {'jscatter', 'anywidget'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.path import Path
 from scipy import ndimage
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(600)]
 
 SHADES = {"B": "#d62728", "NK": "#1f77b4", "T": "#2ca02c"}
 # Each would leave a trace if a page took it for HTML, or for mathematics.

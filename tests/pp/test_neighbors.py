@@ -44,6 +44,8 @@ def scanpy_weights(adata):
         {"n_neighbors": 60, "key_added": "k"},
     ],
 )
+@pytest.mark.slow
+@pytest.mark.peers
 def test_is_what_scanpy_writes(options):
     ours = cells(blobs(400)[0] * 300 + 1000)
     theirs = sc.pp.neighbors(ours, copy=True, **options)
@@ -56,6 +58,8 @@ def test_is_what_scanpy_writes(options):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.slow
+@pytest.mark.peers
 def test_same_lists_give_scanpys_weights(scale):
     x = real_data.cells("pbmc3k")[0] * np.float32(scale)
     adata = cells(np.r_[x, x[:50], x[[0] * 30]])
@@ -167,6 +171,7 @@ def test_refusals_write_nothing(options, match):
     assert_equal(adata, before)
 
 
+@pytest.mark.slow
 def test_needs_no_umap():
     script = (
         "import sys, scanpy as sc, scml_sc\n"
@@ -200,6 +205,8 @@ class TestScanpysTools:
         assert homogeneity_score(adata.obs["label"], adata.obs["leiden"]) == pytest.approx(1)
         assert adata.obs["leiden"].nunique() <= 5
 
+    @pytest.mark.slow
+    @pytest.mark.peers
     def test_umap(self, clusters):
         sc.tl.umap(clusters, maxiter=50, init_pos="random")
         assert knn_accuracy(clusters.obsm["X_umap"], clusters.obs["label"]) > 0.95

@@ -73,6 +73,7 @@ def edited(adata, edit):
 
 
 @pytest.mark.parametrize("name", ["pbmc3k", "paul15", "kang"])
+@pytest.mark.slow
 def test_real_counts_agree_with_scanpy(name):
     adata = real_data.read(name)
     assert_agrees(recipe_scrna(adata, copy=True), scanpy_steps(adata))
@@ -105,6 +106,7 @@ def test_vst_refuses_a_handful_of_genes(simulate_counts):
     assert_refused(simulate_counts(50, 6), ValueError, "at least 30", hvg_flavor="vst", n_top_genes=3, qc=False)
 
 
+@pytest.mark.slow
 def test_result_serves_scanpy_and_survives_saving(counts, reopen):
     raw = counts.X.copy()
     assert recipe_scrna(counts, **SMALL) is None
@@ -228,6 +230,7 @@ def test_allocates_under_three_more_matrices(container):
     assert peak < 3 * (matrix.data.nbytes + matrix.indices.nbytes)
 
 
+@pytest.mark.slow
 def test_same_bits_for_any_number_of_threads(simulate_counts, tmp_path):
     simulate_counts(1500, 1500).write_h5ad(tmp_path / "counts.h5ad")
     script = (
@@ -322,6 +325,7 @@ def index_storage(request, monkeypatch):
 
 @pytest.mark.usefixtures("index_storage")
 @pytest.mark.parametrize(("pruned", "other"), [(0, 1), (1, 0)])
+@pytest.mark.slow
 def test_pruning_one_matrix_leaves_the_other(counts, pruned, other, reopen):
     given = counts.X
     recipe_scrna(counts, **SMALL)
@@ -486,6 +490,7 @@ def test_wrong_options(counts, options, error, match):
 
 
 @pytest.mark.parametrize("name", ["pbmc3k", "paul15", "kang"])
+@pytest.mark.slow
 def test_embedding_is_as_accurate_as_from_the_stored_pcs(name):
     stored = real_data.read(name)
     accuracies = []

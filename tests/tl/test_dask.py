@@ -180,6 +180,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker(atlas, client, tmp_path):
     adata, _ = atlas
     x, tester = adata.obsm["X_pca"], os.getpid()

@@ -186,6 +186,7 @@ def test_a_few_cells_get_scores(n_cells):
 
 
 @pytest.mark.parametrize("name", ["kang", "levine", "samusik"])
+@pytest.mark.slow
 def test_errors_planted_in_real_pictures_are_found(name):
     x, labels = real_data.cells(name)
     x = np.arcsinh(x / 5) if x.max() > 100 else x

@@ -221,6 +221,7 @@ def test_the_remedy_for_a_changed_matrix_works(adata):
 
 @pytest.mark.parametrize("spoilt", [False, True], ids=["empty", "full"])
 @pytest.mark.parametrize("groupby", [None, "kind", "number", "flag", "partly", "binned"])
+@pytest.mark.slow
 def test_results_survive_saving(adata, reopen, groupby, spoilt):
     kind = adata.obs["kind"]
     adata.obs = adata.obs.assign(number=kind.cat.codes * 10, flag=kind == "a", partly=kind.where(kind != "c"))

@@ -81,6 +81,7 @@ def simulated(_simulated):
     return [adata.copy() for adata in _simulated]
 
 
+@pytest.mark.slow
 def test_stimulated_cells_are_pointed_out_and_corrected(kang):
     control, stimulated = kang
     reference = embedded(control)
@@ -95,6 +96,7 @@ def test_stimulated_cells_are_pointed_out_and_corrected(kang):
     assert_reaches(mapped(myeloid, known, correct_batch=True), reference, [0.93, 0.85, 0.7, 0.4])
 
 
+@pytest.mark.slow
 def test_the_references_own_batch_keeps_its_spread_and_is_left_in_peace(kang):
     reference, query = embedded(kang[0][::2].copy()), kang[0][1::2].copy()
     result = mapped(query, reference)

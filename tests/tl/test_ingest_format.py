@@ -39,6 +39,7 @@ def test_format_1_still_opens_and_maps(name, basis):
     np.testing.assert_allclose(picture(own, basis), picture(embedded, basis), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_saved_reference_maps_the_same_in_another_process(tmp_path):
     expected = {}
     for (name, basis), suffix in zip(BASES.items(), ("zarr", "h5ad"), strict=True):

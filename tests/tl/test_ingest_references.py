@@ -287,6 +287,7 @@ def test_shrinkage_is_that_of_held_out_cells():
 
 
 @pytest.mark.parametrize("by", ["recipe", "scanpy"])
+@pytest.mark.slow
 def test_raw_counts_reach_a_picture_of_harmonys_pcs(by):
     harmonypy = pytest.importorskip("harmonypy")
     counts = real_data.read("kang")

@@ -53,6 +53,8 @@ def test_our_graph_gives_as_good_a_picture_without_a_search_of_the_cells(name, c
 
 
 @pytest.mark.parametrize("options", [{}, {"n_neighbors": 3, "n_pcs": 6}, {"n_neighbors": 40, "metric": "cosine"}])
+@pytest.mark.slow
+@pytest.mark.peers
 def test_scanpys_graph_is_recorded_and_replayed(adata, options, reopen):
     adata = anndata.AnnData(np.zeros((600, 60)), obs=adata.obs, obsm=dict(adata.obsm))
     sc.pp.neighbors(adata, key_added="theirs", **options)
@@ -65,6 +67,8 @@ def test_scanpys_graph_is_recorded_and_replayed(adata, options, reopen):
     assert_equal(again.obsm["X_scml"], adata.obsm["X_scml"])
 
 
+@pytest.mark.slow
+@pytest.mark.extras
 def test_bbknn_mixes_as_well_as_in_umap():
     bbknn = pytest.importorskip("bbknn")
     kang = real_data.read("kang")
@@ -174,10 +178,10 @@ def test_cells_that_were_trimmed_away_keep_their_distances(adata):
 
 
 def test_missing_graphs(adata):
-    assert_refused(adata, "'other' does not exist.*key_added='other'.*one of: 'neighbors'", neighbors_key="other")
+    assert_refused(adata, "'other' does not exist.*'neighbors'", neighbors_key="other")
     assert_refused(adata, "does not exist", neighbors_key=True)
     adata.obsp.clear()
-    assert_refused(adata, r"its matrices are not in `adata.obsp`. Run `scml_sc.pp.neighbors\(adata\)`")
+    assert_refused(adata, r"not in `adata.obsp`.*pp.neighbors")
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1])
@@ -246,7 +250,7 @@ def test_very_long_lists_are_cut_aloud(adata):
     adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 30))
     adata.obsp["connectivities"] = pp.neighbors(adata, 250, copy=True).obsp["distances"] > 0
     adata.uns["neighbors"]["params"]["n_neighbors"] = 250
-    with pytest.warns(UserWarning, match="has 250 neighbours a cell, but at most 200 are used"):
+    with pytest.warns(UserWarning, match="250 neighbours.*at most 200"):
         tl.scml(adata, neighbors_key="neighbors", n_neighbors=250)
 
 

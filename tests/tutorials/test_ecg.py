@@ -4,7 +4,7 @@ import real_data
 from ecg import simulated_records
 from notebooks import count_figures, printed, run_as_stored, stored_figures, value_of
 
-pytestmark = pytest.mark.timeout(1200)
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 import real_data
 from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
 
-pytestmark = pytest.mark.timeout(1200)
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 MARKERS = published_layouts.LEVINE_MARKERS
 PATH = ["HSC", "HSPC", "pro-B", "pre-B", "mature B"]

@@ -6,7 +6,7 @@ import pytest
 from notebooks import count_figures, printed, stored_figures, value_of
 from scipy.spatial.distance import cdist, pdist
 
-pytestmark = pytest.mark.timeout(1200)
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 
 def test_quickstart_runs_offline_and_says_what_is_true_of_the_blood_cells(kernel, server, folder):

@@ -6,7 +6,7 @@ import scanpy as sc
 from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, value_of
 from scipy.spatial.distance import pdist, squareform
 
-pytestmark = pytest.mark.timeout(1200)
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 MAIN_TYPES = ["Rods", "Muller Glia", "Retinal Ganglion Cells", "Amacrine Cells", "Bipolar Cells"]
 MODULES = "from functools import partial; from scanpy import tl; from scml_sc.metrics import _compare\n"

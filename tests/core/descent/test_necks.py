@@ -9,6 +9,8 @@ from sklearn.datasets import make_swiss_roll
 from scml_sc import SCML
 from scml_sc.metrics import broken_necks
 
+pytestmark = pytest.mark.slow
+
 SEEDS = range(3)
 
 

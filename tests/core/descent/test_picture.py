@@ -14,6 +14,8 @@ from sklearn.neighbors import kneighbors_graph
 
 from scml_sc import SCML, pp, tl
 
+pytestmark = pytest.mark.slow
+
 
 def embed(x, seed=0, **options):
     return SCML(random_state=seed, **options).fit_transform(x)

@@ -15,6 +15,7 @@ from scml_sc import SCML
 from scml_sc._core.runtime import kernel, numba_cache
 
 
+@pytest.mark.slow
 def test_importing_loads_and_compiles_nothing_and_a_later_process_reuses_the_cache():
     SCML().fit(blobs(5000)[0])
     code = """
@@ -57,6 +58,7 @@ def installed(tmp_path):
     return shutil.copytree(source, tmp_path / "scml_sc", ignore=shutil.ignore_patterns("__pycache__"))
 
 
+@pytest.mark.slow
 def test_only_a_change_to_the_engine_compiles_it_again(installed, tmp_path):
     def search():
         return run(SEARCH, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"), PYTHONDONTWRITEBYTECODE="1")
@@ -136,6 +138,7 @@ def test_a_numba_function_without_the_private_attribute_is_left_alone():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_full_disk_costs_only_time_and_is_reported_once(tmp_path):
     output = run(FULL_DISK + SEARCH, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
     assert ["NUMBA_CACHE_DIR" in line for line in output] == [True, False]
@@ -143,6 +146,7 @@ def test_a_full_disk_costs_only_time_and_is_reported_once(tmp_path):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 def test_runs_where_no_cache_can_be_written(installed, tmp_path):
     # A file in place of each cache folder stops even root, whom permissions would not.
     home = tmp_path / "home"
@@ -183,6 +187,7 @@ def correct(x): return x + 1
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_full_disk_does_not_stop_pynndescent_and_numba_is_left_unchanged(tmp_path):
     (tmp_path / "pynndescent").mkdir()
     for name, source in FAKE_PYNNDESCENT.items():

@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
     ("n_features", "options"),
     [(20, {}), (20, {"n_components": 3}), (300, {}), (60, {"flavor": "paper"}), (20, {"k1": 100})],
 )
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_same_bits(n_features, options):
     x = blobs(9000, n_features, gap=1)[0]
     one, *others = (SCML(n_jobs=n_jobs, **options).fit_transform(x) for n_jobs in (1, 2, 5))
@@ -36,6 +37,7 @@ def test_another_seed_gives_another_embedding():
     assert not np.array_equal(SCML(random_state=1).fit_transform(x), SCML(random_state=2).fit_transform(x))
 
 
+@pytest.mark.slow
 def test_library_threads_change_nothing_from_raw_counts():
     code = f"""
         import hashlib, anndata, scml_sc
@@ -61,6 +63,7 @@ def test_overlapping_calls_agree_and_restore_blas():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_forked_child_can_fit_and_map():
     code = """
         import multiprocessing, numpy as np, scml_sc
