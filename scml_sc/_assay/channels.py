@@ -240,8 +240,8 @@ def _duplicate_measures(panel: _Panel) -> np.ndarray:
         if found and found[1].upper() != "HLA":
             # Old instruments put the antibody's name on the height, and use the area only to find doublets.
             rank = _MEASURES.index(found[2].lower())
-            is_unnamed, is_linear = not _names_antibody(marker, detector), bool(found[3])
-            signals[found[1]].append((rank >= len(_INTENSITIES), is_unnamed, rank, is_linear, position))
+            is_unnamed = detector in ("", marker) or not antigen(marker) or bool(_MEASURE.fullmatch(marker))
+            signals[found[1]].append((rank >= len(_INTENSITIES), is_unnamed, rank, bool(found[3]), position))
     flags = np.zeros(len(panel), bool)
     flags[[each[-1] for measures in signals.values() for each in sorted(measures)[1:]]] = True
     return flags
@@ -266,7 +266,3 @@ def _raw_detectors(panel: _Panel, keep: np.ndarray) -> np.ndarray:
     # A conventional instrument has a dye for each detector, and then the unnamed ones are empty.
     has_others = (keep & ~raw).any() or _MIN_NAMED_FRACTION * (keep & raw).sum() <= (keep & ~is_unnamed).sum()
     return raw & is_unnamed & has_others
-
-
-def _names_antibody(marker: str, detector: str) -> bool:
-    return bool(detector) and marker != detector and bool(antigen(marker)) and not _MEASURE.fullmatch(marker)

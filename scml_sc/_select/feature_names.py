@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -322,4 +323,5 @@ def unique_names(names: list[str], qualifiers: list[str] | None = None) -> list[
             f"{name} ({qualifier})" if counts[name] > pairs[name, qualifier] and qualifier not in ("", name) else name
             for name, qualifier in zip(names, qualifiers, strict=True)
         ]
-    return make_index_unique(pd.Index(names, dtype=object)).tolist()
+    with warnings.catch_warnings(action="ignore"):  # of a suffix that is taken, with advice that does not apply
+        return make_index_unique(pd.Index(names, dtype=object)).tolist()

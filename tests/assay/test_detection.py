@@ -1,5 +1,7 @@
 """`detect` recognises matrices whose history is known, and the public functions agree with it."""
 
+from contextlib import nullcontext
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -102,6 +104,5 @@ def test_prepare_and_ingest_agree_on_fractions(counts, highest, are_counts, said
 
     scml_sc.pp.prepare(query, copy=True)
     assert ("Preprocessing: scrna" in said()) == are_counts
-    as_counts = scml_sc.tl.ingest(query, reference, force=True, copy=True).obsm["X_scml"]
-    by_default = scml_sc.tl.ingest(query, reference, copy=True).obsm["X_scml"]
-    assert np.array_equal(by_default, as_counts) == are_counts
+    with pytest.raises(ValueError, match=r"never log-transformed.*force=True") if are_counts else nullcontext():
+        scml_sc.tl.ingest(query, reference)

@@ -277,7 +277,7 @@ def test_a_column_that_anndata_reserves_can_be_written_again(few, slot, repeats_
         (["a.h5ad", "a.fcs"], {}, "only with each other"),
         ("a.h5ad", {"transpose": True}, "`transpose` would have no effect"),
         ("a.h5ad", {"compensate": True}, "`compensate` would have no effect"),
-        ("a.fcs", {"join": "outer"}, "'exact' or 'inner'"),
+        ("a.fcs", {"join": "outer"}, "'exact'.*'inner'"),
     ],
 )
 def test_bad_requests(few, paths, options, message):

@@ -119,7 +119,8 @@ def _has_genes_in_rows(adata: AnnData, notes: list[str]) -> bool:
         return True
     is_wide = len(columns) > MAX_PANEL_VARIABLES
     may_be_genes = len(rows) > max(len(columns), _MIN_AMBIGUOUS_ROWS) and is_count_matrix(adata.X)
-    is_tied = lead == 0 and is_wide and not _are_row_numbers(rows)
+    are_row_numbers = (rows == [str(start + i) for i in range(len(rows))] for start in (0, 1))
+    is_tied = lead == 0 and is_wide and not any(are_row_numbers)
     if (lead > 0 and (is_wide or may_be_genes)) or (is_tied and may_be_genes):
         raise ValueError(
             f"its {names}, so it is not clear which are the cells. Pass `transpose=True` if the columns are, "
@@ -128,10 +129,6 @@ def _has_genes_in_rows(adata: AnnData, notes: list[str]) -> bool:
     if is_tied:
         notes.append(f"Its {names}. The rows were taken for cells; if they are genes, pass `transpose=True`.")
     return False
-
-
-def _are_row_numbers(names: Sequence[str]) -> bool:
-    return list(names) in ([str(start + i) for i in range(len(names))] for start in (0, 1))
 
 
 def _gene_score(names: Sequence[str]) -> _GeneScore:

@@ -268,9 +268,10 @@ class ScanpyPCs(PCASpace):
             )
             factor, offset = projection.std, projection.mean
         elif (values.state == "log") != (source.state == "log"):
+            remedy = "If they are counts, pass `force=True`" if values.state == "linear" else "Prepare both alike"
             raise ValueError(
                 f"The reference's PCs were computed from {source.describe()}, but the query's {values.name} holds "
-                f"{values.describe()}. Prepare both in the same way."
+                f"{values.describe()}. {remedy}."
             )
         elif values.scaling is not None:
             offset, factor = (each[columns] * values.log_factor for each in values.scaling)
