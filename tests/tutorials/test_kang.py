@@ -3,6 +3,7 @@ import published_layouts
 import pytest
 from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
 
+pytest.importorskip("harmonypy")  # not installed on Windows
 pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 MYELOID = ["CD14+ Monocytes", "CD16+ Monocytes", "DC"]
