@@ -38,11 +38,11 @@ def _simulate_counts(n_cells=300, n_genes=600, seed=0):
     return anndata.AnnData(
         sparse.csr_matrix(counts.astype(np.int32)),
         obs=pd.DataFrame({"type": pd.Categorical(types)}, index=[f"cell{i}" for i in range(n_cells)]),
-        var=pd.DataFrame(index=[f"Gene{i}" for i in range(n_genes)]),
+        var=pd.DataFrame(index=[*(f"Gene{i}" for i in range(n_genes - 1)), "MT-CO1"]),
     )
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def simulate_counts():
     return _simulate_counts
 

@@ -1,7 +1,8 @@
 """What an AnnData's values are, and what has been done to them."""
 
 from .channels import describe_markers, is_compensated_name, is_marker, marker_mask
-from .detection import MAX_TRANSFORMED, Detection, detect
+from .detection import MAX_TRANSFORMED, MIN_GENES_PER_CELL, Detection, detect
+from .input_checks import check_not_peaks, warn_if_input_ignored, warn_if_unprepared
 from .preprocessing import (
     Choice,
     choose_preprocessing,
@@ -12,7 +13,6 @@ from .preprocessing import (
     named_markers,
     only_genes,
     stored_input,
-    warn_if_unprepared,
 )
 from .transforms import (
     ARCSINH_KEY,
@@ -29,4 +29,5 @@ from .transforms import (
     cofactor_column,
     has_recipe,
     rare_genes,
+    undo_arcsinh,
 )

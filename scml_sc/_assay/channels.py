@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 from anndata import AnnData
 
-from .._select import ISOTOPE, antigen, flagged_positions, has_isotope, quote_names
+from .._select import CONTROL_PROBE, ISOTOPE, antigen, flagged_positions, has_isotope, quote_names
 
 #: For each channel: its marker's name (or else its detector's), and its detector's name if that is known.
 _Panel = list[tuple[str, str]]
@@ -60,6 +61,7 @@ _ANNOTATION_NAME = re.compile(
     r"|n(?:count|feature)(?:rna|adt|hto|sct|spatial)|n(?:genes?|counts|umis?)(?:bycounts)?"
     r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)"
 )
+_ID = re.compile(r"(?i:[ ._]id)$|[a-z]I[Dd]$")  # "Slide ID" or "SlideId", but not the gene BID
 # These gene symbols are also names of channels. The channel is meant only if the second name is present too.
 _GENE_UNLESS_WITH = {"dna2": "dna1", "bc1": "bc2"}
 _SCML_GENE = re.compile(r"(?:SCML|Scml)\d")  # our own axes are "scml1" and "scML1"
@@ -70,6 +72,10 @@ _MIN_NAMED_ISOTOPES = 3
 _INTENSITIES = ("a", "area", "int", "loga", "log", "logh", "h", "height", "peak", "lina", "lin", "linh")
 _MEASURES = (*_INTENSITIES, "w", "width", "tof", "t")
 _MEASURE = re.compile(rf"(.+?)[-._ ]+({'|'.join(_MEASURES)})(?: log|( lin))?", re.IGNORECASE)
+# Image analysis gives several statistics of each stain, of which the mean is kept.
+_STATISTIC = re.compile(
+    r"(?<![a-z])(mean|median|min|max|std[ ._]?dev\.?|std|total|sum|range|variance)(?![a-z])", re.IGNORECASE
+)
 _COMPENSATED = re.compile(r"(?:FJ)?Comp[-_. ](.+)|<(.+)>|(.+)[-_. ]comp", re.IGNORECASE)
 # The detector names of spectral instruments: BD's and Sony's, and then Cytek's, which conventional ones use too.
 _SPECTRAL_DETECTOR = re.compile(r"(?:Img)?(?:UV|V|B|YG|R)\d+ ?\(\d{3}\)[-._][AHWT]|\d{3}[-_ ]?CH\d+[-._][AHW]")
@@ -92,6 +98,9 @@ _SHAPE = re.compile(
     r"|axisratio|numberobjectnumber|(?:parent|children|metadata|neighbou?rs?|delaunay|distance(?:to|from))\w+"
     rf"|numberneighbou?rs|percenttouching|detectionprobability|region|[xyz]|row|col|column){_UNIT}"
 )
+_SPATIAL_UNIT = re.compile(
+    r"[(\[ ](?:square |per )?(?:(?:mega)?pixels?|px|microns?|[µμ]m)\^?[2²]?[)\]]?$", re.IGNORECASE
+)
 _CELL_STAIN = re.compile(r"(?<![a-z])(?:cd\d|dapi|dna|hoechst|pan[-_ ]?ck|ki[-_ ]?67)", re.IGNORECASE)
 _MIN_COLUMNS_WITH_XY = 10
 
@@ -109,7 +118,10 @@ def describe_markers(adata: AnnData, mask: np.ndarray) -> str:
 
 
 def is_marker(
-    names: Iterable[object], channels: Iterable[object] | None = None, declared: Iterable[str] | None = None
+    names: Iterable[object],
+    channels: Iterable[object] | None = None,
+    declared: Iterable[str] | None = None,
+    log_amplified: Sequence[bool] | None = None,
 ) -> np.ndarray:
     """Flag the columns of a panel that measure a marker or a gene. docs/reading-files.md lists those that do not.
 
@@ -121,6 +133,8 @@ def is_marker(
         The detectors' names (``$PnN``), where they are known.
     declared
         What the file says that each channel is (``$PnTYPE``), or an empty string. It overrides the names.
+    log_amplified
+        Whether each channel was stored on a logarithmic scale, where that is known.
 
     Returns
     -------
@@ -135,10 +149,11 @@ def is_marker(
     keep = np.array([not _is_technical(marker, detector) for marker, detector in panel], dtype=bool)
     is_gene = _genes_named_like_channels(panel)
     keep = (keep | is_gene) & ~is_geometry(marker for marker, _ in panel)
-    keep &= ~_raw_detectors(panel, keep & ~_duplicate_measures(panel))
+    is_second = _duplicate_measures(panel, keep, log_amplified or [False] * len(panel)) | _other_statistics(markers)
+    keep &= ~_raw_detectors(panel, keep & ~is_second)
     if declared is not None:
         keep = _as_declared(panel, [kind.lower() for kind in declared], keep)
-    keep &= ~(_stains(panel) & ~is_gene) & ~_duplicate_measures(panel) & ~_uncompensated_copies(panel)
+    keep &= ~(_stains(panel) & ~is_gene) & ~is_second & ~_uncompensated_copies(panel)
     return keep & ~_empty_isotopes(panel, keep)
 
 
@@ -154,6 +169,7 @@ def is_geometry(columns: Iterable[object]) -> np.ndarray:
     names = [re.sub(r"^(.+):\1$|[\W_]+", lambda found: found[1] or "", name) for name in given]
     names = [name.replace("_", "").lower() for name in names]
     positions, shapes = (np.array([bool(kind.fullmatch(n)) for n in names], dtype=bool) for kind in (_POSITION, _SHAPE))
+    shapes |= np.array([bool(_SPATIAL_UNIT.search(name)) and not _STATISTIC.search(name) for name in given], dtype=bool)
     has_coordinates = {"x", "y"} <= set(names) and len(names) >= _MIN_COLUMNS_WITH_XY
     is_imaged = positions.any() or has_coordinates or any(map(_CELL_STAIN.search, given))
     return (positions | shapes) & (is_imaged and not (positions | shapes).all())
@@ -194,7 +210,9 @@ def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> 
 def _is_technical(marker: str, detector: str) -> bool:
     kinds = (_INSTRUMENT_WORD, _INSTRUMENT_NAME), (_ANNOTATION_WORD, _ANNOTATION_NAME)
     names = dict.fromkeys(filter(None, (marker, detector)))
-    return any(_IMAGE_FEATURE.search(name) or any(_matches(_words(name), *kind) for kind in kinds) for name in names)
+    if any(pattern.search(name) for pattern in (_IMAGE_FEATURE, _ID, CONTROL_PROBE) for name in names):
+        return True
+    return any(_matches(_words(name), *kind) for kind in kinds for name in names)
 
 
 def _stains(panel: _Panel) -> np.ndarray:
@@ -232,19 +250,33 @@ def _empty_isotopes(panel: _Panel, keep: np.ndarray) -> np.ndarray:
     return bare & np.array([bool(_NON_MARKER_ISOTOPE.search(marker.lower())) for marker, _ in panel], dtype=bool)
 
 
-def _duplicate_measures(panel: _Panel) -> np.ndarray:
-    """Flag all but one measure of each signal, such as the height and width if there is an area."""
+def _duplicate_measures(panel: _Panel, is_stain: np.ndarray, log_amplified: Sequence[bool]) -> np.ndarray:
+    """Flag all but one measure of each signal, such as the height and width if there is an area.
+
+    Old instruments measure the stains by their heights, and one area to find doublets. The height then has the
+    antibody's name or a logarithmic scale, and at most half as many stains have an area.
+    """
+    matches = [_MEASURE.fullmatch(detector or marker) for marker, detector in panel]
+    measured = Counter(found[2].lower() for found in compress(matches, is_stain) if found)
+    prefers_height = measured["h"] + measured["height"] >= 2 * (measured["a"] + measured["area"])
     signals = defaultdict(list)
-    for position, (marker, detector) in enumerate(panel):
-        found = _MEASURE.fullmatch(detector or marker)
+    for position, ((marker, detector), found) in enumerate(zip(panel, matches, strict=True)):
         if found and found[1].upper() != "HLA":
-            # Old instruments put the antibody's name on the height, and use the area only to find doublets.
             rank = _MEASURES.index(found[2].lower())
             is_unnamed = detector in ("", marker) or not antigen(marker) or bool(_MEASURE.fullmatch(marker))
-            signals[found[1]].append((rank >= len(_INTENSITIES), is_unnamed, rank, bool(found[3]), position))
+            is_doublet_area = prefers_height and found[2].lower() in ("a", "area")
+            faults = rank >= len(_INTENSITIES), is_unnamed, not log_amplified[position], is_doublet_area
+            signals[found[1]].append((*faults, rank, bool(found[3]), position))
     flags = np.zeros(len(panel), bool)
     flags[[each[-1] for measures in signals.values() for each in sorted(measures)[1:]]] = True
     return flags
+
+
+def _other_statistics(names: list[str]) -> np.ndarray:
+    """Flag ``CD3 max`` if there is also ``CD3 mean``."""
+    lower = [name.lower() for name in names]
+    known, as_mean = set(lower), (_STATISTIC.sub("mean", name, 1) for name in lower)
+    return np.array([mean != name and mean in known for name, mean in zip(lower, as_mean, strict=True)], dtype=bool)
 
 
 def _uncompensated_copies(panel: _Panel) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,15 +10,25 @@ from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse
+from scipy import sparse, stats
 
 from .._core.runtime import Workers, as_matrix
-from .._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, has_dye, has_isotope, slot_name, to_dense
+from .._select import (
+    MAX_PANEL_VARIABLES,
+    PEAK,
+    first_rows,
+    get_matrix,
+    has_dye,
+    has_isotope,
+    other_features,
+    slot_name,
+    to_dense,
+)
 from .channels import is_geometry, marker_mask
 from .transforms import applied_cofactors, has_recipe
 
 #: ``"markers"`` is a panel of proteins or other measurements from an unknown instrument.
-Assay = Literal["genes", "gene panel", "mass cytometry", "flow cytometry", "markers"]
+Assay = Literal["genes", "gene panel", "peaks", "mass cytometry", "flow cytometry", "markers"]
 #: ``"linear"`` is raw intensities or fractional counts. ``"scaled"`` is z-scores, and ``"centred"`` is any other values
 #: around zero, such as residuals or principal components.
 State = Literal["counts", "linear", "log", "arcsinh", "scaled", "centred"]
@@ -33,6 +44,14 @@ _Z_SCORE_TOLERANCE = 0.1
 # Mass cytometers randomise their counts by less than 1, and compensation spreads them little further.
 _MIN_ION_COUNT = -50
 _MAX_IMAGING_VARS = 1000
+#: A cell with fewer genes fails the usual quality control of a transcriptome.
+MIN_GENES_PER_CELL = 200
+_MAX_TARGETED_GENES = 1200  # CosMx's standard panel with its add-ons; wider panels are known by their control probes
+_CONTROL_TYPE = re.compile("(negative|genomic).control|codeword|^blank", re.IGNORECASE)  # also as a key of `obsm`
+# Imaged transcripts average 1 to 3 molecules a gene, and mass cytometers' ion counts over 15.
+_MAX_MEAN_MOLECULES = 5
+# Analysis programs draw transformed values on up to 4,096 channels. Positive raw intensities have a skewness over 3.
+_MAX_CHANNELS, _MIN_RAW_SKEWNESS = 4096, 2.5
 _N_ROWS_PREVIEWED = 1000
 _N_VALUES_SAMPLED = 2**21
 _VALUES_PER_BLOCK = 2**18
@@ -115,16 +134,51 @@ class Detection:
         """What was measured."""
         if self._assay not in (None, "markers"):
             return self._assay
+        if self.is_peaks:
+            return "peaks"
         if not self.is_panel:
-            return "genes"
+            return "gene panel" if self.has_counts and self.is_targeted else "genes"
         if self._adata is not None and (instrument := _instrument(self._adata)):
             return instrument
-        is_sparse_counts = sparse.issparse(self._sample) and self.values.whole and self.values.lowest >= 0
-        if not self._declares_proteins() and (
-            is_sparse_counts or (self._adata is not None and has_recipe(self._adata))
-        ):
+        if not self._declares_proteins() and self._counts_genes():
             return "gene panel"
         return "flow cytometry" if self.values.lowest < _MIN_ION_COUNT else "markers"
+
+    @cached_property
+    def is_peaks(self) -> bool:
+        """Whether most variables are regions of the genome, as in ATAC-seq."""
+        if self._adata is None or self._adata.n_vars <= MAX_PANEL_VARIABLES:
+            return False
+        var = self._adata.var.iloc[:: self._adata.n_vars // _N_ROWS_PREVIEWED + 1]
+        is_peak = var.index.astype(str).str.contains(PEAK) | np.asarray(var.get("feature_types") == "Peaks")
+        return 2 * is_peak.sum() > len(var) and "Peaks" not in other_features(self._adata.var)
+
+    @cached_property
+    def has_control_probes(self) -> bool:
+        """Whether the data have the blanks or negative probes of an instrument that images transcripts."""
+        adata = self._adata
+        return adata is not None and any(map(_CONTROL_TYPE.search, [*adata.obsm, *other_features(adata.var)]))
+
+    @cached_property
+    def is_targeted(self) -> bool:
+        """Whether these counts, given that they are of genes, come from a targeted panel and not a transcriptome."""
+        if self.has_control_probes:
+            return True
+        if self._data.shape[1] > _MAX_TARGETED_GENES:
+            return False
+        detected = np.count_nonzero(self._dense_rows, axis=1)
+        if not detected.any():
+            return False
+        is_cell = detected >= np.quantile(detected, 0.99) / 10  # as Cell Ranger tells cells from empty droplets
+        return bool(np.median(detected[is_cell]) < MIN_GENES_PER_CELL)
+
+    @property
+    def may_be_channel_values(self) -> bool:
+        """Whether values that count as raw could be transformed ones on a scale of channels, as FlowJo exports them."""
+        is_declared = self._declares_proteins() or self.values.highest > _MAX_CHANNELS
+        if self._force or is_declared or not self.is_raw or self.values.highest <= _MAX_ARCSINH:
+            return False
+        return self.values.whole or bool(stats.skew(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS)
 
     @property
     def state(self) -> State:
@@ -188,6 +242,12 @@ class Detection:
         return matrix if np.array_equal(every[self._selected], every) else matrix[:, self._selected]
 
     @cached_property
+    def _dense_rows(self) -> np.ndarray:
+        """Evenly spaced rows, without those that have a missing value."""
+        rows = to_dense(self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1], np.float64)
+        return rows[np.isfinite(rows).all(axis=1)]
+
+    @cached_property
     def _state_and_reason(self) -> tuple[State, str]:
         adata, values = self._adata, self.values
         is_counts = values.whole and values.lowest >= 0
@@ -227,11 +287,18 @@ class Detection:
         is_antibodies = types is not None and bool((types == "Antibody Capture").all())
         return is_antibodies or "fcs" in adata.uns or not np.isnan(applied_cofactors(adata, self._layer)).all()
 
+    def _counts_genes(self) -> bool:
+        """Return True if a panel that names no instrument holds counts of genes, or has been through their recipe."""
+        if self._adata is not None and has_recipe(self._adata):
+            return True
+        if not (self.values.whole and self.values.lowest >= 0 and self.values.highest > 0):
+            return False
+        is_declared = self.has_control_probes or sparse.issparse(self._sample)
+        return is_declared or self._dense_rows.mean() < _MAX_MEAN_MOLECULES
+
     def _is_z_scores(self, has_std: bool) -> bool:
         """Return True if the columns have a standard deviation of 1, and either a mean of 0 or a record of scaling."""
-        rows = to_dense(self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1], np.float64)
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        rows = rows[:, (rows != rows[:1]).any(axis=0)]
+        rows = self._dense_rows[:, (self._dense_rows != self._dense_rows[:1]).any(axis=0)]
         if not rows.size or np.median(np.abs(rows.std(axis=0) - 1)) > _Z_SCORE_TOLERANCE:
             return False
         return has_std or bool((np.abs(rows.mean(axis=0)) <= _Z_SCORE_TOLERANCE).all())

@@ -10,15 +10,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from .._core.runtime import Workers, check_choice, finite_rows, warn
+from .._core.runtime import Workers, finite_rows
 from .._select import (
     MAX_PANEL_VARIABLES,
     FeatureNames,
-    Source,
     basis_key,
     compute_if_dask,
+    flagged_positions,
     get_matrix,
     layer_names,
     other_features,
@@ -27,11 +26,11 @@ from .._select import (
     to_dense,
 )
 from .._utils import log
-from .detection import MAX_TRANSFORMED, detect
+from .channels import marker_mask
+from .detection import detect
+from .input_checks import check_not_peaks
 from .transforms import has_recipe
 
-_N_CELLS_SAMPLED = 2_000
-_DOMINANT_VARIANCE_RATIO = 0.95
 _ROWS_PER_BLOCK = 2**16
 _MAX_DATAFRAME_COLUMNS = 2_000
 
@@ -54,16 +53,19 @@ def choose_preprocessing(
     markers: Iterable[str] | Iterable[bool] | None = None,
     gene_symbols: str | None = None,
     force: bool = False,
+    targeted: bool | None = None,
 ) -> Choice:
     """Return what `pp.prepare` does when it is given these arguments."""
-    check_choice("preprocess", preprocess, ("auto", "scrna", "arcsinh", "none"))
     if preprocess != "auto":
         return Choice(preprocess, "as asked")
     if key := stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs):
         role = "holds principal components" if key == pca_key(adata) else "is embedded"
         return Choice("none", f"`obsm[{key!r}]` {role}")
 
-    if markers is None:
+    check_not_peaks(adata)
+    if markers is None and targeted is not None:
+        found = detect(adata, layer, columns=flagged_positions(adata, "is_marker"), assay="genes", force=force)
+    elif markers is None:
         found = detect(adata, layer, force=force)
     else:
         columns = np.flatnonzero(named_markers(adata, markers, gene_symbols))
@@ -157,34 +159,13 @@ def _counts_remedy(adata: AnnData) -> str:
     return "Start again from the counts."
 
 
-def warn_if_unprepared(source: Source) -> None:
-    """Warn if the variables to embed look untransformed, or if one of them has nearly all of the variance."""
-    if source.names is None or not source.values.shape[0]:
-        return
-    sample = source.values[:: max(source.values.shape[0] // _N_CELLS_SAMPLED, 1)][:, source.columns]
-    sample = compute_if_dask(sample).astype(np.float64)
-    squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
-    variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
-    found, top, problems = detect(sample), int(variances.argmax()), []
-    # Small raw values do no harm, and a single large column gets the second message.
-    if found.is_raw and found.values.highest > MAX_TRANSFORMED and np.sum(variances > MAX_TRANSFORMED) > 1:
-        problems.append(
-            f"{source.slot} reaches {found.values.highest:,.0f} and looks untransformed. Run "
-            "`scml_sc.pp.prepare(adata, preprocess='arcsinh')` on cytometry values, or "
-            "`scml_sc.pp.prepare(adata, preprocess='scrna')` on counts."
-        )
-    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_RATIO * variances.sum() > 0:
-        problems.append(
-            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
-            "will dominate the embedding. If it is not a marker, give `scml_sc.pp.prepare` the `markers` without it."
-        )
-    if problems:
-        warn(" ".join(problems))
-
-
 def only_genes(adata: AnnData, layer: str | None = None) -> AnnData | None:
     """Return a copy with antibodies, hashtags, peaks and the like moved to `obsm`, or None if there are none."""
     kinds = other_features(adata.var)
+    # A narrow table keeps positions and ids in `X`.
+    if adata.n_vars <= MAX_PANEL_VARIABLES and "is_marker" in adata.var:
+        is_other = ~np.any([marker_mask(adata), *kinds.values()], axis=0)
+        kinds |= {"Annotation": is_other} if 0 < is_other.sum() < adata.n_vars else {}
     if not kinds:
         return None
     counts = adata.layers[layer] if layer in layer_names(adata) else adata.X
@@ -196,7 +177,7 @@ def only_genes(adata: AnnData, layer: str | None = None) -> AnnData | None:
         _store_in_obsm(genes, key, counts[:, np.flatnonzero(mask)], adata.var_names[mask])
         log.notify(
             f"Leaving out {mask.sum():,} features of the type {kind!r}, such as "
-            f"{quote_names(adata.var_names[mask][:3])}. Their counts are in `obsm[{key!r}]`."
+            f"{quote_names(adata.var_names[mask][:3])}. Their values are in `obsm[{key!r}]`."
         )
     return genes
 

@@ -14,7 +14,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.counts import Block, BlockRunner, as_csr
-from .._select import is_written_by
+from .._select import is_written_by, to_dense
 
 ARCSINH_KEY = "arcsinh"
 ARCSINH_TOOL = "scml_sc.pp.arcsinh"
@@ -41,14 +41,22 @@ def arcsinh_columns(matrix: Any, cofactors: np.ndarray) -> Any:
     return (result if isinstance(matrix, sparse.sparray) else sparse.csr_matrix(result)).asformat(matrix.format)
 
 
+def undo_arcsinh(matrix: Any, cofactors: np.ndarray) -> np.ndarray:
+    """Return sinh(x) * cofactor as a new dense array. Columns whose cofactor is NaN stay as they are."""
+    values, done = to_dense(matrix), ~np.isnan(cofactors)
+    values = values.astype(np.result_type(values.dtype, np.float32))
+    values[:, done] = np.sinh(values[:, done].astype(np.float64)) * cofactors[done]
+    return values
+
+
 def applied_cofactors(adata: AnnData, layer: str | None) -> np.ndarray:
     """Return the cofactor that each variable of `X` or a layer was transformed with, or NaN."""
     layer = layer or "X"
     # The column of `var` is preferred to `uns`, because it survives renaming and concatenation.
     if cofactor_column(layer) in adata.var:
         return adata.var[cofactor_column(layer)].to_numpy(dtype=float, copy=True)
-    record = arcsinh_records(adata).get(layer, {"markers": [], "cofactors": []})
-    known = dict(zip(record["markers"], record["cofactors"], strict=True))
+    record = arcsinh_records(adata).get(layer, {})
+    known = dict(zip(record.get("markers", ()), record.get("cofactors", ()), strict=False))  # `concat` may drop either
     return np.array([known.get(name, np.nan) for name in adata.var_names], dtype=float)
 
 
@@ -59,7 +67,7 @@ def cofactor_column(layer: str) -> str:
 
 def arcsinh_records(adata: AnnData) -> Mapping[str, Any]:
     """Return the record of `pp.arcsinh` for each transformed layer, and for ``"X"``."""
-    return adata.uns[ARCSINH_KEY]["layers"] if is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL) else {}
+    return adata.uns[ARCSINH_KEY].get("layers", {}) if is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL) else {}
 
 
 def has_recipe(adata: AnnData) -> bool:

@@ -163,9 +163,10 @@ def _add_preprocessing_flags(parser: ArgumentParser) -> None:
     add("--n-top-genes", "N", "Select this many highly variable genes. Default: 2000.")
     add("--hvg-flavor", "NAME", "Select them by one of: %(choices)s. Default: seurat.", choices=HVG_FLAVORS)
     add("--batch-key", "COLUMN", "Select them within the batches in this column of obs. Default: over all cells.")
-    add("--min-genes", "N", "Drop cells that express fewer genes. Default: 200.")
+    add("--targeted", None, "Treat the genes as a targeted panel. Default: detected.", action=BooleanOptionalAction)
+    add("--min-genes", "N", "Drop cells that express fewer genes. Default: 200, or 5 in a targeted panel.")
     add("--min-cells", "N", "Drop genes that are expressed in fewer cells. Default: 3.")
-    add("--max-pct-mito", "X", "Drop cells with a higher percentage of mitochondrial counts. Default: 25.")
+    add("--max-pct-mito", "X", "Drop cells with over X%% mitochondrial counts. Default: 25, or 100 in a panel.")
     add("--no-qc", None, "Skip quality control, and keep every cell and gene.", dest="qc", action="store_false")
 
 

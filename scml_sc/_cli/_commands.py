@@ -19,7 +19,15 @@ from anndata import AnnData
 from scipy import sparse
 
 from .. import io, pp, tl
-from .._assay import choose_preprocessing, complete_cells, detect, has_recipe, marker_mask, stored_input
+from .._assay import (
+    choose_preprocessing,
+    complete_cells,
+    detect,
+    has_recipe,
+    marker_mask,
+    stored_input,
+    warn_if_input_ignored,
+)
 from .._core import FLAVORS
 from .._core.runtime import as_seed, warn
 from .._embedding import MAX_CELLS_LOADED, check_storable, fidelity_key, open_reference, read_fidelity
@@ -30,7 +38,6 @@ from .._select import (
     find_graph,
     find_source,
     obs_categories,
-    warn_if_input_ignored,
 )
 from .._utils import log, store_kind
 from ..io._lazy import count_cells, read_lazily
@@ -180,7 +187,7 @@ def _read_for_embedding(args: Namespace) -> tuple[AnnData, bool]:
 
 def _needs_pca(adata: AnnData, args: Namespace) -> bool:
     """Return True if `pp.prepare` or `tl.scml` would compute principal components."""
-    options = given(args, ["preprocess", "markers", "gene_symbols", "force", *_REPRESENTATION_OPTIONS])
+    options = given(args, ["preprocess", "markers", "gene_symbols", "force", "targeted", *_REPRESENTATION_OPTIONS])
     method = choose_preprocessing(adata, **options).method
     if method == "none" and stored_input(adata, use_rep=args.use_rep, layer=args.layer, n_pcs=args.n_pcs):
         return False

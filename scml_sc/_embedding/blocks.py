@@ -16,7 +16,7 @@ from uuid import uuid4
 import numpy as np
 from scipy import sparse
 
-from .._core.runtime import Matrix, Workers, as_matrix
+from .._core.runtime import Matrix, Workers, as_matrix, warn
 from .._select import MAX_PANEL_VARIABLES, Source, is_dask, is_lazy
 
 #: ``job(block, first_row, workers)`` returns some arrays, each of which is concatenated over the blocks.
@@ -24,6 +24,7 @@ Job = Callable[[Matrix, int, Workers], Sequence[Matrix]]
 
 _VALUES_PER_RANGE = 2**23
 _MIN_ROWS, _MAX_ROWS = 2**12, 2**16
+_PROCESS = uuid4().hex  # tells a worker from the process that sent it a task
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,16 @@ class Rows:
             edges = np.cumsum([0, *self.matrix.chunks[0]])
             spans = [(0, len(self))] if fixed_ranges else pairwise(edges)
             ranges = [part for start, stop in spans for part in _split(start, stop, size)]
-            results = _compute(self._tasks(job, ranges, edges), n_jobs)
+            whole_rows = self.matrix.rechunk({1: -1})
+            blocks = whole_rows.to_delayed()[:, 0]
+            results, are_empty = _compute(self._tasks(job, blocks, ranges, edges), blocks, n_jobs)
+            for number in np.flatnonzero(are_empty):
+                _check_really_empty(whole_rows, int(number))
         return [_join(parts) for parts in zip(*results, strict=True)]
 
-    def _tasks(self, job: Job, ranges: list[tuple[int, int]], edges: np.ndarray) -> list[Any]:
+    def _tasks(self, job: Job, blocks: Any, ranges: list[tuple[int, int]], edges: np.ndarray) -> list[Any]:
         from dask import delayed
 
-        blocks = self.matrix.rechunk({1: -1}).to_delayed()[:, 0]
         # As a node of the graph, the job and its reference reach each worker once, and survive the loss of any.
         shared_job = delayed(_Opaque(job), name=f"scml-job-{uuid4().hex}", traverse=False)
         prepare = delayed(_Opaque(self.prepare), name=f"scml-prepare-{uuid4().hex}", traverse=False)
@@ -167,10 +171,33 @@ def _run_job(job: _Opaque, pieces: list[Matrix], start: int) -> Sequence[Matrix]
         return job.content(_join(pieces), start, workers)
 
 
-def _compute(tasks: list[Any], n_jobs: int) -> list[Any]:
+def _compute(tasks: list[Any], blocks: Any, n_jobs: int) -> tuple[list[Any], list[bool]]:
+    """Return the results of the tasks, and for each block whether another process read only zeros from it."""
     import dask
 
     n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # a cluster ignores this
+    checks = [dask.delayed(_is_empty_elsewhere)(block, _PROCESS) for block in blocks]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # the graph holds the reference on purpose
-        return list(dask.compute(*tasks, num_workers=n_threads))
+        return dask.compute(tasks, checks, num_workers=n_threads)
+
+
+def _is_empty_elsewhere(block: Any, process: str) -> bool:
+    return process != _PROCESS and _is_empty(block)
+
+
+def _is_empty(block: Any) -> bool:
+    return not (block.data if sparse.issparse(block) else block).any()
+
+
+def _check_really_empty(matrix: Any, number: int) -> None:
+    """Read a block again in this process, since Zarr gives zeros to a worker that cannot see the store."""
+    cause = f"A worker read only zeros from block {number} of the input"
+    remedy = "Put its Zarr store where every worker sees it under the same path."
+    try:
+        block = matrix.blocks[number].compute(scheduler="synchronous")
+    except Exception:  # noqa: BLE001  (an array that was persisted on the cluster cannot be read here)
+        warn(f"{cause}, as happens if it cannot see the file. {remedy}")
+    else:
+        if not _is_empty(block):
+            raise OSError(f"{cause}, which holds other values, so it cannot read the file. {remedy}")

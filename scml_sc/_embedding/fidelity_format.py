@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import warn
-from .._select import basis_key, check_not_overwriting, coordinates, is_written_by
+from .._select import basis_key, check_not_overwriting, coordinates, has_entries, is_written_by
 
 TOOL = "scml_sc.tl.fidelity"
 _TABLES = {"gap": "false_gaps", "contact": "false_contacts"}
@@ -94,6 +94,8 @@ def read_fidelity(adata: AnnData, basis: str) -> FidelityResult:
     if key is None:
         raise ValueError(f"The embedding {basis!r} has not been checked. Run {call} first.")
     record, scores = adata.uns[key], adata.obs[key].to_numpy(dtype=np.float32, na_value=np.nan)
+    if not has_entries(record, "params", "picture/n_cells", "picture/moments", *_TABLES.values()):
+        raise ValueError(f"`adata.uns[{key!r}]` is incomplete, as after joining samples. Run {call} again.")
     if (n_checked := int(record["picture"]["n_cells"])) != adata.n_obs:
         warn(
             f"The findings about {basis!r} are those of {n_checked:,} cells, but there are now {adata.n_obs:,}. "
@@ -112,7 +114,8 @@ def read_fidelity(adata: AnnData, basis: str) -> FidelityResult:
 
 def _keys(adata: AnnData, obsm_key: str) -> list[str]:
     keys = dict.fromkeys(map(fidelity_key, [obsm_key, obsm_key.removeprefix("X_")]))
-    return [key for key in keys if is_written_by(adata, key, TOOL) and adata.uns[key]["params"]["basis"] == obsm_key]
+    params = {key: adata.uns[key].get("params", {}) for key in keys if is_written_by(adata, key, TOOL)}
+    return [key for key, each in params.items() if each.get("basis", obsm_key) == obsm_key]
 
 
 def _moments(embedding: np.ndarray, scores: np.ndarray) -> np.ndarray:

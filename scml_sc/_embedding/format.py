@@ -274,7 +274,7 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
             f"The query has no `obsm[{obsm_key!r}]` from `{_INGEST_TOOL}`. "
             + (f"Pass one of its mappings as `basis`: {quote_names(others)}." if others else "Map it first.")
         )
-    basis = adata.uns[key + _INGEST_SUFFIX]["params"]["basis"] if key in keys else key
+    basis = (mapping_params(adata, obsm_key) or {}).get("basis", key)
     columns = [name for name in (_own_columns(adata, key) or adata.obs) if name in adata.obs]
     predicted = [name for name in columns if str(name).endswith("_predicted")]
     prefix = "" if key == "scml" else f"{key}_"
@@ -285,7 +285,7 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
 def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
     """Return the options with which `tl.ingest` computed ``obsm[obsm_key]``, or None if it did not."""
     key = embedding_keys(obsm_key)[1] + _INGEST_SUFFIX
-    return adata.uns[key]["params"] if is_written_by(adata, key, _INGEST_TOOL) else None
+    return adata.uns[key].get("params", {}) if is_written_by(adata, key, _INGEST_TOOL) else None
 
 
 def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list[str]:
@@ -316,4 +316,4 @@ def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: di
 
 def _own_columns(adata: AnnData, key: str) -> list[str]:
     key += _INGEST_SUFFIX
-    return list(adata.uns[key]["columns"]) if is_written_by(adata, key, _INGEST_TOOL) else []
+    return list(adata.uns[key].get("columns", ())) if is_written_by(adata, key, _INGEST_TOOL) else []

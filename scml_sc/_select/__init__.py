@@ -1,8 +1,10 @@
 """What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
 from .feature_names import (
+    CONTROL_PROBE,
     GENE_ID,
     ISOTOPE,
+    PEAK,
     FeatureNames,
     antigen,
     has_dye,
@@ -12,7 +14,7 @@ from .feature_names import (
     unique_names,
     var_for_names,
 )
-from .graphs import DEFAULT_GRAPH, GraphRecord, find_graph, graph_keys, implied_input, is_graph_record
+from .graphs import DEFAULT_GRAPH, GraphRecord, find_graph, graph_keys, implied_input, is_graph_record, stored_graphs
 from .keys import (
     as_names,
     basis_key,
@@ -20,6 +22,7 @@ from .keys import (
     check_not_overwriting,
     coordinates,
     embedding_keys,
+    has_entries,
     is_written_by,
     obs_column,
     quote_names,
@@ -55,6 +58,5 @@ from .representation import (
     load_representation,
     pca_key,
     warn_if_components_are_new,
-    warn_if_input_ignored,
     with_recorded,
 )

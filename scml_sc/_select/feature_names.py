@@ -55,13 +55,20 @@ _AFFIX = re.compile(
 )
 _PULSE_SUFFIX = re.compile(r"(?<!^HLA)[-._ ](?:[AHW]|Area|Height|Width)$")
 
+PEAK = re.compile(r"^(?:chr[\w.]+[-:_]\d+[-_]\d+|[\w.]+[-:_]\d{3,}[-_]\d{3,})$")
+#: The probes and barcodes of MERSCOPE, Xenium and CosMx that target no gene.
+CONTROL_PROBE = re.compile(
+    r"^(?:NegPrb|Negative|SystemControl|FalseCode|NegControl[A-Za-z]+|(?:Unassigned|Deprecated)Codeword"
+    r"|Intergenic_Region|(?i:blank))[-_. ]?\d+$"
+)
+_CONTROL = "Negative Control"
 _TYPE_COLUMNS = ("feature_types", "feature_type", "modality")
 _GENE_TYPES = ("gene expression", "gex", "rna", "mrna")
 _TYPE_BY_NAME = {
     "Antibody Capture": r"(?i:total[-_ ]?seq)|\|pAbO$|^(?:ADT|CITE)[-_]|[-_]ADT$",
     "Multiplexing Capture": r"^(?i:hashtag|HTO|CMO)(?:[-_ ]?[A-Z]?\d+|[-_ ][A-Z])(?:[-_][ACGT]{8,})?$",
-    "Peaks": r"^(?:chr\w+[-:_]\d+[-_]\d+|[\w.]+[-:_]\d{3,}[-_]\d{3,})$",
-    "Negative Control": r"^(?:NegPrb|Negative|SystemControl|FalseCode|NegControl[A-Za-z]+|(?i:blank))[-_]?\d+$",
+    "Peaks": PEAK.pattern,
+    _CONTROL: CONTROL_PROBE.pattern,
     "Unassigned Reads": r"^__[a-z_]+$|^N_(?:unmapped|multimapping|noFeature|ambiguous)$",  # HTSeq's and STAR's
 }
 _MIN_GENES = 100
@@ -88,7 +95,8 @@ def other_features(var: pd.DataFrame) -> dict[str, np.ndarray]:
             kinds[kind] = found
             is_gene &= ~found
     # In a small panel with few genes, the antibodies are the data.
-    return kinds if is_gene.sum() > _MIN_GENES or 2 * is_gene.sum() > len(var) else {}
+    n_controls = np.sum(kinds.get(_CONTROL, 0))
+    return kinds if is_gene.sum() > _MIN_GENES or 2 * is_gene.sum() > len(var) - n_controls else {}
 
 
 def has_isotope(name: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._core.counts import as_csr
 from .._core.runtime import Matrix, is_integer_value, warn
 from .._core.search import OWN_METRICS, lengths_agree
 from .keys import quote_names
@@ -109,14 +110,14 @@ class GraphRecord:
         key, metric = self._obsp_key("distances"), self.metric or "euclidean"
         if key is None or metric not in OWN_METRICS:
             return None
-        return lengths_agree(sparse.csr_array(compute_if_dask(self.adata.obsp[key])), matrix, metric)
+        return lengths_agree(as_csr(compute_if_dask(self.adata.obsp[key])), matrix, metric)
 
     def whole_panel(self) -> Source | None:
         """Return all of `X` if the graph was built on it. With few variables, scanpy uses `X` despite `n_pcs`."""
         adata, is_named = self.adata, bool(self.params.keys() & {"use_rep", "layer"})
         if is_named or adata.X is None or is_lazy(adata.X) or not 0 < adata.n_vars <= _MAX_VARIABLES_WITHOUT_PCA:
             return None
-        if not self.was_built_on(adata.X.tocsr() if sparse.issparse(adata.X) else np.asarray(adata.X)):
+        if not self.was_built_on(as_csr(adata.X) if sparse.issparse(adata.X) else np.asarray(adata.X)):
             return None
         return Source("`adata.X`", {"use_rep": "X"}, adata.X, slice(None), adata.var_names)
 
@@ -159,7 +160,7 @@ class GraphRecord:
         shape, key = (self.adata.n_obs,) * 2, self._obsp_key(kind)
         if key is None:
             return sparse.csr_array(shape, dtype=np.float32)
-        matrix = sparse.csr_array(compute_if_dask(self.adata.obsp[key]), dtype=np.float32)
+        matrix = as_csr(compute_if_dask(self.adata.obsp[key])).astype(np.float32, copy=False)
         if not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
             raise ValueError(f"`adata.obsp[{key!r}]` has negative, NaN or infinite values. {_REMEDY}")
         return matrix

@@ -71,6 +71,20 @@ def is_written_by(adata: AnnData, key: str, tool: str) -> bool:
     return isinstance(record, Mapping) and record.get("tool") == tool
 
 
+def has_entries(record: object, *paths: str) -> bool:
+    """Return True if a record has all these entries, such as ``"params/basis"``.
+
+    Of the records of several samples, `anndata.concat` keeps only the entries on which they agree.
+    """
+    for path in paths:
+        entry = record
+        for name in path.split("/"):
+            if not isinstance(entry, Mapping) or name not in entry:
+                return False
+            entry = entry[name]
+    return True
+
+
 def check_not_overwriting(
     adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = (), remedy: str = "Pass another `key_added`."
 ) -> None:

@@ -1,34 +1,23 @@
-"""Choosing the matrix that is embedded, scored or mapped, and warning if the default choice may be the wrong one."""
+"""Choosing the matrix that is embedded, scored or mapped."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from numpy.linalg import norm
 
 from .._core.pca import principal_components
 from .._core.runtime import Matrix, as_matrix, check_integer, warn
 from .feature_names import other_features
-from .graphs import stored_graphs
 from .keys import quote_names
-from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, first_rows, layer_names, slot_name, to_dense
+from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, slot_name
 
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
 _OTHER_PCA_KEYS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")  # in lower case
-_REPRESENTATION_KEY = re.compile(
-    r"pca|harmony|scan?vi(?!a)|scvi|totalvi|scanorama|mnn|cca|integrat|latent|correct|lsi|liger|nmf|scpoli|scgpt|emb",
-    re.IGNORECASE,
-)
-_MAX_PLOT_DIMENSIONS = 3
-_MAX_MARKERS_CHECKED = 300
-_MAX_CELLS_CHECKED = 2_000
-_MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
 
 
 def load_representation(source: Source, n_jobs: int) -> Matrix:
@@ -139,80 +128,3 @@ def warn_if_components_are_new(source: Source) -> None:
             f"and stored in `adata.obsm['X_pca']`. {excluded}Later calls will embed these too, unless you pass "
             "`use_rep='X'`."
         )
-
-
-def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
-    """Warn if the default input ignores a batch correction or the chosen markers.
-
-    Call this only if the user named no input. `takes_graph` says whether the caller has a `neighbors_key` to suggest.
-    """
-    if message := _ignored_graph(adata, source, takes_graph=takes_graph) or _ignored_representations(adata, source):
-        warn(message)
-    if source.names is None and not _pcs_match_markers(adata, source):
-        warn(
-            f"Using {source.slot}, but these are not the principal components of the variables that "
-            "`var['is_marker']` flags. Pass `use_rep='X'` to use those variables, or "
-            f"`use_rep={source.params['use_rep']!r}` to confirm this choice."
-        )
-
-
-def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
-    """Return a warning if a stored graph was corrected for batches, or was built on another input than `source`."""
-    for graph in stored_graphs(adata):
-        option, name = next(iter(graph.input.items()))
-        remedies = []
-        if graph.is_batch_balanced:
-            fact = "is corrected for batches by BBKNN"
-        elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
-            fact = f"was built on {name!r}"
-            if graph.has_input:
-                remedies.append(f"`{option}={name!r}` to use that")
-        else:
-            continue
-        if takes_graph and graph.has_matrix:
-            remedies.append(f"`neighbors_key={graph.key!r}` to embed that graph")
-        remedies.append(f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice")
-        return (
-            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is used instead, so any "
-            f"correction is lost. Pass {', or '.join(remedies)}."
-        )
-    return None
-
-
-def _ignored_representations(adata: AnnData, source: Source) -> str | None:
-    """Return a warning if `obsm` has another representation, such as that of Harmony or scVI."""
-    used = source.params.get("use_rep", "X_pca")
-    others = [
-        key
-        for key, values in adata.obsm.items()
-        if key != used and _REPRESENTATION_KEY.search(key) and values.shape[-1] > _MAX_PLOT_DIMENSIONS
-    ]
-    if not others:
-        return None
-    confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
-    return (
-        f"Using {source.slot}, although `adata.obsm` also holds {quote_names(others)}, which may be corrected for "
-        f"batches. Pass `use_rep={others[0]!r}` to use that{confirm}."
-    )
-
-
-def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
-    """Return True if PCs = markers @ weights, with a weight for every flagged marker, or if that cannot be checked."""
-    record = adata.uns.get("pca")
-    layer = record.get("params", {}).get("layer") if isinstance(record, Mapping) else None
-    matrix = adata.layers[layer] if layer in layer_names(adata) else adata.X
-    if "is_marker" not in adata.var or "highly_variable" in adata.var or matrix is None:
-        return True
-    markers = flagged_positions(adata, "is_marker")
-    if len(markers) > _MAX_MARKERS_CHECKED:
-        return True
-    values = first_rows(matrix)
-    rows = slice(0, values.shape[0], -(-values.shape[0] // _MAX_CELLS_CHECKED))
-    values, pcs = to_dense(values[rows][:, markers], np.float64), to_dense(source.values[rows], np.float64)
-    if len(values) <= len(markers) + 1 or not (np.isfinite(values).all() and np.isfinite(pcs).all()):
-        return True
-    values, pcs = values[:, np.ptp(values, axis=0) > 0], pcs - pcs.mean(axis=0)
-    values = (values - values.mean(axis=0)) / values.std(axis=0)
-    weights = np.linalg.lstsq(values, pcs, rcond=None)[0]
-    is_explained = norm(values @ weights - pcs) <= _MAX_RESIDUAL * norm(pcs)
-    return bool(is_explained and (norm(weights, axis=1) > _MIN_WEIGHT * norm(weights)).all())

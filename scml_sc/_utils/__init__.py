@@ -1,10 +1,10 @@
 """Logging, progress bars, safe writing of files, and the arguments that many public functions share."""
 
 from .arguments import (
-    accepts_lazy_anndata,
     check_not_backed_view,
     copy_in_memory,
     given_options,
+    public_function,
     resolve_n_jobs,
 )
 from .docs import with_shared_docs

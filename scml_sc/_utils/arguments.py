@@ -1,36 +1,62 @@
-"""The arguments that many public functions share: a lazy or backed `adata`, `copy` and `n_jobs`."""
+"""The arguments that many public functions share: switches, a lazy or backed `adata`, `copy` and `n_jobs`."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, wraps
+from itertools import chain
+from types import NoneType, UnionType
+from typing import Any, Literal, ParamSpec, TypeVar, Union, get_args, get_origin
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
 from .._core.runtime import resolve_jobs
+from .docs import with_shared_docs
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def accepts_lazy_anndata(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Let a public function take what `anndata.experimental.read_lazy` returns, by loading all but the matrices.
+def public_function(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Complete a function's docstring, check its switches, and let it take a lazy AnnData.
 
-    The first argument, `adata`, is loaded in place unless `copy=True`, because the function may write to it. Any other
-    lazy AnnData, such as a reference, is left unchanged: the function gets a shallow copy.
+    Of what `anndata.experimental.read_lazy` returns, all but the matrices are loaded. The first argument, `adata`, is
+    loaded in place unless `copy=True`, because the function may write to it. Any other lazy AnnData, such as a
+    reference, is left unchanged: the function gets a shallow copy.
     """
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> _Result:
+        for name, valid in _switches(function).items():
+            if name in kwargs and not _is_among(kwargs[name], valid):
+                raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {kwargs[name]!r}.")
         adata = args[0] if args else kwargs.get("adata")
         if not kwargs.get("copy") and (loaded := _load_tables(adata)) is not adata:
             AnnData.__init__(adata, loaded)
         return function(*map(_load_tables, args), **{name: _load_tables(value) for name, value in kwargs.items()})
 
-    return call
+    return with_shared_docs(call)
+
+
+@cache
+def _switches(function: Callable[..., Any]) -> dict[str, list[Any]]:
+    """Return the valid values of each parameter whose annotation allows only booleans, None and literals."""
+    switches = {}
+    for name, parameter in inspect.signature(function, eval_str=True).parameters.items():
+        hint = parameter.annotation
+        kinds = get_args(hint) if get_origin(hint) in (Union, UnionType) else [hint]
+        if all(kind in (bool, NoneType) or get_origin(kind) is Literal for kind in kinds):
+            values = [{bool: (True, False), NoneType: (None,)}.get(kind) or get_args(kind) for kind in kinds]
+            switches[name] = [*chain(*values), *([None] if parameter.default is False else [])]  # None is off too
+    return switches
+
+
+def _is_among(value: object, valid: list[Any]) -> bool:
+    return isinstance(value, str | int | np.bool_ | np.integer | None) and value in valid
 
 
 def _load_tables(adata: Any) -> Any:

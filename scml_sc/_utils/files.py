@@ -7,9 +7,9 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from anndata import AnnData
@@ -47,8 +47,9 @@ def record_sources(adata: AnnData, paths: Iterable[Path], earlier: Iterable[AnnD
 
 def check_not_source(adata: AnnData, paths: Iterable[Path]) -> None:
     """Raise if one of `paths` is a file that `adata` was read from."""
+    sources = set(adata.uns.get(SOURCES_KEY, ()))
     for path in paths:
-        if path.exists() and _digest(path) in set(adata.uns.get(SOURCES_KEY, ())):
+        if path.exists() and _digest(path) in sources:
             raise FileExistsError(f"{path} is one of the files that these cells were read from. Name another file.")
 
 
@@ -73,25 +74,63 @@ def temporary_paths(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[
         temporaries = []
         for path in paths:
             check_destination(path, overwrite=overwrite)
-            try:
+            with _naming_file(path):
                 temporary = stack.enter_context(temporary_path(path.resolve(), ".scml-sc-"))
-            except OSError as error:
-                raise OSError(f"Cannot write {path}: {error.strerror}. Name a file in another folder.") from error
             temporaries.append(temporary.with_name(path.name))  # the suffix decides the format
         yield temporaries
 
 
 @contextmanager
 def atomic_write(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
-    """Yield temporary paths to write to, and rename them to `paths` only once all of them are complete."""
+    """Yield temporary paths to write in order, and rename them to `paths` only once all of them are complete."""
     with temporary_paths(paths, overwrite=overwrite) as temporaries:
-        yield temporaries
+        try:
+            yield temporaries
+        except (OSError, RuntimeError) as error:  # h5py reports a full disk as either
+            begun = [path for path, temporary in zip(paths, temporaries, strict=True) if temporary.exists()]
+            if not begun or isinstance(error, WriteError | FileExistsError):
+                raise
+            raise WriteError.of(begun[-1], error) from error
         for path, temporary in zip(paths, temporaries, strict=True):
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
             check_destination(path, overwrite=overwrite)  # another process may have created it meanwhile
+            with _naming_file(path), temporary.open("rb+") as file:
+                os.fsync(file.fileno())
         for path, temporary in zip(paths, temporaries, strict=True):
-            temporary.replace(path.resolve())
+            with _naming_file(path):
+                if path.exists():
+                    _copy_permissions(path, temporary)
+                temporary.replace(path.resolve())
+
+
+class WriteError(OSError):
+    """A failure to write, which names the user's file and not a temporary one."""
+
+    @classmethod
+    def of(cls, path: Path, cause: Exception) -> Self:
+        """Describe the `cause` of a failure to write `path`."""
+        number = getattr(cause, "errno", None)
+        reason = os.strerror(number) if number else str(cause)
+        error = cls(f"Cannot write {path}: {reason}. Check that its folder is writable and has room.")
+        error.errno = number
+        return error
+
+
+@contextmanager
+def _naming_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WriteError.of(path, error) from error
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give a file the group, mode and access list of the one that it replaces."""
+    if hasattr(os, "chown"):
+        with suppress(OSError):  # only a member of a group may give it a file
+            os.chown(new, -1, old.stat().st_gid)
+    with suppress(OSError):  # a file system without permissions
+        shutil.copystat(old, new)
+    os.utime(new)  # `copystat` copies the times too
 
 
 @contextmanager
@@ -102,7 +141,7 @@ def temporary_path(path: Path, prefix: str) -> Iterator[Path]:
     with mode 0o700, which on Windows shuts out other users, also from a file that is later moved out.
     """
     folder = path.parent / f"{prefix}{secrets.token_hex(6)}"
-    folder.mkdir()
+    folder.mkdir(0o700 if os.name == "posix" and path.exists() else 0o777)  # what is replaced may be private
     try:
         yield folder / path.name
     finally:

@@ -16,7 +16,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._select import quote_names, unique_names
-from .._utils import log
+from .._utils import log, public_function
 from ..io import read_fcs
 from ._download import KANG_FILE, LEVINE_FILE, fetch
 
@@ -162,6 +162,7 @@ def _read_list(file: BytesIO) -> pd.DataFrame:
     return pd.read_csv(file, sep="\t", header=None, dtype=str, keep_default_na=False)
 
 
+@public_function
 def levine32(*, drop_duplicates: bool = False) -> AnnData:
     """Load the 32-marker mass cytometry of two healthy human bone marrows.
 

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .._core.runtime import warn
 from .._select import basis_key, coordinates, obs_column, quote_names, read_variables, unique_names
-from .._utils import accepts_lazy_anndata, atomic_write, check_destination, check_not_source
+from .._utils import atomic_write, check_destination, check_not_source, public_function
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
@@ -23,7 +23,7 @@ _INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[-=+@])")
 _MAX_SAMPLE_NAME = 100
 
 
-@accepts_lazy_anndata
+@public_function
 def write_table(
     adata: AnnData,
     path: str | os.PathLike[str],
@@ -118,9 +118,16 @@ def plan_export(
     if wanted := [name for name in names if name not in adata.obs]:
         remedy = f"`columns` also takes those of `obs`: {quote_names(adata.obs.columns)}."
         variables = read_variables(adata, wanted, layer=None, use_raw=None, gene_symbols=None, remedy=remedy)
-    values = [*points.T, *(variables[n][1].astype(np.float32) if n in variables else adata.obs[n].array for n in names)]
+    values = [*points.T, *(_shortest(variables[n][1]) if n in variables else adata.obs[n].array for n in names)]
     headings = unique_names([*(f"{prefix}{axis + 1}" for axis in range(points.shape[1])), *map(str, names)])
     return pd.DataFrame(dict(zip(headings, values, strict=True))), files
+
+
+def _shortest(values: np.ndarray) -> np.ndarray:
+    """Return float32 values as such, so that they are written without spurious digits."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if np.array_equal(single, values, equal_nan=True) else values
 
 
 def plan_files(adata: AnnData, path: Path, *, per_sample: bool, overwrite: bool) -> dict[Path, np.ndarray]:
@@ -142,4 +149,5 @@ def _files_per_sample(adata: AnnData, path: Path) -> dict[Path, np.ndarray]:
     names = [re.sub(r"[^\w.+-]+", "_", str(sample))[:_MAX_SAMPLE_NAME] for sample in samples]
     folded = [name.casefold() for name in names]
     names = [name + unique[len(fold) :] for name, fold, unique in zip(names, folded, unique_names(folded), strict=True)]
-    return {path.with_stem(f"{path.stem}_{name}"): np.flatnonzero(codes == code) for code, name in enumerate(names)}
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {path.with_stem(f"{path.stem}_{name}"): each for name, each in zip(names, rows, strict=True)}

@@ -14,8 +14,8 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._select import quote_names
-from .._utils import FCS_SUFFIXES, explain_read_errors, log, store_kind
-from ._fcs import read_fcs
+from .._utils import explain_read_errors, log, store_kind
+from ._fcs import fcs_files_in, is_fcs, read_fcs
 from ._matrix import MATRIX_SUFFIX, MatrixFiles, find_matrices, read_matrix
 from ._table import parse_table
 
@@ -50,11 +50,6 @@ def _read_zarr(path: Path) -> AnnData:
         return anndata.read_zarr(path)
 
 
-def _is_fcs(path: Path) -> bool:
-    with path.open("rb") as file:  # old instruments number their files in the suffix
-        return path.suffix.lower() in FCS_SUFFIXES or bool(re.match(rb"FCS\d\.\d ", file.read(7)))
-
-
 _TABLE_SUFFIX = re.compile(r"\.(csv|tsv|txt|tab)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _TABLE_OPTIONS = ("transpose", "obs_columns", "delimiter", "decimal", "encoding", "header_line")
 #: The first format that matches a file reads it.
@@ -64,20 +59,22 @@ FORMATS = (
     Format("10x h5", ".h5", lambda path: path.suffix.lower() == ".h5", _read_hdf5),
     MATRIX := Format("matrix", ".mtx", lambda path: MATRIX_SUFFIX.search(path.name), read_matrix),
     Format("table", ".csv, .tsv, .txt", lambda path: _TABLE_SUFFIX.search(path.name), parse_table, _TABLE_OPTIONS),
-    FCS := Format("FCS", ".fcs", _is_fcs, read_fcs, ("compensate", "dataset", "check_markers")),
+    FCS := Format("FCS", ".fcs", is_fcs, read_fcs, ("compensate", "dataset", "check_markers")),
 )
 
 # The files and folders in which counting pipelines keep their results, in order of preference.
 _PIPELINE_OUTPUTS = (
-    r"(sample_)?filtered_(feature|gene)_bc_matri(x|ces)(_h5)?\.h5|cell_feature_matrix\.h5",
-    r"(sample_)?filtered_(feature|gene)_bc_matri(x|ces)|cell_feature_matrix|filtered|counts_filtered|DGE_filtered",
-    r"outs|count|per_sample_outs|Solo\.out|Gene|af_quant|alevin|all-(sample|well)",
+    r"per_sample_outs",  # beside it, `cellranger multi` may have one matrix of all samples, which does not name them
+    r"(sample_filtered|sample|filtered)_(feature|gene|peak)_bc_matri(x|ces)(_h5)?\.h5|cell_feature_matrix\.h5",
+    r"(sample_filtered|sample|filtered)_(feature|gene|peak)_bc_matri(x|ces)|cell_feature_matrix",
+    r"filtered|counts_filtered|DGE_filtered",
+    r"outs|count|Solo\.out|Gene|af_quant|alevin|all-(sample|well)",
     r"GeneFull.*",
-    r"raw_(feature|gene)_bc_matri(x|ces)(_h5)?\.h5",
-    r"raw_(feature|gene)_bc_matri(x|ces)|raw|counts_unfiltered|DGE_unfiltered",
+    r"raw_(feature|gene|peak)_bc_matri(x|ces)(_h5)?\.h5",
+    r"raw_(feature|gene|peak)_bc_matri(x|ces)|raw|counts_unfiltered|DGE_unfiltered",
 )
 _PIPELINE_ENDING = re.compile(
-    r"[-_.]?((sample_)?(filtered|raw)_(feature|gene)_bc(_matri(x|ces))?(_h5)?|(?<=[-_.])filtered|Solo\.out)$"
+    r"[-_.]?((sample_)?(filtered|raw)_(feature|gene|peak)_bc(_matri(x|ces))?(_h5)?|(?<=[-_.])filtered|Solo\.out)$"
 )
 _UNFILTERED = re.compile("(?<![a-z])(raw|unfiltered)(?![a-z])")
 _MAX_DEPTH = 5
@@ -96,7 +93,7 @@ class Input(NamedTuple):
         files = self.matrix_files
         stem = files.sample if files else _TABLE_SUFFIX.sub(".table", self.path.name).rpartition(".")[0]
         for name in [stem, *(folder.name for folder in self.path.absolute().parents)]:
-            name = _PIPELINE_ENDING.sub("", name)
+            name = _PIPELINE_ENDING.sub("", name).removesuffix("sample_feature_bc")
             if name and not re.fullmatch("|".join([*_PIPELINE_OUTPUTS, "hg19|GRCh38|mm10"]), name):
                 return name.encode(errors="backslashreplace").decode()
         return "sample"
@@ -132,7 +129,7 @@ def _search(path: Path, depth: int) -> list[Input]:
     entries = sorted(each for each in path.iterdir() if not each.name.startswith("."))
     if any(map(MATRIX.matches, entries)):
         return [Input(MATRIX, files.matrix, files) for files in find_matrices(path)]
-    if any(each.suffix.lower() in FCS_SUFFIXES for each in entries):
+    if fcs_files_in(path):
         return [Input(FCS, path)]
     for pattern in _PIPELINE_OUTPUTS if depth else ():
         for entry in entries:

@@ -1,83 +1,98 @@
-"""Joining samples into one AnnData."""
+"""Joining samples into one AnnData, and naming whatever is left out."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import anndata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
+from scipy import sparse
 
-from .._assay import detect, has_raw_counts
+from .._assay import (
+    ARCSINH_KEY,
+    INTENSITIES_LAYER,
+    applied_cofactors,
+    arcsinh_records,
+    cofactor_column,
+    detect,
+    has_raw_counts,
+)
+from .._core.runtime import warn
 from .._select import FeatureNames, layer_names, match_features, quote_names
 from .._utils import log, record_sources
+from ._comparable import make_comparable
+from ._fcs import join_fcs_records
+
+_INGEST_TOOL = "scml_sc.tl.ingest"
+#: Our functions name their columns of `obs` by their key in `uns` and one of these.
+_RESULT_SUFFIXES = ("", "_landmark", "_checksum", "_sampled", "_boundary")
+_MAX_NAMES_LISTED = 100
 
 
-def join_samples(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
+def join_samples(given: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
     """Concatenate the cells of all samples, with the variables named and ordered as in the first."""
-    given, parts = parts, _make_comparable(parts, samples)
-    _report_dropped(parts)
-    adata = _concat(parts, samples, join)
+    parts = make_comparable(given, samples)
+    adata = _join_matrices(parts, samples, join)
     if all(part.raw is not None for part in parts):
-        adata.raw = _concat([part.raw.to_adata() for part in parts], [f"{name} (raw)" for name in samples], join)
+        raws = [AnnData(part.raw.X, var=part.raw.var) for part in parts]
+        adata.raw = _join_matrices(raws, [f"{name} (raw)" for name in samples], join)
     adata.obs = _join_obs(parts, samples)
+    for key in dict.fromkeys(key for part in parts for key in part.obsm):
+        _join_obsm(adata, key, parts, samples)
+    adata.uns.update(_join_uns(adata, parts, samples))
     record_sources(adata, (), given)
+
+    lost = dict.fromkeys(name for part in given for name in _contents(part))
+    kept = set(_contents(adata))
+    if parts is not given:  # the raw values are now in `X`, so the records of their transform no longer apply
+        kept |= {"layers['counts']", f"layers[{INTENSITIES_LAYER!r}]", f"var[{cofactor_column('X')!r}]"}
+        kept |= {f"uns[{key!r}]" for key in ("log1p", ARCSINH_KEY)}
+        kept |= {"raw"} if all(part.raw is None or has_raw_counts(part) for part in given) else set()
+    if names := [name for name in lost if name not in kept]:
+        warn(
+            f"Joining leaves out what only some samples have, or what was computed for each alone: {', '.join(names)}."
+        )
     return adata
 
 
-def _concat(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
-    aligned = [
-        _without_fitted(part, columns)
-        for part, columns in zip(parts, _shared_columns(parts, samples, join), strict=True)
-    ]
-    for part in aligned:
-        part.var_names = aligned[0].var_names
-    adata = anndata.concat(aligned, merge="same", uns_merge="same", index_unique="-")
-    adata.var = adata.var.combine_first(aligned[0].var.select_dtypes(exclude=["number", "bool"])).loc[adata.var_names]
-    return adata
+def _contents(adata: AnnData) -> list[str]:
+    """Return the name of everything that an AnnData holds beside `X`."""
+    keys = {slot: getattr(adata, slot) for slot in ("obsm", "obs", "obsp", "var", "varm", "varp", "uns")}
+    names = [f"{slot}[{key!r}]" for slot, held in ({"layers": layer_names(adata)} | keys).items() for key in held]
+    return names if adata.raw is None else ["raw", *names]
 
 
-def _make_comparable(parts: Sequence[AnnData], samples: list[str]) -> Sequence[AnnData]:
-    """Return the samples, or their counts if they were processed separately. Raise if they cannot be compared."""
-    if empty := [name for name, part in zip(samples, parts, strict=True) if part.X is None]:
-        raise ValueError(f"{quote_names(empty)} have no values in X to join. Read each by itself.")
-    kinds = [_kind_of_values(part) for part in parts]
-    are_alike = len(set(kinds)) == 1
-    if are_alike and (kinds[0] == "counts" or len({frozenset(part.var_names) for part in parts}) == 1):
-        return parts
-    counts = [found for part in parts if not detect(part).is_panel and (found := _counts_of(part)) is not None]
-    if len(counts) == len(parts):
-        log.notify("The samples were processed separately, so their counts are joined.")
-        return counts
-    if are_alike:
-        return parts
-    names = {kind: [name for name, its in zip(samples, kinds, strict=True) if its == kind] for kind in kinds}
-    held = "; ".join(f"{quote_names(names[kind])} hold {kind}" for kind in names)
-    raise ValueError(f"{held}. Joined, the cells would cluster by sample. Pass files that all have raw values.")
+def _join_matrices(parts: Sequence[AnnData], samples: list[str], join: str) -> AnnData:
+    """Return `X`, the layers and the annotations of the variables that the samples share."""
+    columns = _shared_columns(parts, samples, join)
+    tables = [part.var.iloc[chosen] for part, chosen in zip(parts, columns, strict=True)]
+
+    def stack(matrices: list[Any]) -> Any:
+        return _stack([matrix[:, chosen] for matrix, chosen in zip(matrices, columns, strict=True)])
+
+    def is_shared(layer: str) -> bool:
+        if not all(layer in part.layers for part in parts):
+            return False
+        cofactors = [applied_cofactors(part, layer)[chosen] for part, chosen in zip(parts, columns, strict=True)]
+        return bool(np.allclose(cofactors, cofactors[0], equal_nan=True))
+
+    layers = {name: stack([part.layers[name] for part in parts]) for name in layer_names(parts[0]) if is_shared(name)}
+    return AnnData(stack([part.X for part in parts]), var=_join_var(tables), layers=layers)
 
 
-def _kind_of_values(adata: AnnData) -> str:
-    """Group the states of `detect` into those that may be joined."""
-    found = detect(adata)
-    if found.state in ("log", "arcsinh"):
-        return "transformed values"
-    if found.is_panel:  # one sample's intensities may be whole numbers, and an unstained one's are centred
-        return "scaled values" if found.state == "scaled" else "raw values"
-    return {"counts": "counts", "linear": "raw values"}.get(found.state, "scaled values")
+def _stack(matrices: list[Any]) -> Any:
+    if any(map(sparse.issparse, matrices)):
+        return sparse.vstack([sparse.csr_matrix(matrix) for matrix in matrices], format="csr")
+    return np.concatenate(matrices)
 
 
-def _counts_of(adata: AnnData) -> AnnData | None:
-    slots = {"obs": adata.obs, "obsm": dict(adata.obsm)}
-    if has_raw_counts(adata):
-        return AnnData(adata.raw.X, var=adata.raw.var, **slots)
-    matrices = [adata.X, *(adata.layers[name] for name in layer_names(adata) if name == "counts")]
-    return next((AnnData(matrix, var=adata.var, **slots) for matrix in matrices if detect(matrix).has_counts), None)
-
-
-def _shared_columns(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray]:
+def _shared_columns(parts: Sequence[AnnData], samples: list[str], join: str) -> list[np.ndarray | slice]:
     """Return each sample's columns for the variables that all have."""
+    if all(part.var_names.equals(parts[0].var_names) for part in parts):
+        return [slice(None)] * len(parts)
     first, is_panel, columns = FeatureNames(parts[0].var), detect(parts[0]).is_panel, []
     for part, sample in zip(parts, samples, strict=True):
         matching = match_features(first, FeatureNames(part.var), is_panel=is_panel)
@@ -85,46 +100,34 @@ def _shared_columns(parts: Sequence[AnnData], samples: list[str], join: str) -> 
         if matching.counts:
             log.notify(f"Matched the variables of {sample!r} to those of {samples[0]!r}: {matching.describe()}.")
     shared = (np.array(columns) >= 0).all(axis=0)
+    columns = [each[shared] for each in columns]
     if odd := [f"{name!r} has {p.n_vars:,}" for name, p in zip(samples, parts, strict=True) if p.n_vars > shared.sum()]:
         if join == "exact" or not shared.any():
             remedy = "Pass `join='inner'` to keep those." if shared.any() else "Read each by itself."
             raise ValueError(f"The samples share {shared.sum():,} variables, but {'; '.join(odd[:10])}. {remedy}")
-        log.notify(f"Keeping the {shared.sum():,} variables that all samples share.")
-    return [each[shared] for each in columns]
+        others = (name for part, kept in zip(parts, columns, strict=True) for name in part.var_names.delete(kept))
+        listed = quote_names(dict.fromkeys(others), _MAX_NAMES_LISTED)
+        warn(f"Keeping the {shared.sum():,} variables that all samples share, and leaving out {listed}.")
+    return list(columns)
 
 
-def _without_fitted(part: AnnData, columns: np.ndarray) -> AnnData:
-    """Return the chosen columns, without the PCs, embeddings and graphs that were fitted to this sample alone."""
-    chosen = slice(None) if np.array_equal(columns, np.arange(part.n_vars)) else columns
-    var, rows = part.var.iloc[chosen], pd.RangeIndex(part.n_obs).astype(str)
-    obsm = {key: value for key, value in part.obsm.items() if not _is_fitted(key, value)}
-    return AnnData(
-        part.X[:, chosen],
-        obs=pd.DataFrame(index=rows),
-        var=var.set_axis(make_index_unique(var.index)),
-        layers={name: part.layers[name][:, chosen] for name in layer_names(part)},
-        obsm={key: value.set_axis(rows) if isinstance(value, pd.DataFrame) else value for key, value in obsm.items()},
-        uns={key: value for key, value in part.uns.items() if key in ("log1p", "arcsinh", "fcs")},
-    )
-
-
-def _is_fitted(key: str, value: object) -> bool:
-    return not isinstance(value, pd.DataFrame) and key != "spatial"
-
-
-def _report_dropped(parts: Sequence[AnnData]) -> None:
-    layers = [set(layer_names(part)) for part in parts]
-    lost = [f"layers[{name!r}]" for name in sorted(set.union(*layers) - set.intersection(*layers))]
-    if len({part.raw is None for part in parts}) > 1:
-        lost.append("raw")
-    if lost:
-        log.notify(f"Leaving out what only some samples have: {', '.join(lost)}.")
-    if fitted := dict.fromkeys(key for part in parts for key, value in part.obsm.items() if _is_fitted(key, value)):
-        log.notify(f"Leaving out {quote_names(fitted)} of `obsm`, since the samples' axes may differ.")
+def _join_var(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Keep the first sample's text, and the numbers and flags on which all agree. A marker must be one in all."""
+    var = tables[0].set_axis(make_index_unique(tables[0].index))
+    for name in var.select_dtypes(["number", "bool"]):
+        values = var[name].reset_index(drop=True)
+        if not all(name in table and values.equals(table[name].reset_index(drop=True)) for table in tables):
+            var = var.drop(columns=name)
+    if flags := [table["is_marker"].isin([True]).to_numpy() for table in tables if "is_marker" in table]:
+        var = var.assign(is_marker=np.all(flags, axis=0))
+        if (disputed := np.any(flags, axis=0) & ~np.all(flags, axis=0)).any():
+            warn(f"{quote_names(var.index[disputed])} are markers in only some samples, and will not be embedded.")
+    return var
 
 
 def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
-    obs = pd.concat([part.obs.reset_index(drop=True) for part in parts], ignore_index=True)
+    tables = [part.obs.drop(columns=_own_results(part)).reset_index(drop=True) for part in parts]
+    obs = _concat_tables(tables)
     source = pd.Categorical.from_codes(np.repeat(np.arange(len(parts)), [part.n_obs for part in parts]), samples)
     if "sample" in obs:
         own = "original_sample"
@@ -132,11 +135,83 @@ def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
             own += "_"
         obs = obs.rename(columns={"sample": own})
         log.notify(f"`obs['sample']` names each cell's file. The files' own column of that name is {own!r}.")
+    clusters = [name for name in obs.select_dtypes("category") if any("params" in _record(p, name) for p in parts)]
+    if clusters:
+        warn(f"If {quote_names(clusters)} were computed for each sample alone, equal numbers are different clusters.")
     obs["sample"] = source
     names = pd.Index([name for part in parts for name in part.obs_names])
     if not names.is_unique:
         names = make_index_unique(pd.Index([f"{name}_{sample}" for name, sample in zip(names, source, strict=True)]))
-    for name in obs.columns[obs.dtypes == "object"]:
-        if any(isinstance(part.obs.dtypes.get(name), pd.CategoricalDtype) for part in parts):
-            obs[name] = obs[name].map(str, na_action="ignore").astype("category")
     return obs.set_axis(names)
+
+
+def _concat_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack tables with all of their columns. Where some lack a column, labels stay categorical and ids exact."""
+    everywhere = set.intersection(*(set(table.columns) for table in tables))
+    tables = [
+        table.astype({name: "Int64" for name in table.select_dtypes("signedinteger") if name not in everywhere})
+        for table in tables
+    ]
+    joined = pd.concat(tables, ignore_index=True)
+    labels = {name for table in tables for name in table.select_dtypes("category")}
+    for name in joined.columns[joined.dtypes == "object"]:
+        if name in labels:
+            joined[name] = joined[name].map(str, na_action="ignore").astype("category")
+    return joined
+
+
+def _record(adata: AnnData, key: str) -> Mapping[str, Any]:
+    record = adata.uns.get(key)
+    return record if isinstance(record, Mapping) else {}
+
+
+def _own_results(adata: AnnData) -> list[str]:
+    """Return the columns of `obs` that belong to our embeddings, checks and clusterings of this sample alone."""
+    tools = {key: str(_record(adata, key).get("tool")) for key in adata.uns}
+    keys = [key for key, tool in tools.items() if tool.startswith("scml_sc.tl.") and tool != _INGEST_TOOL]
+    return [key + suffix for key in keys for suffix in _RESULT_SUFFIXES if key + suffix in adata.obs]
+
+
+def _join_obsm(adata: AnnData, key: str, parts: Sequence[AnnData], samples: list[str]) -> None:
+    """Join an entry that was measured, such as antibodies or positions. Where a sample lacks it, its cells get NaN."""
+    present = {sample: part.obsm[key] for sample, part in zip(samples, parts, strict=True) if key in part.obsm}
+    first, lacking = next(iter(present.values())), [sample for sample in samples if sample not in present]
+    is_position = "spatial" in key.lower()
+    if all(isinstance(each, pd.DataFrame) and each.columns.is_unique for each in present.values()):
+        if key.startswith("X_") and not is_position:
+            return
+        tables = [present.get(name, pd.DataFrame(index=p.obs_names)) for name, p in zip(samples, parts, strict=True)]
+        adata.obsm[key] = joined = _concat_tables(tables).set_axis(adata.obs_names)
+        lacking = [name for name, table in zip(samples, tables, strict=True) if table.shape[1] < joined.shape[1]]
+    else:
+        names = [part.uns.get(f"{key}_names", ()) for part in parts]
+        are_arrays = all(isinstance(each, np.ndarray) or sparse.issparse(each) for each in present.values())
+        if not are_arrays or {each.shape[1:] for each in present.values()} != {first.shape[1:]} or first.ndim != 2:
+            return
+        are_counts = not lacking and all(detect(each).has_counts for each in present.values())
+        if not (is_position or (are_counts and all(np.array_equal(each, names[0]) for each in names))):
+            return
+        gaps = (np.full((part.n_obs, first.shape[1]), np.nan) for part in parts if key not in part.obsm)
+        adata.obsm[key] = _stack([present[name] if name in present else next(gaps) for name in samples])
+        if len(names[0]):
+            adata.uns[f"{key}_names"] = names[0]
+    if lacking:
+        warn(f"{quote_names(lacking)} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
+
+
+def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> dict[str, Any]:
+    """Return the records that describe the joined values. Each is whole or absent."""
+    uns: dict[str, Any] = {}
+    if all("log1p" in part.uns for part in parts):
+        uns["log1p"] = parts[0].uns["log1p"]
+    layers = {name: each for name, each in arcsinh_records(parts[0]).items() if cofactor_column(name) in adata.var}
+    if layers:
+        uns[ARCSINH_KEY] = {**parts[0].uns[ARCSINH_KEY], "layers": layers}
+    if (fcs := join_fcs_records([_record(part, "fcs") for part in parts], samples)) is not None:
+        uns["fcs"] = fcs
+    images = [item for part in parts for item in _record(part, "spatial").items()]  # by library, as scanpy reads them
+    if images and len(dict(images)) == len(images):
+        uns["spatial"] = dict(images)
+    for part in parts:  # transferred labels stay, and `tl.ingest` must know that it may replace them
+        uns |= {key: part.uns[key] for key in part.uns if _record(part, key).get("tool") == _INGEST_TOOL}
+    return uns

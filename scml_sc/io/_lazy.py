@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+import socket
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import anndata
 import h5py
+import numpy as np
+from scipy import sparse
 
 from .._embedding import rows_per_range
 from .._utils import explain_read_errors, log, store_kind
 from ._storable import make_storable
+
+_CSC_COLUMNS_PER_BLOCK = 1000
 
 
 def count_cells(path: Path) -> int:
@@ -31,10 +38,13 @@ def read_lazily(path: Path) -> anndata.AnnData:
     with explain_read_errors(path, str(store_kind(path))), _open(path) as store:
         parts = _read_in_memory(store, ["obs", "var", "uns", "varm", "varp"])
         for name in ("obsm", "layers", "obsp"):
-            parts[name] = {key: _read_matrix(store[name][key]) for key in store.get(name, ())}
+            parts[name] = {key: _read_matrix(path, store[name][key]) for key in store.get(name, ())}
         if "raw" in store and hasattr(store["raw"], "keys") and "X" in store["raw"]:  # a missing `raw` may be a scalar
-            parts["raw"] = {"X": _read_matrix(store["raw"]["X"]), **_read_in_memory(store["raw"], ["var", "varm"])}
-        adata = anndata.AnnData(_read_matrix(store["X"]) if "X" in store else None, **parts)
+            parts["raw"] = {
+                "X": _read_matrix(path, store["raw"]["X"]),
+                **_read_in_memory(store["raw"], ["var", "varm"]),
+            }
+        adata = anndata.AnnData(_read_matrix(path, store["X"]) if "X" in store else None, **parts)
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
     make_storable(adata)
@@ -43,7 +53,6 @@ def read_lazily(path: Path) -> anndata.AnnData:
 
 
 def _open(path: Path) -> AbstractContextManager[Any]:
-    path = path.resolve()  # workers may have another working directory
     if store_kind(path) == "h5ad":
         return h5py.File(path, "r")
     import zarr
@@ -55,17 +64,53 @@ def _read_in_memory(group: Any, names: list[str]) -> dict[str, Any]:
     return {name: anndata.io.read_elem(group[name]) for name in names if name in group}
 
 
-def _read_matrix(element: Any) -> Any:
+def _read_matrix(path: Path, element: Any) -> Any:
     """Return a matrix as a Dask array, in blocks of whole rows unless it is CSC. Anything else is read into memory."""
+    import dask.array as da
+
     encoding = element.attrs.get("encoding-type")
     shape = tuple(element.shape if encoding == "array" else element.attrs.get("shape", ()))
     if len(shape) != 2 or 0 in shape:
         return anndata.io.read_elem(element)
-    # anndata 0.12 renamed this function.
-    read_as_dask = getattr(anndata.experimental, "read_elem_lazy", None) or anndata.experimental.read_elem_as_dask
-    if encoding == "csc_matrix":
-        return read_as_dask(element)
+    matrix = _as_sliceable(element)
     # A block is a whole number of stored chunks, or each chunk would be decompressed several times.
     rows_per_chunk = (getattr(element, "chunks", None) or (1,))[0]
     n_rows = math.ceil(rows_per_range(shape[1]) / rows_per_chunk) * rows_per_chunk
-    return read_as_dask(element, chunks=(min(n_rows, shape[0]), shape[1]))
+    size = (shape[0], _CSC_COLUMNS_PER_BLOCK) if encoding == "csc_matrix" else (n_rows, shape[1])
+    empty = np.empty((0, 0), matrix.dtype)
+    return da.map_blocks(
+        _BlockReader(path.resolve(), element.name, matrix.shape),  # workers may have another working directory
+        chunks=da.core.normalize_chunks(size, matrix.shape),
+        dtype=matrix.dtype,
+        meta=empty if encoding == "array" else getattr(sparse, encoding)(empty),
+        name=f"read-{uuid4().hex}",
+    )
+
+
+def _as_sliceable(element: Any) -> Any:
+    return element if hasattr(element, "shape") else anndata.io.sparse_dataset(element)
+
+
+@dataclass(frozen=True)
+class _BlockReader:
+    """Reads a block of a stored matrix.
+
+    Each task opens the file itself. A Zarr array that was opened elsewhere gives zeros where it cannot see its files.
+    """
+
+    path: Path
+    key: str
+    shape: tuple[int, int]
+
+    def __call__(self, block_info: Any = None) -> Any:
+        with ExitStack() as stack:
+            try:
+                matrix = _as_sliceable(stack.enter_context(_open(self.path))[self.key])
+                if matrix.shape != self.shape:
+                    raise ValueError(f"it has a matrix of the shape {matrix.shape} where {self.shape} was opened")
+            except (OSError, KeyError, ValueError) as error:
+                raise OSError(
+                    f"A worker on {socket.gethostname()} cannot read the input, {self.path} ({error}). "
+                    "Put it where every worker sees it under this path."
+                ) from None
+            return matrix[tuple(slice(*ends) for ends in block_info[None]["array-location"])]

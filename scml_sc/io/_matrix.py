@@ -21,13 +21,14 @@ from .._utils import explain_read_errors, log, record_sources
 from ._text import read_lines
 
 MATRIX_SUFFIX = re.compile(r"\.mtx(\.(gz|bz2))?$", re.IGNORECASE)
-_LIST_SUFFIX = re.compile(r"\.(tsv|txt|csv)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_LIST_SUFFIX = re.compile(r"\.(tsv|txt|csv|bed)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 # The words in a file name that mark a list of cells or of genes, in order of preference.
 _CELL_WORDS = ("barcodes?", "cell_?(?:names|ids|metadata)", "cells", "(?<=quants_mat_)rows", "col_?names")
-_GENE_WORDS = ("features?", "genes?(?:_?(?:names|ids))?", "(?<=quants_mat_)cols", "row_?names")
+_GENE_WORDS = ("features?", "genes?(?:_?(?:names|ids))?", "(?<=quants_mat_)cols", "row_?names", "peaks")
 _GENERIC_WORDS = {"matrix", "mat", "count", "counts", "umi", "umis", "all", "dge", "mtx", ""}
 _CELLS_FIRST = re.compile("cells_x_|quants_mat|count_matrix|DGE|spliced")  # matrices whose rows are usually cells
 _KIND_OF_COUNTS = re.compile("(un)?spliced|ambiguous|nascent|mature", re.IGNORECASE)
+_Words = tuple[str, ...]
 
 
 class MatrixFiles(NamedTuple):
@@ -57,10 +58,8 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
     if main and len(chosen) > 1:
         log.notify(f"Using {main[-1].name}, and not {quote_names(each.name for each in chosen if each != main[-1])}.")
         chosen = main[-1:]
-    found = [
-        MatrixFiles(each, _find_list(each, matrices, files, "barcodes"), _find_list(each, matrices, files, "features"))
-        for each in chosen
-    ]
+    cells, genes = (_find_lists(chosen, matrices, files, name) for name in ("barcodes", "features"))
+    found = list(map(MatrixFiles, chosen, cells, genes))
     share_cells = len({each.cells for each in found}) < len(found)
     if len(chosen) > 1 and (share_cells or any(_KIND_OF_COUNTS.search(each.name) for each in chosen)):
         raise ValueError(
@@ -69,29 +68,39 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
     return found
 
 
-def _sample_words(name: str) -> list[str]:
+def _sample_words(name: str) -> _Words:
     stem = MATRIX_SUFFIX.sub("", name).replace("cells_x_genes", "").replace("quants_mat", "")
-    return [word for word in re.split(r"[\W_]+", stem) if word.lower() not in _GENERIC_WORDS]
+    return tuple(word for word in re.split(r"[\W_]+", stem) if word.lower() not in _GENERIC_WORDS)
 
 
-def _find_list(matrix: Path, matrices: list[Path], files: list[Path], name: str) -> Path:
-    """Return the list of barcodes or features with the matrix's sample name, or else the closest that is unclaimed."""
-    own, *others = (_sample_words(each.name) for each in [matrix, *matrices])
-    candidates: dict[Path, list[str]] = {}
+def _find_lists(chosen: list[Path], matrices: list[Path], files: list[Path], name: str) -> list[Path]:
+    """Return, for each `chosen` matrix, the list of barcodes or features that has its sample name, or else another."""
+    candidates: dict[Path, _Words] = {}
     for part in _CELL_WORDS if name == "barcodes" else _GENE_WORDS:
         for file in filter(lambda file: _LIST_SUFFIX.search(file.name), files):
             stem = _LIST_SUFFIX.sub("", file.name).replace("cells_x_genes", "")
             stem, n_found = re.subn(rf"(?i)(?<![a-z]){part}(?![a-z])(?!.*(?<![a-z]){part}(?![a-z]))", "_", stem)
             if n_found:
                 candidates.setdefault(file, _sample_words(stem))
-    if same := [file for file, words in candidates.items() if words == own]:
-        return same[0]
-    free = {file: words for file, words in candidates.items() if words not in others or set(words) <= set(own)}
+    by_words = {words: file for file, words in reversed(candidates.items())}
+    claimed = {_sample_words(each.name) for each in matrices}
+    return [by_words.get(_sample_words(each.name)) or _closest_list(each, candidates, claimed, name) for each in chosen]
+
+
+def _closest_list(matrix: Path, candidates: dict[Path, _Words], claimed: set[_Words], name: str) -> Path:
+    """Return the list whose name is most like the matrix's, among those that no other matrix has `claimed`."""
+    own = _sample_words(matrix.name)
+    free = {file: words for file, words in candidates.items() if words not in claimed or set(words) <= set(own)}
     shared = {file: len(set(words) & set(own)) - len(set(words) - set(own)) / 100 for file, words in free.items()}
     best = [file for file, count in shared.items() if count == max(shared.values())]
     if len(best) != 1:
         found = f"several lists of {name} ({quote_names(file.name for file in best)})" if best else f"no {name}.tsv"
-        raise ValueError(f"Found {found} beside {matrix}. Put its three files into a folder of their own.")
+        remedy = (
+            "Put its three files into a folder of their own."
+            if best
+            else f"Put the list of its {name} there, under that name."
+        )
+        raise ValueError(f"Found {found} beside {matrix}. {remedy}")
     log.notify(f"Taking the {name} of {matrix.name} from {best[0].name}.")
     return best[0]
 
@@ -106,6 +115,9 @@ def read_matrix(files: MatrixFiles) -> AnnData:
 
 def _read_counts(files: MatrixFiles) -> AnnData:
     shape, cells, genes = scipy.io.mminfo(files.matrix)[:2], _read_list(files.cells), _read_list(files.genes)
+    if ".bed" in map(str.lower, files.genes.suffixes) and genes.shape[1] >= 3:
+        names = (genes[0] + ":" + genes[1] + "-" + genes[2])[~genes[0].str.startswith("#")]
+        genes = pd.DataFrame({0: names, 1: names, 2: "Peaks"})
     # For each orientation that fits, the number of header lines (0 or 1) in each list.
     fits = {
         cells_first: (len(cells) - n_cells, len(genes) - n_genes)

@@ -11,19 +11,19 @@ from typing import Literal
 from anndata import AnnData
 
 from .._assay import only_genes
-from .._core.runtime import check_choice
 from .._select import quote_names, unique_names
-from .._utils import given_options, log
+from .._utils import given_options, log, public_function
 from ._formats import FCS, find_inputs
 from ._join import join_samples
 from ._storable import make_storable
 
 
+@public_function
 def read(
     path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     join: Literal["exact", "inner"] | None = None,
-    compensate: bool | None = None,
+    compensate: bool | Literal["auto"] | None = None,
     dataset: int | None = None,
     check_markers: bool | None = None,
     transpose: bool | None = None,
@@ -43,7 +43,7 @@ def read(
     join
         ``"exact"`` needs the same variables in every sample, and ``"inner"`` keeps the shared ones. Default: "exact".
     compensate
-        Whether to compensate FCS files for spillover. Default: those whose events are not compensated already.
+        Whether to compensate FCS files with their own matrix. Default: ``"auto"``, for those that need it.
     dataset, check_markers
         These apply to FCS files, and have the meaning and the defaults of :func:`read_fcs`.
     transpose
@@ -86,7 +86,6 @@ def read(
     )
     if unused := [f"`{name}`" for name in options if not any(name in each.format.options for each in inputs)]:
         raise ValueError(f"{', '.join(unused)} would have no effect on this input ({', '.join(formats)}).")
-    check_choice("join", "exact" if join is None else join, ("exact", "inner"))
 
     if formats == [FCS.name]:  # read together, since their channels and spillover matrices are compared
         adata = FCS.read([each.path for each in inputs], join=join or "exact", **{"compensate": "auto"} | options)
@@ -97,12 +96,22 @@ def read(
         for part in parts:
             make_storable(part)  # it may restore the gene names, by which the samples are matched
         samples = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
+        if set(formats) <= {"matrix", "10x h5"}:  # before the join, since samples may differ in their antibodies
+            parts = _without_other_features(parts)
         adata = parts[0] if len(parts) == 1 else join_samples(parts, samples, join or "exact")
-        if set(formats) <= {"matrix", "10x h5"} and (genes := only_genes(adata)) is not None:
-            adata = genes
     if not adata.n_obs:
         raise ValueError(f"{inputs[0].path} holds no cells.")
     make_storable(adata)
     source = inputs[0].path if len(inputs) == 1 else quote_names(each.sample for each in inputs)
     log.notify(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(formats)}).")
     return adata
+
+
+def _without_other_features(parts: list[AnnData]) -> list[AnnData]:
+    """Move each sample's antibodies and the like to `obsm`, and say so once."""
+    notices: list[str] = []
+    with log.redirect_notices(notices.append):
+        parts = [part if (genes := only_genes(part)) is None else genes for part in parts]
+    for notice in dict.fromkeys(notices):
+        log.notify(notice)
+    return parts

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.clustering import cluster_by_cdc, cluster_by_kmeans
 from .._core.runtime import warn
 from .._select import as_categories, count_cells, obs_categories
-from .._utils import accepts_lazy_anndata, with_shared_docs
+from .._utils import public_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,7 @@ def cluster_accuracy(true: ArrayLike, predicted: ArrayLike) -> float:
     return float(counts[_best_matching(counts)].sum() / counts.sum())
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def agreement(adata: AnnData, labels: str, clusters: str) -> Agreement:
     """Compare clusters with cell types, overall and for each cell type.
 

@@ -25,15 +25,14 @@ from .._select import (
     obs_categories,
     with_recorded,
 )
-from .._utils import accepts_lazy_anndata, given_options, log, with_shared_docs
+from .._utils import given_options, log, public_function
 from . import _structure as structure
 from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
 from ._clusterings import clustering_scores
 from ._distances import centered_ranks, check_spread, cosine, exact_neighbors, pair_distances, sample_cells
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def compare(
     adata: AnnData,
     bases: str | Sequence[str],

@@ -18,7 +18,7 @@ from matplotlib.colors import to_hex, to_rgba_array
 
 from .._embedding import has_fidelity
 from .._select import FeatureNames, quote_names, read_variables, var_for_names
-from .._utils import accepts_lazy_anndata
+from .._utils import public_function
 from ._colors import category_colors, color_values
 from ._figure import dot_size, get_points
 
@@ -46,7 +46,7 @@ export default { render };
 """
 
 
-@accepts_lazy_anndata
+@public_function
 def explore(adata: AnnData, *, basis: str = "scml", color: str | None = None) -> Any:
     """Show an interactive embedding in a notebook, where you can pan, zoom, hover over, recolour and select cells.
 

@@ -19,7 +19,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 from .._select import coordinates
-from .._utils import accepts_lazy_anndata, log, with_shared_docs
+from .._utils import log, public_function
 
 PlotResult = Figure | Axes | list[Axes] | None
 _Arguments = ParamSpec("_Arguments")
@@ -31,7 +31,7 @@ _BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PCA"}
 
 
 def public_plot(function: Callable[_Arguments, PlotResult]) -> Callable[_Arguments, PlotResult]:
-    """Complete a plot's docstring, let it take a lazy AnnData, and close its unfinished figures if it fails."""
+    """Make a plot a `public_function` that closes its unfinished figures if it fails."""
 
     @wraps(function)
     def plot(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> PlotResult:
@@ -43,7 +43,7 @@ def public_plot(function: Callable[_Arguments, PlotResult]) -> Callable[_Argumen
                 plt.close(number)
             raise
 
-    return with_shared_docs(accepts_lazy_anndata(plot))
+    return public_function(plot)
 
 
 def scanpy_plots() -> Any:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from .._core.runtime import check_choice, check_integer
+from .._core.runtime import check_integer
 from .._select import as_names, basis_key, read_variables
 from . import _figure as fig
 
@@ -93,7 +93,6 @@ def markers(
     """
     embeddings = {basis_key(adata, basis): fig.get_points(adata, basis) for basis in as_names(bases, "bases")}
     check_integer("ncols", ncols)
-    check_choice("missing", missing, ("raise", "warn"))
     requested, colormap = _with_headings(markers), plt.get_cmap(cmap).with_extremes(bad="lightgray")
     found = read_variables(
         adata,

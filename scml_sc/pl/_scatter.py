@@ -149,11 +149,13 @@ class Scatter:
             is_per_cell = pd.api.types.is_list_like(values) and len(values) == len(order)
             if is_per_cell and not ("color" in option and is_color_like(values)):
                 options[option] = np.asarray(values)[order]
+        labels = [label for key in self._categorical for label in self._cells.obs[key].cat.categories]
         if (groups := options.get("groups")) is not None:
             options["groups"] = [_escape(group) for group in ([groups] if isinstance(groups, str) else groups)]
+            if unknown := [group.removeprefix(_ESCAPE) for group in options["groups"] if group not in labels]:
+                warn(f"`groups` names {quote_names(unknown)}, but the categories are: {quote_names(labels)}.")
         if isinstance(options.get("palette"), dict):
             options["palette"] = {_escape(label): color for label, color in options["palette"].items()}
-            labels = [label for key in self._categorical for label in self._cells.obs[key].cat.categories]
             if missing := [label.removeprefix(_ESCAPE) for label in labels if label not in options["palette"]]:
                 raise KeyError(f"`palette` has no colour for {quote_names(missing)}. Add a colour for each category.")
 

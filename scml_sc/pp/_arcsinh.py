@@ -36,7 +36,7 @@ from .._select import (
     slot_name,
     to_dense,
 )
-from .._utils import accepts_lazy_anndata, log
+from .._utils import log, public_function
 from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors
 
 # The default cofactor brings a warning if an estimate is more than this many times as large.
@@ -50,7 +50,7 @@ class _Default(int):
 _DEFAULT_COFACTOR = _Default(5)
 
 
-@accepts_lazy_anndata
+@public_function
 def arcsinh(
     adata: AnnData,
     *,
@@ -139,6 +139,13 @@ def arcsinh(
             f"{found.name} looks transformed already: its markers range from {found.values.lowest:.3g} to "
             f"{found.values.highest:.3g}. If so, they have now been transformed twice: load them again and skip this "
             "step. If they are raw intensities, pass `force=True` to confirm it."
+        )
+    elif found.may_be_channel_values:
+        warn(
+            f"{found.name} reaches only {found.values.highest:,.0f}, and may be transformed already, as FlowJo's "
+            "channel values are. If so, start again with `scml_sc.pp.prepare(adata, preprocess='none')`"
+            + (", or with `preprocess='scrna'` if these are counts of genes" if found.values.whole else "")
+            + ". If they are raw intensities, pass `force=True` to confirm it."
         )
     elif isinstance(cofactor, _Default) and found.assay == "flow cytometry":
         _warn_if_default_is_too_small(adata, matrix, pending)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from anndata import AnnData
 from scipy import sparse
 
-from .._assay import warn_if_unprepared
+from .._assay import check_not_peaks, warn_if_input_ignored, warn_if_unprepared
 from .._core import resolve_n_neighbors, resolve_search
 from .._core.runtime import Context, Seed, Workers, as_seed, warn
 from .._core.search import distance_matrix, fuzzy_union, nearest_rows
@@ -22,23 +22,20 @@ from .._select import (
     is_graph_record,
     load_representation,
     warn_if_components_are_new,
-    warn_if_input_ignored,
 )
 from .._utils import (
     ProgressBar,
-    accepts_lazy_anndata,
     check_not_backed_view,
     copy_in_memory,
     log,
+    public_function,
     resolve_n_jobs,
-    with_shared_docs,
 )
 
 _STAGES = ("preparing", "neighbours", "connectivities")
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def neighbors(
     adata: AnnData,
     n_neighbors: int = 15,
@@ -121,6 +118,8 @@ def neighbors(
     n_neighbors = _resolve_n_neighbors(n_neighbors, adata.n_obs)
     if use_rep is None and layer is None and key_added is None:  # `key_added` implies a deliberate second graph
         warn_if_input_ignored(adata, source, takes_graph=False)
+    elif source.missing_pcs:
+        check_not_peaks(adata)
 
     began = log.info(f"computing neighbours from {source.slot}")
     matrix = load_representation(source, n_jobs)

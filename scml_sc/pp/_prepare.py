@@ -23,14 +23,14 @@ from .._assay import (
     stored_input,
 )
 from .._select import compute_if_dask, flagged_positions, get_matrix, is_dask, layer_names
-from .._utils import accepts_lazy_anndata, given_options, log
+from .._utils import given_options, log, public_function
 from ._arcsinh import arcsinh
 from ._cofactors import MASS_COFACTOR
 from ._quality import describe_dropped
 from ._recipe import recipe_scrna
 
 
-@accepts_lazy_anndata
+@public_function
 def prepare(
     adata: AnnData,
     *,
@@ -46,6 +46,7 @@ def prepare(
     n_top_genes: int | None = None,
     hvg_flavor: Literal["seurat", "seurat_v3", "vst"] | None = None,
     batch_key: str | None = None,
+    targeted: bool | None = None,
     qc: bool | None = None,
     min_genes: int | None = None,
     min_cells: int | None = None,
@@ -78,7 +79,7 @@ def prepare(
         The column of `var` in which `markers` are looked up first. Default: the `var_names` and the usual columns.
     cofactor
         The cofactor, as in :func:`arcsinh`. Default: ``"auto"`` for flow cytometry, and otherwise 5.
-    n_pcs, n_top_genes, hvg_flavor, batch_key, qc, min_genes, min_cells, max_pct_mito, n_jobs
+    n_pcs, n_top_genes, hvg_flavor, batch_key, targeted, qc, min_genes, min_cells, max_pct_mito, n_jobs
         These options are passed to :func:`recipe_scrna`, and have its defaults.
     copy
         Whether to return a processed copy and leave `adata` as it is. Default: False.
@@ -98,7 +99,9 @@ def prepare(
     (300, 50)
     """
     count_options = given_options(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
-    count_options |= given_options(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
+    count_options |= given_options(
+        min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito, targeted=targeted
+    )
     stored = stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
     work = _working_copy(adata, copy=copy)
     if markers is not None:
@@ -108,7 +111,14 @@ def prepare(
         key = stored if preprocess in ("auto", "none") else None
         work = complete_cells(work, key, layer, marker_mask(work) if is_panel else None)
     choice = choose_preprocessing(
-        work, preprocess=preprocess, use_rep=use_rep, layer=layer, n_pcs=n_pcs, markers=markers, force=force
+        work,
+        preprocess=preprocess,
+        use_rep=use_rep,
+        layer=layer,
+        n_pcs=n_pcs,
+        markers=markers,
+        force=force,
+        targeted=targeted,
     )
     _refuse_unused(choice, count_options, cofactor=cofactor, markers=markers, force=force, stored=stored)
     if choice.method == "none" and preprocess == "auto" and stored is None:

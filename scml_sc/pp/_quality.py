@@ -19,8 +19,8 @@ from .._core.runtime import warn
 from .._select import FeatureNames, layer_names
 from .._utils import log
 
-# MT-CO1 in human and mt-Co1 in mouse; Cell Ranger puts the genome in front for mixed samples (GRCh38_MT-CO1).
-_MITOCHONDRIAL = re.compile(r"(?:^|_)mt-", re.IGNORECASE)
+# MT-CO1 in human, mt-Co1 in mouse, mt:CoI in fly and MT.CO1 from R. Cell Ranger may prefix a genome: GRCh38_MT-CO1.
+_MITOCHONDRIAL = re.compile(r"(?:^|_)mt[-:.]", re.IGNORECASE)
 _MIN_CELLS = 3
 
 
@@ -79,8 +79,9 @@ def control_quality(
         raise ValueError(
             f"Quality control would drop {n_cells - cells.sum():,} of {n_cells:,} cells: {few_genes.sum():,} with "
             f"fewer than {min_genes} genes (the median is {np.median(detected):g} of {n_genes:,}) and "
-            f"{much_mito.sum():,} with over {max_pct_mito:g}% mitochondrial counts. For a small gene panel or an "
-            "unusual tissue, change `min_genes` or `max_pct_mito`." + ("" if is_min_genes_given else droplets)
+            f"{much_mito.sum():,} with over {max_pct_mito:g}% mitochondrial counts. For a targeted panel, pass "
+            "`targeted=True`; for an unusual tissue, change `min_genes` or `max_pct_mito`."
+            + ("" if is_min_genes_given else droplets)
         )
     if cells.sum() < _MIN_CELLS or genes.sum() < 2:
         raise ValueError(
@@ -105,9 +106,10 @@ def control_quality(
 
 def describe_dropped(dropped: dict[str, int], params: Mapping[str, Any]) -> str:
     """Return a clause on what quality control removed."""
+    mitochondrial = f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
     return (
         f"dropped {dropped['cells_min_genes']:,} cell(s) with fewer than {params['min_genes']} genes, "
-        f"{dropped['cells_max_pct_mito']:,} with over {params['max_pct_mito']:g}% mitochondrial counts, "
+        f"{mitochondrial if params['max_pct_mito'] < 100 else ''}"
         f"and {dropped['genes_min_cells']:,} gene(s) seen in fewer than {params['min_cells']} cells"
     )
 

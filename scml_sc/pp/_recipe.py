@@ -13,10 +13,14 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from .._assay import (
+    MIN_GENES_PER_CELL,
     RECIPE_FORMAT,
     RECIPE_KEY,
     RECIPE_TOOL,
+    Detection,
     GeneProjection,
+    check_not_peaks,
+    detect,
     find_counts,
     has_recipe,
     only_genes,
@@ -35,27 +39,28 @@ from .._core.counts import (
 )
 from .._core.pca import principal_axes
 from .._core.runtime import Workers, check_integer, check_real, warn
-from .._select import check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
-from .._utils import ProgressBar, accepts_lazy_anndata, log, resolve_n_jobs
+from .._select import MAX_PANEL_VARIABLES, check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
+from .._utils import ProgressBar, log, public_function, resolve_n_jobs
 from ._quality import Quality, control_quality, describe_dropped, kept_annotations, mitochondrial_genes
 from ._variable_genes import by_dispersion, by_vst, check_flavor
 
-_DEFAULT_MIN_GENES = 200
+_MIN_PANEL_GENES, _MAX_PCT_MITO, _TARGET_SUM = 5, 25, 1e4
 _STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
 
 
-@accepts_lazy_anndata
+@public_function
 def recipe_scrna(
     adata: AnnData,
     *,
     n_top_genes: int = 2000,
     n_pcs: int = 50,
     layer: str | None = None,
+    targeted: bool | None = None,
     qc: bool = True,
     min_genes: int | Literal["auto"] | None = "auto",
     min_cells: int | None = 3,
-    max_pct_mito: float | None = 25,
-    target_sum: float = 1e4,
+    max_pct_mito: float | Literal["auto"] | None = "auto",
+    target_sum: float | Literal["auto"] = "auto",
     hvg_flavor: Literal["seurat", "seurat_v3", "vst"] = "seurat",
     batch_key: str | None = None,
     max_value: float | None = 10,
@@ -69,6 +74,10 @@ def recipe_scrna(
     what the scanpy functions of those names give, but a large matrix is never made dense, and the result has the same
     bits for any number of threads.
 
+    A targeted panel, as from MERSCOPE, Xenium or CosMx, has few molecules a cell. Normalising those to 10,000 would
+    show mostly which genes are zero, and scaling would give one molecule of a rare gene an island of its own. So a
+    panel is normalised to its median total, and is not scaled.
+
     Parameters
     ----------
     adata
@@ -81,19 +90,23 @@ def recipe_scrna(
     layer
         The layer that holds the counts, or ``"X"``. Default: `X`, or with a warning ``layers["counts"]`` if `X` holds
         something else, as it does after this function.
+    targeted
+        Whether the genes are a targeted panel. Default: None, which takes them for one if there are control probes or,
+        with a warning, if there are at most 1,200 genes and the median cell has under 200 of them.
     qc
         Whether to filter cells and genes. If False, the next three options are ignored. Default: True.
     min_genes
         Cells with fewer detected genes are dropped. A number may drop most cells, as it must for unfiltered droplets,
-        and None turns the filter off. Default: ``"auto"``, which is 200. If the matrix has no more genes than that,
-        it drops only empty cells, with a warning.
+        and None turns the filter off. Default: ``"auto"``, which is 200. For a panel it is 5, or a quarter of the genes
+        if that is fewer.
     min_cells
         Genes that are detected in fewer of the kept cells are dropped. None turns the filter off. Default: 3.
     max_pct_mito
         Cells with a higher percentage of mitochondrial counts are dropped. These genes are flagged in ``var["mt"]``, or
-        else their symbols start with ``MT-`` or ``mt-``. None turns the filter off. Default: 25.
+        else their symbols start with ``MT-`` or ``mt-``. None turns the filter off. Default: ``"auto"``, which is 25,
+        and off for a panel.
     target_sum
-        The total count of each cell after normalisation. Default: 10,000.
+        The total count of each cell after normalisation. Default: ``"auto"``, which is 10,000, or a panel's median.
     hvg_flavor
         How genes are ranked. ``"vst"``, which scanpy calls ``"seurat_v3"``, is what the authors of scML used, and needs
         the extra ``scml-sc[vst]``. Default: ``"seurat"``, by normalised dispersion.
@@ -101,7 +114,7 @@ def recipe_scrna(
         A column of `obs`. Genes are ranked within each batch, and those that are variable in many batches are
         preferred. This does not correct batch effects. Default: all cells are one batch.
     max_value
-        The z-scores are clipped to this size before the PCA, unless it is None. Default: 10.
+        The z-scores are clipped to this size before the PCA, unless it is None. A panel has none. Default: 10.
     force
         Whether to treat fractional values as counts even if they look log-transformed. Default: False.
     n_jobs
@@ -136,22 +149,28 @@ def recipe_scrna(
     >>> adata.obsm["X_pca"].shape, int(adata.var["highly_variable"].sum())
     ((300, 20), 500)
     """
-    is_min_genes_given = min_genes != "auto"
+    _check_destination(adata, layer)
+    check_not_peaks(adata)
+    likely_layer = "counts" if layer is None and "counts" in layer_names(adata) else layer
+    found = detect(adata, likely_layer, assay="genes")
+    is_targeted, is_min_genes_given = found.is_targeted if targeted is None else bool(targeted), min_genes != "auto"
     if min_genes == "auto":
-        min_genes = _default_min_genes(adata.n_vars) if qc else 0
+        min_genes = int(np.clip(adata.n_vars // 4, 1, _MIN_PANEL_GENES)) if is_targeted else MIN_GENES_PER_CELL
+    if max_pct_mito == "auto":
+        max_pct_mito = None if is_targeted else _MAX_PCT_MITO
     options = _Options(
         n_top_genes=n_top_genes,
         n_pcs=n_pcs,
         min_genes=min_genes if qc and min_genes is not None else 0,
         min_cells=min_cells if qc and min_cells is not None else 0,
         max_pct_mito=max_pct_mito if qc and max_pct_mito is not None else 100,
-        target_sum=target_sum,
+        target_sum=(None if is_targeted else _TARGET_SUM) if target_sum == "auto" else target_sum,
         hvg_flavor=hvg_flavor,
-        max_value=np.inf if max_value is None else max_value,
+        max_value=np.inf if max_value is None or is_targeted else max_value,
+        targeted=is_targeted,
     )
     n_jobs = resolve_n_jobs(n_jobs)
-    _check_destination(adata, layer)
-    genes = only_genes(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
+    genes = only_genes(adata, likely_layer)
     original, adata = adata, adata if genes is None else genes
     with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         runner = BlockRunner(workers, progress)
@@ -163,6 +182,8 @@ def recipe_scrna(
         _check_counts_layer(adata, counts, layer, runner.quiet())
         if warning:
             warn(warning)
+        if is_targeted and targeted is None:
+            _announce_panel(adata, found)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
         quality = control_quality(
             counts,
@@ -175,6 +196,12 @@ def recipe_scrna(
         )
         log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
         log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
+        if options.max_pct_mito < 100 and not quality.mitochondrial.any():
+            warn(
+                f"No mitochondrial gene was found among names such as {quote_names(adata.var_names[:3])}, so no cell "
+                "was dropped for mitochondrial counts. Flag those genes in `adata.var['mt']`, or pass "
+                "`max_pct_mito=100` if there are none."
+            )
 
         progress.begin("filtering")
         if copy or not quality.keeps_all or _is_shared(adata, counts):
@@ -205,9 +232,11 @@ class _Options:
     min_genes: int
     min_cells: int
     max_pct_mito: float
-    target_sum: float
+    #: None for the median of the cells' totals.
+    target_sum: float | None
     hvg_flavor: str
     max_value: float
+    targeted: bool
 
     def __post_init__(self) -> None:
         check_integer("n_top_genes", self.n_top_genes, 2)
@@ -215,20 +244,25 @@ class _Options:
         check_integer("min_genes", self.min_genes, 0)
         check_integer("min_cells", self.min_cells, 0)
         check_real("max_pct_mito", self.max_pct_mito, 0, 100)
-        check_real("target_sum", self.target_sum, 1, 10**12)
+        if not (self.targeted and self.target_sum is None):
+            check_real("target_sum", self.target_sum, 1, 10**12)
         if self.max_value != np.inf:
             check_real("max_value", self.max_value, 0.1)
         check_flavor(self.hvg_flavor)
 
 
-def _default_min_genes(n_genes: int) -> int:
-    if n_genes > _DEFAULT_MIN_GENES:
-        return _DEFAULT_MIN_GENES
+def _announce_panel(adata: AnnData, found: Detection) -> None:
+    """Say that the genes are taken for a targeted panel, in a warning unless control probes show it."""
+    effect = "They are normalised to the median total, and not scaled."
+    if found.has_control_probes:
+        log.notify(f"The control probes show that the {adata.n_vars:,} genes are a targeted panel. {effect}")
+        return
+    other = " If they are a cytometer's, use `scml_sc.pp.prepare(adata, preprocess='arcsinh')`."
     warn(
-        f"With {n_genes} genes in all, the default minimum of {_DEFAULT_MIN_GENES} genes per cell cannot apply, so "
-        "only empty cells are dropped. Pass `min_genes` to set a minimum that suits the panel."
+        f"The {adata.n_vars:,} variables are taken for counts of a targeted panel of genes, since the median cell has "
+        f"under {MIN_GENES_PER_CELL} of them. {effect} Pass `targeted=True` to confirm this, or `targeted=False`."
+        + (other if adata.n_vars <= MAX_PANEL_VARIABLES else "")
     )
-    return 1
 
 
 def _check_destination(adata: AnnData, layer: str | None) -> None:
@@ -270,6 +304,8 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
     codes, names = pd.factorize(obs_column(adata, batch_key))
     if n_missing := int((codes < 0).sum()):
         raise ValueError(f"`adata.obs[{batch_key!r}]` is missing for {n_missing} cell(s). Give them a batch.")
+    if len(names) == 1:
+        warn(f"`adata.obs[{batch_key!r}]` names only one batch, so `batch_key` has no effect.")
     if (single := np.bincount(codes) == 1).any():
         raise ValueError(
             f"Genes cannot be ranked in a batch of one cell: {quote_names(names[single])} in "
@@ -297,7 +333,8 @@ def _process(
         totals = quality.metrics["total_counts"][quality.cells]
     else:
         totals = row_sums(counts, np.ones(result.n_vars, bool), runner.quiet())
-    factors = size_factors(totals, options.target_sum)
+    target_sum = options.target_sum or float(np.median(totals[totals > 0]))
+    factors = size_factors(totals, target_sum)
     if options.hvg_flavor == "seurat":
         table = by_dispersion(counts, factors, options.n_top_genes, batches, runner, names=result.var_names)
     else:
@@ -320,7 +357,7 @@ def _process(
     result.uns[RECIPE_KEY] = {
         "tool": RECIPE_TOOL,
         "format": RECIPE_FORMAT,
-        "params": asdict(options) | {"n_pcs": projection.loadings.shape[1]},
+        "params": asdict(options) | {"n_pcs": projection.loadings.shape[1], "target_sum": target_sum},
         "layers": {"X": "log1p", "counts": "counts"},
         "transform": _stored_transform(result.var_names, gene_totals, chosen, projection),
         "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
@@ -349,7 +386,7 @@ def _add_pcs(
     log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
 
     runner.observer.begin("PCA")
-    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options.max_value, runner)
+    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options, runner)
     result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
     result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
     result.varm["PCs"][chosen] = projection.loadings
@@ -359,12 +396,13 @@ def _add_pcs(
 
 
 def _fit_projection(
-    logged: sparse.csr_array, n_pcs: int, max_value: float, runner: BlockRunner
+    logged: sparse.csr_array, n_pcs: int, options: _Options, runner: BlockRunner
 ) -> tuple[GeneProjection, np.ndarray, dict[str, np.ndarray]]:
     """Fit the scaling and the PCA to genes that are not constant. Also return the PCs and the variance explained."""
     quiet = runner.quiet()
     mean, variance = column_moments(logged, quiet)
-    scaling = GeneProjection(mean, np.sqrt(variance), np.zeros_like(mean), np.empty((len(mean), 0)), max_value)
+    std = np.ones_like(mean) if options.targeted else np.sqrt(variance)
+    scaling = GeneProjection(mean, std, np.zeros_like(mean), np.empty((len(mean), 0)), options.max_value)
     scaled = scaling.scaled(logged, quiet)
     center, variance = column_moments(scaled, quiet)
     along_axes, axes = principal_axes(scaled, center, n_pcs, runner)

@@ -11,9 +11,7 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from .._assay import HVG_FLAVORS
 from .._core.counts import BlockRunner, column_moments
-from .._core.runtime import check_choice
 
 _MEAN_BINS = 20
 # scikit-misc's loess fits a parabola to 30% of the genes, and can crash the interpreter when those are too few.
@@ -21,8 +19,7 @@ _MIN_GENES_FOR_VST = 30
 
 
 def check_flavor(flavor: str) -> None:
-    """Raise an error if the flavor is unknown, or if its dependency is missing."""
-    check_choice("hvg_flavor", flavor, HVG_FLAVORS)
+    """Raise an error if the dependency of a flavor is missing."""
     if flavor != "seurat" and importlib.util.find_spec("skmisc") is None:
         raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
 

@@ -7,13 +7,12 @@ from anndata import AnnData
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc, cluster_by_kmeans
 from .._core.runtime import Seed, as_seed
 from .._select import as_cluster_column, basis_key, check_not_overwriting, coordinates
-from .._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_shared_docs
+from .._utils import check_not_backed_view, copy_in_memory, log, public_function, resolve_n_jobs
 
 _CDC_TOOL, _KMEANS_TOOL = "scml_sc.tl.cdc", "scml_sc.tl.kmeans"
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def cdc(
     adata: AnnData,
     *,
@@ -77,8 +76,7 @@ def cdc(
     return adata if copy else None
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def kmeans(
     adata: AnnData,
     n_clusters: int,

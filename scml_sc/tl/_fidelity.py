@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._assay import warn_if_unprepared
+from .._assay import warn_if_input_ignored, warn_if_unprepared
 from .._core import is_metric, resolve_search
 from .._core.fidelity import STAGES, Data, Finding, check_fidelity
 from .._core.runtime import Matrix, Seed, resolve_seed, warn
@@ -40,26 +40,23 @@ from .._select import (
     is_graph_record,
     load_representation,
     obs_categories,
-    warn_if_input_ignored,
     with_recorded,
 )
 from .._utils import (
     ProgressBar,
-    accepts_lazy_anndata,
     check_not_backed_view,
     copy_in_memory,
     given_options,
     log,
+    public_function,
     resolve_n_jobs,
-    with_shared_docs,
 )
 from ..metrics._distances import check_spread
 
 _USE_REP_REMEDY = "pass `use_rep` to name a matrix"
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def fidelity(
     adata: AnnData,
     *,

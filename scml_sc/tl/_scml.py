@@ -10,7 +10,7 @@ import scanpy as sc
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._assay import warn_if_unprepared
+from .._assay import warn_if_input_ignored, warn_if_unprepared
 from .._core import STARTS, Settings, is_metric
 from .._core.runtime import warn
 from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
@@ -40,15 +40,13 @@ from .._select import (
     load_representation,
     quote_names,
     warn_if_components_are_new,
-    warn_if_input_ignored,
 )
-from .._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, with_shared_docs
+from .._utils import check_not_backed_view, copy_in_memory, log, public_function
 
 _CELLS_INSPECTED = 2_000
 
 
-@accepts_lazy_anndata
-@with_shared_docs
+@public_function
 def scml(
     adata: AnnData,
     n_pcs: int | None = None,

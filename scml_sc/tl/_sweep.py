@@ -11,19 +11,18 @@ import pandas as pd
 from anndata import AnnData
 from numba.core import event
 
-from .._assay import warn_if_unprepared
+from .._assay import warn_if_input_ignored, warn_if_unprepared
 from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, check_integer, resolve_seed, warn
 from .._estimator import SCML
-from .._select import check_classes, find_source, load_representation, obs_categories, warn_if_input_ignored
-from .._utils import accepts_lazy_anndata, log, resolve_n_jobs, with_shared_docs
+from .._select import check_classes, find_source, load_representation, obs_categories
+from .._utils import log, public_function, resolve_n_jobs
 from ..metrics._clusterings import clustering_scores
 from ..metrics._distances import cosine, pair_distances
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def sweep_k1(
     adata: AnnData,
     k1: int | Iterable[int],

@@ -62,6 +62,8 @@ def test_no_real_gene_or_antibody_is_lost(name):
     ("markers", "others"),
     [
         ("PE-A; APC-A; FITC-H; HLA-A; HLA-H", "PE-H; PE-W; APC-H"),
+        ("FL1-H; FL2-H; FL3-H; FL4-H", "FL1-A; FL2-W"),
+        ("CD8 Mean; BID; Nucleus CD3 Mean", "CD8 Max; CD8 Std Dev; Slide ID; TissueId; Blank-7; NegPrb12"),
         ("FL1-Log; FL2 Area", "FL1-Lin; FL2 Height"),
         ("Comp-PE-A; Comp-APC-A", "PE-A; APC-A"),
         ("CD3 BV421-A; CD4 PE-A", "UV1 (375)-A; B3 (530)-H; LightLoss (Violet)-A; Size (FSC); Diffusivity (SSC)"),

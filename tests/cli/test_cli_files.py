@@ -74,7 +74,9 @@ def test_fcs_files_come_back_with_coordinates_and_clusters(inputs, cli, embed):
     assert parts[0].pnn_labels[5:] == ["scml1", "scml2", "leiden"]
     events = np.vstack([part.as_array() for part in parts])
     np.testing.assert_allclose(events[:, 2:5], TRUE, atol=0.01)
-    np.testing.assert_array_equal(events[:, 5:], np.c_[expected.obsm["X_scml"], expected.obs["leiden"].astype(int)])
+    shifts = [float(parts[0].text[f"p{number}scmlshift"]) for number in (6, 7)]
+    np.testing.assert_allclose(events[:, 5:7] - shifts, expected.obsm["X_scml"], atol=1e-5)
+    np.testing.assert_array_equal(events[:, 7], expected.obs["leiden"].astype(int))
 
 
 def test_a_query_is_read_like_its_reference_and_written_as_a_table(inputs, cli, embed):

@@ -158,16 +158,17 @@ class TestJoining:
         few[:, 10:].copy().write_h5ad("b.h5ad")
         with pytest.raises(ValueError, match=r"140 variables.*'a'.*150.*join='inner'"):
             read(["a.h5ad", "b.h5ad"])
-        assert_equal(read(["a.h5ad", "b.h5ad"], join="inner").X, sparse.vstack([few.X[:, 10:]] * 2))
+        with pytest.warns(UserWarning, match="leaving out 'Gene0'.*'Gene9'"):
+            assert_equal(read(["a.h5ad", "b.h5ad"], join="inner").X, sparse.vstack([few.X[:, 10:]] * 2))
 
-    def test_annotations_are_kept_and_each_samples_own_pcs_are_not(self, few, said):
-        few.obsm["X_pca"], few.obs["sample"] = np.ones((12, 5)), "donor"
+    def test_annotations_are_kept_and_each_samples_own_pcs_are_not(self, few):
+        few.obsm["X_pca"], few.obs["sample"] = np.full((12, 5), -0.5), "donor"
         few.write_h5ad("a.h5ad")
         few.obs = few.obs.assign(type="T", age=3, is_sorted=True)
         few.write_h5ad("b.h5ad")
-        adata = read(["a.h5ad", "b.h5ad"])
+        with pytest.warns(UserWarning, match="'X_pca'"):
+            adata = read(["a.h5ad", "b.h5ad"])
         assert "X_pca" not in adata.obsm
-        assert "'X_pca'" in said()
         assert set(adata.obs["original_sample"]) == {"donor"}
         assert adata.obs["age"].isna().tolist() == [True] * 12 + [False] * 12
         adata.write_h5ad("saved.h5ad")
@@ -285,3 +286,27 @@ def test_bad_requests(few, paths, options, message):
     flow_file("a.fcs", flow_events(8)[0])
     with pytest.raises(ValueError, match=message):
         read(paths, **options)
+
+
+def test_a_folder_of_peaks(few):
+    write_10x_folder(few, "atac", genes="genes", ending="")
+    Path("atac/genes.tsv").unlink()
+    Path("atac/peaks.bed").write_text("".join(f"chr1\t{1000 * i}\t{1000 * i + 500}\n" for i in range(few.n_vars)))
+    adata = read("atac")
+    assert list(adata.var_names[:2]) == ["chr1:0-500", "chr1:1000-1500"]
+    assert_equal(adata.X, few.X)
+
+
+def test_a_real_plate_without_suffixes_embeds_the_stains_heights():
+    Path("plate").mkdir()
+    for path in real_data.path("files").glob("0877408774.*"):
+        Path("plate", path.name).write_bytes(path.read_bytes())
+    adata = read("plate")
+    assert adata.obs["sample"].nunique() == 3
+    assert list(adata.var["channel"][adata.var["is_marker"]]) == ["FL1-H", "FL2-H", "FL3-H", "FL4-H"]
+
+
+@pytest.mark.parametrize("top", ["NA", "NaN", None])
+def test_floating_point_events_need_no_range(top):
+    values = flow_file("a.fcs", flow_events(20)[0], P3R=top)
+    assert_equal(read("a.fcs").X, values)

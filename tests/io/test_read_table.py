@@ -139,7 +139,7 @@ def test_ambiguous_numbers_need_the_decimal_mark(read, content, mark, other):
         (CLEAN.replace("12.125", "#DIV/0!"), "'CD3'.*'#DIV/0!' on line 3"),
         (CLEAN.replace("12.125", "<0.1"), "'<0.1' on line 3"),
         (GERMAN.replace("12,125", "12.5"), "'12.5' on line 3"),
-        ("a,b\n1.5,5%\n2,6%\n", "'5%' on line 2"),
+        ("a,b\n1.5,5%\n2,6\n3,7\n", "'5%' on line 2"),
         (f"{HEADER}\ns,counts,ng,\n{BODY}", "lines 1 and 2.*header_line=2"),
         (CLEAN + "15,15.6,1214.5,Total\n", "line 5.*'Total'"),
         ("a,b\n0.5,1,2\n1.5,3,4\n", "2 name.*3 fields"),
@@ -294,3 +294,28 @@ def test_one_field_among_the_zeros_of_a_wide_table(read, field, value):
     with pytest.warns(UserWarning, match="on line 6") if np.isnan(value) else nullcontext():
         X = read(frame.to_csv()).X
     np.testing.assert_array_equal([X[4, 119], X.nnz], [value, value != 0])
+
+
+def test_percentages_are_annotations(read):
+    adata = read("CD3,Confidence,CD4\n1.5,0.17 %,2\n3,98%,5.5\n")
+    assert (list(adata.var_names), list(adata.obs["Confidence"])) == (["CD3", "CD4"], [0.17, 98])
+
+
+def test_an_error_names_every_faulty_column_and_its_remedy_works(read):
+    content = "CD3,CD4,CD8,CD19\n1.5,2,3,4\n2,<1,5,6\n3,4,7,high\n4,5.5,8,9\n"
+    with pytest.raises(ValueError, match=r"obs_columns=\['CD4', 'CD19'\]"):
+        read(content)
+    assert list(read(content, obs_columns=["CD4", "CD19"]).var_names) == ["CD3", "CD8"]
+
+
+def test_whole_numbers_that_are_rounded_bring_a_warning(read):
+    with pytest.warns(UserWarning, match="'Day'"):
+        read("CD3,Day\n1.5,20240103\n2.5,20240101\n")
+
+
+def test_a_real_inform_table_embeds_only_stains():
+    with pytest.warns(UserWarning, match="holds no values"):
+        adata = read_table(real_data.path("files/inform_cell_seg_data.txt"))
+    markers = adata.var_names[adata.var["is_marker"]]
+    assert len(markers) > 3
+    assert markers.str.contains("Mean").all()

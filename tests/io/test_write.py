@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import real_data
 import scanpy as sc
+from processes import posix_only
 from sample_files import DYES, SPILL, SPILL_TEXT, fcs, files, flow_events, flow_file
 
 import scml_sc
@@ -43,6 +44,13 @@ def by_two_readers(path):
     return pd.DataFrame(events, columns=first.pnn_labels), second.text
 
 
+def shifted(adata, text, dtype=np.float32):
+    """Return the coordinates as the file's keywords say that they were written."""
+    shifts = [float(text[f"P{adata.n_vars + axis}SCMLSHIFT"]) for axis in (1, 2)]
+    scale = float(text[f"P{adata.n_vars + 1}SCMLSCALE"])
+    return (scale * adata.obsm["X_scml"].astype(float) + shifts).astype(dtype)
+
+
 def rows(path, **options):
     with Path(path).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.reader(file, **options))
@@ -55,7 +63,7 @@ class TestFcs:
         write_fcs(run, "out.fcs")
         events, text = by_two_readers("out.fcs")
         assert list(events) == ["Time", "FSC-A", *DYES, "scml1", "scml2", "sample", "leiden"]
-        np.testing.assert_array_equal(events, np.c_[before, run.obsm["X_scml"], 1 + (np.arange(200) >= 80), KINDS])
+        np.testing.assert_array_equal(events, np.c_[before, shifted(run, text), 1 + (np.arange(200) >= 80), KINDS])
         assert (text["$CYT"], text["$P3S"], text["P8LABELS"]) == ("LSR/II", "CD3", "1=a; 2=b")
         assert not {"Tube", "$SPILLOVER"} & set(text)
         again = read("out.fcs")
@@ -81,8 +89,9 @@ class TestFcs:
         for path in sorted(real_data.path("cytof/fcs").glob("*.[fl][cm][sd]")):
             adata = drawn(read(path))
             write_fcs(scml_sc.pp.prepare(adata, copy=True), "out.fcs", overwrite=True)
-            expected = np.c_[adata.X, adata.obsm["X_scml"]]
-            np.testing.assert_array_equal(by_two_readers("out.fcs")[0], expected, err_msg=path.name)
+            events, text = by_two_readers("out.fcs")
+            expected = np.c_[adata.X, shifted(adata, text, adata.X.dtype)]
+            np.testing.assert_array_equal(events, expected, err_msg=path.name)
             again = read("out.fcs")
             np.testing.assert_array_equal(again.X, expected, err_msg=path.name)
             assert list(again.var["is_marker"]) == [*adata.var["is_marker"], False, False], path.name
@@ -96,6 +105,41 @@ class TestFcs:
         change(run)
         with pytest.raises(ValueError, match="scaled or log-transformed"):
             write_fcs(run, "out.fcs")
+
+    @pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+    def test_all_samples_lie_on_the_same_positive_axes(self, run, size):
+        run.obsm["X_scml"] = size * (run.obsm["X_scml"] + 100.0 * (np.arange(200) < 80)[:, None])
+        write_fcs(run, "out.fcs", per_sample=True)
+        (first, text), (second, other) = (by_two_readers(f"out_{name}.fcs") for name in "ab")
+        for number, axis in ((6, 0), (7, 1)):
+            values = np.r_[first.iloc[:, number - 1], second.iloc[:, number - 1]]
+            assert text[f"$P{number}R"] == other[f"$P{number}R"]
+            assert 1 <= values.min() < 0.7 * float(text[f"$P{number}R"]) < values.max() < float(text[f"$P{number}R"])
+            undone = (values - float(text[f"P{number}SCMLSHIFT"])) / float(text[f"P{number}SCMLSCALE"])
+            np.testing.assert_allclose(undone, run.obsm["X_scml"][:, axis], atol=1e-4 * size)
+
+    def test_a_new_file_does_not_pass_for_the_old(self):
+        flow_file("a.fcs", TRUE, FIL="a.fcs", Guid="1234", transformation="custom", flowCore_P1Rmax=9)
+        for name in ("one.fcs", "two.fcs"):
+            write_fcs(drawn(read("a.fcs")), name)
+        one, two = (by_two_readers(name)[1] for name in ("one.fcs", "two.fcs"))
+        assert (one["$FIL"], two["$FIL"]) == ("one.fcs", "two.fcs")
+        assert len({"1234", one["GUID"], two["GUID"]}) == 3
+        assert not {"Guid", "transformation", "flowCore_P1Rmax"} & set(one)
+
+    def test_large_numbers_are_exact_or_bring_a_warning(self, run):
+        run.obs["date"], run.obs["hash"] = 20240101 + np.arange(200), 2**60 + np.arange(200)
+        write_fcs(run, "out.fcs", columns="date")
+        np.testing.assert_array_equal(by_two_readers("out.fcs")[0]["date"], run.obs["date"])
+        with pytest.warns(UserWarning, match="'hash'.*rounded"):
+            write_fcs(run, "other.fcs", columns="hash")
+
+    def test_missing_numbers_get_a_recorded_stand_in(self, run):
+        run.obs["score"] = np.r_[np.nan, np.inf, np.linspace(-3, 3, 198)]
+        with pytest.warns(UserWarning, match="missing.*'score'"):
+            write_fcs(run, "out.fcs", columns="score")
+        events, text = by_two_readers("out.fcs")
+        assert events["score"][0] == events["score"][1] == float(text["P8MISSING"]) < -3
 
     def test_genes_are_refused(self, counts):
         with pytest.raises(ValueError, match=r"600 variables.*\.csv"):
@@ -149,6 +193,16 @@ def test_a_file_is_replaced_only_on_request(run, write, name):
     assert Path(name).stat().st_size > 1000
 
 
+@posix_only
+@WRITERS
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_permissions(run, write, name, mode):
+    Path(name).touch()
+    Path(name).chmod(mode)
+    write(run, name, overwrite=True)
+    assert Path(name).stat().st_mode & 0o777 == mode
+
+
 def test_an_input_is_never_replaced(run, reopen):
     Path("cells.csv").write_text("CD3,CD4\n1,2\n3,5\n")
     Path("out_a.fcs").write_bytes(fcs())
@@ -174,7 +228,7 @@ def test_a_failure_leaves_no_file(run, write, name, monkeypatch):
 
     before = files()
     monkeypatch.setattr(os, "fsync", fail_on_the_second)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"out_b\.(csv|fcs): No space"):
         write(run, name, per_sample=True)
     with pytest.raises(KeyError, match="leiden"):
         write(run, name, columns="leyden")

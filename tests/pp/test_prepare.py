@@ -71,7 +71,7 @@ class TestCounts:
 
     def test_unfiltered_droplets_are_rescued_by_the_option_that_the_error_names(self, counts):
         empty = np.random.default_rng(0).poisson(0.01, (3000, 600))
-        adata = anndata.AnnData(sparse.vstack([counts.X, empty], format="csr"))
+        adata = anndata.AnnData(sparse.vstack([counts.X, empty], format="csr"), var=counts.var)
         before = adata.copy()
         with pytest.raises(ValueError, match="min_genes=200"):
             prepare(adata)

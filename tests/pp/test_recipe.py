@@ -76,7 +76,7 @@ def edited(adata, edit):
 @pytest.mark.slow
 def test_real_counts_agree_with_scanpy(name):
     adata = real_data.read(name)
-    assert_agrees(recipe_scrna(adata, copy=True), scanpy_steps(adata))
+    assert_agrees(recipe_scrna(adata, max_pct_mito=None, copy=True), scanpy_steps(adata))
 
 
 @pytest.mark.parametrize("batch_key", [None, "batch"])
@@ -103,7 +103,7 @@ def test_vst_without_its_extra_names_it(counts, monkeypatch):
 
 
 def test_vst_refuses_a_handful_of_genes(simulate_counts):
-    assert_refused(simulate_counts(50, 6), ValueError, "at least 30", hvg_flavor="vst", n_top_genes=3, qc=False)
+    assert_refused(simulate_counts(50, 6), ValueError, "at least 30", hvg_flavor="vst", n_top_genes=3, targeted=True)
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_quality_control_drops_and_reports(counts, where, monkeypatch):
         values[7:, 1] = 0
         values[3:7, 1] = 1
 
-    edited(counts, spoil)
+    edited(counts, spoil).var_names = [*counts.var_names[:-1], "Gene599"]
     if where == "gene_symbols":
         counts.var[where] = ["MT-CO1", "MT2A", "MTOR", *counts.var_names[3:]]
     elif where == "mt":
@@ -153,18 +153,18 @@ def test_quality_control_drops_and_reports(counts, where, monkeypatch):
     assert_equal(counts.raw.X, expected.raw.X)
 
 
-def test_small_panel_is_refused_until_the_limit_is_lowered():
+def test_few_genes_of_a_transcriptome_are_refused_until_the_limit_is_lowered():
     adata = real_data.read("macosko")
-    assert_refused(adata, ValueError, r"would drop .* of 300 cells.*min_genes")
+    assert_refused(adata, ValueError, r"would drop .* of 300 cells.*min_genes", targeted=False)
     for options in ({"qc": False}, {"min_genes": 20}, {"min_genes": None}):
-        assert recipe_scrna(adata, copy=True, **options).n_obs == 300
+        assert recipe_scrna(adata, copy=True, targeted=False, max_pct_mito=None, **options).n_obs == 300
 
 
 @pytest.mark.parametrize("flavor", ["seurat", "vst"])
 def test_defaults_shrink_to_fit(simulate_counts, flavor):
     adata = simulate_counts(40, 100)
-    assert_refused(adata, ValueError, "would drop 40 of 40", min_genes=200)
-    with pytest.warns(UserWarning, match="100 genes.*min_genes"):
+    assert_refused(adata, ValueError, "would drop 40 of 40", min_genes=200, targeted=True)
+    with pytest.warns(UserWarning, match="100 variables.*targeted=True"):
         recipe_scrna(adata, hvg_flavor=flavor)
     assert adata.obsm["X_pca"].shape == (40, 39)
     assert adata.var["highly_variable"].all()
@@ -189,7 +189,7 @@ def test_zero_and_constant_genes_and_an_empty_cell(counts, flavor, n_top_genes):
     [(np.ones((30, 20)), "Fewer than 2 genes vary"), (np.zeros((30, 20)), "zero"), (np.eye(2), "At least 3 cells")],
 )
 def test_nothing_to_embed(values, match):
-    assert_refused(anndata.AnnData(values), ValueError, match, qc=False)
+    assert_refused(anndata.AnnData(values), ValueError, match, qc=False, targeted=False)
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.int64, np.float32, np.float64])
@@ -222,6 +222,7 @@ def test_allocates_under_three_more_matrices(container):
     values = 1 + rng.poisson(rng.lognormal(0, 1, 12_001)[genes]).astype(np.float32)
     matrix = container(sparse.csr_matrix((values, genes, np.arange(n_cells + 1) * per_cell), shape=(n_cells, 12_001)))
     adata = anndata.AnnData(matrix)
+    adata.var["mt"] = adata.var_names == "7"
     recipe_scrna(adata[:300].copy(), n_pcs=2)
     tracemalloc.start()
     recipe_scrna(adata, n_pcs=2)
@@ -254,7 +255,9 @@ def test_same_bits_for_any_number_of_threads(simulate_counts, tmp_path):
 def typed_counts(n_cells, n_genes, rate):
     rng = np.random.default_rng(0)
     rates = rate * rng.lognormal(0, 1, (12, n_genes))
-    return anndata.AnnData(sparse.csr_matrix(rng.poisson(rates[np.arange(n_cells) % 12]).astype(np.float32)))
+    adata = anndata.AnnData(sparse.csr_matrix(rng.poisson(rates[np.arange(n_cells) % 12]).astype(np.float32)))
+    adata.var["mt"] = adata.var_names == "7"
+    return adata
 
 
 @pytest.mark.parametrize(
@@ -264,7 +267,9 @@ def typed_counts(n_cells, n_genes, rate):
 )
 def test_every_shape_gives_the_exact_pca_on_any_number_of_threads(shape):
     adata = typed_counts(*shape)
-    one, *others = (recipe_scrna(adata, n_pcs=15, qc=False, n_jobs=n_jobs, copy=True) for n_jobs in (1, 2, 5))
+    one, *others = (
+        recipe_scrna(adata, n_pcs=15, qc=False, targeted=False, n_jobs=n_jobs, copy=True) for n_jobs in (1, 2, 5)
+    )
     for other in others:
         assert_equal(one, other)
     variable = one.var["highly_variable"].to_numpy()
@@ -278,7 +283,7 @@ def test_every_shape_gives_the_exact_pca_on_any_number_of_threads(shape):
 
 
 def test_fewer_distinct_cells_than_pcs(counts):
-    repeated = anndata.AnnData(counts.X[np.arange(400) % 5])
+    repeated = anndata.AnnData(counts.X[np.arange(400) % 5], var=counts.var)
     first, second = (recipe_scrna(repeated, n_pcs=10, copy=True).obsm["X_pca"] for _ in range(2))
     np.testing.assert_array_equal(first[:, :4], second[:, :4])
     np.testing.assert_allclose(first[:, 4:], 0, atol=1e-4)
@@ -416,7 +421,7 @@ def test_a_view_leaves_its_parent_alone(counts, copy):
 def test_backed_and_lazy_data_point_to_to_memory(counts, tmp_path):
     counts.write_h5ad(tmp_path / "counts.h5ad")
     backed = anndata.read_h5ad(tmp_path / "counts.h5ad", backed="r")
-    for adata in (backed, anndata.AnnData(da.from_array(counts.X.toarray()))):
+    for adata in (backed, anndata.AnnData(da.from_array(counts.X.toarray()), var=counts.var)):
         with pytest.raises(ValueError, match="to_memory"):
             recipe_scrna(adata)
         assert recipe_scrna(adata.to_memory(), copy=True, **SMALL).obsm["X_pca"].shape == (300, 10)
@@ -436,7 +441,7 @@ def test_a_second_call_starts_from_the_counts(counts):
 
 def test_logged_values_are_recognised_without_a_record(counts):
     expected = recipe_scrna(counts, copy=True, **SMALL)
-    logged = anndata.AnnData(expected.X, layers={"umi": counts.X})
+    logged = anndata.AnnData(expected.X, var=counts.var, layers={"umi": counts.X})
     assert_refused(logged, ValueError, r"log.*'umi'.*force=True")
     np.testing.assert_array_equal(
         recipe_scrna(logged, layer="umi", copy=True, **SMALL).obsm["X_pca"], expected.obsm["X_pca"]
@@ -494,7 +499,7 @@ def test_wrong_options(counts, options, error, match):
 def test_embedding_is_as_accurate_as_from_the_stored_pcs(name):
     stored = real_data.read(name)
     accuracies = []
-    for adata in (stored, recipe_scrna(stored, copy=True)):
+    for adata in (stored, recipe_scrna(stored, max_pct_mito=None, copy=True)):
         scml_sc.tl.scml(adata)
         accuracies.append(scml_sc.metrics.knn_accuracy(adata.obsm["X_scml"], adata.obs["label"]))
     assert abs(accuracies[0] - accuracies[1]) < 0.01

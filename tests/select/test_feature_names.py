@@ -79,7 +79,7 @@ def test_an_ambiguous_or_unknown_name_is_refused(var, name, message):
 
 def test_markers_and_cofactors_are_named_by_antigen():
     adata = anndata.AnnData(np.full((3, 6), 600.0), var=PANEL.copy())
-    scml_sc.pp.arcsinh(adata, markers=["CD3", "PE-A"], cofactor={"Er170Di": 6, "HLA-DR": 60})
+    scml_sc.pp.arcsinh(adata, markers=["CD3", "PE-A"], cofactor={"Er170Di": 6, "HLA-DR": 60}, force=True)
     np.testing.assert_allclose(adata.X[0], [np.arcsinh(100), 600, 600, np.arcsinh(10), 600, 600])
     with pytest.raises(KeyError, match="ambiguous"):
         scml_sc.pp.prepare(adata, markers=["CD8"])

@@ -1,5 +1,6 @@
 import os
 import signal
+import warnings
 from pathlib import Path
 
 import anndata
@@ -16,6 +17,7 @@ from simulated import blobs, knn_accuracy, neighbor_lists
 import scml_sc
 from scml_sc import SCML
 from scml_sc._embedding import fitting
+from scml_sc.io._lazy import read_lazily
 from scml_sc.tl import ingest, scml
 
 # Older Dask passes zarr 2 a keyword that it ignores, with a warning.
@@ -214,3 +216,27 @@ def test_on_a_cluster_that_loses_a_worker(atlas, client, tmp_path):
     np.testing.assert_array_equal(
         query.obs["scml_novelty"][:99], ingest(adata[:99], adata, copy=True).obs["scml_novelty"]
     )
+
+
+@pytest.mark.slow
+def test_a_worker_that_cannot_see_the_store_is_noticed(client):
+    x, tester = blobs(400)[0], os.getpid()
+
+    def read(block):
+        """Give a worker zeros, as Zarr does if it finds no files."""
+        return block if os.getpid() == tester else np.zeros_like(block)
+
+    with pytest.raises(OSError, match="cannot read the file"):
+        SCML().fit(x).transform(da.from_array(x, chunks=(100, -1)).map_blocks(read, meta=x[:0]))
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_each_task_checks_that_it_can_read_its_file(tmp_path, suffix):
+    x, path = blobs(200)[0], tmp_path / f"cells.{suffix}"
+    with warnings.catch_warnings(action="ignore"):  # about Zarr's format version
+        getattr(holding(x), f"write_{suffix}")(path)
+    lazy, model = read_lazily(path).obsm["X_pca"], SCML().fit(x)
+    np.testing.assert_array_equal(model.transform(lazy), model.transform(x))
+    path.rename(tmp_path / "elsewhere")
+    with pytest.raises(OSError, match=r"cannot read the input.*cells"):
+        model.transform(lazy)

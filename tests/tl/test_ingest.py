@@ -181,14 +181,14 @@ def test_separate_pcas_are_not_taken_for_a_shared_space(recorded):
 def test_intensities_get_the_references_markers_and_cofactors(panel, layer):
     reference, query = split(panel)
     cofactors = np.array([5, 5, 20, 20, 50])
-    scml_sc.pp.arcsinh(reference, cofactor=cofactors, key_added=layer)
+    scml_sc.pp.arcsinh(reference, cofactor=cofactors, key_added=layer, force=True)
     scml(reference, layer=layer)
     by_hand = (
         scml_sc.SCML().fit(reference.to_df(layer).to_numpy()[:, 1:]).transform(np.arcsinh(query.X[:, 1:] / cofactors))
     )
     result = mapped(query[:, ["CD45", "CD8", "CD3", "CD19", "CD4"]], reference)
     np.testing.assert_allclose(result.obsm["X_scml"], by_hand, atol=1e-3)
-    scml_sc.pp.arcsinh(query, cofactor=2, key_added=layer)
+    scml_sc.pp.arcsinh(query, cofactor=2, key_added=layer, force=True)
     np.testing.assert_allclose(mapped(query, reference).obsm["X_scml"], by_hand, atol=1e-3)
     with pytest.raises(ValueError, match=r"lacks 1 of the 5 .*'CD45'"):
         ingest(query[:, :-1].copy(), reference)
@@ -360,10 +360,10 @@ def test_bad_input_changes_nothing(latent, change, options, message):
 @pytest.mark.parametrize("options", [{}, {"max_value": 1.5}, {"zero_center": False}])
 def test_a_reference_that_was_scaled_after_arcsinh(panel, options):
     reference, raw = split(panel)
-    scml_sc.pp.arcsinh(reference)
+    scml_sc.pp.arcsinh(reference, force=True)
     sc.pp.scale(reference, **options)
     scml(reference)
-    for query in (raw, scml_sc.pp.arcsinh(raw, copy=True)):
+    for query in (raw, scml_sc.pp.arcsinh(raw, force=True, copy=True)):
         with pytest.raises(ValueError, match="scaled"):
             ingest(query, reference)
     assert accuracy(mapped(reference[:5], reference)) == 1

@@ -23,7 +23,7 @@ def latent(x, labels):
 
 
 def embedded(counts):
-    reference = scml_sc.pp.recipe_scrna(counts, copy=True)
+    reference = scml_sc.pp.recipe_scrna(counts, max_pct_mito=None, copy=True)
     scml(reference)
     return reference
 

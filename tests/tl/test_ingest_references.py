@@ -209,7 +209,7 @@ def test_the_reference_is_not_changed(halves, by):
         reference = with_pcs(prepared(reference, raw=True, scale={}))
     else:
         reference, query = (anndata.AnnData(half.X[:, :30].toarray(), obs=half.obs) for half in halves)
-        scml_sc.pp.arcsinh(reference)
+        scml_sc.pp.arcsinh(reference, force=True)
     scml(reference)
     before, view = reference.copy(), reference[:300]
     for each in (reference, view):

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Observer, Workers
+from ..runtime import Observer, Workers, canonical_csr
 
 T = TypeVar("T")
 _VALUES_PER_BLOCK = 1 << 18
@@ -29,11 +29,7 @@ def as_csr(matrix: Any) -> sparse.csr_array:
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
         matrix = matrix.astype(np.float32) if matrix.dtype == np.float16 else matrix
-    result = sparse.csr_array(matrix)
-    if not result.has_canonical_format:
-        result = result.copy()
-        result.sum_duplicates()
-    return result
+    return canonical_csr(sparse.csr_array(matrix))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from .checks import (
     Seed,
     as_matrix,
     as_seed,
+    canonical_csr,
     check_choice,
     check_integer,
     check_real,

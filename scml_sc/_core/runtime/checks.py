@@ -28,7 +28,7 @@ def warn(message: str) -> None:
 
 def as_matrix(values: Any, name: str) -> Matrix:
     """Return `values` as a real, finite, two-dimensional array or CSR matrix, copying only if necessary."""
-    matrix = values.tocsr() if sparse.issparse(values) else np.asarray(values)
+    matrix = canonical_csr(values) if sparse.issparse(values) else np.asarray(values)
     if matrix.dtype.kind == "O":
         try:
             matrix = matrix.astype(np.float64)
@@ -44,6 +44,19 @@ def as_matrix(values: Any, name: str) -> Matrix:
             f"{name} has NaN or infinite values in {(~finite_rows(matrix)).sum():,} cell(s). Drop those cells with "
             "`scml_sc.pp.prepare(adata, drop_missing=True)`."
         )
+    return matrix
+
+
+def canonical_csr(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix as CSR with sorted, distinct indices, copying it unless it is that already.
+
+    SciPy sorts any other in place, even to take its maximum. That changes the user's arrays, and scrambles a matrix
+    that shares only some of them.
+    """
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     return matrix
 
 

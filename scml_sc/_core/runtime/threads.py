@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any, Self, TypeVar
 
@@ -30,33 +31,37 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SingleThreadedBlas:
-    """Limits BLAS to one thread. Of overlapping calls, the first sets this global limit and the last lifts it."""
+class _SharedBlasLimit:
+    """Holds BLAS to one thread from the first of some overlapping calls until the last has ended.
+
+    Where the limit applies to the whole process, threadpoolctl lets only the thread that set it lift it, and the first
+    caller may be gone by then. So the limit has a thread of its own.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limits: Any = None
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._renew_lock)
 
     def _renew_lock(self) -> None:
         self._lock = threading.Lock()
 
-    def acquire(self) -> None:
+    def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limits = _blas_libraries().limit(limits=1)
+                self._owner = ThreadPoolExecutor(1, thread_name_prefix="scml")
+                self._owner.submit(lambda: self._limit.enter_context(_blas_libraries().limit(limits=1))).result()
             self._users += 1
 
-    def release(self) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limits.restore_original_limits()
+                self._owner.submit(self._limit.close)
+                self._owner.shutdown()
 
 
-_single_threaded_blas = _SingleThreadedBlas()
+_shared_blas_limit = _SharedBlasLimit()
 
 
 class Workers:
@@ -76,13 +81,17 @@ class Workers:
         self._heartbeat, self._owner = heartbeat, threading.get_ident()
 
     def __enter__(self) -> Self:
-        self._pool = ThreadPoolExecutor(max(self.n_threads - 1, 1), thread_name_prefix="scml")
-        _single_threaded_blas.acquire()
+        limit_own_blas = partial(_blas_libraries().limit, limits=1)  # MKL and OpenMP have a limit for each thread
+        self._pool = ThreadPoolExecutor(max(self.n_threads - 1, 1), "scml", initializer=limit_own_blas)
+        with ExitStack() as limits:
+            limits.enter_context(_shared_blas_limit)
+            limits.enter_context(limit_own_blas())
+            self._limits = limits.pop_all()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        _single_threaded_blas.release()
-        self._pool.shutdown(wait=kind is None, cancel_futures=True)
+        with self._limits:
+            self._pool.shutdown(wait=kind is None, cancel_futures=True)
 
     def run(self, tasks: list[Callable[[], T]]) -> list[T]:
         """Call every task, and return the results in the tasks' order."""

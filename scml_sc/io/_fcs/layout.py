@@ -164,7 +164,7 @@ def _channel(keywords: dict[str, str], number: int) -> Channel:
     kind = keywords.get(f"{prefix}datatype", keywords["datatype"]).upper()
     if kind not in ("I", *_FLOAT_BITS):
         raise ValueError(f"its values are stored as $DATATYPE {kind!r}. Export it as integers or floating point.")
-    if missing := [f"${prefix}{key}".upper() for key in "br" if prefix + key not in keywords]:
+    if missing := [f"${prefix}{key}".upper() for key in ("br" if kind == "I" else "b") if prefix + key not in keywords]:
         raise ValueError(f"$PAR announces {keywords['par']} channels, but {missing[0]} is missing. Export it again.")
     bits = _integer(keywords[f"{prefix}b"])
     if bits not in (range(8, 65, 8) if kind == "I" else [_FLOAT_BITS[kind]]):
@@ -174,7 +174,8 @@ def _channel(keywords: dict[str, str], number: int) -> Channel:
         )
     try:
         decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
-        top, gain = float(keywords[f"{prefix}r"]), float(keywords.get(f"{prefix}g", 1))
+        gain = float(keywords.get(f"{prefix}g", 1))
+        top = float(keywords[f"{prefix}r"]) if kind == "I" else math.nan  # floating-point values do not depend on it
     except ValueError as error:
         raise ValueError(f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). Export it again.") from None
     if kind == "I" and not 0 < top < math.inf:
@@ -312,7 +313,8 @@ def _by_name(keywords: Mapping[str, str]) -> dict[str, tuple[str, str]]:
         name = spelling.lower().replace("$", "")
         if "$" not in spelling and is_standard(name) and name != "spillover":
             name += " (vendor)"
-        if value or not spelling.startswith("$"):
+        is_missing = not value or (value == "NA" and re.fullmatch(r"p\d+[egs]", name))  # as R writes it
+        if not (is_missing and spelling.startswith("$")):
             named[name] = spelling, value
     return named
 

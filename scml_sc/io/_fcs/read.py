@@ -15,9 +15,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._assay import is_marker
-from ..._core.runtime import check_choice, check_integer, warn
+from ..._core.runtime import check_integer, warn
 from ..._select import has_isotope, quote_names, unique_names
-from ..._utils import FCS_SUFFIXES, log, record_sources
+from ..._utils import FCS_SUFFIXES, log, public_function, record_sources
 from .events import (
     SpilloverPlan,
     fits_float32,
@@ -27,16 +27,18 @@ from .events import (
     reconcile_plans,
     scaling_notes,
 )
+from .keywords import keyword_table
 from .layout import Layout, read_layout
 
 _MAX_DIFFERENCES_SHOWN = 10
 
 
+@public_function
 def read_fcs(
     path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     raw: bool = False,
-    compensate: bool | None = None,
+    compensate: bool | Literal["auto"] | None = None,
     dataset: int | None = None,
     join: Literal["exact", "inner"] = "exact",
     check_markers: bool = True,
@@ -50,12 +52,13 @@ def read_fcs(
     Parameters
     ----------
     path_or_paths
-        A file, a folder (its ``.fcs`` and ``.lmd`` files, by name), or a list of either.
+        A file, a folder (its FCS files, by name), or a list of either.
     raw
         Whether to return the stored values, without scaling. Default: False.
     compensate
         Whether to compensate each file with its own spillover matrix (``$SPILLOVER``, ``SPILL`` or ``$COMP``).
-        Default: no, with a warning if a file needs it. :func:`scml_sc.io.read` compensates by default.
+        ``"auto"`` compensates those that need it, as :func:`scml_sc.io.read` does. Default: no, with a warning if a
+        file needs it.
     dataset
         The data set to read from a file that holds several, counted from 0. Default: the first, with a warning.
     join
@@ -96,8 +99,6 @@ def read_fcs(
         raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
     if not isinstance(dataset, bool | None):
         check_integer("dataset", dataset, 0)
-    check_choice("join", join, ("exact", "inner"))
-    # `io.read` passes "auto", which compensates only the files that need it.
     if compensate != "auto" and (raw or compensate is not None):
         compensate = bool(compensate)
     paths = _list_files(path_or_paths)
@@ -146,19 +147,29 @@ def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
         log.notify(f"The events of {quote_names(names[states == 'already'], 5)} are compensated already.")
 
 
+def is_fcs(path: Path) -> bool:
+    """Return True if a file has the suffix or the first bytes of FCS. Old instruments put the well in the suffix."""
+    if path.suffix.lower() in FCS_SUFFIXES:
+        return True
+    with path.open("rb") as file:
+        return re.match(rb"FCS\d\.\d ", file.read(7)) is not None
+
+
+def fcs_files_in(folder: Path) -> list[Path]:
+    """Return a folder's .fcs and .lmd files or, if it has none, its other FCS files. So backups are not read too."""
+    # macOS leaves a hidden "._name.fcs" beside each file on a memory stick.
+    files = [each for each in sorted(folder.iterdir()) if each.is_file() and not each.name.startswith(".")]
+    by_suffix = [each for each in files if each.suffix.lower() in FCS_SUFFIXES]
+    return by_suffix or [each for each in files if os.access(each, os.R_OK) and is_fcs(each)]
+
+
 def _list_files(source: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
     files = []
     for entry in [source] if isinstance(source, str | os.PathLike) else source:
         path = Path(entry).expanduser()
         if path.is_dir():
-            # macOS leaves a hidden "._name.fcs" beside each file on a memory stick.
-            found = [
-                each
-                for each in sorted(path.iterdir())
-                if each.suffix.lower() in FCS_SUFFIXES and not each.name.startswith(".") and each.is_file()
-            ]
-            if not found:
-                raise FileNotFoundError(f"No .fcs or .lmd file directly in {path}. Pass the folder that holds them.")
+            if not (found := fcs_files_in(path)):
+                raise FileNotFoundError(f"No FCS file directly in {path}. Pass the folder that holds them.")
             files += found
         elif path.exists():
             files.append(path)
@@ -194,6 +205,9 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
         listed = "; ".join(differences[:_MAX_DIFFERENCES_SHOWN])
         remedy = f"Pass `join='inner'` to keep the {len(shared)} shared ones." if shared else "Read each by itself."
         raise ValueError(f"The channels differ from those of {samples[0]!r}: {listed}. {remedy}")
+    if differences:
+        dropped = dict.fromkeys(name for panel in panels for name in panel if name not in shared)
+        warn(f"Keeping the {len(shared)} channels that all files share, and leaving out {quote_names(dropped, 100)}.")
     return [[panel[name] for name in shared] for panel in panels]
 
 
@@ -219,7 +233,7 @@ def _make_var(
             f"The markers of {len(conflicts)} channel(s) differ: {'; '.join(conflicts[:_MAX_DIFFERENCES_SHOWN])}. "
             "Pass `check_markers=False` if only the spelling differs."
         )
-    flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]])
+    flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]], log_amplified)
     return pd.DataFrame(
         {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": log_amplified},
         index=unique_names(markers, channels),
@@ -227,16 +241,12 @@ def _make_var(
 
 
 def _make_uns(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
-    # Keywords are values, not keys: they may hold "/", and each key would be a file of its own in a .zarr store.
-    names = sorted({name for layout in layouts for name in layout.keywords})
-    values = [[layout.keywords.get(name, "") for layout in layouts] for name in names]
     spellings = {name: spelling for layout in layouts[::-1] for name, spelling in layout.spellings.items()}
     return {
         "tool": "scml_sc.io.read_fcs",
         "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
         "samples": np.array(samples, dtype=object),
-        "keywords": {"names": np.array(names, dtype=object), "values": np.array(values, dtype=object)},
-        "spellings": np.array([spellings[name] for name in names], dtype=object),
+        **keyword_table([layout.keywords for layout in layouts], spellings),
     }
 
 

@@ -11,13 +11,14 @@ from anndata import AnnData
 
 from ..._core.runtime import check_integer, warn
 from ..._select import quote_names
-from ..._utils import log, record_sources
+from ..._utils import log, public_function, record_sources
 from .._text import read_lines
 from .columns import to_anndata
 from .layout import find_table
 from .orientation import may_have_genes_in_rows, orient
 
 
+@public_function
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -90,8 +91,6 @@ def parse_table(
     """Read a table. If its rows are genes, transpose it, or with `keep_orientation` only warn."""
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
         raise ValueError(f"`delimiter` must be one character, such as ',' or '\\t', not {delimiter!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if not isinstance(header_line, bool | None):  # False is no header, and True the first line
         check_integer("header_line", header_line, 0)
     path = Path(path).expanduser()

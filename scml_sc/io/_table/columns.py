@@ -18,6 +18,7 @@ from scipy import sparse
 
 from ..._assay import detect, is_marker
 from ..._select import MAX_PANEL_VARIABLES, quote_names, unique_names
+from ..._utils import log
 from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, resembles_number, sample_size
 
 _ROW_NAME = re.compile(
@@ -32,6 +33,12 @@ _WHOLE = re.compile("0|-?[1-9][0-9]{0,17}")
 # Fewer rows than these could count up, or merely rise, by chance.
 _MIN_ROWS_CONSECUTIVE, _MIN_ROWS_RISING = 5, 20
 _FIELDS_PER_BLOCK = 2**18
+_MAX_COLUMNS_LISTED = 100
+_PERCENT_SIGN = re.compile(r"\s*%$")
+_MAX_EXACT_FLOAT32 = 2**24
+
+#: For each column of numbers that holds text too, the first such field and its line.
+_Faults = dict[str, tuple[str, int]]
 
 
 def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes: list[str]) -> AnnData:
@@ -42,15 +49,20 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
         )
     names, are_markers, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
     for_obs = np.array([name in obs_columns or bool(_ROW_NAME.fullmatch(name)) for name in names])
+    percentages = _percent_columns(table, for_obs, notes)
+    for_obs[percentages] = True
+    faults: _Faults = {}
     decimal = decimal or _find_decimal(table, set(np.flatnonzero(for_obs).tolist()))
     genes = [i for i in table.numeric if i and are_markers[i] and not for_obs[i]]
     X: Any = None
     if len(genes) >= MAX_PANEL_VARIABLES:
-        X, table = _split_off_sparse(table, genes, decimal)
+        X, table = _split_off_sparse(table, genes, decimal, faults)
     else:
         genes = []
     others = np.setdiff1d(np.arange(len(names)), genes)
-    features, annotations = _sort_columns(table, are_markers[others], for_obs[others], decimal, notes)
+    features, annotations = _sort_columns(table, are_markers[others], for_obs[others], decimal, notes, faults)
+    if faults:
+        raise ValueError(_describe_faults(faults, obs_columns, decimal))
     if not (features or genes):
         raise ValueError("it has no numeric column. If it is a table of cells by markers, pass `delimiter`.")
 
@@ -59,6 +71,13 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
         dense = np.empty((len(lines), len(features)), np.float32)
         for column, values in enumerate(features.values()):
             dense[:, column] = values
+    if rounded := [
+        table.names[i] for (i, x), kept in zip(features.items(), dense.T, strict=True) if _is_rounded(x, kept)
+    ]:
+        notes.append(
+            f"The whole numbers in {quote_names(rounded)} have too many digits for `X`, and were rounded. To keep them "
+            f"exact, pass `obs_columns={[*obs_columns, *rounded]!r}`."
+        )
     X = dense if X is None else _join_columns(dense, X, np.argsort(positions))
     positions.sort()
     names = [names[i] for i in positions]
@@ -66,6 +85,30 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
     var = pd.DataFrame({"is_marker": are_markers[positions]}, index=unique_names(names))
     first = min([*annotations, *features], default=0)
     return AnnData(X, obs=_make_obs(annotations, table, first), var=var)
+
+
+def _percent_columns(table: Table, skipped: np.ndarray, notes: list[str]) -> list[int]:
+    """Return the columns whose numbers all have a percent sign. Beside other numbers, these are no intensities."""
+    rows = _sample_rows(table)
+    if not any("%" in row.text for row in rows):
+        return []
+    columns = [set(fields) - MISSING for fields in zip(*(row.fields() for row in rows), strict=True)]
+    numeric = [i for i in table.numeric if not skipped[i]]
+    found = [i for i in numeric if columns[i] and all(map(_PERCENT_SIGN.search, columns[i]))]
+    if not 0 < len(found) < len(numeric):
+        return []
+    log.notify(f"These columns hold percentages, and were put in `obs`: {quote_names(table.names[i] for i in found)}.")
+    return found
+
+
+def _sample_rows(table: Table) -> list[Row]:
+    return table.rows[:: max(1, len(table.rows) // sample_size(len(table.rows[0].text)))]
+
+
+def _is_rounded(values: np.ndarray, as_float32: np.ndarray) -> bool:
+    """Return True for a column of whole numbers, such as dates or ids, that float32 changes."""
+    large = np.isfinite(as_float32) & (np.abs(as_float32) >= _MAX_EXACT_FLOAT32)
+    return bool((values[large] != as_float32[large]).any() and not (values[np.isfinite(values)] % 1).any())
 
 
 def _join_columns(dense: np.ndarray, genes: sparse.csr_matrix, order: np.ndarray) -> np.ndarray | sparse.csr_matrix:
@@ -83,7 +126,7 @@ def is_count_matrix(X: Any) -> bool:
 
 
 def _sort_columns(
-    table: Table, are_markers: np.ndarray, for_obs: np.ndarray, decimal: str, notes: list[str]
+    table: Table, are_markers: np.ndarray, for_obs: np.ndarray, decimal: str, notes: list[str], faults: _Faults
 ) -> tuple[dict[int, np.ndarray], dict[int, pd.Series]]:
     """Return the measurements and the annotations, by their column."""
     named_for_obs = set(np.flatnonzero(for_obs).tolist())
@@ -94,7 +137,7 @@ def _sort_columns(
     for i, name in enumerate(table.names):
         values = numbers.get(i)
         if values is None and i not in named_for_obs:
-            values = _text_to_numbers(texts[i], table, i, decimal=decimal, is_marker=are_markers[i], notes=notes)
+            values = _text_to_numbers(texts[i], table, i, decimal, notes, faults, is_marker=are_markers[i])
         if values is not None and not np.isnan(values).all():
             if are_markers[i] and _is_row_number(values, name, table.names, is_first=not features and not annotations):
                 annotations[i] = pd.Series(values.astype(np.int64))
@@ -116,9 +159,8 @@ def _sort_columns(
 
 
 def _find_decimal(table: Table, skipped: set[int]) -> str:
-    rows = table.rows[:: max(1, len(table.rows) // sample_size(len(table.rows[0].text)))]
     # A rare "1,234" must be seen too, wherever it stands.
-    rows = rows + [row for row in table.rows if "," in row.text][:10]
+    rows = _sample_rows(table) + [row for row in table.rows if "," in row.text][:10]
     fields = (
         (row.line, field)
         for row in rows
@@ -134,7 +176,12 @@ def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[
 
     def parse(**options: Any) -> pd.DataFrame:
         buffer.seek(0)
-        layout = {"sep": SEPARATOR, "header": None, "quoting": csv.QUOTE_NONE, "skip_blank_lines": False}
+        layout = {
+            "sep": SEPARATOR,
+            "names": range(len(table.names)),
+            "quoting": csv.QUOTE_NONE,
+            "skip_blank_lines": False,
+        }
         return pd.read_csv(buffer, **layout, keep_default_na=False, **options)
 
     with warnings.catch_warnings():
@@ -149,7 +196,7 @@ def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[
 
 
 def _text_to_numbers(
-    text: pd.Series, table: Table, column: int, *, decimal: str, is_marker: bool, notes: list[str]
+    text: pd.Series, table: Table, column: int, decimal: str, notes: list[str], faults: _Faults, *, is_marker: bool
 ) -> np.ndarray | None:
     """Return the numbers of a column that pandas took for text, or `None` if it is text."""
     codes, distinct = pd.factorize(text)
@@ -163,15 +210,22 @@ def _text_to_numbers(
     name, line = table.names[column], table.rows[int(np.argmax(codes == bad))].line
     problem = f"{distinct[bad]!r} on line {line} is not a number with the decimal mark {decimal!r}"
     if 2 * n_numeric >= (~text.isin(MISSING)).sum():
-        raise ValueError(_not_a_number(name, distinct[bad], line, decimal))
-    notes.append(f"Column {name!r} holds some numbers but was put in `obs`, because {problem}.")
+        faults.setdefault(name, (distinct[bad], line))
+    else:
+        notes.append(f"Column {name!r} holds some numbers but was put in `obs`, because {problem}.")
     return None
 
 
-def _not_a_number(column: str, field: str, line: int, decimal: str) -> str:
+def _describe_faults(faults: _Faults, obs_columns: list[str], decimal: str) -> str:
+    name, (field, line) = min(faults.items(), key=lambda fault: fault[1][1])
+    cause = f"column {name!r} holds numbers, but {field[:100]!r} on line {line} is not a number"
+    cause += f" with the decimal mark {decimal!r}."
+    if others := [each for each in faults if each != name]:
+        cause += f" Other columns have such fields too: {quote_names(others, _MAX_COLUMNS_LISTED)}."
+    if len(faults) > _MAX_COLUMNS_LISTED:
+        return f"{cause} Correct those fields."
     return (
-        f"column {column!r} holds numbers, but {field[:100]!r} on line {line} is not a number with the decimal mark "
-        f"{decimal!r}. Correct that field, or keep the column as text with `obs_columns=[{column!r}]`."
+        f"{cause} Correct those fields, or keep their columns as text with `obs_columns={[*obs_columns, *faults]!r}`."
     )
 
 
@@ -199,9 +253,12 @@ def _obs_column(text: pd.Series, decimal: str) -> pd.Series:
     if all(field.lower() in ("true", "false") for field in text):
         return text.str.lower() == "true"
     present = text.mask(text.isin(["", "NA"]))
+    numbers = present
+    if text.str.endswith("%").any():
+        numbers = present.mask(present.isin(MISSING)).str.replace(_PERCENT_SIGN, "", regex=True)
     fraction = re.compile(f"-?(?:0|[1-9][0-9]{{0,14}})(?:[{decimal}][0-9]+)?")
-    if present.notna().any() and all(map(fraction.fullmatch, present.dropna())):
-        return present.str.replace(",", ".").astype(float)
+    if numbers.notna().any() and all(map(fraction.fullmatch, numbers.dropna())):
+        return numbers.str.replace(",", ".").astype(float)
     return present.astype("category")
 
 
@@ -235,12 +292,12 @@ def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
     return notes
 
 
-def _split_off_sparse(table: Table, genes: list[int], decimal: str) -> tuple[sparse.csr_matrix, Table]:
+def _split_off_sparse(table: Table, genes: list[int], decimal: str, faults: _Faults) -> tuple[sparse.csr_matrix, Table]:
     """Parse the columns `genes` in blocks of rows, and return a table of the others. Column 0 must not be a gene."""
     step = max(1, _FIELDS_PER_BLOCK // len(table.names))
     is_gene = np.isin(np.arange(len(table.names)), genes)
     starts = range(0, len(table.rows), step)
-    blocks = [_parse_block(table, table.rows[start : start + step], is_gene, decimal) for start in starts]
+    blocks = [_parse_block(table, table.rows[start : start + step], is_gene, decimal, faults) for start in starts]
     others = np.flatnonzero(~is_gene).tolist()
     pick = itemgetter(*others, 0)  # the extra item makes it return a tuple even for one column
     rows = [Row(row.line, SEPARATOR.join(pick(row.text.split(SEPARATOR, others[-1] + 1))[:-1])) for row in table.rows]
@@ -248,7 +305,9 @@ def _split_off_sparse(table: Table, genes: list[int], decimal: str) -> tuple[spa
     return sparse.vstack(blocks, format="csr"), Table([table.names[i] for i in others], rows, table.delimiter, [])
 
 
-def _parse_block(table: Table, rows: list[Row], is_gene: np.ndarray, decimal: str) -> sparse.csr_matrix:
+def _parse_block(
+    table: Table, rows: list[Row], is_gene: np.ndarray, decimal: str, faults: _Faults
+) -> sparse.csr_matrix:
     positions, text = _nonzero_fields(rows, is_gene)
     in_row, in_column = np.divmod(positions, len(is_gene))
     values: Any = None
@@ -258,10 +317,8 @@ def _parse_block(table: Table, rows: list[Row], is_gene: np.ndarray, decimal: st
     if values is None:
         fields = [field.strip() for field in text.split(SEPARATOR)[: len(positions)]]
         values = list(map(cache(partial(parse_number, decimal=decimal)), fields))
-        if None in values:
-            bad = values.index(None)
-            name, line = table.names[in_column[bad]], rows[in_row[bad]].line
-            raise ValueError(_not_a_number(name, fields[bad], line, decimal))
+        for bad in (position for position, value in enumerate(values) if value is None):
+            faults.setdefault(table.names[in_column[bad]], (fields[bad], rows[in_row[bad]].line))
     columns, pointers = np.cumsum(is_gene)[in_column] - 1, np.searchsorted(in_row, np.arange(len(rows) + 1))
     with np.errstate(over="ignore"):
         block = sparse.csr_matrix((np.array(values, np.float32), columns, pointers), (len(rows), is_gene.sum()))

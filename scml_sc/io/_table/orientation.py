@@ -13,7 +13,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._assay import detect, is_marker
-from ..._select import GENE_ID, MAX_PANEL_VARIABLES, quote_names, to_dense, unique_names
+from ..._select import CONTROL_PROBE, GENE_ID, MAX_PANEL_VARIABLES, quote_names, to_dense, unique_names
 from ..._utils import log
 from .columns import is_count_matrix
 
@@ -58,7 +58,8 @@ def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnDa
     if adata.n_vars <= MAX_PANEL_VARIABLES:
         return adata
     adata = _move_to_obs(adata, _non_count_columns(adata.X))
-    return adata if detect(adata).is_panel else _move_to_obs(adata, ~adata.var["is_marker"].to_numpy())
+    is_annotation = ~(adata.var["is_marker"].to_numpy() | adata.var_names.str.contains(CONTROL_PROBE))
+    return adata if detect(adata).is_panel else _move_to_obs(adata, is_annotation)
 
 
 def _non_count_columns(X: Any) -> np.ndarray:

@@ -28,7 +28,7 @@ from ..._embedding import (
     write_mapped_record,
 )
 from ..._select import embedding_keys, is_lazy, quote_names
-from ..._utils import accepts_lazy_anndata, check_not_backed_view, copy_in_memory, log, resolve_n_jobs, with_shared_docs
+from ..._utils import check_not_backed_view, copy_in_memory, log, public_function, resolve_n_jobs
 from .batches import Batches, shuffled, warn_if_shifted
 from .onto_markers import Markers
 from .onto_recipe_pcs import RecipePCs
@@ -41,8 +41,7 @@ from .space import ConvertedQuery, Query, ReferenceSpace
 _SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
 
 
-@with_shared_docs
-@accepts_lazy_anndata
+@public_function
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,

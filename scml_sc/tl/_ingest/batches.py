@@ -65,7 +65,7 @@ class Batches:
         """Report the batches that were not corrected, and those that still do not fit the reference."""
         outcomes = zip(alignment.corrections, alignment.ambiguous, strict=True)
         if unmoved := self._describe([correction is None and not unsure for correction, unsure in outcomes]):
-            log.info(f"    found no shift in {unmoved}, and left those cells as they are")
+            log.notify(f"Found no shift in {unmoved}, and left those cells as they are.")
         if ambiguous := self._describe(alignment.ambiguous):
             warn(
                 f"The cells of {ambiguous} were not corrected: they look shifted, but span so little of the reference "

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,11 +20,15 @@ from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, find_counts, ha
 from ..._core.counts import BlockRunner, as_csr, log_normalize, row_sums, size_factors
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Rows
-from ..._select import first_rows, get_matrix, is_lazy, layer_names, quote_names, var_for_names
+from ..._select import first_rows, get_matrix, has_entries, is_lazy, layer_names, quote_names, var_for_names
 from ..._utils import log
 from .pca import PCASpace, pca_loadings, sample_rows
 from .space import Query, match_genes
 
+_RECIPE_ENTRIES = (
+    *(f"params/{name}" for name in ("max_value", "target_sum")),
+    *(f"transform/{name}" for name in ("genes", "count_share", "variable_genes", "mean", "std", "center", "loadings")),
+)
 _MIN_OVERLAP = 0.5
 # A query looks like empty droplets if its median cell has fewer than min(50, 1% of all) genes.
 _MIN_GENES, _MIN_GENE_SHARE = 50, 0.01
@@ -121,16 +125,20 @@ class Recipe:
 class RecipePCs(PCASpace):
     """The PCs of `pp.recipe_scrna`."""
 
-    @cached_property
-    def recipe(self) -> Recipe:
-        """The steps that `pp.recipe_scrna` recorded, for as many PCs as were embedded."""
+    @property
+    def _record(self) -> Mapping[str, Any]:
         record = self.reference.adata.uns[RECIPE_KEY]
-        if record["format"] > RECIPE_FORMAT:
+        if record.get("format", RECIPE_FORMAT) > RECIPE_FORMAT:
             raise ValueError(
                 f"The reference's recipe has format {record['format']}, and this version of scml_sc reads up to "
                 f"format {RECIPE_FORMAT}. Upgrade scml_sc."
             )
-        stored, params = record["transform"], record["params"]
+        return record
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """The steps that `pp.recipe_scrna` recorded, for as many PCs as were embedded."""
+        stored, params = self._record["transform"], self._record["params"]
         loadings = stored["loadings"][:, : self.reference.n_features]
         return Recipe(
             pd.Index(list(stored["variable_genes"])),
@@ -143,6 +151,8 @@ class RecipePCs(PCASpace):
         """Return True if the axes are the recipe's, and not those of a later `sc.pp.pca`."""
         adata = self.reference.adata
         if self.pca != "X_pca" or not has_recipe(adata):
+            return False
+        if not has_entries(self._record, *_RECIPE_ENTRIES):
             return False
         if (loadings := pca_loadings(adata, self.pca)) is None:
             return True

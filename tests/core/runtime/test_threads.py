@@ -62,6 +62,19 @@ def test_overlapping_calls_agree_and_restore_blas():
     assert threadpool_info() == before
 
 
+def test_blas_is_restored_when_the_first_of_overlapping_calls_ends_first():
+    first, second = Workers(2), Workers(2)
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        before = threadpool_info()
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None).result()
+        during = other.submit(threadpool_info).result()
+        assert any(each["num_threads"] == 1 for each in during if each["user_api"] == "blas")
+        other.submit(second.__exit__, None).result()
+        assert threadpool_info() == before
+
+
 @posix_only
 @pytest.mark.slow
 def test_a_forked_child_can_fit_and_map():

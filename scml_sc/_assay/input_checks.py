@@ -1,0 +1,159 @@
+"""Warnings and errors about the matrix that is to be embedded: it is not prepared, or a better one is passed over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.linalg import norm
+from scipy import sparse
+
+from .._core.runtime import warn
+from .._select import (
+    Source,
+    compute_if_dask,
+    first_rows,
+    flagged_positions,
+    is_written_by,
+    layer_names,
+    quote_names,
+    stored_graphs,
+    to_dense,
+)
+from .detection import MAX_TRANSFORMED, detect
+
+_N_CELLS_SAMPLED = 2_000
+_DOMINANT_VARIANCE_RATIO = 0.95
+_MAX_PLOT_DIMENSIONS = 3
+_MAX_MARKERS_CHECKED = 300
+_MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
+
+
+def check_not_peaks(adata: AnnData) -> None:
+    """Raise a `ValueError` if the variables are peaks, for which neither the recipe for genes nor its PCA is meant."""
+    if not detect(adata).is_peaks:
+        return
+    cause = (
+        f"The variables are peaks, such as {adata.var_names[0]!r}, and are embedded from a reduced space such as LSI."
+    )
+    if spaces := _representations(adata, adata.obsm):
+        raise ValueError(f"{cause} `adata.obsm` holds {quote_names(spaces)}: pass `use_rep={spaces[0]!r}`, or another.")
+    raise ValueError(f"{cause} Compute one, for example with muon or SnapATAC2, and name it with `use_rep`.")
+
+
+def warn_if_unprepared(source: Source) -> None:
+    """Warn if the variables to embed look untransformed, or if one of them has nearly all of the variance."""
+    if source.names is None or not source.values.shape[0]:
+        return
+    sample = source.values[:: max(source.values.shape[0] // _N_CELLS_SAMPLED, 1)][:, source.columns]
+    sample = compute_if_dask(sample).astype(np.float64)
+    squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
+    variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
+    found, top, problems = detect(sample), int(variances.argmax()), []
+    # Small raw intensities do no harm, and a single large column gets the second message.
+    is_large = found.is_raw and found.values.highest > MAX_TRANSFORMED and np.sum(variances > MAX_TRANSFORMED) > 1
+    if is_large or (found.has_counts and found.assay in ("genes", "gene panel")):
+        problems.append(
+            f"{source.slot} reaches {found.values.highest:,.0f} and looks untransformed. Run "
+            "`scml_sc.pp.prepare(adata, preprocess='arcsinh')` on cytometry values, or "
+            "`scml_sc.pp.prepare(adata, preprocess='scrna')` on counts."
+        )
+    if len(variances) > 2 and variances[top] > _DOMINANT_VARIANCE_RATIO * variances.sum() > 0:
+        problems.append(
+            f"{source.names[top]!r} holds {variances[top] / variances.sum():.0%} of the variance of {source.slot} and "
+            "will dominate the embedding. If it is not a marker, give `scml_sc.pp.prepare` the `markers` without it."
+        )
+    if problems:
+        warn(" ".join(problems))
+
+
+def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
+    """Warn if the default input ignores a batch correction or the chosen markers. Raise if it is peaks.
+
+    Call this only if the user named no input. `takes_graph` says whether the caller has a `neighbors_key` to suggest.
+    """
+    if source.missing_pcs:
+        check_not_peaks(adata)
+    about_graph = _ignored_graph(adata, source, takes_graph=takes_graph)
+    if message := " ".join(filter(None, [about_graph, _ignored_representations(adata, source, about_graph or "")])):
+        warn(message)
+    if source.names is None and not _pcs_match_markers(adata, source):
+        warn(
+            f"Using {source.slot}, but these are not the principal components of the variables that "
+            "`var['is_marker']` flags. Pass `use_rep='X'` to use those variables, or "
+            f"`use_rep={source.params['use_rep']!r}` to confirm this choice."
+        )
+
+
+def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
+    """Return a warning if a stored graph was corrected for batches, or was built on another input than `source`."""
+    for graph in stored_graphs(adata):
+        option, name = next(iter(graph.input.items()))
+        remedies = []
+        if graph.is_batch_balanced:
+            fact = "is corrected for batches by BBKNN"
+        elif source.params.get(option, "X_pca" if source.missing_pcs else None) != name and option in graph.params:
+            fact = f"was built on {name!r}"
+            if graph.has_input:
+                remedies.append(f"`{option}={name!r}` to use that")
+        else:
+            continue
+        if takes_graph and graph.has_matrix:
+            remedies.append(f"`neighbors_key={graph.key!r}` to embed that graph")
+        remedies.append(f"`use_rep={source.params.get('use_rep', 'X_pca')!r}` to confirm this choice")
+        return (
+            f"The graph in `adata.uns[{graph.key!r}]` {fact}, but {source.slot} is used instead, so any "
+            f"correction is lost. Pass {', or '.join(remedies)}."
+        )
+    return None
+
+
+def _ignored_representations(adata: AnnData, source: Source, said: str) -> str | None:
+    """Return a warning if `obsm` has other representations, such as Harmony's or scVI's, than were `said` already."""
+    used = source.params.get("use_rep", "X_pca")
+    others = _representations(adata, (key for key in adata.obsm if key != used and repr(key) not in said))
+    if not others:
+        return None
+    confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
+    return (
+        f"Using {source.slot}, although `adata.obsm` also holds {quote_names(others)}, which may be corrected for "
+        f"batches or suit the data better. Pass `use_rep={others[0]!r}` to use that{confirm}."
+    )
+
+
+def _representations(adata: AnnData, candidates: Iterable[str]) -> list[str]:
+    """Return those keys of `obsm` that could be embedded: numbers in more dimensions than a plot has, but no counts."""
+    keys = []
+    for key in candidates:
+        values = adata.obsm[key]
+        shape: tuple[int, ...] = getattr(values, "shape", ())
+        is_ours = is_written_by(adata, "scml" if key == "X_scml" else key, "scml_sc.tl.scml")
+        if len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not is_ours:
+            matrix = values.head(_N_CELLS_SAMPLED).to_numpy() if isinstance(values, pd.DataFrame) else values
+            if matrix.dtype.kind in "fi" and not detect(matrix).has_counts:
+                keys.append(key)
+    return keys
+
+
+def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
+    """Return True if PCs = markers @ weights, with a weight for every flagged marker, or if that cannot be checked."""
+    record = adata.uns.get("pca")
+    layer = record.get("params", {}).get("layer") if isinstance(record, Mapping) else None
+    matrix = adata.layers[layer] if layer in layer_names(adata) else adata.X
+    if "is_marker" not in adata.var or "highly_variable" in adata.var or matrix is None:
+        return True
+    markers = flagged_positions(adata, "is_marker")
+    if len(markers) > _MAX_MARKERS_CHECKED:
+        return True
+    values = first_rows(matrix)
+    rows = slice(0, values.shape[0], -(-values.shape[0] // _N_CELLS_SAMPLED))
+    values, pcs = to_dense(values[rows][:, markers], np.float64), to_dense(source.values[rows], np.float64)
+    if len(values) <= len(markers) + 1 or not (np.isfinite(values).all() and np.isfinite(pcs).all()):
+        return True
+    values, pcs = values[:, np.ptp(values, axis=0) > 0], pcs - pcs.mean(axis=0)
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    weights = np.linalg.lstsq(values, pcs, rcond=None)[0]
+    is_explained = norm(values @ weights - pcs) <= _MAX_RESIDUAL * norm(pcs)
+    return bool(is_explained and (norm(weights, axis=1) > _MIN_WEIGHT * norm(weights)).all())
