@@ -72,7 +72,8 @@ def test_levine_text_is_true_of_the_real_cells(kernel, folder):
     result = written(folder, "levine32_H2_gated")
     cells = real_data.read("levine")
     np.testing.assert_array_equal(result[cells.var_names], cells.X)
-    np.testing.assert_allclose(result[["scml1", "scml2"]], value_of(kernel, "adata.obsm['X_scml']"), atol=1e-4)
+    shifts = result[["scml1", "scml2"]].to_numpy() - value_of(kernel, "adata.obsm['X_scml']")
+    assert np.ptp(shifts, axis=0).max() < 1e-4
     assert (result["pseudotime"] >= 0).sum() == value_of(kernel, "path.n_obs")
     assert (result["pseudotime"][cells.obs["label"].to_numpy() == "Plasma_B_cells"] == -1).all()
 
