@@ -27,10 +27,10 @@ class Cells(NamedTuple):
 
 def load(spec: str, label_column: str = "label") -> Cells:
     """Read or simulate what `HELP` describes."""
-    source, _, count = spec.rpartition(":") if spec.rpartition(":")[2].isdigit() else (spec, "", "")
-    if source == "simulated":
+    path, _, count = spec.rpartition(":") if spec.rpartition(":")[2].isdigit() else (spec, "", "")
+    if path == "simulated":
         return Cells(spec, *simulate(int(count or 30_000)))
-    adata = anndata.read_h5ad(source)
+    adata = anndata.read_h5ad(path)
     latent = next(iter(adata.obsm)) if not adata.n_vars else None
     source = find_source(adata, use_rep=latent)
     matrix = to_dense(load_representation(source, -1))
@@ -39,8 +39,8 @@ def load(spec: str, label_column: str = "label") -> Cells:
     matrix = np.ascontiguousarray(matrix, np.float32)
     labels = pd.Categorical(adata.obs.get(label_column, [None] * adata.n_obs))
     if count:
-        return Cells(f"{Path(source).stem}:{count}", *_imitate(matrix, labels, int(count)))
-    return Cells(Path(source).stem, matrix, labels)
+        return Cells(f"{Path(path).stem}:{count}", *_imitate(matrix, labels, int(count)))
+    return Cells(Path(path).stem, matrix, labels)
 
 
 def simulate(n_cells: int, n_types: int = 16, n_features: int = 32) -> tuple[np.ndarray, pd.Categorical]:

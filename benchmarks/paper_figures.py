@@ -11,7 +11,7 @@ import argparse
 import timeit
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -22,7 +22,6 @@ import methods
 import numpy as np
 import pandas as pd
 import paper_sets
-from ablation import unconstrained_lle
 from cells import Cells
 from scipy import sparse
 from scipy.spatial import cKDTree
@@ -31,7 +30,7 @@ from scores import markdown, paper_scores
 
 from scml_sc import SCML, metrics
 from scml_sc._core.clustering import cluster_by_kmeans
-from scml_sc._core.landmark import layout
+from scml_sc._core.landmark import layout, placement
 
 Load = Callable[[str], Cells]
 published = partial(SCML, flavor="paper")
@@ -66,6 +65,18 @@ def _stratified(groups: np.ndarray, size: int, rng: np.random.Generator) -> np.n
 
 def _odoc(x: np.ndarray, labels: pd.Categorical, sample: np.ndarray) -> float:
     return metrics.odoc(x, labels, sample) if len(set(labels.codes[sample])) == len(labels.categories) else np.inf
+
+
+def unconstrained_lle() -> AbstractContextManager[Any]:
+    """Put a cell where its landmarks reconstruct it, at whatever distance."""
+
+    def place(space: Any, positions: np.ndarray, nearest: Any, *_: Any) -> np.ndarray:
+        first, second = np.triu_indices(nearest.indices.shape[1], 1)
+        between = space.distances(nearest.indices[:, first], nearest.indices[:, second])
+        weights = placement.reconstruction_weights(nearest.distances, between)
+        return np.einsum("pa,pad->pd", weights, positions[nearest.indices]).astype(np.float32)
+
+    return patch.object(placement, "place_by_clle", place)
 
 
 def cuboids(load: Load) -> pd.DataFrame:

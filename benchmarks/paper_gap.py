@@ -76,7 +76,7 @@ class Sampled:
         """Run steps 8 and 9, with each cell at `reach` times its distance from its landmark."""
         space, homes = cells.take(self._landmarks.rows), layout[nearest.indices[:, 0]]
         placed = landmark.place_cells(space, self._landmarks, layout, nearest, self._run, group_size=self._k2)
-        return self.origins.coordinates(homes + reach * (placed - homes))
+        return (homes + reach * (placed - homes))[self.origins.cells()]
 
 
 def variants(data: Cells, scaled: Sampled, unscaled: Sampled) -> Iterator[tuple[str, float]]:

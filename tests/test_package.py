@@ -1,5 +1,6 @@
 """Rules for the package as a whole, and the code in its documents."""
 
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -48,3 +49,10 @@ def test_a_missing_layer_is_one_error_everywhere(function, caught, panel):
     panel.layers["raw"], panel.obsm["X_scml"] = panel.X, panel.X[:, :2]
     with pytest.raises(caught, match=r"'rwa'.*'raw'"):
         function(panel, layer="rwa")
+
+
+@pytest.mark.slow
+@pytest.mark.extras
+def test_the_benchmarks_find_what_they_import():
+    for script in (ROOT / "benchmarks").glob("*.py"):
+        assert importlib.import_module(script.stem).__doc__
