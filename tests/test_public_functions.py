@@ -82,6 +82,7 @@ CALLS = {
     "tl.ingest": ingest,
     "tl.kmeans": lambda a: tl.kmeans(a, 2, key_added="new"),
     "tl.scml": lambda a: tl.scml(a, use_rep="X", init_pos=a.obsm["X_scml"], key_added="new"),
+    "tl.scml, aligned": lambda a: tl.scml(a, align_to=a, key_added="new"),
     "tl.scml, graph": with_graph,
     "tl.sweep_k1": lambda a: tl.sweep_k1(a, [5], labels="type", use_rep="X"),
 }

@@ -2,7 +2,14 @@
 
 from .channels import describe_markers, is_compensated_name, is_marker, marker_mask
 from .detection import MAX_TRANSFORMED, MIN_GENES_PER_CELL, Detection, detect
-from .input_checks import check_not_peaks, warn_if_input_ignored, warn_if_unprepared
+from .input_checks import (
+    check_not_peaks,
+    warn_if_graph_differs,
+    warn_if_input_ignored,
+    warn_if_left_behind,
+    warn_if_outdated,
+    warn_if_unprepared,
+)
 from .preprocessing import (
     Choice,
     choose_preprocessing,

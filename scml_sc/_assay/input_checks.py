@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -12,13 +13,20 @@ from scipy import sparse
 
 from .._core.runtime import warn
 from .._select import (
+    DEFAULT_GRAPH,
+    GraphRecord,
     Source,
     compute_if_dask,
     first_rows,
     flagged_positions,
+    is_centred,
+    is_lazy,
     is_written_by,
     layer_names,
+    pca_key,
     quote_names,
+    resemble,
+    sample_rows,
     stored_graphs,
     to_dense,
 )
@@ -27,6 +35,8 @@ from .detection import MAX_TRANSFORMED, detect
 _N_CELLS_SAMPLED = 2_000
 _DOMINANT_VARIANCE_RATIO = 0.95
 _MAX_PLOT_DIMENSIONS = 3
+# By its values, an outdated correction cannot be told from a space such as scVI's, which needs no PCs.
+_CORRECTED_PCS = re.compile("pca|harmony", re.IGNORECASE)
 _MAX_MARKERS_CHECKED = 300
 _MAX_RESIDUAL, _MIN_WEIGHT = 1e-2, 1e-6  # both are relative
 
@@ -85,6 +95,47 @@ def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool =
             "`var['is_marker']` flags. Pass `use_rep='X'` to use those variables, or "
             f"`use_rep={source.params['use_rep']!r}` to confirm this choice."
         )
+
+
+def warn_if_graph_differs(adata: AnnData, source: Source, metric: str) -> None:
+    """Warn if the default graph was built on the same matrix, but on fewer of its columns or with another metric."""
+    graph = GraphRecord(adata, DEFAULT_GRAPH)
+    if not graph.has_matrix or graph.is_batch_balanced:
+        return
+    if any(graph.input.get(option) != source.params.get(option) for option in ("use_rep", "layer")):
+        return
+    differences = [] if graph.metric in (None, metric) else [f"`metric={graph.metric!r}`"]
+    if graph.input.get("n_pcs", np.inf) < source.n_columns:
+        differences.insert(0, f"`n_pcs={graph.input['n_pcs']}`")
+    if differences:
+        warn(
+            f"The graph in `adata.uns[{graph.key!r}]` was built with {' and '.join(differences)}, so its clusters come "
+            f"from other neighbours than this embedding. Pass `neighbors_key={graph.key!r}` to embed that graph, or "
+            f"`use_rep={source.params.get('use_rep')!r}` to confirm this choice."
+        )
+
+
+def warn_if_outdated(adata: AnnData, source: Source) -> None:
+    """Warn if the input is named as a correction of the PCs, but those have been computed again on these cells."""
+    key, pca = source.params.get("use_rep", "X"), pca_key(adata)
+    if pca is None or key == pca or not _CORRECTED_PCS.search(key) or is_lazy(source.values):
+        return
+    pcs, values = adata.obsm[pca], sample_rows(source.values)
+    if is_centred(pcs) and not is_centred(source.values) and not resemble(sample_rows(pcs), values[:, : pcs.shape[1]]):
+        warn(
+            f"{source.slot} does not follow `adata.obsm[{pca!r}]`, so it and any graph on it seem to be left from "
+            "before the PCs were computed again, as for a subset. Correct the new PCs, and build the graph again."
+        )
+
+
+def warn_if_left_behind(adata: AnnData) -> None:
+    """Warn of the representations and graphs that stay as they are when the stored PCs are replaced."""
+    if "X_pca" in adata.obsm:
+        spaces = _representations(adata, (key for key in adata.obsm if key != "X_pca"))
+        names = [f"`adata.obsm[{key!r}]`" for key in spaces]
+        names += [f"the graph {graph.key!r}" for graph in stored_graphs(adata) if graph.has_matrix]
+        if names:
+            warn(f"The PCs are replaced. Compute again whatever was made from the earlier ones: {', '.join(names)}.")
 
 
 def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:

@@ -40,6 +40,7 @@ from .._select import (
     obs_categories,
 )
 from .._utils import log, store_kind
+from ..io._coordinates import read_coordinates
 from ..io._lazy import count_cells, read_lazily
 from ..pl._default_colors import population_column
 from . import _cluster, _memory
@@ -60,6 +61,8 @@ def embed(args: Namespace) -> None:
     _check_embed_flags(args)
     outputs = Outputs.from_args(args)
     key = embedding_keys(args.key_added)[1]
+    if args.align_to is not None:
+        args.align_to = read_coordinates(args.align_to)
     adata, is_streamed = _read_for_embedding(args)
     outputs.dry_run(adata)
     representation = _preprocess(adata, args)
@@ -93,13 +96,14 @@ def ingest(args: Namespace) -> None:
     """Read a query and a reference, and map the query."""
     _cluster.check_flags(args)
     outputs = Outputs.from_args(args)
-    obsm_key, key = embedding_keys(args.key_added or args.basis)
     is_streamed = _should_stream(args)
     reference = _read_reference(args, outputs)
     options = _compensation_of(reference) | given(args, _READ_OPTIONS)
     adata = read_lazily(args.inputs[0]) if is_streamed else io.read(args.inputs, **options)
     outputs.dry_run(adata)
-    use_rep = args.use_rep or open_reference(reference, args.basis).params.get("use_rep")
+    embedding = open_reference(reference, args.basis, adata.obsm, args.use_rep)
+    obsm_key, key = embedding_keys(args.key_added) if args.key_added else (embedding.obsm_key, embedding.key)
+    use_rep = args.use_rep or embedding.params.get("use_rep")
     if args.drop_missing:
         stored = use_rep if use_rep in adata.obsm and args.layer is None else None
         adata = complete_cells(adata, stored, args.layer, marker_mask(adata) if detect(adata).is_panel else None)
@@ -119,7 +123,7 @@ def ingest(args: Namespace) -> None:
     )
     with _cluster.copying(args, adata) if is_streamed else nullcontext():
         results = list(adata.uns[f"{key}_ingest"]["columns"])
-        outputs.write(adata, key=key, results=results, layer=layer, reference=reference)
+        outputs.write(adata, key=obsm_key, results=results, layer=layer, reference=reference)
 
 
 def demo(args: Namespace) -> None:
@@ -304,7 +308,7 @@ def _read_reference(args: Namespace, outputs: Outputs) -> AnnData:
     if path.resolve() == outputs.data.resolve():
         raise ValueError(f"The output would replace the reference, {path}. Name another file.")
     reference = read_lazily(path) if _should_stay_on_disk(path) else io.read(path)
-    obsm_key = open_reference(reference, args.basis).obsm_key
+    obsm_key = open_reference(reference, args.basis, use_rep=args.use_rep).obsm_key
     if outputs.plot is not None and reference.obsm[obsm_key].shape[1] < 2:
         raise ValueError("--plot needs at least 2 dimensions, and the reference has 1. Leave it out.")
     return reference

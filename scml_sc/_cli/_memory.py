@@ -94,7 +94,7 @@ def estimate_embed(adata: AnnData, representation: dict[str, Any], sample_size: 
 
 def estimate_ingest(adata: AnnData, reference: AnnData, args: Namespace) -> Estimate:
     """Estimate the memory of `tl.ingest`, from the matrix that it is likely to read."""
-    stored = open_reference(reference, args.basis)
+    stored = open_reference(reference, args.basis, adata.obsm, args.use_rep)
     key = args.use_rep or stored.params.get("use_rep")
     values = adata.layers[args.layer] if args.layer in layer_names(adata) else adata.X
     from_counts = args.use_rep is None and key == "X_pca" and has_recipe(reference) and values is not None

@@ -68,12 +68,6 @@ class Projection:
         return scores
 
 
-def principal_components(matrix: Matrix, n_components: int, n_jobs: int) -> np.ndarray:
-    """Fit a PCA on `n_jobs` threads, and return the principal components of the rows."""
-    with Workers(n_jobs) as workers:
-        return fit_projection(matrix, n_components, workers).apply(matrix, workers)
-
-
 def quick_projection(points: Matrix, n_components: int, workers: Workers) -> Projection:
     """Fit a PCA to a subsample of a float32 matrix. Fall back on `fit_projection` if that is slower or too inexact."""
     n_rows, n_features = points.shape

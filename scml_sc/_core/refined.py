@@ -8,7 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from .descent import Tuning, fit_global_map, lay_out_landmarks, refine, target_spacing
+from .descent import (
+    Tuning,
+    check_same_cells,
+    fit_global_map,
+    lay_out_landmarks,
+    map_from_earlier,
+    refine,
+    target_spacing,
+    to_earlier_units,
+)
 from .landmark import (
     aggregate,
     gaussian_affinities,
@@ -46,6 +55,8 @@ def _lay_out(
 ) -> Embedding:
     d, workers = settings.n_components, context.workers
     cells, origins, neighbors, build_graph = get_neighbors()  # called here so that `del` below frees the memory
+    if (earlier := None if settings.align_to is None else settings.align_to[origins.rows]) is not None:
+        check_same_cells(cells, earlier, context)
     if settings.n_neighbors:  # + the graph for the refinement, built in the background during sampling
         wait_for_graph = workers.start(partial(build_graph, tuning.edges))
 
@@ -68,6 +79,7 @@ def _lay_out(
     if isinstance(init_pos, np.ndarray) or init_pos != "mds":
         start, init_pos = start_layout(space, affinities, init_pos, context, n_components=d, input_rows=rows)
     global_map = fit_global_map(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, context, start)
+    lists = None if earlier is None else neighbors.indices[:, :N_NEIGHBORS]
     del neighbors
 
     context.begin("layout")  # + the energy of `descent.forces` replaces the divergence
@@ -80,11 +92,17 @@ def _lay_out(
     )
     cell_map = neighbor_means(global_map, nearest.indices)
     del cells, space, affinities, nearest  # the refinement needs only the graph
+    radius = None
+    if earlier is not None and lists is not None:  # + an earlier embedding replaces the map and the start
+        cell_map, radius = map_from_earlier(earlier, lists, layout, tuning, context)
+        layout = cell_map
 
     if settings.refine_epochs:
         context.begin("refinement")  # + gradient descent on all cells
-        graph = wait_for_graph()
-        layout = refine(layout, graph, cell_map, settings.compactness, settings.refine_epochs, tuning, context, spacing)
+        graph, n_epochs = wait_for_graph(), settings.refine_epochs
+        layout = refine(layout, graph, cell_map, settings.compactness, n_epochs, tuning, context, spacing, radius)
+    if earlier is not None:
+        layout = to_earlier_units(layout, earlier)
 
     used = replace(settings, k1=landmarks.k1, k2=k2, init_pos=init_pos)
     return Embedding(layout[origins.cells()], np.sort(rows), used)

@@ -53,6 +53,8 @@ class Settings:
     knn_method: str
     random_state: int
     n_jobs: int
+    #: The coordinates of an earlier embedding, with a row of NaN for each new cell.
+    align_to: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -51,7 +51,7 @@ def check_options(shape: tuple[int, int], n_sampled: int, options: dict[str, Any
 
 def storable_params(settings: Settings, sample_size: int | None = None) -> dict[str, Any]:
     """Return the settings that determine the result, as strings and numbers."""
-    params = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name != "n_jobs"}
+    params = {name: value for name, value in vars(settings).items() if name not in ("n_jobs", "align_to")}
     if not isinstance(settings.init_pos, str):
         params["init_pos"] = "array"
     params["sample_size"] = sample_size
@@ -81,10 +81,13 @@ def fit_all(matrix: Matrix, settings: Settings, *, checksums: bool = False, grap
 def fit_sample(rows: Rows, settings: Settings, n_sampled: int, *, checksums: bool = False) -> Fit:
     """Read the rows once to draw a sample, embed it, and read them again to map them onto it."""
     log.info(f"    sampling {n_sampled:,} of {len(rows):,} cells")
-    draw = partial(_draw, n_sampled, len(rows), replace(settings, init_pos="mds"))  # sends no array to the workers
+    without_arrays = replace(settings, init_pos="mds", align_to=None)  # which the workers do not need
+    draw = partial(_draw, n_sampled, len(rows), without_arrays)
     sample, matrix = rows.map(draw, settings.n_jobs, fixed_ranges=True)
     if isinstance(settings.init_pos, np.ndarray):
         settings = replace(settings, init_pos=settings.init_pos[sample])
+    if settings.align_to is not None:
+        settings = replace(settings, align_to=settings.align_to[sample])
     log.info("    embedding the sample")
     fit = fit_all(matrix, settings)
     assert fit.reference is not None

@@ -6,7 +6,7 @@ keep opening: raise `FORMAT` for any change that an older release would misread,
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core import is_metric, resolve_search
 from .._core.mapping import Reference, feature_bounds, row_checksums
 from .._core.runtime import Matrix, as_matrix, is_integer_value, warn
-from .._select import Source, check_not_overwriting, embedding_keys, input_options, is_written_by, quote_names
+from .._select import (
+    DEFAULT_GRAPH,
+    GraphRecord,
+    Source,
+    basis_keys,
+    check_not_overwriting,
+    coordinates,
+    embedding_keys,
+    find_source,
+    input_options,
+    is_graph_record,
+    is_written_by,
+    pca_key,
+    quote_names,
+)
 from .blocks import Rows, check_shape
 from .fidelity_format import remove_fidelity
 from .fitting import Fit
@@ -36,7 +51,8 @@ def check_writable(adata: AnnData, key_added: str | None, *, sampled: bool) -> N
     if sampled:
         columns.append(f"{key}_sampled")
     # `anndata.concat` drops `uns` but keeps the flags and the coordinates. If both are there, they are ours.
-    ours = columns[0] in adata.obs and adata.obs[columns[0]].dtype == bool and obsm_key in adata.obsm
+    has_flags = columns[0] in adata.obs and pd.api.types.infer_dtype(adata.obs[columns[0]]) == "boolean"
+    ours = has_flags and obsm_key in adata.obsm
     check_not_overwriting(adata, key, TOOL, columns=[] if ours else columns)
     if sampled and columns[-1] in adata.obs and is_written_by(adata, key, TOOL) and not _was_sampled(adata, key):
         raise ValueError(f"`adata.obs[{columns[-1]!r}]` would be overwritten. Pass another `key_added`.")
@@ -100,6 +116,8 @@ class StoredReference:
     argument: str
     #: The PCs in which neighbours are searched, if the embedded matrix is a batch correction of them.
     uncorrected: Rows | None = None
+    #: Whether another tool drew the embedding, so that `params` and `input` are our own choice.
+    is_foreign: bool = False
 
     @property
     def n_features(self) -> int:
@@ -199,20 +217,30 @@ class StoredReference:
         return Reference(matrix, layout, metric, knn_method, bounds, discounts_hubs=True)
 
 
-def open_reference(adata: AnnData, basis: str) -> StoredReference:
-    """Check that `adata` holds an embedding that this release can map onto, and return its record."""
-    obsm_key, key = embedding_keys(basis)
+def open_reference(
+    adata: AnnData, basis: str, shared: Container[str] = (), use_rep: str | None = None
+) -> StoredReference:
+    """Check that `adata` holds an embedding that this release can map onto, and return its record.
+
+    `shared` is the query's `obsm`, and `use_rep` the user's choice in it. They matter for another tool's embedding.
+    """
+    obsm_key, key = basis_keys(adata, basis)
     _check_format(adata, key, "adata_ref")
-    if not is_written_by(adata, key, TOOL) or obsm_key not in adata.obsm:
+    if obsm_key not in adata.obsm or (key == "scml" and not is_written_by(adata, key, TOOL)):
         cause = f"The reference was not embedded under the key {basis!r}"
         if obsm_key in adata.obsm:
             cause += f": its {obsm_key!r} has no record in `uns`, as happens when samples are joined or mapped"
-        if others := [name for name in adata.uns if name != key and is_written_by(adata, name, TOOL)]:
+        others = [name for name in adata.uns if name != key and is_written_by(adata, name, TOOL)]
+        others += [name for name in ("umap", "tsne") if name not in others and {name, f"X_{name}"} & {*adata.obsm}]
+        if others:
             raise ValueError(
                 f"{cause}. To map onto another embedding, set `basis` to one that it has: {quote_names(others)}."
             )
         raise ValueError(f"{cause}. Run `scml_sc.tl.scml` on it first.")
-    stored = _open_record(adata, obsm_key, key, "adata_ref")
+    if is_written_by(adata, key, TOOL):
+        stored = _open_record(adata, obsm_key, key, "adata_ref")
+    else:
+        stored = _open_foreign(adata, obsm_key, shared, use_rep)
     if "n_features" not in stored.input:
         raise ValueError(
             f"The reference was embedded from the graph {stored.params['neighbors_key']!r} alone, and new cells cannot "
@@ -221,6 +249,33 @@ def open_reference(adata: AnnData, basis: str) -> StoredReference:
     if not adata.n_obs:
         raise ValueError("The reference has no cells. Check how it was subset.")
     return stored
+
+
+def _open_foreign(adata: AnnData, obsm_key: str, shared: Container[str], use_rep: str | None) -> StoredReference:
+    """Make up a record for another tool's embedding, from the input of the default graph or else that of `tl.scml`.
+
+    Any representation serves, since a new cell is placed among its nearest reference cells wherever those lie.
+    """
+    coordinates(adata, obsm_key)
+    graph, pca = GraphRecord(adata, DEFAULT_GRAPH), pca_key(adata)
+    named = graph.input if is_graph_record(adata, DEFAULT_GRAPH) and graph.has_input else {}
+    if pca and (key := named.get("use_rep", "X")) not in ("X", pca) and key not in shared:
+        named = {}  # only the user's own model could put the query there
+    metric = graph.metric if named and graph.metric and is_metric(graph.metric) else "euclidean"
+    if use_rep in adata.obsm and use_rep != named.get("use_rep"):
+        named, metric = {"use_rep": use_rep}, "euclidean"
+    source = find_source(adata, **named)
+    if source.missing_pcs:
+        raise ValueError(
+            "The reference has no principal components in which to find the neighbours of new cells. Compute them "
+            f"with `sc.pp.pca` or `scml_sc.pp.recipe_scrna`, which leave its {obsm_key!r} as it is."
+        )
+    metric, knn_method = resolve_search((adata.n_obs, source.n_columns), metric, "auto")
+    record: dict[str, Any] = {"n_features": source.n_columns, "overruled": graph.is_batch_balanced}
+    if source.names is not None:
+        record["features"] = source.names
+    params = source.params | {"metric": metric, "knn_method": knn_method}
+    return StoredReference(adata, obsm_key, obsm_key.removeprefix("X_"), params, record, "adata_ref", is_foreign=True)
 
 
 def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
@@ -266,7 +321,8 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     """Read the mapping under a key, or by default the only one. If `uns` is lost, the novelty column identifies it."""
     keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if is_written_by(adata, name, _INGEST_TOOL)]
     keys = [key for key in keys if not is_written_by(adata, key, TOOL)]  # `tl.scml` has overwritten those
-    obsm_key, key = embedding_keys(keys[0] if key_added is None and len(keys) == 1 else key_added)
+    obsm_key = basis_keys(adata, key_added or (keys[0] if len(keys) == 1 else "scml"))[0]
+    key = _mapping_key(adata, obsm_key)
     is_mapped = key in keys or f"{key}_novelty" in adata.obs
     if not is_mapped or obsm_key not in adata.obsm or is_written_by(adata, key, TOOL):
         others = [name for name in keys if name != key]
@@ -284,17 +340,24 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
 
 def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
     """Return the options with which `tl.ingest` computed ``obsm[obsm_key]``, or None if it did not."""
-    key = embedding_keys(obsm_key)[1] + _INGEST_SUFFIX
+    key = _mapping_key(adata, obsm_key) + _INGEST_SUFFIX
     return adata.uns[key].get("params", {}) if is_written_by(adata, key, _INGEST_TOOL) else None
 
 
-def name_mapped_columns(adata: AnnData, key: str, labels: Iterable[str]) -> list[str]:
-    """Return the names of the novelty and of each label's two columns, unless they would overwrite other data."""
+def _mapping_key(adata: AnnData, obsm_key: str) -> str:
+    """Return the prefix of a mapping's record and columns. For another tool's ``X_umap`` it is ``umap``."""
+    key, bare = embedding_keys(obsm_key)[1], obsm_key.removeprefix("X_")
+    is_bare = f"{bare}_novelty" in adata.obs and f"{key}_novelty" not in adata.obs and bare not in adata.obsm
+    return bare if is_bare else key
+
+
+def name_mapped_columns(adata: AnnData, key: str, labels: Mapping[str, Any]) -> list[str]:
+    """Return the names of the novelty and of each label's columns, unless they would overwrite other data."""
     check_not_overwriting(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
     taken = set(adata.obs.columns).difference(_own_columns(adata, key))
     columns = [f"{key}_novelty"]
-    for label in labels:
-        pair = [f"{label}_predicted", f"{label}_confidence"]
+    for label, values in labels.items():
+        pair = [f"{label}_predicted", *([f"{label}_confidence"] if isinstance(values, pd.Categorical) else [])]
         columns += [f"{key}_{name}" for name in pair] if key != "scml" and taken.intersection(pair) else pair
     if clashes := [name for name in columns if name in taken]:
         raise ValueError(

@@ -1,5 +1,6 @@
 """What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
+from .earlier import find_earlier
 from .feature_names import (
     CONTROL_PROBE,
     GENE_ID,
@@ -14,10 +15,20 @@ from .feature_names import (
     unique_names,
     var_for_names,
 )
-from .graphs import DEFAULT_GRAPH, GraphRecord, find_graph, graph_keys, implied_input, is_graph_record, stored_graphs
+from .graphs import (
+    DEFAULT_GRAPH,
+    GraphRecord,
+    find_graph,
+    graph_keys,
+    implied_input,
+    is_graph_record,
+    paga_positions,
+    stored_graphs,
+)
 from .keys import (
     as_names,
     basis_key,
+    basis_keys,
     check_key,
     check_not_overwriting,
     coordinates,
@@ -50,13 +61,12 @@ from .matrices import (
     slot_name,
     to_dense,
 )
+from .pcs import NewPCs, is_centred, load_representation, load_with_pcs, resemble, sample_rows
 from .representation import (
     PCA_KEYS,
     find_source,
     flagged_positions,
     input_options,
-    load_representation,
     pca_key,
-    warn_if_components_are_new,
     with_recorded,
 )

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from .._core.counts import as_csr
 from .._core.runtime import Matrix, is_integer_value, warn
 from .._core.search import OWN_METRICS, lengths_agree
-from .keys import quote_names
+from .keys import has_entries, obs_column, quote_names
 from .matrices import Source, compute_if_dask, is_lazy, layer_names
 
 DEFAULT_GRAPH = "neighbors"
@@ -36,7 +37,12 @@ def is_graph_record(adata: AnnData, key: str) -> bool:
 
 def implied_input(adata: AnnData) -> str:
     """Return the `use_rep` that scanpy assumes for a graph whose record has none."""
-    return "X_pca" if adata.n_vars > _MAX_VARIABLES_WITHOUT_PCA and "X_pca" in adata.obsm else "X"
+    key = _implied_pcs(adata)
+    return key if adata.n_vars > _MAX_VARIABLES_WITHOUT_PCA and key in adata.obsm else "X"
+
+
+def _implied_pcs(adata: AnnData) -> str:
+    return "pca" if "pca" in adata.obsm and "X_pca" not in adata.obsm else "X_pca"
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class GraphRecord:
         if not is_integer_value(n_pcs):
             return {"use_rep": use_rep if isinstance(use_rep, str) else implied_input(self.adata)}
         if not isinstance(use_rep, str):
-            use_rep = "X_pca" if n_pcs else "X"
+            use_rep = _implied_pcs(self.adata) if n_pcs else "X"
         return {"use_rep": use_rep, "n_pcs": int(n_pcs)} if n_pcs and use_rep != "X" else {"use_rep": use_rep}
 
     @property
@@ -102,8 +108,8 @@ class GraphRecord:
 
     @property
     def is_batch_balanced(self) -> bool:
-        """True if BBKNN built the graph, so that its neighbours are not the nearest ones in its input."""
-        return "bbknn" in self.params and self.has_matrix
+        """True if the package BBKNN or scanpy's built the graph, so that its neighbours are not the nearest ones."""
+        return bool({"bbknn", "neighbors_within_batch"} & self.params.keys()) and self.has_matrix
 
     def was_built_on(self, matrix: Matrix) -> bool | None:
         """Return True if the stored distances are those between the rows of `matrix`, or None if that is unknown."""
@@ -197,3 +203,19 @@ def find_graph(adata: AnnData, key: Any) -> GraphRecord:
     if others := [other.key for other in stored_graphs(adata) if other.has_matrix]:
         raise ValueError(f"The graph {key!r} {problem}. Set `neighbors_key` to one of: {quote_names(others)}.")
     raise ValueError(f"The graph {key!r} {problem}. Run `scml_sc.pp.neighbors`, and pass `neighbors_key='neighbors'`.")
+
+
+def paga_positions(adata: AnnData, n_components: int) -> np.ndarray:
+    """Return the position of each cell's group in the layout of PAGA's graph."""
+    record: Any = adata.uns.get("paga")
+    if not has_entries(record, "groups", "pos"):
+        raise ValueError("`init_pos='paga'` needs PAGA's layout. Run `sc.tl.paga`, and then `sc.pl.paga`.")
+    groups, positions = pd.Categorical(obs_column(adata, record["groups"])), np.asarray(record["pos"])
+    if len(groups.categories) != len(positions) or groups.isna().any():
+        raise ValueError(
+            f"PAGA's layout has {len(positions)} groups, which are not those that `adata.obs[{record['groups']!r}]` "
+            "gives each cell now. Run `sc.tl.paga` and `sc.pl.paga` again."
+        )
+    if n_components != positions.shape[1]:
+        raise ValueError(f"PAGA's layout has 2 dimensions, so `init_pos='paga'` rules out `{n_components=}`.")
+    return positions[groups.codes]

@@ -59,6 +59,12 @@ def embedding_keys(key: str | None) -> tuple[str, str]:
     return key, key
 
 
+def basis_keys(adata: AnnData, basis: str) -> tuple[str, str]:
+    """Return the `embedding_keys` that `basis` names. As in scanpy, ``"k"`` also finds ``obsm["X_k"]``."""
+    keys = embedding_keys(basis)
+    return embedding_keys(f"X_{basis}") if keys[0] not in adata.obsm and f"X_{basis}" in adata.obsm else keys
+
+
 def check_key(key: object) -> None:
     """Raise if `key_added` could not be stored in an .h5ad file."""
     if not isinstance(key, str) or not key or "/" in key:

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.pca import principal_components
-from .._core.runtime import Matrix, as_matrix, check_integer, warn
+from .._core.runtime import as_matrix, check_integer
 from .feature_names import other_features
 from .keys import quote_names
 from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, slot_name
@@ -18,12 +17,6 @@ from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, slot_name
 DEFAULT_N_PCS = 50
 PCA_KEYS = ("X_pca", "pca")
 _OTHER_PCA_KEYS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")  # in lower case
-
-
-def load_representation(source: Source, n_jobs: int) -> Matrix:
-    """Load a source, and compute its principal components if it needs them."""
-    matrix = source.load()
-    return matrix if source.missing_pcs is None else principal_components(matrix, source.missing_pcs, n_jobs)
 
 
 def input_options(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,14 +110,3 @@ def _source_for_pca(adata: AnnData, source: Source, n_pcs: int | None) -> Source
         raise ValueError(f"`n_pcs={n_pcs}`, but these cells and variables have at most {max_pcs} principal components.")
     n_pcs = int(n_pcs or min(DEFAULT_N_PCS, max_pcs))
     return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs, tuple(others))
-
-
-def warn_if_components_are_new(source: Source) -> None:
-    """Warn if principal components had to be computed. The caller stores them."""
-    if source.missing_pcs:
-        excluded = "".join(f"Features of the type {kind!r} were left out. " for kind in source.excluded_types)
-        warn(
-            f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
-            f"and stored in `adata.obsm['X_pca']`. {excluded}Later calls will embed these too, unless you pass "
-            "`use_rep='X'`."
-        )

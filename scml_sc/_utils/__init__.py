@@ -3,6 +3,7 @@
 from .arguments import (
     check_not_backed_view,
     copy_in_memory,
+    explains_options,
     given_options,
     public_function,
     resolve_n_jobs,

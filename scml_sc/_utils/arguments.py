@@ -42,6 +42,23 @@ def public_function(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     return with_shared_docs(call)
 
 
+def explains_options(
+    instead: Mapping[str, str],
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Make the `TypeError` for an option of scanpy's counterpart say what to pass instead."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> _Result:
+            if advice := [f"In place of `{name}`, pass {instead[name]}." for name in kwargs if name in instead]:
+                raise TypeError(f"`{function.__name__}` does not have all of scanpy's options. {' '.join(advice)}")
+            return function(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
 @cache
 def _switches(function: Callable[..., Any]) -> dict[str, list[Any]]:
     """Return the valid values of each parameter whose annotation allows only booleans, None and literals."""

@@ -39,8 +39,8 @@ refine_epochs
     The number of epochs of the last stage; 0 skips it. Default: 100, or 0 for ``flavor="paper"``.
 init_pos
     The initial layout, whose orientation the embedding keeps: ``"mds"``, ``"spectral"``, ``"pca"``, an array of cells
-    by `n_components` or, with an AnnData, a key of `obsm`. Default: ``"mds"``, or ``"spectral"`` for
-    ``flavor="paper"``.
+    by `n_components` or, with an AnnData, a key of `obsm` or ``"paga"`` for the layout of :func:`scanpy.pl.paga`.
+    Default: ``"mds"``, or ``"spectral"`` for ``flavor="paper"``.
 minmax
     Whether to scale each feature to the range from 0 to 1 first. Default: `False`, or `True` for ``flavor="paper"``.
 metric

@@ -52,6 +52,12 @@ def read_lazily(path: Path) -> anndata.AnnData:
     return adata
 
 
+def read_embeddings(path: Path) -> anndata.AnnData:
+    """Read only `obs` and `obsm`."""
+    with explain_read_errors(path, str(store_kind(path))), _open(path) as store:
+        return anndata.AnnData(**_read_in_memory(store, ["obs", "obsm"]))
+
+
 def _open(path: Path) -> AbstractContextManager[Any]:
     if store_kind(path) == "h5ad":
         return h5py.File(path, "r")

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from .._core.runtime import warn
 from .._embedding import MappedQuery, open_mapped
-from .._select import as_names, basis_key, embedding_keys, quote_names
+from .._select import as_names, basis_key, basis_keys, quote_names
 from . import _figure as fig
 from ._colors import category_colors, matching_colors, ordered_categories
 from ._scatter import Scatter, color_keys, reject_dimension_options
@@ -163,7 +163,7 @@ def ingest(
     """
     reject_dimension_options(kwargs, "`pl.ingest`")
     mapped = open_mapped(adata, basis)
-    reference_key = embedding_keys(mapped.basis)[0]
+    reference_key = basis_keys(adata_ref, mapped.basis)[0]
     if reference_key not in adata_ref.obsm:
         raise KeyError(
             f"The query was mapped onto {reference_key!r}, but `adata_ref.obsm` holds: {quote_names(adata_ref.obsm)}. "

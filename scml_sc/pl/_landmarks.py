@@ -9,7 +9,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from .._select import basis_key, embedding_keys, obs_column
+from .._select import basis_key, basis_keys, obs_column
 from . import _figure as fig
 from ._scatter import Scatter, reject_dimension_options
 
@@ -73,7 +73,7 @@ def landmarks(
     all_points, obsm_key = fig.get_points(adata, basis), basis_key(adata, basis)
     if key is None and f"{obsm_key}_landmark" in adata.obs:
         key = obsm_key
-    is_landmark = obs_column(adata, f"{embedding_keys(key)[1]}_landmark").isin([True]).to_numpy()
+    is_landmark = obs_column(adata, f"{basis_keys(adata, key or 'scml')[1]}_landmark").isin([True]).to_numpy()
     reject_dimension_options(kwargs, "`pl.landmarks`")
     if not isinstance(color, str | None):
         raise ValueError("`pl.landmarks` draws one panel, so `color` must be a single name.")

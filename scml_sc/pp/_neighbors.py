@@ -7,7 +7,7 @@ from typing import Any, Literal
 from anndata import AnnData
 from scipy import sparse
 
-from .._assay import check_not_peaks, warn_if_input_ignored, warn_if_unprepared
+from .._assay import check_not_peaks, warn_if_input_ignored, warn_if_outdated, warn_if_unprepared
 from .._core import resolve_n_neighbors, resolve_search
 from .._core.runtime import Context, Seed, Workers, as_seed, warn
 from .._core.search import distance_matrix, fuzzy_union, nearest_rows
@@ -20,8 +20,7 @@ from .._select import (
     graph_keys,
     implied_input,
     is_graph_record,
-    load_representation,
-    warn_if_components_are_new,
+    load_with_pcs,
 )
 from .._utils import (
     ProgressBar,
@@ -120,11 +119,13 @@ def neighbors(
         warn_if_input_ignored(adata, source, takes_graph=False)
     elif source.missing_pcs:
         check_not_peaks(adata)
+    warn_if_outdated(adata, source)
 
     began = log.info(f"computing neighbours from {source.slot}")
-    matrix = load_representation(source, n_jobs)
+    matrix, new_pcs = load_with_pcs(source, n_jobs)
     warn_if_unprepared(source)
-    warn_if_components_are_new(source)
+    if new_pcs:
+        new_pcs.announce()
     with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         lists = nearest_rows(matrix, n_neighbors, metric, method, Context(seed, workers, progress))
         progress.begin("connectivities")
@@ -133,8 +134,8 @@ def neighbors(
     adata, names = copy_in_memory(adata) if copy else adata, graph_keys(key_added)
     for role, graph in graphs.items():
         adata.obsp[names[role]] = sparse.csr_matrix(graph)  # scanpy 1.11 does not take sparse arrays
-    if source.missing_pcs:
-        adata.obsm["X_pca"] = matrix
+    if new_pcs:
+        new_pcs.store(adata)
     params = {"n_neighbors": n_neighbors, "method": "umap", "random_state": seed, "metric": metric}
     adata.uns[key] = names | {"params": params | _input_params(adata, source, use_rep, n_pcs)}
     log.finished(began, f"{key!r} (adata.uns), {' and '.join(map(repr, names.values()))} (adata.obsp)")
@@ -153,10 +154,10 @@ def _resolve_n_neighbors(n_neighbors: int, n_cells: int) -> int:
 
 
 def _input_params(adata: AnnData, source: Source, use_rep: str | None, n_pcs: int | None) -> dict[str, Any]:
-    """Return the arguments that were given, as scanpy records them, and `use_rep` if scanpy would assume another."""
+    """Return the arguments that were given, as scanpy records them, and `use_rep` if scanpy might assume another."""
     if "layer" in source.params:
         return {"layer": source.params["layer"]}
     used = "X_pca" if source.missing_pcs else source.params["use_rep"]
     implied = implied_input(adata) if n_pcs is None else "X_pca"
-    params = {} if use_rep is None and used == implied else {"use_rep": used}
+    params = {} if use_rep is None and used == implied != "pca" else {"use_rep": used}
     return params | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})

@@ -25,6 +25,7 @@ from .._assay import (
     has_recipe,
     only_genes,
     rare_genes,
+    warn_if_left_behind,
 )
 from .._core.counts import (
     Block,
@@ -184,6 +185,7 @@ def recipe_scrna(
             warn(warning)
         if is_targeted and targeted is None:
             _announce_panel(adata, found)
+        warn_if_left_behind(adata)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
         quality = control_quality(
             counts,

@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._assay import warn_if_input_ignored, warn_if_unprepared
+from .._assay import warn_if_graph_differs, warn_if_input_ignored, warn_if_outdated, warn_if_unprepared
 from .._core import STARTS, Settings, is_metric
 from .._core.runtime import warn
 from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
@@ -31,21 +32,33 @@ from .._embedding import (
 )
 from .._select import (
     GraphRecord,
+    NewPCs,
     Source,
     coordinates,
     embedding_keys,
+    find_earlier,
     find_graph,
     find_source,
     is_lazy,
-    load_representation,
+    load_with_pcs,
+    paga_positions,
     quote_names,
-    warn_if_components_are_new,
 )
-from .._utils import check_not_backed_view, copy_in_memory, log, public_function
+from .._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function
 
 _CELLS_INSPECTED = 2_000
+_MAX_USUAL_MOVEMENT = 0.35
+#: For each option of `sc.tl.umap` that scML lacks, what takes its place.
+_UMAP_OPTIONS = {
+    "min_dist": "`compactness`, from 0 to 1: a higher value is like a lower `min_dist`",
+    **dict.fromkeys(["spread", "a", "b", "gamma", "negative_sample_rate"], "`compactness`, from 0 to 1 (tight)"),
+    "maxiter": "`refine_epochs`, which is 100 by default",
+    "rng": "`random_state`",
+    **dict.fromkeys(["alpha", "method"], "nothing, since scML has no such choice"),
+}
 
 
+@explains_options(_UMAP_OPTIONS)
 @public_function
 def scml(
     adata: AnnData,
@@ -54,6 +67,7 @@ def scml(
     use_rep: str | None = None,
     layer: str | None = None,
     neighbors_key: str | None = None,
+    align_to: str | AnnData | pd.DataFrame | None = None,
     n_components: int = 2,
     flavor: Literal["refined", "paper"] = "refined",
     compactness: float | None = None,
@@ -94,6 +108,11 @@ def scml(
         Embed a stored graph: ``"neighbors"`` for that of :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or
         BBKNN, or the `key_added` that it was made with. The input, `metric` and `n_neighbors` are then read from its
         record. Default: `None`, which searches the neighbours anew.
+    align_to
+        An earlier embedding, by any tool, whose arrangement and units are kept. Its cells stay about where they were,
+        new cells join their kind, and a new population gets an island. It is a key of `obsm`, in which a new cell has a
+        row of NaN; an AnnData, whose ``X_scml`` or else ``X_umap`` is used; or a DataFrame of coordinates. The last
+        two are matched by the cells' names. Default: `None`, which arranges the cells anew.
     {embedding_options}
     {n_jobs}
     key_added
@@ -109,8 +128,8 @@ def scml(
     ``obs["scml_landmark"]``
         Whether a cell is a landmark.
     ``uns["scml"]["params"]``
-        The options as they were used. They reproduce the run, unless `init_pos` was an array, which is
-        recorded as ``"array"``.
+        The options as they were used. They reproduce the run, unless `init_pos` was an array or `align_to` no key.
+        Those are recorded as ``"array"``.
     ``obs["scml_checksum"]`` and the rest of ``uns["scml"]``
         What :func:`scml_sc.tl.ingest` needs to use these cells as a reference.
     ``obs["scml_sampled"]``
@@ -151,7 +170,7 @@ def scml(
         "aggregation": aggregation,
         "n_epochs": n_epochs,
         "refine_epochs": refine_epochs,
-        "init_pos": _find_init_pos(adata, init_pos),
+        "init_pos": _find_init_pos(adata, init_pos, n_components),
         "minmax": minmax,
         "metric": metric,
         "knn_method": knn_method,
@@ -165,6 +184,12 @@ def scml(
         settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
         if use_rep is None and layer is None:
             warn_if_input_ignored(adata, source)
+            warn_if_graph_differs(adata, source, settings.metric)
+    if source is not None:
+        warn_if_outdated(adata, source)
+    if align_to is not None:
+        _check_can_align(settings, init_pos)
+        settings = replace(settings, align_to=find_earlier(adata, align_to, settings.n_components, obsm_key))
 
     # Compute.
     if record is not None:
@@ -174,6 +199,8 @@ def scml(
         assert source is not None
         began = log.info(f"computing scML from {source.slot}")
         fit, new_pcs = _fit_representation(source, settings, n_sampled)
+    if settings.align_to is not None:
+        _report_movement(fit.coordinates, settings.align_to)
 
     # Write.
     adata = copy_in_memory(adata) if copy else adata
@@ -181,12 +208,15 @@ def scml(
     if source is not None and fit.reference is not None:
         params, features = dict(source.params), source.names
     if new_pcs is not None:
-        adata.obsm["X_pca"], params["use_rep"], features = new_pcs, "X_pca", None
+        new_pcs.store(adata)
+        params["use_rep"], features = "X_pca", None
     if record is not None:
         params["neighbors_key"] = neighbors_key
     params |= storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
     if isinstance(init_pos, str) and init_pos not in STARTS:
         params["init_pos"] = init_pos
+    if align_to is not None:
+        params["align_to"] = align_to if isinstance(align_to, str) else "array"
     write_embedding(adata, key_added, fit, params=params, features=features)
     log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
@@ -204,15 +234,38 @@ def _find_graph_input(record: GraphRecord, named: dict[str, Any]) -> Source | No
     return source if is_streamable(source) or not is_lazy(source.values) else None
 
 
-def _find_init_pos(adata: AnnData, init_pos: Any) -> Any:
+def _find_init_pos(adata: AnnData, init_pos: Any, n_components: int) -> Any:
     if not isinstance(init_pos, str) or init_pos in STARTS:
         return init_pos
-    if init_pos not in adata.obsm and f"X_{init_pos}" not in adata.obsm:
+    if init_pos in adata.obsm or f"X_{init_pos}" in adata.obsm:
+        return coordinates(adata, init_pos)
+    if init_pos == "paga":
+        return paga_positions(adata, n_components)
+    raise ValueError(
+        f"`init_pos` must be one of {quote_names([*STARTS, 'paga'])}, an array, or a key of `adata.obsm` "
+        f"({quote_names(adata.obsm)}), not {init_pos!r}."
+    )
+
+
+def _check_can_align(settings: Settings, init_pos: Any) -> None:
+    if not settings.refine_epochs:
         raise ValueError(
-            f"`init_pos` must be one of {quote_names(STARTS)}, an array, or a key of `adata.obsm` "
-            f"({quote_names(adata.obsm)}), not {init_pos!r}."
+            "`align_to` acts on the last stage, the refinement, which `flavor='paper'` and `refine_epochs=0` skip. "
+            "Use the default flavor."
         )
-    return coordinates(adata, init_pos)
+    if settings.flavor == "paper" or init_pos is not None:
+        other = "`flavor='paper'`" if init_pos is None else "`init_pos`"
+        raise ValueError(f"`align_to` and {other} both decide the arrangement. Drop one of the two.")
+
+
+def _report_movement(coordinates: np.ndarray, earlier: np.ndarray) -> None:
+    is_old = ~np.isnan(earlier[:, 0])
+    moved = np.sqrt(np.square(coordinates[is_old] - earlier[is_old]).mean() / earlier[is_old].var(axis=0).mean())
+    message = f"The matched cells moved by {moved:.2f} of the earlier embedding's radius (root mean square)."
+    if moved > _MAX_USUAL_MOVEMENT and not is_old.all():  # a subset is meant to unfold
+        warn(f"{message} They may be too few, have other neighbours now, or in part share only their names.")
+    else:
+        log.notify(message)
 
 
 def _check_graph(
@@ -246,21 +299,22 @@ def _check_graph(
     return check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors}), graph
 
 
-def _fit_representation(source: Source, settings: Settings, n_sampled: int) -> tuple[Fit, np.ndarray | None]:
+def _fit_representation(source: Source, settings: Settings, n_sampled: int) -> tuple[Fit, NewPCs | None]:
     """Embed all cells or a sample. Also return the principal components, if they had to be computed."""
     is_sampled = n_sampled < source.values.shape[0]
     if is_sampled and is_streamable(source) and not source.missing_pcs:
         warn_if_unprepared(replace(source, values=source.values[:_CELLS_INSPECTED]))
         return fit_sample(Rows.of(source), settings, n_sampled, checksums=True), None
     source = load_source(source, settings.n_jobs)
-    matrix = load_representation(source, settings.n_jobs)
+    matrix, new_pcs = load_with_pcs(source, settings.n_jobs)
     warn_if_unprepared(source)
-    warn_if_components_are_new(source)
+    if new_pcs:
+        new_pcs.announce()
     if is_sampled:
         fit = fit_sample(Rows(matrix, Columns(source.slot)), settings, n_sampled, checksums=True)
     else:
         fit = fit_all(matrix, settings, checksums=True)
-    return fit, matrix if source.missing_pcs else None
+    return fit, new_pcs
 
 
 def _fit_graph(graph: StoredGraph, record: GraphRecord, source: Source | None, settings: Settings) -> Fit:
@@ -274,7 +328,12 @@ def _fit_graph(graph: StoredGraph, record: GraphRecord, source: Source | None, s
             "BBKNN, or the representation that it was built on is gone or has changed. Drop `density`."
         )
     is_corrected = graph.origin is Origin.CORRECTED
-    if is_corrected:
+    if source is not None and is_corrected and not record.is_batch_balanced and record.was_built_on(matrix) is False:
+        warn(
+            f"The graph {record.key!r} has other distances than {source.slot}, which seems to have been computed again "
+            "since. The embedding follows the graph. To follow the new values, build the graph again."
+        )
+    elif is_corrected:
         log.info("    the graph corrects the representation that it was built on, and the embedding follows the graph")
     if graph.origin is Origin.UNRELATED:
         _report_missing_input(record, source)

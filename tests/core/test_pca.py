@@ -1,5 +1,6 @@
 """The PCA solvers against scikit-learn."""
 
+import anndata
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,6 +9,7 @@ from sklearn.decomposition import PCA
 from scml_sc._core import pca
 from scml_sc._core.pca import fit_projection, quick_projection
 from scml_sc._core.runtime import Workers
+from scml_sc._select import find_source, load_representation
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
@@ -44,5 +46,5 @@ def test_a_quick_projection_has_the_same_bits_on_any_number_of_threads(monkeypat
 @pytest.mark.parametrize("n_jobs", [1, 3])
 def test_principal_components_use_the_given_threads(n_jobs, calls, rng):
     runs = calls(Workers, "run")
-    pca.principal_components(rng.normal(size=(50, 10)), 2, n_jobs)
+    load_representation(find_source(anndata.AnnData(rng.normal(size=(50, 10))), n_pcs=2), n_jobs)
     assert {workers.n_threads for workers, _ in runs} == {n_jobs}

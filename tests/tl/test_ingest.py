@@ -337,7 +337,6 @@ def spoil(adata):
         (lambda _, reference: reference.obsm.pop("X_scml"), {}, "not embedded"),
         (lambda _, reference: reference.obsm.pop("X_scvi"), {}, "X_scvi.*gone"),
         (lambda _, reference: reference.uns["scml"].pop("input"), {}, "incomplete"),
-        (lambda _, reference: reference.obs.insert(0, "age", 0.5), {"obs": "age"}, "'age'.*labels"),
         (lambda _, reference: reference.obs.insert(0, "none", None), {"obs": "none"}, "label.*'none'"),
         (None, {"obs": "type"}, "No column 'type' in `adata_ref.obs`"),
         (None, {"basis": "umap"}, "one that it has: 'scml'"),

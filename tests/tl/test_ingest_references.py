@@ -1,5 +1,7 @@
 """References as people make them: with scanpy's own steps, and with Harmony."""
 
+from contextlib import nullcontext
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -193,7 +195,8 @@ def test_a_latent_space_is_used_whatever_its_key(halves, key, keeps_pcs):
     weights = np.random.default_rng(0).normal(size=(reference.n_vars, 8))
     for adata in (reference, query):
         adata.obsm[key] = adata.X @ weights
-    scml(reference, use_rep=key)
+    with pytest.warns(UserWarning, match="does not follow") if key == "X_harmony" else nullcontext():
+        scml(reference, use_rep=key)
     if not keeps_pcs:
         del reference.obsm["X_pca" if "X_pca" in reference.obsm else "pca"]
     expected = mapped(query, reference, use_rep=key)
@@ -294,7 +297,7 @@ def test_raw_counts_reach_a_picture_of_harmonys_pcs(by):
     counts.obsm.clear()
     reference, query = counts[::4].copy(), counts[1::4].copy()
     if by == "recipe":
-        scml_sc.pp.recipe_scrna(reference)
+        scml_sc.pp.recipe_scrna(reference, max_pct_mito=None)
     else:
         genes = sc.pp.highly_variable_genes(prepared(reference), n_top_genes=1_500, inplace=False)["highly_variable"]
         reference = prepared(reference, genes=genes.to_numpy(), raw=True, scale={"max_value": 10})

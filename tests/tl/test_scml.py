@@ -239,3 +239,11 @@ def test_a_wrong_option_is_named_and_changes_nothing(adata, options, message):
 def test_an_absurd_request_is_refused(options, remedy):
     with pytest.raises(ValueError, match=f"the limit is .*{remedy}"):
         SCML(**options).fit(np.broadcast_to(np.float32(0), (3_000_000, 12)))
+
+
+@pytest.mark.parametrize(
+    ("option", "instead"), [("min_dist", "compactness"), ("spread", "compactness"), ("maxiter", "refine_epochs")]
+)
+def test_umaps_options_name_their_replacement(option, instead):
+    with pytest.raises(TypeError, match=f"`{option}`.*`{instead}`"):
+        tl.scml(with_pcs(blobs(50)[0]), **{option: 1})

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from simulated import blobs, knn_accuracy, neighbor_lists, overlap, rank_correlation, recall, with_pcs
 
+import scml_sc
 from scml_sc import SCML, pp, tl
 from scml_sc._core.search import neighbors as searches
 
@@ -273,3 +274,23 @@ def test_the_picture_keeps_neighbourhoods_of_the_size_asked_for():
 )
 def test_wrong_n_neighbors(adata, options, match):
     assert_refused(adata, match, neighbors_key=None, **options)
+
+
+@pytest.mark.parametrize("options", [{"n_pcs": 5}, {"metric": "cosine"}])
+def test_a_graph_with_other_settings_is_named_unless_they_are_given(options):
+    adata = anndata.AnnData(shape=(200, 200), obsm={"X_pca": blobs(200)[0]})
+    scml_sc.pp.neighbors(adata, **options)
+    with pytest.warns(UserWarning, match=f"{next(iter(options))}=.*neighbors_key"):
+        scml_sc.tl.scml(adata)
+    np.testing.assert_array_equal(adata.obsm["X_scml"], scml_sc.SCML().fit_transform(adata.obsm["X_pca"]))
+    for confirmed in (options, {"use_rep": "X_pca"}, {"neighbors_key": "neighbors"}):
+        scml_sc.tl.scml(adata, **confirmed)
+
+
+def test_a_graph_from_before_the_pcs_changed_a_little_is_named():
+    x = blobs(600, 20)[0]
+    adata = anndata.AnnData(shape=(600, 200), obsm={"X_pca": x})
+    scml_sc.pp.neighbors(adata)
+    adata.obsm["X_pca"] = x + np.random.default_rng(0).normal(0, 0.4, x.shape)
+    with pytest.warns(UserWarning, match="computed again"):
+        scml_sc.tl.scml(adata, neighbors_key="neighbors")

@@ -49,6 +49,8 @@ class Forces:
         self.stiffness = np.empty(len(layout), np.float32)
         #: The number of points in one parallel task.
         self.chunk = max(_COORDINATES_PER_CHUNK // layout.shape[1], len(layout) // _MAX_CHUNKS)
+        #: The radius of the global map.
+        self.size = energy.size
         self._layout, self._global_map, self._energy = layout, global_map, energy
         self._repulsion = make_repulsion(layout.shape, Strength(energy.near, energy.far, energy.reach), rng)
 
@@ -66,7 +68,7 @@ class Forces:
         """Add the other forces for a range of points. That range may then move while others are being finished."""
         layout, energy = self._layout, self._energy
         self._repulsion.add(layout, start, stop, repulsion_weight / len(layout), self.force)
-        tie = np.float32(energy.size) * self._global_map[start:stop]
+        tie = np.float32(self.size) * self._global_map[start:stop]
         tie -= layout[start:stop]
         tie *= np.float32(energy.tie)
         self.force[start:stop] += tie

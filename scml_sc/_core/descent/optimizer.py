@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,8 @@ from ..runtime import Context, kernel
 from .density import DensityControl, TargetSpacing
 from .forces import Forces
 from .tuning import Energy, Tuning
+
+_N_CELLS_MEASURED = 500
 
 
 def lay_out_landmarks(
@@ -35,12 +39,20 @@ def refine(
     tuning: Tuning,
     context: Context,
     spacing: TargetSpacing | None = None,
+    earlier_radius: float | None = None,
 ) -> np.ndarray:
-    """Optimise the layout of all cells. If `spacing` is given, the weights of `graph` are overwritten."""
+    """Optimise the layout of all cells. If `spacing` is given, the weights of `graph` are overwritten.
+
+    If the map is an earlier embedding, `earlier_radius` is its radius as a multiple of a free layout's.
+    """
     assert compactness is not None
     energy = tuning.cells(compactness, len(layout))
+    if earlier_radius is not None:
+        energy = replace(energy, tie=tuning.earlier_tie, size=tuning.earlier_size * earlier_radius * energy.size)
+        tuning = replace(tuning, start_size=1.0, ramp=tuning.earlier_ramp)
     density = None if spacing is None else DensityControl(spacing, graph, n_epochs, tuning, context.rng("spacing"))
-    return _descend(layout, graph, global_map, energy, n_epochs, tuning, context, context.rng("refinement"), density)
+    rng, is_earlier = context.rng("refinement"), earlier_radius is not None
+    return _descend(layout, graph, global_map, energy, n_epochs, tuning, context, rng, density, shrinks_map=is_earlier)
 
 
 def _descend(
@@ -53,6 +65,8 @@ def _descend(
     context: Context,
     rng: np.random.Generator,
     density: DensityControl | None = None,
+    *,
+    shrinks_map: bool = False,
 ) -> np.ndarray:
     layout = scale_to_radius(layout, tuning.start_size * energy.size, rng)
     forces = Forces(layout, graph, scale_to_radius(global_map, 1, rng), energy, tuning.edge_push, rng)
@@ -70,6 +84,9 @@ def _descend(
         rate = min((n_epochs - epoch) / (tuning.cooling * n_epochs), 1.0)
         if density and (new_degrees := density.update(layout, epoch, context.workers)) is not None:
             degrees = new_degrees
+        if shrinks_map and repulsion_weight == 1:
+            sample = layout[:: len(layout) // _N_CELLS_MEASURED + 1]
+            forces.size = min(energy.size, tuning.max_stretch * float(np.sqrt(sample.var(axis=0).sum())))
         forces.prepare(context.workers)
         context.workers.map(step, len(layout), 4 * forces.chunk)
     return layout

@@ -108,18 +108,20 @@ class Mapper:
         matrix: Matrix,
         batches: np.ndarray | None,
         alignment: Alignment,
-        one_hot_labels: Sequence[sparse.csr_array],
+        labels: Sequence[sparse.csr_array | np.ndarray],
         workers: Workers,
     ) -> list[np.ndarray]:
-        """Return the coordinates, the novelty, and then label codes and confidences for each of `one_hot_labels`."""
+        """Return the coordinates, the novelty, codes and confidences for one-hot `labels`, and a mean for others."""
 
         def annotate_chunk(start: int, stop: int) -> list[np.ndarray]:
             points, for_novelty = alignment(matrix[start:stop], None if batches is None else batches[start:stop])
             neighbors = self.known.search(points)
             novelty = self.known.novelty(neighbors if for_novelty is points else self.known.search(for_novelty))
             weights = self.known.weights(neighbors, discounts_hubs=self._discounts_hubs)
-            votes = [column for labels in one_hot_labels for column in _vote(neighbors.indices, weights, labels)]
-            return [self._place(neighbors, weights), novelty, *votes]
+            results = [self._place(neighbors, weights), novelty]
+            for each in labels:
+                results += (_vote if sparse.issparse(each) else _average)(neighbors.indices, weights, each)
+            return results
 
         chunks = workers.map(annotate_chunk, matrix.shape[0], even_chunk(matrix.shape[0], _QUERIES_PER_CHUNK))
         return [np.concatenate(column) for column in zip(*chunks, strict=True)]
@@ -130,6 +132,13 @@ class Mapper:
         points = self.known.point_of_row[rows]
         shares = 1 / np.bincount(self.known.point_of_row)[points]
         return sparse.csr_array((shares, (points, codes[rows])), shape=(len(self.known.space), int(codes.max()) + 1))
+
+    def mean_values(self, values: np.ndarray) -> np.ndarray:
+        """Return the reference's values (NaN is missing) for each point. Duplicate rows are averaged."""
+        rows = np.flatnonzero(~np.isnan(values))
+        points, n_points = self.known.point_of_row[rows], len(self.known.space)
+        with np.errstate(invalid="ignore"):
+            return np.bincount(points, values[rows], n_points) / np.bincount(points, minlength=n_points)
 
     def _place(self, neighbors: Neighbors, weights: np.ndarray) -> np.ndarray:
         """Place the queries by constrained locally linear embedding, as cells are placed around landmarks."""
@@ -172,3 +181,11 @@ def _vote(indices: np.ndarray, weights: np.ndarray, labels: sparse.csr_array) ->
     codes, confidence = np.full(len(indices), -1, np.int32), np.zeros(len(indices), np.float32)
     codes[queries], confidence[queries] = votes.col[order[first]], votes.data[order[first]]
     return codes, confidence
+
+
+def _average(indices: np.ndarray, weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the weighted mean of the neighbours that have a value, or NaN if none has."""
+    found = values[indices]
+    weights = np.where(np.isnan(found), 0, weights).astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        return ((weights * np.nan_to_num(found)).sum(axis=1) / weights.sum(axis=1),)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,8 @@ from .space import ConvertedQuery, Query, ReferenceSpace
 
 #: The kinds of reference. The first one whose `find` accepts the reference converts the query.
 _SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
+#: Labels, which are transferred by a vote, or fractions, which are averaged.
+_Label: TypeAlias = pd.Categorical | np.ndarray
 
 
 @public_function
@@ -81,11 +83,13 @@ def ingest(
     adata
         The new cells, which are called the query.
     adata_ref
-        Cells embedded by :func:`scml_sc.tl.scml`, perhaps saved, subset or shuffled since. It is not changed.
+        Embedded cells, perhaps saved, subset or shuffled since. It is not changed.
     obs
-        The column or columns of ``adata_ref.obs`` whose labels are transferred. Default: none.
+        The column or columns of ``adata_ref.obs`` to transfer: labels, or fractions such as pseudotime. Default: none.
     basis
-        The reference's embedding, by the `key_added` that it was made with. Default: ``"scml"``.
+        The reference's embedding, by the `key_added` that it was made with. Another tool's serves too, as with
+        ``"umap"``: it counts as embedded from the input of the reference's graph, or else from its PCs or markers.
+        Default: ``"scml"``.
     use_rep
         ``"X"`` or a key of ``adata.obsm`` that is in the reference's space already, and needs no preprocessing.
         Default: chosen as described above.
@@ -111,13 +115,14 @@ def ingest(
     A copy of `adata` if `copy` is set, else `None`. It gains:
 
     ``obsm["X_scml"]``
-        The float32 coordinates, in the reference's embedding.
+        The float32 coordinates, in the reference's embedding. With ``basis="umap"``, read ``umap`` for ``scml`` here.
     ``obs["scml_novelty"]``
         The distance to the nearest reference cells, in units of their distance to their own neighbours. It is about 1
         for a cell like the reference's, and higher for one that is unlike any.
     ``obs[label + "_predicted"]``, ``obs[label + "_confidence"]``
         The label with the most weight among the 15 nearest reference cells, and its share of the weight. A cell of a
-        type that the reference lacks can get a confident label too: look at its novelty.
+        type that the reference lacks can get a confident label too: look at its novelty. A column of fractions gets
+        only the first, which is their weighted mean.
     ``uns["scml_ingest"]``
         The options, and the names of these columns.
 
@@ -134,8 +139,8 @@ def ingest(
     >>> query.obs.columns[-3:].tolist()
     ['scml_novelty', 'bulk_labels_predicted', 'bulk_labels_confidence']
     """
-    stored = open_reference(adata_ref, basis)
-    obsm_key, key = embedding_keys(basis if key_added is None else key_added)
+    stored = open_reference(adata_ref, basis, adata.obsm, use_rep)
+    obsm_key, key = (stored.obsm_key, stored.key) if key_added is None else embedding_keys(key_added)
     if not adata.n_obs:
         raise ValueError("The query is empty: it has no cells to map. Check how it was subset or filtered.")
     check_not_backed_view(adata, copy=copy)
@@ -146,28 +151,34 @@ def ingest(
         raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
     if obsm_key in (use_rep, stored.params.get("use_rep")):
         raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+    if stored.is_foreign:
+        log.notify(
+            f"The reference's {stored.obsm_key!r} has no record of how it was embedded, so neighbours are searched in "
+            f"{stored.source().slot}, by the {stored.params['metric']} distance."
+        )
     query = _convert(Query(adata, layer, force, gene_symbols), stored, use_rep)
 
     began = log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
-    coordinates, novelty, *votes = _map(query, adata.obs_names, batches, labels.values(), n_jobs)
+    coordinates, *results = _map(query, adata.obs_names, batches, labels.values(), n_jobs)
     if stored.input.get("overruled") and batches is None:
         warn(
             "The reference's embedding follows a batch-corrected graph, but new cells are placed by the "
             "uncorrected values. That suits cells from one of the reference's batches; for a new batch, pass "
             "`correct_batch=True`."
         )
-    for number, values in enumerate(labels.values()):
-        votes[2 * number] = pd.Categorical.from_codes(votes[2 * number], dtype=values.dtype)
+    predicted = dict(zip([name for name in columns if name.endswith("_predicted")], labels, strict=True))
 
     adata = copy_in_memory(adata) if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
     remove_fidelity(adata, obsm_key)
     if adata is not adata_ref or key != stored.key:
         remove_record(adata, key)
-    for name, column in zip(columns, [novelty, *votes], strict=True):
-        adata.obs[name] = column
-    for label, predicted in zip(labels, columns[1::2], strict=True):
-        _copy_colors(adata_ref, label, adata, predicted)
+    for name, column in zip(columns, results, strict=True):
+        if name in predicted and isinstance(values := labels[predicted[name]], pd.Categorical):
+            adata.obs[name] = pd.Categorical.from_codes(column, dtype=values.dtype)
+            _copy_colors(adata_ref, predicted[name], adata, name)
+        else:
+            adata.obs[name] = column
     params = {"basis": basis, "use_rep": use_rep, "layer": layer, "correct_batch": correct_batch or None}
     write_mapped_record(adata, key, columns, params)
     log.finished(began, f"{obsm_key!r} (adata.obsm), {quote_names(columns)} (adata.obs)")
@@ -182,19 +193,23 @@ def _convert(query: Query, reference: StoredReference, use_rep: str | None) -> C
 
 
 def _map(
-    query: ConvertedQuery, cells: pd.Index, batches: Batches | None, labels: Iterable[pd.Categorical], n_jobs: int
+    query: ConvertedQuery, cells: pd.Index, batches: Batches | None, labels: Iterable[_Label], n_jobs: int
 ) -> list[Any]:
-    """Return the coordinates, the novelty, and the codes and confidence of each label."""
+    """Return the coordinates, the novelty, and for each label its codes and confidence, or its mean."""
     rows = query.rows
     if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
         rows = Rows(rows.load(n_jobs), Columns("The query"))
     reference = query.reference.load(n_jobs)
     mapper = reference.mapper(n_jobs)
     unshrink = None if query.shrinkage is None else ShrinkageCorrection(reference.matrix, query.shrinkage)
-    alignment, one_hot = Alignment(mapper.known, unshrink), [mapper.one_hot_labels(values.codes) for values in labels]
+    alignment = Alignment(mapper.known, unshrink)
+    encoded = [
+        mapper.one_hot_labels(values.codes) if isinstance(values, pd.Categorical) else mapper.mean_values(values)
+        for values in labels
+    ]
     if batches is None:
         tested = np.sort(shuffled(cells)[:MAX_CELLS_SCORED])
-        sample, *results = rows.map(_MapBlock(mapper, alignment, one_hot, None, tested), n_jobs)
+        sample, *results = rows.map(_MapBlock(mapper, alignment, encoded, None, tested), n_jobs)
         warn_if_shifted(alignment, sample, results[1], n_jobs)
         return results
     if not alignment.can_shift:
@@ -205,7 +220,7 @@ def _map(
     samples = batches.sample(rows, cells, n_jobs)
     with Workers(n_jobs) as workers:
         alignment = alignment.corrected_for(samples, workers)
-    _, *results = rows.map(_MapBlock(mapper, alignment, one_hot, batches.codes, np.empty(0, int)), n_jobs)
+    _, *results = rows.map(_MapBlock(mapper, alignment, encoded, batches.codes, np.empty(0, int)), n_jobs)
     batches.report(alignment, samples, results[1])
     return results
 
@@ -216,19 +231,19 @@ class _MapBlock:
 
     mapper: Mapper
     alignment: Alignment
-    one_hot_labels: Sequence[sparse.csr_array]
+    labels: Sequence[sparse.csr_array | np.ndarray]
     batches: np.ndarray | None
     kept: np.ndarray
 
     def __call__(self, block: Matrix, start: int, workers: Workers) -> list[Any]:
         batches = None if self.batches is None else self.batches[start : start + block.shape[0]]
-        results = self.mapper.annotate(block, batches, self.alignment, self.one_hot_labels, workers)
+        results = self.mapper.annotate(block, batches, self.alignment, self.labels, workers)
         return [*keep_rows(self.kept, block, start, workers), *results]
 
 
-def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, pd.Categorical]:
-    """Return each label in `obs`, for the reference cells that new ones are placed from."""
-    table, labels = stored.adata.obs, {}
+def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, _Label]:
+    """Return each column in `obs`, for the reference cells that new ones are placed from."""
+    table, labels = stored.adata.obs, dict[str, _Label]()
     if obs is None:
         return {}
     for name in [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
@@ -236,12 +251,11 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
             raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {quote_names(table.columns)}.")
         column = table[name]
         if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
-            raise ValueError(
-                f"`adata_ref.obs[{name!r}]` holds measurements, and only labels can be transferred. "
-                "Name a column of labels with `obs`."
-            )
-        labels[name] = pd.Categorical(column)[stored.cells()]
-        if labels[name].isna().all():
+            values = column.to_numpy(np.float64, na_value=np.nan)[stored.cells()]
+            labels[name] = np.where(np.isfinite(values), values, np.nan)  # scanpy's pseudotime may be infinite
+        else:
+            labels[name] = pd.Categorical(column)[stored.cells()]
+        if pd.isna(labels[name]).all():
             raise ValueError(f"No reference cell has a label in `adata_ref.obs[{name!r}]`. Name another column.")
     return labels
 

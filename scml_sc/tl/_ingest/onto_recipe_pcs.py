@@ -20,9 +20,18 @@ from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, find_counts, ha
 from ..._core.counts import BlockRunner, as_csr, log_normalize, row_sums, size_factors
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Rows
-from ..._select import first_rows, get_matrix, has_entries, is_lazy, layer_names, quote_names, var_for_names
+from ..._select import (
+    first_rows,
+    get_matrix,
+    has_entries,
+    is_lazy,
+    layer_names,
+    quote_names,
+    sample_rows,
+    var_for_names,
+)
 from ..._utils import log
-from .pca import PCASpace, pca_loadings, sample_rows
+from .pca import PCASpace, pca_loadings
 from .space import Query, match_genes
 
 _RECIPE_ENTRIES = (

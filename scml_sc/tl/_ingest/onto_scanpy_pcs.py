@@ -20,9 +20,9 @@ from ..._assay import Detection, GeneProjection, detect
 from ..._core.counts import BlockRunner, as_csr
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Columns, Rows
-from ..._select import get_matrix, layer_names, slot_name, to_dense, var_for_names
+from ..._select import get_matrix, layer_names, sample_rows, slot_name, to_dense, var_for_names
 from .onto_recipe_pcs import Recipe, RecipePCs, warn_of_empty_droplets
-from .pca import PCASpace, pca_loadings, pca_record, sample_rows
+from .pca import PCASpace, pca_loadings, pca_record
 from .space import Query, match_genes, non_gene_mask
 
 _TOTAL_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
@@ -191,7 +191,8 @@ class ScanpyPCs(PCASpace):
         if loadings is None:
             raise ValueError(
                 "The reference lacks the loadings of its PCs, `varm['PCs']`, so the query's genes cannot be put into "
-                "them. Compute them with `sc.pp.pca` or `scml_sc.pp.recipe_scrna`, and embed the reference again."
+                "them. Compute them with `sc.pp.pca` or `scml_sc.pp.recipe_scrna`"
+                + (", which leave its embedding as it is." if reference.is_foreign else ", and embed it again.")
             )
         if not np.allclose(np.square(loadings, dtype=np.float64).sum(axis=0), 1, atol=1e-3):
             raise ValueError(

@@ -12,23 +12,18 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.linalg import norm
 
 from ..._core.mapping import shrinkage_factors
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import PCA_KEYS, pca_key, to_dense
+from ..._select import PCA_KEYS, is_centred, pca_key, resemble, sample_rows, to_dense
 from ..._utils import log
 from .space import ConvertedQuery, Query, ReferenceSpace, unconverted_rows
 
-_N_CELLS_SAMPLED = 400
 _MAX_RECOMPUTATION_ERROR = 0.01
-# PCs count as centred if |mean| ≤ 1e-4 std, which does not happen by chance in at least 10 cells.
-_MAX_CENTRED_MEAN, _MIN_CENTRED_CELLS = 1e-4, 10
-# A typical PC and its corrected version have a correlation above 0.5, and spreads within a factor of 1.5.
-_MIN_CORRELATION, _MAX_SPREAD_RATIO = 0.5, 1.5
+_MIN_CENTRED_CELLS = 10  # fewer could be centred by chance
 
 
 @dataclass(frozen=True)
@@ -147,7 +142,7 @@ class PCASpace(ReferenceSpace):
         except ValueError as error:
             warn(f"The query's `obsm[{entry!r}]` is assumed to be on the reference's axes, unchecked. {error}")
             return None
-        if _resemble(sample_rows(query.adata.obsm[entry]), _sample_pcs(projected.rows)):
+        if resemble(sample_rows(query.adata.obsm[entry]), _sample_pcs(projected.rows)):
             return None
         log.notify(
             f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes, so its genes are mapped."
@@ -162,13 +157,13 @@ class PCASpace(ReferenceSpace):
 
     def _is_correction_of(self, pcs: np.ndarray) -> bool:
         """Return True if the embedded matrix resembles `pcs`, which are those of the reference's `sample_rows`."""
-        return _resemble(pcs, sample_rows(self.reference.rows().matrix)[:, : self.reference.n_features])
+        return resemble(pcs, sample_rows(self.reference.rows().matrix)[:, : self.reference.n_features])
 
 
 def use_stored(query: Query, use_rep: str, reference: StoredReference, key: str) -> ConvertedQuery:
     """Use query values in the space of the reference's ``obsm[key]``. They are shrunk if that is a PCA of it alone."""
     adata, rows = reference.adata, unconverted_rows(query, reference, use_rep)
-    if not (_is_centred(adata.obsm.get(key)) and "variance_ratio" in pca_record(adata, key)):
+    if not (is_centred(adata.obsm.get(key)) and "variance_ratio" in pca_record(adata, key)):
         return ConvertedQuery(rows, reference)
     loadings = pca_loadings(adata, key)
     n_genes = 0 if loadings is None else int(loadings.any(axis=1).sum())
@@ -181,13 +176,13 @@ def is_from_own_pca(query: AnnData, key: str, reference: AnnData, pca: str) -> b
         is_apart = not _share_pca(query, reference, pca)
     else:  # without records, each PCA shows by being centred on its own cells
         scores: list[Any] = [adata.obsm.get(pca) for adata in (query, reference)]
-        is_apart = all(_is_centred(each) and len(each) >= _MIN_CENTRED_CELLS for each in scores) and not _agree(
+        is_apart = all(is_centred(each) and len(each) >= _MIN_CENTRED_CELLS for each in scores) and not _agree(
             *(each[:, :10].var(axis=0, dtype=np.float64) for each in scores)
         )
     if not is_apart or key == pca or pca not in query.obsm:
         return is_apart
     pcs = sample_rows(query.obsm[pca])
-    return _resemble(pcs, sample_rows(query.obsm[key])[:, : pcs.shape[1]])
+    return resemble(pcs, sample_rows(query.obsm[key])[:, : pcs.shape[1]])
 
 
 def pca_record(adata: AnnData, key: str) -> Mapping[str, Any]:
@@ -200,12 +195,6 @@ def pca_loadings(adata: AnnData, key: str) -> np.ndarray | None:
     """Return the loadings that `sc.pp.pca` stored for ``obsm[key]``, with zeros for the genes that it left out."""
     names = {"X_pca": ["PCs"], "pca": ["pca", "PCs"]}.get(key, [key])
     return next((np.nan_to_num(np.asarray(adata.varm[name])) for name in names if name in adata.varm), None)
-
-
-def sample_rows(matrix: Any) -> np.ndarray:
-    """Return a few hundred evenly spaced rows of any matrix, as a dense array."""
-    rows = np.arange(0, matrix.shape[0], -(-matrix.shape[0] // _N_CELLS_SAMPLED))
-    return to_dense(matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else matrix[rows])
 
 
 def _sample_pcs(genes: Rows) -> np.ndarray:
@@ -228,24 +217,6 @@ def _share_pca(query: AnnData, reference: AnnData, pca: str) -> bool:
     """Return True if the records show that both are subsets of the cells of one PCA."""
     records = [pca_record(adata, pca) for adata in (query, reference)]
     return all("variance" in record for record in records) and _agree(*(record["variance"] for record in records))
-
-
-def _is_centred(scores: Any) -> bool:
-    """Return True if the first columns of an array have means of 0, as the PCs of all cells of a PCA do."""
-    if not isinstance(scores, np.ndarray):
-        return False
-    first = scores[:, :10].astype(np.float64)
-    return bool((np.abs(first.mean(axis=0)) <= _MAX_CENTRED_MEAN * first.std(axis=0)).all())
-
-
-def _resemble(wider: np.ndarray, other: np.ndarray) -> bool:
-    """Return True if a typical column of `other` correlates with the same column of `wider`, and has a like spread."""
-    if wider.shape[1] < other.shape[1]:
-        return False
-    first, second = (x - x.mean(axis=0, dtype=np.float64) for x in (wider[:, : other.shape[1]], other))
-    spreads = norm(first, axis=0), norm(second, axis=0)
-    correlate = np.median((first * second).sum(axis=0) - _MIN_CORRELATION * spreads[0] * spreads[1]) > 0
-    return bool(correlate and np.median(np.maximum(*spreads) - _MAX_SPREAD_RATIO * np.minimum(*spreads)) < 0)
 
 
 def _agree(first: Any, second: Any) -> bool:
