@@ -1,6 +1,6 @@
 """Draw the pictures of the README and the manual, from real cells.
 
-    python benchmarks/manual_figures.py DATA docs/images [lineage compactness flavors density mapping fidelity]
+    python benchmarks/manual_figures.py DATA docs/images [NAME ...]
 
 DATA is the folder of the tests' real data. Every method has its defaults and the seed 0.
 """
@@ -20,7 +20,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import TABLEAU_COLORS, LinearSegmentedColormap
 from matplotlib.figure import Figure
 from sklearn.neighbors import NearestNeighbors
 
@@ -169,9 +169,61 @@ def fidelity(data: Path) -> Figure:
     return panels[0].figure
 
 
+def _before_and_after(before: AnnData, basis: str, after: AnnData, titles: list[str]) -> Figure:
+    """Draw an earlier embedding, the one that is aligned to it, and a free one."""
+    scml_sc.tl.scml(after, align_to=before)
+    scml_sc.tl.scml(after, key_added="free")
+    names = sorted({*before.obs["label"].dropna(), *after.obs["label"].dropna()})
+    style = {**_NAMED, "palette": dict(zip(names, [*TABLEAU_COLORS, "black"], strict=False)), "color": "label"}
+    figure, panels = plt.subplots(1, 3, figsize=(12.6, 4.4), layout="constrained")
+    for panel, cells, key, title in zip(panels, (before, after, after), (basis, "scml", "free"), titles, strict=True):
+        scml_sc.pl.scml(
+            cells,
+            basis=key,
+            title=title,
+            size=40_000 / max(cells.n_obs, after.n_obs) + 2,
+            ax=panel,
+            show=False,
+            **style,
+        )
+    if after.n_obs >= before.n_obs:  # the same frame shows that the cells have stayed
+        limits = np.array([[panel.get_xlim(), panel.get_ylim()] for panel in panels[:2]])
+        for panel in panels[:2]:
+            panel.set(xlim=(limits[:, 0].min(), limits[:, 0].max()), ylim=(limits[:, 1].min(), limits[:, 1].max()))
+    _quiet_frames(panels)
+    return figure
+
+
+def revision(data: Path) -> Figure:
+    """Draw bone marrow without its NK cells and a third of the others, and then all of it."""
+    cells = read(data, _LEVINE)
+    first = cells[(cells.obs["label"] != "NK") & (np.random.default_rng(0).random(cells.n_obs) < 2 / 3)].copy()
+    scml_sc.tl.scml(first)
+    return _before_and_after(first, "scml", cells, ["as submitted", "more cells, with align_to", "more cells, without"])
+
+
+def old_umap(data: Path) -> Figure:
+    """Draw the embryonic pancreas in scanpy's UMAP, and in its arrangement."""
+    cells = read(data, "rna/pancreas_endocrine.h5ad")
+    sc.pp.neighbors(cells, transformer="sklearn")
+    sc.tl.umap(cells)
+    return _before_and_after(cells.copy(), "umap", cells, ["UMAP", 'scML, with align_to="umap"', "scML, without"])
+
+
+def zoom(data: Path) -> Figure:
+    """Draw blood cells, and their myeloid cells from PCs of their own."""
+    cells = read(data, "rna/pbmc3k.h5ad")
+    scml_sc.pp.prepare(cells, preprocess="scrna")
+    scml_sc.tl.scml(cells)
+    subset = cells[cells.obs["label"].str.contains("Mono|DC", na=False)].copy()
+    scml_sc.pp.prepare(subset, preprocess="scrna", n_pcs=15)
+    return _before_and_after(cells, "scml", subset, ["all cells", "myeloid cells, with align_to", "myeloid, without"])
+
+
 def main() -> None:
     """Draw the figures that are asked for."""
-    figures = {function.__name__: function for function in (lineage, compactness, flavors, density, mapping, fidelity)}
+    functions = lineage, compactness, flavors, density, mapping, fidelity, revision, old_umap, zoom
+    figures = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("folder", type=Path, help="for the pictures")
