@@ -59,7 +59,7 @@ _ANNOTATION_NAME = re.compile(
     r"|condition|class|celltype|plate|well|replicate)s?(?:number|num|no|nr|id|index|idx|count|code|name)?"
     r"|id|index|timepoint|unnamed\d+|omiqfileindex|originalid|flowai|bc(?:separation|neg|pos)(?:dist)?|(?:mahalanobis|separation)dist"
     r"|n(?:count|feature)(?:rna|adt|hto|sct|spatial)|n(?:genes?|counts|umis?)(?:bycounts)?"
-    r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)"
+    r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)|(?:transcript|nucleus)count|zlevel"
 )
 _ID = re.compile(r"(?i:[ ._]id)$|[a-z]I[Dd]$")  # "Slide ID" or "SlideId", but not the gene BID
 # These gene symbols are also names of channels. The channel is meant only if the second name is present too.

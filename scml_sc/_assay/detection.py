@@ -47,6 +47,7 @@ _MAX_IMAGING_VARS = 1000
 #: A cell with fewer genes fails the usual quality control of a transcriptome.
 MIN_GENES_PER_CELL = 200
 _MAX_TARGETED_GENES = 1200  # CosMx's standard panel with its add-ons; wider panels are known by their control probes
+_MAX_IMAGED_GENES = 10_000  # the widest panels, with their controls
 _CONTROL_TYPE = re.compile("(negative|genomic).control|codeword|^blank", re.IGNORECASE)  # also as a key of `obsm`
 # Imaged transcripts average 1 to 3 molecules a gene, and mass cytometers' ion counts over 15.
 _MAX_MEAN_MOLECULES = 5
@@ -151,13 +152,18 @@ class Detection:
             return False
         var = self._adata.var.iloc[:: self._adata.n_vars // _N_ROWS_PREVIEWED + 1]
         is_peak = var.index.astype(str).str.contains(PEAK) | np.asarray(var.get("feature_types") == "Peaks")
+        if {"chrom", "chromStart", "chromEnd"} <= set(var):  # genes have positions too, but also names
+            is_peak |= var.index.astype(str).str.isdecimal()
         return 2 * is_peak.sum() > len(var) and "Peaks" not in other_features(self._adata.var)
 
     @cached_property
     def has_control_probes(self) -> bool:
         """Whether the data have the blanks or negative probes of an instrument that images transcripts."""
         adata = self._adata
-        return adata is not None and any(map(_CONTROL_TYPE.search, [*adata.obsm, *other_features(adata.var)]))
+        if adata is None or adata.n_vars > _MAX_IMAGED_GENES:
+            return False
+        totals = [name for name in map(str, adata.obs) if "codeword" in name]  # from Xenium's table of cells
+        return any(map(_CONTROL_TYPE.search, [*adata.obsm, *other_features(adata.var), *totals]))
 
     @cached_property
     def is_targeted(self) -> bool:
@@ -178,7 +184,12 @@ class Detection:
         is_declared = self._declares_proteins() or self.values.highest > _MAX_CHANNELS
         if self._force or is_declared or not self.is_raw or self.values.highest <= _MAX_ARCSINH:
             return False
-        return self.values.whole or bool(stats.skew(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS)
+        return self.values.whole or not self.is_skewed
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the positive values have the long tail of raw intensities."""
+        return not stats.skew(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS
 
     @property
     def state(self) -> State:

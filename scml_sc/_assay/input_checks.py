@@ -64,6 +64,7 @@ def warn_if_unprepared(source: Source) -> None:
     found, top, problems = detect(sample), int(variances.argmax()), []
     # Small raw intensities do no harm, and a single large column gets the second message.
     is_large = found.is_raw and found.values.highest > MAX_TRANSFORMED and np.sum(variances > MAX_TRANSFORMED) > 1
+    is_large = is_large and (found.is_skewed or not found.may_be_channel_values)
     if is_large or (found.has_counts and found.assay in ("genes", "gene panel")):
         problems.append(
             f"{source.slot} reaches {found.values.highest:,.0f} and looks untransformed. Run "
@@ -175,13 +176,13 @@ def _ignored_representations(adata: AnnData, source: Source, said: str) -> str |
 
 
 def _representations(adata: AnnData, candidates: Iterable[str]) -> list[str]:
-    """Return those keys of `obsm` that could be embedded: numbers in more dimensions than a plot has, but no counts."""
+    """Return those keys of `obsm` that could be embedded: dense, in more dimensions than a plot has, and no counts."""
     keys = []
     for key in candidates:
         values = adata.obsm[key]
         shape: tuple[int, ...] = getattr(values, "shape", ())
         is_ours = is_written_by(adata, "scml" if key == "X_scml" else key, "scml_sc.tl.scml")
-        if len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not is_ours:
+        if len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not (is_ours or sparse.issparse(values)):
             matrix = values.head(_N_CELLS_SAMPLED).to_numpy() if isinstance(values, pd.DataFrame) else values
             if matrix.dtype.kind in "fi" and not detect(matrix).has_counts:
                 keys.append(key)

@@ -55,7 +55,7 @@ _AFFIX = re.compile(
 )
 _PULSE_SUFFIX = re.compile(r"(?<!^HLA)[-._ ](?:[AHW]|Area|Height|Width)$")
 
-PEAK = re.compile(r"^(?:chr[\w.]+[-:_]\d+[-_]\d+|[\w.]+[-:_]\d{3,}[-_]\d{3,})$")
+PEAK = re.compile(r"^(?:chr[\w.]+[-:_. ]\d+[-_. ]\d+|[\w.]+[-:_.]\d{3,}[-_.]\d{3,}|(?i:peak)[-_]?\d{2,})$")
 #: The probes and barcodes of MERSCOPE, Xenium and CosMx that target no gene.
 CONTROL_PROBE = re.compile(
     r"^(?:NegPrb|Negative|SystemControl|FalseCode|NegControl[A-Za-z]+|(?:Unassigned|Deprecated)Codeword"

@@ -19,6 +19,7 @@ from .._assay import (
     detect,
     has_raw_counts,
     has_recipe,
+    marker_mask,
     rare_genes,
     undo_arcsinh,
 )
@@ -29,6 +30,7 @@ from ._fcs import spillover_states
 
 _RAW_KINDS = ("counts", "raw values")
 _N_CELLS_SAMPLED = 100
+_MAX_LEVEL_RATIO = 5
 _TOTAL_TOLERANCE = 0.05  # gene filters after the normalisation take a little from each total
 
 
@@ -38,7 +40,9 @@ def make_comparable(parts: Sequence[AnnData], samples: list[str]) -> Sequence[An
         raise ValueError(f"{quote_names(empty)} have no values in X to join. Read each by itself.")
     _check_read_alike(parts, samples)
     kinds = [_kind_of_values(part) for part in parts]
-    if len(set(kinds)) == 1 and kinds[0] in _RAW_KINDS:
+    if set(kinds) <= set(_RAW_KINDS):
+        if doubt := _doubt_about_values(parts, samples, kinds):
+            warn(f"{doubt}. If they were prepared differently, the cells may cluster by sample: join raw values.")
         return parts
     difference = _contrast(samples, (f"hold {kind}" for kind in kinds)) or _find_difference(parts, samples)
     have_same_variables = all(set(part.var_names) == set(parts[0].var_names) for part in parts)
@@ -55,6 +59,8 @@ def make_comparable(parts: Sequence[AnnData], samples: list[str]) -> Sequence[An
         warn(f"{doubt} they were transformed, so they are assumed to be transformed alike. If not, join raw values.")
     elif kinds[0] == "scaled values" and "std" not in parts[0].var:
         warn("The samples hold scaled values. If each was scaled alone, they are not comparable: join raw values.")
+    elif kinds[0] == "transformed values" and (doubt := _doubt_about_values(parts, samples, kinds)):
+        warn(f"{doubt}. If they were prepared differently, the cells may cluster by sample: join raw values.")
     return parts
 
 
@@ -109,14 +115,34 @@ def _find_difference(parts: Sequence[AnnData], samples: list[str]) -> str | None
         marker = unequal.index[0]
         facts = ("no arcsinh" if np.isnan(value) else f"the cofactor {value:g}" for value in unequal.iloc[0])
         return _contrast([*recorded], (f"have {fact} for {marker!r}" for fact in facts))
-    logged = {name: _normalised_total(part) for name, part in recorded.items() if detect(part).state == "log"}
-    first = next((total for total in logged.values() if total), None)
-    totals = (
-        first if total and first and abs(total / first - 1) <= _TOTAL_TOLERANCE else total for total in logged.values()
-    )
-    return _contrast(
-        [*logged], (f"are normalised to {t:,.0f} counts" if t else "have no constant total" for t in totals)
-    )
+    logged = {name: part for name, part in recorded.items() if detect(part).state == "log"}
+    if difference := _contrast([*logged], (f"hold logarithms to the base {_log_base(p):.3g}" for p in logged.values())):
+        return difference
+    totals = {name: total for name, part in logged.items() if (total := _normalised_total(part))}
+    first = next(iter(totals.values()), 1)
+    rounded = (first if abs(total / first - 1) <= _TOTAL_TOLERANCE else total for total in totals.values())
+    return _contrast([*totals], (f"are normalised to {total:,.0f} counts" for total in rounded))
+
+
+def _doubt_about_values(parts: Sequence[AnnData], samples: list[str], kinds: list[str]) -> str | None:
+    """Return a sign that samples were prepared differently, if no record vouches for them."""
+    if set(kinds) == {"counts"} or all("fcs" in part.uns and detect(part).is_raw for part in parts):
+        return None
+    if kinds[0] in _RAW_KINDS:
+        facts = ["hold counts" if kind == "counts" else "hold fractions" for kind in kinds]
+        if detect(parts[0]).is_panel:
+            facts = [f"{'may' if detect(p).may_be_channel_values else 'do not'} hold channel values" for p in parts]
+        if doubt := _contrast(samples, facts):
+            return doubt
+    elif all(detect(part).is_panel and _records_transform(part) for part in parts):
+        return None
+    levels = np.array([np.nanmean(_linear_totals(part)) for part in parts])
+    if levels.max() > _MAX_LEVEL_RATIO * levels.min() > 0:
+        high, low = samples[levels.argmax()], samples[levels.argmin()]
+        return (
+            f"On a linear scale, the values of {high!r} are {levels.max() / levels.min():,.0f} times those of {low!r}"
+        )
+    return None
 
 
 def _unequal_rows(columns: Sequence[pd.Series]) -> pd.DataFrame:
@@ -127,10 +153,20 @@ def _unequal_rows(columns: Sequence[pd.Series]) -> pd.DataFrame:
     return table[~np.isclose(table, table.iloc[:, :1], equal_nan=True).all(axis=1)]
 
 
+def _log_base(adata: AnnData) -> float:
+    return float(adata.uns.get("log1p", {}).get("base") or np.e)
+
+
+def _linear_totals(adata: AnnData) -> np.ndarray:
+    """Return the totals of some cells, with a logarithm or an arcsinh undone."""
+    found, rows = detect(adata), to_dense(adata.X[:: adata.n_obs // _N_CELLS_SAMPLED + 1], np.float64)
+    rows = np.abs(rows[:, marker_mask(adata)] if found.is_panel else rows)
+    return (rows if found.is_raw else np.expm1(rows * np.log(_log_base(adata)))).sum(axis=1)
+
+
 def _normalised_total(adata: AnnData) -> float | None:
     """Return the total that log-normalised cells share, or None if their totals vary."""
-    rows = to_dense(adata.X[:: adata.n_obs // _N_CELLS_SAMPLED + 1], np.float64)
-    low, middle, high = np.quantile(np.expm1(rows).sum(axis=1), [0.25, 0.5, 0.75])
+    low, middle, high = np.quantile(_linear_totals(adata), [0.25, 0.5, 0.75])
     return float(middle) if high - low <= _TOTAL_TOLERANCE * middle else None
 
 

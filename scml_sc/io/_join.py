@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -178,8 +179,10 @@ def _join_obsm(adata: AnnData, key: str, parts: Sequence[AnnData], samples: list
     first, lacking = next(iter(present.values())), [sample for sample in samples if sample not in present]
     is_position = "spatial" in key.lower()
     if all(isinstance(each, pd.DataFrame) and each.columns.is_unique for each in present.values()):
-        if key.startswith("X_") and not is_position:
+        if not is_position and (key.startswith("X_") or any(map(_are_axes, present.values()))):
             return
+        if len({detect(each.select_dtypes("number").to_numpy(float)).has_counts for each in present.values()}) > 1:
+            warn(f"`obsm[{key!r}]` holds counts in only some samples, so its joined values are not comparable.")
         tables = [present.get(name, pd.DataFrame(index=p.obs_names)) for name, p in zip(samples, parts, strict=True)]
         adata.obsm[key] = joined = _concat_tables(tables).set_axis(adata.obs_names)
         lacking = [name for name, table in zip(samples, tables, strict=True) if table.shape[1] < joined.shape[1]]
@@ -197,6 +200,13 @@ def _join_obsm(adata: AnnData, key: str, parts: Sequence[AnnData], samples: list
             adata.uns[f"{key}_names"] = names[0]
     if lacking:
         warn(f"{quote_names(lacking)} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
+
+
+def _are_axes(table: pd.DataFrame) -> bool:
+    """Return True for fractions in columns that are numbered like ``PC_1`` and ``PC_2``."""
+    first = re.fullmatch(r"(\D*)([01])", str(next(iter(table.columns), "")))
+    names = [f"{first[1]}{int(first[2]) + i}" for i in range(table.shape[1])] if first else None
+    return list(map(str, table.columns)) == names and bool((table.select_dtypes("floating") % 1 > 0).any(axis=None))
 
 
 def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> dict[str, Any]:

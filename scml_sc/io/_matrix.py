@@ -115,7 +115,7 @@ def read_matrix(files: MatrixFiles) -> AnnData:
 
 def _read_counts(files: MatrixFiles) -> AnnData:
     shape, cells, genes = scipy.io.mminfo(files.matrix)[:2], _read_list(files.cells), _read_list(files.genes)
-    if ".bed" in map(str.lower, files.genes.suffixes) and genes.shape[1] >= 3:
+    if genes.shape[1] >= 3 and all(genes[column].iloc[-10:].str.isdecimal().all() for column in (1, 2)):  # BED
         names = (genes[0] + ":" + genes[1] + "-" + genes[2])[~genes[0].str.startswith("#")]
         genes = pd.DataFrame({0: names, 1: names, 2: "Peaks"})
     # For each orientation that fits, the number of header lines (0 or 1) in each list.

@@ -225,7 +225,7 @@ def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: boo
 
 
 def _report_unused_counts(adata: AnnData) -> None:
-    if has_recipe(adata):
+    if has_recipe(adata) or detect(adata).is_peaks:
         return
     layers = [name for name in layer_names(adata) if detect(adata, name).has_counts]
     slots = [f"the layer {name!r}" for name in layers]

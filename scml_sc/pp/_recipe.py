@@ -257,7 +257,10 @@ def _announce_panel(adata: AnnData, found: Detection) -> None:
     """Say that the genes are taken for a targeted panel, in a warning unless control probes show it."""
     effect = "They are normalised to the median total, and not scaled."
     if found.has_control_probes:
-        log.notify(f"The control probes show that the {adata.n_vars:,} genes are a targeted panel. {effect}")
+        log.notify(
+            f"The control probes show that the {adata.n_vars:,} genes are a targeted panel. {effect} "
+            "If they are not, pass `targeted=False`."
+        )
         return
     other = " If they are a cytometer's, use `scml_sc.pp.prepare(adata, preprocess='arcsinh')`."
     warn(

@@ -83,7 +83,7 @@ def test_real_pictures_follow_genes_more_than_depth(name):
 
 
 class TestPeaks:
-    @pytest.fixture(params=["chr1:{}-{}", "chr1-{}-{}", "1_{}_{}"])
+    @pytest.fixture(params=["chr1:{}-{}", "chr1-{}-{}", "1_{}_{}", "chr1.{}.{}"])
     def peaks(self, counts, request):
         counts.var_names = [request.param.format(1000 * i + 100, 1000 * i + 600) for i in range(counts.n_vars)]
         return counts
@@ -110,7 +110,9 @@ def test_channel_values_bring_a_warning_and_raw_intensities_none(decimals):
     channels = anndata.AnnData((100 + 110 * np.arcsinh(raw / 5)).round(decimals))
     with pytest.warns(UserWarning, match="transformed already.*preprocess='none'"):
         prepare(channels, copy=True)
-    assert_equal(prepare(channels, preprocess="none", copy=True).X, channels.X)
+    kept = prepare(channels, preprocess="none", copy=True)
+    scml_sc.tl.scml(kept)
+    assert_equal(kept.X, channels.X)
     prepare(channels, force=True)
     prepare(anndata.AnnData(raw))
 
@@ -135,3 +137,30 @@ def test_a_representation_under_any_key_is_named_and_counts_are_not(counts):
     counts.obsm["mine"] = sc.pp.scale(counts.obsm["X_pca"], copy=True)
     with pytest.warns(UserWarning, match="use_rep='mine'"):
         scml_sc.tl.scml(counts)
+
+
+def test_a_cosmx_table_loses_its_unassigned_rows_and_keeps_its_ids():
+    table = imaged(300, ["NegPrb3"])[0].reset_index(drop=True)
+    ids = pd.DataFrame(
+        {"fov": np.arange(400) // 100, "cell_ID": np.arange(400) % 100, "EntityID": 10**17 + np.arange(400)}
+    )
+    pd.concat([ids, table], axis=1).to_csv("in.csv", index=False)
+    with pytest.warns(UserWarning, match="Dropped 4 row"):
+        adata = scml_sc.io.read("in.csv")
+    assert list(adata.obs["EntityID"]) == list(ids["EntityID"][ids["cell_ID"] > 0])
+
+
+def test_one_name_does_not_make_a_transcriptome_a_panel():
+    adata = real_data.read("pbmc3k")[:300].copy()
+    adata.var_names = ["Blank1", *adata.var_names[1:]]
+    assert not recipe_scrna(adata, copy=True).uns["recipe_scrna"]["params"]["targeted"]
+
+
+def test_codes_among_imaged_intensities_are_not_embedded():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(3, 1, (200, 5)), columns=["Centroid X", "Centroid Y", "CD3", "CD8", "PanCK"])
+    table.assign(Core=rng.integers(9, size=200), **{"CD3+CD8+": rng.integers(2, size=200)}).to_csv(
+        "in.csv", index=False
+    )
+    adata = scml_sc.io.read("in.csv")
+    assert list(adata.var_names[adata.var["is_marker"]]) == ["CD3", "CD8", "PanCK"]

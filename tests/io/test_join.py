@@ -119,3 +119,61 @@ def test_a_join_of_transformed_values_without_a_record_warns(tubes):
     with pytest.warns(UserWarning, match="'b' do not record|leaves out") as caught:
         join(done, unknown)
     assert "'b' do not record" in str(caught[0].message)
+
+
+def logged(counts, total, base=None):
+    adata = counts.copy()
+    sc.pp.normalize_total(adata, target_sum=total)
+    sc.pp.log1p(adata, base=base)
+    return adata
+
+
+def test_logarithms_are_compared_by_their_base_and_their_level(counts):
+    first, second = counts[:150], counts[150:]
+    with pytest.raises(ValueError, match="base 2.*base 10"):
+        join(logged(first, 1e4, 2), logged(second, 1e4, 10))
+    with pytest.raises(ValueError, match="normalised to 10,000"):
+        join(logged(first, 1e4, 2), logged(second, 1e6, 2))
+    with pytest.warns(UserWarning, match=r"'b' are (9\d|10\d) times those of 'a'"):
+        join(logged(first, 1e4)[:, :120].copy(), logged(second, 1e6)[:, :120].copy())
+    with pytest.warns(UserWarning, match="leaving out"):
+        assert join(logged(first, 1e4)[:, :120].copy(), logged(second, 1e4), join="inner").n_vars == 120
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "sign"),
+    [
+        (np.arcsinh(TRUE / 5), np.arcsinh(TRUE / 150), "times those"),
+        (TRUE, np.rint(200 + 100 * np.arcsinh(TRUE / 150)), "channel values"),
+    ],
+)
+def test_panels_without_records_are_compared_by_their_values(first, second, sign):
+    with pytest.warns(UserWarning, match=sign):
+        join(anndata.AnnData(first), anndata.AnnData(second))
+    join(anndata.AnnData(first[:100]), anndata.AnnData(first[100:]))
+
+
+def test_fractional_counts_join_whole_ones_with_a_warning(counts):
+    with pytest.warns(UserWarning, match="'a' hold counts; 'b' hold fractions"):
+        assert join(counts, anndata.AnnData(counts.X * 0.9, obs=counts.obs, var=counts.var)).n_obs == 600
+
+
+def test_tables_in_obsm_are_left_out_if_they_are_axes_and_compared_otherwise(counts):
+    counts.obsm["pca"] = pd.DataFrame(TRUE[np.arange(300) % 200], counts.obs_names, ["PC_1", "PC_2", "PC_3"])
+    counts.obsm["hto"] = counts.to_df().iloc[:, :2].set_axis(["HTO1", "HTO2"], axis=1)
+    other = counts.copy()
+    with pytest.warns(UserWarning, match="'pca'"):
+        assert list(join(counts, other).obsm) == ["hto"]
+    del counts.obsm["pca"], other.obsm["pca"]
+    counts.obsm["hto"].columns = other.obsm["hto"].columns = ["CD3", "CD4"]
+    other.obsm["hto"] = np.log1p(other.obsm["hto"])
+    with pytest.warns(UserWarning, match="counts in only some"):
+        join(counts, other)
+
+
+def test_our_fcs_files_join_although_one_has_clusters(tubes):
+    for tube, name, columns in zip(tubes, "xy", ([], ["leiden"]), strict=True):
+        tube.obsm["X_scml"], tube.obs["leiden"] = tube.X[:, :2], np.arange(tube.n_obs) % 3
+        scml_sc.io.write_fcs(tube, f"{name}.fcs", columns=columns)
+    with pytest.warns(UserWarning, match="leaving out 'leiden'"):
+        assert read(["x.fcs", "y.fcs"]).n_obs == 200

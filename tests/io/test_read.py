@@ -288,10 +288,11 @@ def test_bad_requests(few, paths, options, message):
         read(paths, **options)
 
 
-def test_a_folder_of_peaks(few):
+@pytest.mark.parametrize("name", ["peaks.bed", "features.tsv"])
+def test_a_folder_of_peaks(few, name):
     write_10x_folder(few, "atac", genes="genes", ending="")
     Path("atac/genes.tsv").unlink()
-    Path("atac/peaks.bed").write_text("".join(f"chr1\t{1000 * i}\t{1000 * i + 500}\n" for i in range(few.n_vars)))
+    Path("atac", name).write_text("".join(f"chr1\t{1000 * i}\t{1000 * i + 500}\n" for i in range(few.n_vars)))
     adata = read("atac")
     assert list(adata.var_names[:2]) == ["chr1:0-500", "chr1:1000-1500"]
     assert_equal(adata.X, few.X)

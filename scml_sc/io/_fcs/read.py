@@ -201,7 +201,9 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
         parts = [f"{verb} {quote_names(names)}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
         if parts:
             differences.append(f"{sample!r} {'; it '.join(parts)}")
-    if not shared or (differences and join == "exact"):
+    own = (channel for layout in layouts for channel in layout.channels if channel.name not in shared)
+    differ_in_results = all(channel.declared == "classification" for channel in own)
+    if not shared or (differences and join == "exact" and not differ_in_results):
         listed = "; ".join(differences[:_MAX_DIFFERENCES_SHOWN])
         remedy = f"Pass `join='inner'` to keep the {len(shared)} shared ones." if shared else "Read each by itself."
         raise ValueError(f"The channels differ from those of {samples[0]!r}: {listed}. {remedy}")

@@ -16,7 +16,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._assay import detect, is_marker
+from ..._assay import detect, is_geometry, is_marker
 from ..._select import MAX_PANEL_VARIABLES, quote_names, unique_names
 from ..._utils import log
 from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, resembles_number, sample_size
@@ -24,7 +24,7 @@ from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, 
 _ROW_NAME = re.compile(
     r"|#|unnamed:? ?\d+|\.\.\.\d+|level_0|index|idx|id|no\.?|nr\.?|rn|rows?|barcodes?|cell|event|obs_names"
     r"|(row|cell|event|object)[ ._]?(#|names?|number|num|no\.?|nr\.?|id|index|barcode)|(entrez)?[ ._]?gene[ ._]?id"
-    r"|entrez([ ._]?id)?",
+    r"|entrez([ ._]?id)?|.*[ ._]id|.*(?-i:[a-z]I[Dd])",
     re.IGNORECASE,
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
@@ -34,6 +34,7 @@ _WHOLE = re.compile("0|-?[1-9][0-9]{0,17}")
 _MIN_ROWS_CONSECUTIVE, _MIN_ROWS_RISING = 5, 20
 _FIELDS_PER_BLOCK = 2**18
 _MAX_COLUMNS_LISTED = 100
+_ROWS_CHECKED = 2_000
 _PERCENT_SIGN = re.compile(r"\s*%$")
 _MAX_EXACT_FLOAT32 = 2**24
 
@@ -82,9 +83,21 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
     positions.sort()
     names = [names[i] for i in positions]
     notes += _feature_notes(X, names, lines)
-    var = pd.DataFrame({"is_marker": are_markers[positions]}, index=unique_names(names))
+    flags = are_markers[positions]
+    if not genes and is_geometry(names).any():
+        flags &= ~_are_codes(X, flags)
+    var = pd.DataFrame({"is_marker": flags}, index=unique_names(names))
     first = min([*annotations, *features], default=0)
     return AnnData(X, obs=_make_obs(annotations, table, first), var=var)
+
+
+def _are_codes(X: np.ndarray, are_markers: np.ndarray) -> np.ndarray:
+    """Flag the calls of positivity and the numbers of cores among imaged cells' intensities: a few whole numbers."""
+    rows = np.nan_to_num(X[:: len(X) // _ROWS_CHECKED + 1])
+    are_whole = (rows == np.rint(rows)).all(axis=0)
+    are_few = np.array([10 * len(np.unique(column)) <= len(rows) for column in rows.T], dtype=bool)
+    has_intensities = 4 * np.sum(are_markers & ~are_whole) > are_markers.sum()  # and not counts of genes
+    return are_whole & are_few & has_intensities
 
 
 def _percent_columns(table: Table, skipped: np.ndarray, notes: list[str]) -> list[int]:

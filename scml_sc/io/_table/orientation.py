@@ -55,11 +55,22 @@ def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnDa
         adata = _transposed(adata)
     elif (names := _row_names(adata)) is not None and names.is_unique and _CELL_HEADING.fullmatch(str(names.name)):
         adata.obs_names = pd.Index(names.tolist())  # wherever the column stands
+    if "cell_ID" in adata.obs and "fov" in {*adata.obs, *adata.var_names}:
+        adata = _without_unassigned(adata, notes)
     if adata.n_vars <= MAX_PANEL_VARIABLES:
         return adata
     adata = _move_to_obs(adata, _non_count_columns(adata.X))
     is_annotation = ~(adata.var["is_marker"].to_numpy() | adata.var_names.str.contains(CONTROL_PROBE))
     return adata if detect(adata).is_panel else _move_to_obs(adata, is_annotation)
+
+
+def _without_unassigned(adata: AnnData, notes: list[str]) -> AnnData:
+    """Drop the row in which CosMx sums the transcripts of each field of view that lie in no cell."""
+    is_cell = np.asarray(adata.obs["cell_ID"] != 0)
+    if is_cell.all() or not detect(adata).has_control_probes:
+        return adata
+    notes.append(f"Dropped {(~is_cell).sum():,} row(s) whose `cell_ID` is 0, which hold the transcripts outside cells.")
+    return adata[is_cell].copy()
 
 
 def _non_count_columns(X: Any) -> np.ndarray:
