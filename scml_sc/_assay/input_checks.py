@@ -20,7 +20,6 @@ from .._select import (
     first_rows,
     flagged_positions,
     is_centred,
-    is_lazy,
     is_written_by,
     layer_names,
     pca_key,
@@ -108,7 +107,10 @@ def warn_if_graph_differs(adata: AnnData, source: Source, metric: str) -> None:
     differences = [] if graph.metric in (None, metric) else [f"`metric={graph.metric!r}`"]
     if graph.input.get("n_pcs", np.inf) < source.n_columns:
         differences.insert(0, f"`n_pcs={graph.input['n_pcs']}`")
-    if differences:
+    can_check = bool(differences) and source.names is None and isinstance(source.values, np.ndarray)
+    if can_check and graph.was_built_on(source.values[:, : graph.input.get("n_pcs")]) is False:
+        warn(f"The graph {graph.key!r} is from earlier values of {source.slot}. Build it again before you cluster.")
+    elif differences:
         warn(
             f"The graph in `adata.uns[{graph.key!r}]` was built with {' and '.join(differences)}, so its clusters come "
             f"from other neighbours than this embedding. Pass `neighbors_key={graph.key!r}` to embed that graph, or "
@@ -116,13 +118,21 @@ def warn_if_graph_differs(adata: AnnData, source: Source, metric: str) -> None:
         )
 
 
+def _is_outdated(adata: AnnData, key: str) -> bool:
+    """Return True if an entry is named as a correction of the PCs, which have since been computed again."""
+    pca, values = pca_key(adata), adata.obsm.get(key)
+    if pca is None or key == pca or not _CORRECTED_PCS.search(key) or not isinstance(values, np.ndarray):
+        return False
+    pcs = adata.obsm[pca]
+    return is_centred(pcs) and not (
+        is_centred(values) or resemble(sample_rows(pcs), sample_rows(values)[:, : pcs.shape[1]])
+    )
+
+
 def warn_if_outdated(adata: AnnData, source: Source) -> None:
-    """Warn if the input is named as a correction of the PCs, but those have been computed again on these cells."""
-    key, pca = source.params.get("use_rep", "X"), pca_key(adata)
-    if pca is None or key == pca or not _CORRECTED_PCS.search(key) or is_lazy(source.values):
-        return
-    pcs, values = adata.obsm[pca], sample_rows(source.values)
-    if is_centred(pcs) and not is_centred(source.values) and not resemble(sample_rows(pcs), values[:, : pcs.shape[1]]):
+    """Warn if the input seems to be a correction of earlier PCs."""
+    if _is_outdated(adata, source.params.get("use_rep", "X")):
+        pca = pca_key(adata)
         warn(
             f"{source.slot} does not follow `adata.obsm[{pca!r}]`, so it and any graph on it seem to be left from "
             "before the PCs were computed again, as for a subset. Correct the new PCs, and build the graph again."
@@ -131,18 +141,20 @@ def warn_if_outdated(adata: AnnData, source: Source) -> None:
 
 def warn_if_left_behind(adata: AnnData) -> None:
     """Warn of the representations and graphs that stay as they are when the stored PCs are replaced."""
-    if "X_pca" in adata.obsm:
+    if pca_key(adata):
         spaces = _representations(adata, (key for key in adata.obsm if key != "X_pca"))
         names = [f"`adata.obsm[{key!r}]`" for key in spaces]
         names += [f"the graph {graph.key!r}" for graph in stored_graphs(adata) if graph.has_matrix]
-        if names:
-            warn(f"The PCs are replaced. Compute again whatever was made from the earlier ones: {', '.join(names)}.")
+        if listed := ", ".join(names):
+            warn(f"The new PCs are `adata.obsm['X_pca']`. Delete or redo what is from the earlier ones: {listed}.")
 
 
 def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
     """Return a warning if a stored graph was corrected for batches, or was built on another input than `source`."""
     for graph in stored_graphs(adata):
         option, name = next(iter(graph.input.items()))
+        if _is_outdated(adata, name):
+            continue
         remedies = []
         if graph.is_batch_balanced:
             fact = "is corrected for batches by BBKNN"
@@ -166,6 +178,11 @@ def _ignored_representations(adata: AnnData, source: Source, said: str) -> str |
     """Return a warning if `obsm` has other representations, such as Harmony's or scVI's, than were `said` already."""
     used = source.params.get("use_rep", "X_pca")
     others = _representations(adata, (key for key in adata.obsm if key != used and repr(key) not in said))
+    if outdated := [key for key in others if _is_outdated(adata, key)]:
+        return (
+            f"Using {source.slot}. {quote_names(outdated)} in `adata.obsm` may be corrected for batches, but does not "
+            f"follow these PCs. If they are new, correct them again; otherwise pass `use_rep={outdated[0]!r}`."
+        )
     if not others:
         return None
     confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"

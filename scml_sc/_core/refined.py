@@ -55,8 +55,6 @@ def _lay_out(
 ) -> Embedding:
     d, workers = settings.n_components, context.workers
     cells, origins, neighbors, build_graph = get_neighbors()  # called here so that `del` below frees the memory
-    if (earlier := None if settings.align_to is None else settings.align_to[origins.rows]) is not None:
-        check_same_cells(cells, earlier, context)
     if settings.n_neighbors:  # + the graph for the refinement, built in the background during sampling
         wait_for_graph = workers.start(partial(build_graph, tuning.edges))
 
@@ -79,7 +77,7 @@ def _lay_out(
     if isinstance(init_pos, np.ndarray) or init_pos != "mds":
         start, init_pos = start_layout(space, affinities, init_pos, context, n_components=d, input_rows=rows)
     global_map = fit_global_map(cells, neighbors, landmarks.rows, nearest, affinities, d, tuning, context, start)
-    lists = None if earlier is None else neighbors.indices[:, :N_NEIGHBORS]
+    lists = None if settings.align_to is None else neighbors.indices[:, :N_NEIGHBORS]
     del neighbors
 
     context.begin("layout")  # + the energy of `descent.forces` replaces the divergence
@@ -91,11 +89,13 @@ def _lay_out(
         space, landmarks, layout, nearest, context, group_size=_SCALE_NEIGHBORS, exact=d <= 3, confined=True
     )
     cell_map = neighbor_means(global_map, nearest.indices)
-    del cells, space, affinities, nearest  # the refinement needs only the graph
-    radius = None
-    if earlier is not None and lists is not None:  # + an earlier embedding replaces the map and the start
+    earlier, radius = None, None
+    if settings.align_to is not None and lists is not None:  # + an earlier embedding replaces the map and the start
+        earlier = settings.align_to[origins.rows]
+        check_same_cells(cells, earlier, layout, context)
         cell_map, radius = map_from_earlier(earlier, lists, layout, tuning, context)
         layout = cell_map
+    del cells, space, affinities, nearest, lists  # the refinement needs only the graph
 
     if settings.refine_epochs:
         context.begin("refinement")  # + gradient descent on all cells

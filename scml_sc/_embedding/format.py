@@ -19,11 +19,11 @@ from .._core.mapping import Reference, feature_bounds, row_checksums
 from .._core.runtime import Matrix, as_matrix, is_integer_value, warn
 from .._select import (
     DEFAULT_GRAPH,
+    MAX_PANEL_VARIABLES,
     GraphRecord,
     Source,
     basis_keys,
     check_not_overwriting,
-    coordinates,
     embedding_keys,
     find_source,
     input_options,
@@ -231,7 +231,8 @@ def open_reference(
         if obsm_key in adata.obsm:
             cause += f": its {obsm_key!r} has no record in `uns`, as happens when samples are joined or mapped"
         others = [name for name in adata.uns if name != key and is_written_by(adata, name, TOOL)]
-        others += [name for name in ("umap", "tsne") if name not in others and {name, f"X_{name}"} & {*adata.obsm}]
+        drawn = (name for name, values in adata.obsm.items() if values.shape[1:] in [(2,), (3,)])
+        others += [name.removeprefix("X_") for name in drawn if name not in (*others, "X_scml", "X_pca", "spatial")]
         if others:
             raise ValueError(
                 f"{cause}. To map onto another embedding, set `basis` to one that it has: {quote_names(others)}."
@@ -256,11 +257,12 @@ def _open_foreign(adata: AnnData, obsm_key: str, shared: Container[str], use_rep
 
     Any representation serves, since a new cell is placed among its nearest reference cells wherever those lie.
     """
-    coordinates(adata, obsm_key)
+    as_matrix(np.asarray(adata.obsm[obsm_key]), f"`adata_ref.obsm[{obsm_key!r}]`")
     graph, pca = GraphRecord(adata, DEFAULT_GRAPH), pca_key(adata)
     named = graph.input if is_graph_record(adata, DEFAULT_GRAPH) and graph.has_input else {}
-    if pca and (key := named.get("use_rep", "X")) not in ("X", pca) and key not in shared:
-        named = {}  # only the user's own model could put the query there
+    key = named.get("use_rep", "X")
+    if pca and key != pca and key not in shared and (key != "X" or adata.n_vars > MAX_PANEL_VARIABLES):
+        named = {}  # counts can be put into the PCs, but not into a model's space or onto all processed genes
     metric = graph.metric if named and graph.metric and is_metric(graph.metric) else "euclidean"
     if use_rep in adata.obsm and use_rep != named.get("use_rep"):
         named, metric = {"use_rep": use_rep}, "euclidean"
@@ -268,7 +270,7 @@ def _open_foreign(adata: AnnData, obsm_key: str, shared: Container[str], use_rep
     if source.missing_pcs:
         raise ValueError(
             "The reference has no principal components in which to find the neighbours of new cells. Compute them "
-            f"with `sc.pp.pca` or `scml_sc.pp.recipe_scrna`, which leave its {obsm_key!r} as it is."
+            f"with `sc.pp.pca` or `scml_sc.pp.prepare`, which leave its {obsm_key!r} as it is."
         )
     metric, knn_method = resolve_search((adata.n_obs, source.n_columns), metric, "auto")
     record: dict[str, Any] = {"n_features": source.n_columns, "overruled": graph.is_batch_balanced}

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,31 +13,38 @@ import pandas as pd
 from anndata import AnnData
 
 from .._utils import log
+from .cell_names import MIN_SHARE, describe_cells, match_cells
 from .keys import basis_key, quote_names
 from .matrices import to_dense
 
-# Fewer cells, or a smaller share of the smaller set, do not fix an arrangement. Unrelated samples share 1% of barcodes.
-_MIN_CELLS, _MIN_SHARE = 20, 0.05
+_MIN_CELLS = 20  # fewer do not fix an arrangement
+_FILE_SUFFIXES = (".h5ad", ".zarr", ".csv", ".tsv")
+_EMBEDDING = re.compile(r"(?i)umap|scml|t.?sne")
 _AXIS = re.compile(r"(.*[A-Za-z].*?)(\d)")
 
 
-def find_earlier(adata: AnnData, align_to: Any, n_components: int, obsm_key: str) -> np.ndarray:
-    """Return the earlier coordinates of the cells, with NaN for new ones. `obsm_key` is where the result will go."""
-    table = None
+def find_earlier(adata: AnnData, align_to: Any, n_components: int, obsm_key: str) -> tuple[np.ndarray, bool]:
+    """Return the earlier coordinates, with NaN for new cells, and whether the cells may be a subset of those.
+
+    `obsm_key` is where the result will go.
+    """
+    table, uns = None, dict[str, Any]()
     if isinstance(align_to, AnnData):
-        table, values = align_to.obs, align_to.obsm[_choose_embedding(align_to, obsm_key)]
+        table, uns, values = align_to.obs, align_to.uns, align_to.obsm[_choose_embedding(align_to, obsm_key)]
     elif isinstance(align_to, pd.DataFrame):
         table, values = align_to, align_to[_axis_columns(align_to, n_components)]
+    elif isinstance(align_to, os.PathLike) or (isinstance(align_to, str) and Path(align_to).suffix in _FILE_SUFFIXES):
+        raise TypeError(f"`align_to` takes no file name. Read {align_to} first, with anndata or pandas.")
     elif isinstance(align_to, str | np.ndarray):
         values = adata.obsm[basis_key(adata, align_to)] if isinstance(align_to, str) else align_to
     else:
-        raise TypeError(
-            f"`align_to` must be a key of `obsm`, an AnnData or a DataFrame, not {type(align_to).__name__}."
-        )
+        kind = type(align_to).__name__
+        raise TypeError(f"`align_to` must be a key of `obsm`, an AnnData or a DataFrame, not {kind}.")
     earlier = _as_coordinates(values, n_components)
     n_earlier, names = len(earlier), ""
     if table is not None:
-        earlier = np.vstack([earlier, np.full(n_components, np.nan)])[_match_cells(adata.obs, table)]
+        rows = match_cells(describe_cells(adata.obs, adata.uns, "`adata`"), describe_cells(table, uns, "`align_to`"))
+        earlier = np.vstack([earlier, np.full(n_components, np.nan)])[rows]
         names = f" They are named like {quote_names(adata.obs_names[:2])}, its like {quote_names(table.index[:2])}."
     elif len(earlier) != adata.n_obs:
         raise ValueError(
@@ -43,35 +52,38 @@ def find_earlier(adata: AnnData, align_to: Any, n_components: int, obsm_key: str
         )
 
     n_old = int((~np.isnan(earlier[:, 0])).sum())
-    n_needed = max(min(_MIN_CELLS, adata.n_obs), 0 if table is None else int(_MIN_SHARE * min(adata.n_obs, n_earlier)))
+    n_needed = max(min(_MIN_CELLS, adata.n_obs), 0 if table is None else int(MIN_SHARE * min(adata.n_obs, n_earlier)))
     if n_old < n_needed:
         raise ValueError(
             f"Only {n_old:,} of the {adata.n_obs:,} cells are in `align_to`, and at least {n_needed:,} must be.{names} "
             "To put other cells onto an embedding, use `scml_sc.tl.ingest`."
         )
     log.notify(f"Matched {n_old:,} of {adata.n_obs:,} cells to the earlier embedding; {adata.n_obs - n_old:,} are new.")
-    return earlier
+    return earlier, n_old == adata.n_obs and (table is None or n_old < n_earlier)
 
 
 def _choose_embedding(earlier: AnnData, obsm_key: str) -> str:
-    key = next((key for key in ("X_scml", obsm_key, "X_umap", "umap") if key in earlier.obsm), None)
+    key = next((key for key in (obsm_key, "X_scml", "X_umap", "umap", "X_UMAP", "UMAP") if key in earlier.obsm), None)
     if key is None:
         raise ValueError(
             f"`align_to` has neither 'X_scml' nor 'X_umap' in `obsm`, which holds: {quote_names(earlier.obsm)}. "
             "Pass its coordinates as a table, with the cells' names."
         )
     if key != "X_scml":
-        log.notify(f"`align_to` has no 'X_scml', so its {key!r} is kept.")
+        log.notify(f"The earlier embedding is {key!r} of `align_to`.")
     return key
 
 
 def _axis_columns(table: pd.DataFrame, n_components: int) -> list[Any]:
-    """Return the one set of columns that is named like ``UMAP_1`` and ``UMAP_2``, or else all numeric ones."""
+    """Return the one set of columns that is named like ``UMAP_1`` or ``x``, or else all numeric ones."""
     columns, numbered = list(table.select_dtypes("number").columns), defaultdict[str, dict[str, Any]](dict)
     for name in columns:
         if found := _AXIS.fullmatch(str(name)):
             numbered[found[1]][found[2]] = name
-    axes = [[names[number] for number in sorted(names)] for names in numbered.values() if {"1", "2"} <= names.keys()]
+    sets = {prefix: [each[i] for i in sorted(each)] for prefix, each in numbered.items() if {"1", "2"} <= each.keys()}
+    axes = [names for prefix, names in sets.items() if _EMBEDDING.search(prefix)]
+    if not axes and len(xyz := [name for name in columns if str(name).lower() in ("x", "y", "z")]) > 1:
+        axes = [xyz]
     if len(axes) == 1:
         if len(axes[0]) < len(columns):
             log.notify(f"The earlier coordinates are taken from the columns {quote_names(axes[0])}.")
@@ -98,46 +110,3 @@ def _as_coordinates(values: Any, n_components: int) -> np.ndarray:
             f"`align_to` has infinite or partly missing coordinates in {n_bad:,} cell(s). Give a new cell only NaN."
         )
     return points.astype(np.float64)
-
-
-def _match_cells(now: pd.DataFrame, earlier: pd.DataFrame) -> np.ndarray:
-    """Return the earlier row of each cell, or -1. Cells are also found if joining samples has renamed them."""
-    for names, owner in ((now.index, "`adata`"), (earlier.index.astype(str), "`align_to`")):
-        if not names.is_unique:
-            raise ValueError(
-                f"Names of cells are repeated in {owner}, such as {quote_names(names[names.duplicated()][:3])}, so "
-                "they cannot be matched. Make them unique in the same way in both, as by adding each cell's sample."
-            )
-    rows = earlier.index.astype(str).get_indexer(now.index)
-    if "sample" not in now and "sample" not in earlier:
-        return rows
-    own = [_names_within_samples(table) for table in (now, earlier)]
-    for one, other in (own, own[::-1]):
-        if "sample" not in one:  # it is a single sample: the one that has most of its names
-            likeliest = other["sample"][other["name"].isin(one["name"])].mode()
-            if len(likeliest) != 1:
-                return rows
-            one["sample"] = likeliest.iloc[0]
-    keys = [pd.MultiIndex.from_frame(each[["sample", "name"]]) for each in own]
-    if not (keys[0].is_unique and keys[1].is_unique):
-        return rows
-    by_sample = keys[1].get_indexer(keys[0])
-    agree = (rows >= 0) & (own[0]["sample"].to_numpy() == own[1]["sample"].to_numpy()[rows])
-    if (by_sample >= 0).sum() <= agree.sum():
-        return rows
-    log.notify("Joining samples has changed the cells' names, so they are matched within each sample.")
-    return by_sample
-
-
-def _names_within_samples(table: pd.DataFrame) -> pd.DataFrame:
-    """Undo the naming of `io.read`, which appends the sample to repeated names, and numbers the events of all files."""
-    names = pd.Series(table.index.astype(str))
-    if "sample" not in table:
-        return pd.DataFrame({"name": names})
-    samples = pd.Series(np.asarray(table["sample"].astype(str)))
-    if names.str.fullmatch("[0-9]{1,15}").all():
-        numbers = names.astype(np.int64)
-        names = (numbers - numbers.groupby(samples).transform("min")).astype(str)
-    else:
-        names = pd.Series([name.removesuffix(f"_{sample}") for name, sample in zip(names, samples, strict=True)])
-    return pd.DataFrame({"name": names, "sample": samples})

@@ -53,9 +53,9 @@ def read_lazily(path: Path) -> anndata.AnnData:
 
 
 def read_embeddings(path: Path) -> anndata.AnnData:
-    """Read only `obs` and `obsm`."""
+    """Read only `obs`, `obsm` and `uns`."""
     with explain_read_errors(path, str(store_kind(path))), _open(path) as store:
-        return anndata.AnnData(**_read_in_memory(store, ["obs", "obsm"]))
+        return anndata.AnnData(**_read_in_memory(store, ["obs", "obsm", "uns"]))
 
 
 def _open(path: Path) -> AbstractContextManager[Any]:

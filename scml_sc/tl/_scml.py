@@ -111,8 +111,8 @@ def scml(
     align_to
         An earlier embedding, by any tool, whose arrangement and units are kept. Its cells stay about where they were,
         new cells join their kind, and a new population gets an island. It is a key of `obsm`, in which a new cell has a
-        row of NaN; an AnnData, whose ``X_scml`` or else ``X_umap`` is used; or a DataFrame of coordinates. The last
-        two are matched by the cells' names. Default: `None`, which arranges the cells anew.
+        row of NaN; an AnnData, whose `key_added`, ``X_scml`` or else ``X_umap`` is used; or a DataFrame of
+        coordinates. The last two are matched by the cells' names. Default: `None`, which arranges the cells anew.
     {embedding_options}
     {n_jobs}
     key_added
@@ -189,7 +189,8 @@ def scml(
         warn_if_outdated(adata, source)
     if align_to is not None:
         _check_can_align(settings, init_pos)
-        settings = replace(settings, align_to=find_earlier(adata, align_to, settings.n_components, obsm_key))
+        earlier, may_be_subset = find_earlier(adata, align_to, settings.n_components, obsm_key)
+        settings = replace(settings, align_to=earlier)
 
     # Compute.
     if record is not None:
@@ -199,8 +200,8 @@ def scml(
         assert source is not None
         began = log.info(f"computing scML from {source.slot}")
         fit, new_pcs = _fit_representation(source, settings, n_sampled)
-    if settings.align_to is not None:
-        _report_movement(fit.coordinates, settings.align_to)
+    if align_to is not None:
+        _report_movement(fit.coordinates, earlier, may_be_subset=may_be_subset)
 
     # Write.
     adata = copy_in_memory(adata) if copy else adata
@@ -258,11 +259,11 @@ def _check_can_align(settings: Settings, init_pos: Any) -> None:
         raise ValueError(f"`align_to` and {other} both decide the arrangement. Drop one of the two.")
 
 
-def _report_movement(coordinates: np.ndarray, earlier: np.ndarray) -> None:
+def _report_movement(coordinates: np.ndarray, earlier: np.ndarray, *, may_be_subset: bool) -> None:
     is_old = ~np.isnan(earlier[:, 0])
     moved = np.sqrt(np.square(coordinates[is_old] - earlier[is_old]).mean() / earlier[is_old].var(axis=0).mean())
     message = f"The matched cells moved by {moved:.2f} of the earlier embedding's radius (root mean square)."
-    if moved > _MAX_USUAL_MOVEMENT and not is_old.all():  # a subset is meant to unfold
+    if moved > _MAX_USUAL_MOVEMENT and not may_be_subset:  # a subset is meant to unfold
         warn(f"{message} They may be too few, have other neighbours now, or in part share only their names.")
     else:
         log.notify(message)

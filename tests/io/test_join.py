@@ -130,7 +130,7 @@ def logged(counts, total, base=None):
 
 def test_logarithms_are_compared_by_their_base_and_their_level(counts):
     first, second = counts[:150], counts[150:]
-    with pytest.raises(ValueError, match="base 2.*base 10"):
+    with pytest.raises(ValueError, match=r"base 2.*base 10"):
         join(logged(first, 1e4, 2), logged(second, 1e4, 10))
     with pytest.raises(ValueError, match="normalised to 10,000"):
         join(logged(first, 1e4, 2), logged(second, 1e6, 2))

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -53,7 +55,8 @@ class TestCounts:
         assert "The counts in `raw` are not used" in said()
         scml_sc.tl.scml(adata)
         assert adata.uns["scml"]["params"]["use_rep"] == key
-        prepare(adata, preprocess="scrna")
+        with nullcontext() if key == "X_pca" else pytest.warns(UserWarning, match=f"earlier ones.*{key}"):
+            prepare(adata, preprocess="scrna")
         assert_equal(adata.obsm["X_pca"], recipe_scrna(counts, copy=True).obsm["X_pca"])
 
     @pytest.mark.parametrize("declared", [True, False])

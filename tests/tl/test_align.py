@@ -1,5 +1,7 @@
 """`align_to`: an earlier embedding's cells stay, new cells join their kind, and a new population gets an island."""
 
+import warnings
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -98,7 +100,7 @@ def test_every_form_gives_the_same_bits_on_any_number_of_threads(cells, earlier,
     assert "Matched 400 of 600 cells" in said()
     table = pd.DataFrame(shuffled.obsm["X_scml"], shuffled.obs_names)
     umap = anndata.AnnData(obs=shuffled.obs[[]], obsm={"X_umap": table.to_numpy()})
-    with_more = table.set_axis(["UMAP_1", "UMAP_2"], axis=1).assign(cluster=3, kind="T")
+    with_more = table.set_axis(["UMAP_1", "UMAP_2"], axis=1).assign(Score1=3, Score2=0.5, kind="T")
     for form, n_jobs in ((shuffled, 1), (table, 2), (umap, 3), (with_more, 1)):
         result = scml(cells, align_to=form, n_jobs=n_jobs, copy=True)
         assert_equal(result.obsm["X_scml"], expected)
@@ -144,12 +146,13 @@ def table(adata):
         (lambda e: pd.concat([table(e), table(e)[:1]]), {}, "repeated in `align_to`.*'cell100'"),
         (lambda e: e, {"n_components": 3}, "2 dimensions.*3"),
         (lambda e: table(e).assign(z=1.0), {}, "3 numeric columns"),
-        (lambda e: table(e).set_axis(np.random.default_rng(0).permutation(e.obs_names)), {}, "not seem to be these"),
+        (lambda e: table(e).set_axis(np.random.default_rng(0).permutation(e.obs_names)), {}, "not seem to show these"),
         (lambda e: table(e) * 0, {}, "distinct positions"),
         (lambda e: table(e).replace({0: {e.obsm["X_scml"][0, 0]: np.nan}}), {}, "partly missing"),
         (lambda e: anndata.AnnData(obs=e.obs), {}, "neither"),
         (lambda e: "umap", {}, "No embedding 'umap'"),
         (lambda e: e.obsm["X_scml"], {}, "400 rows"),
+        (lambda e: "old.h5ad", {}, "Read old.h5ad first"),
         (lambda e: 3, {}, "not int"),
         (lambda e: e, {"flavor": "paper"}, "paper"),
         (lambda e: e, {"init_pos": "pca"}, "init_pos"),
@@ -173,3 +176,45 @@ def test_many_names_that_are_other_cells_bring_a_warning(cells, earlier):
     names[:120] = np.roll(names[:120], 1)
     with pytest.warns(UserWarning, match="moved by"):
         scml(cells, align_to=table(earlier).set_axis(names))
+
+
+def test_all_names_may_match_and_still_bring_that_warning(earlier):
+    names = np.array(earlier.obs_names)
+    names[:120] = np.roll(names[:120], 1)
+    with pytest.warns(UserWarning, match="moved by"):
+        scml(earlier, align_to=table(earlier).set_axis(names), copy=True)
+
+
+@pytest.mark.parametrize(("files", "n_shared"), [("cab", 2), ("ac", 1), ("b", 1), ("ba", 2)])
+def test_gated_events_are_found_by_file_and_number(in_empty_folder, said, files, n_shared):
+    rng = np.random.default_rng(0)
+    for seed, name in enumerate("abc"):
+        flow_file(f"{name}.fcs", rng.permutation(flow_events(200, seed=seed)[0]))
+    before, now = (scml_sc.pp.prepare(scml_sc.io.read([f"{n}.fcs" for n in each]), copy=True) for each in ("ab", files))
+    before, now = before[before.X[:, 0] % 10 != 1].copy(), now[now.X[:, 0] % 10 != 0].copy()
+    scml(before)
+    scml(now, align_to=before)  # it warns if the cells move far
+    assert f"Matched {160 * n_shared} of" in said()
+
+
+def test_a_sample_is_added_to_a_joined_file_or_to_a_plain_table(in_empty_folder, said):
+    x = blobs(600)[0]
+    for name, rows, first in (("a", slice(200), 0), ("b", slice(200, 400), 200), ("c", slice(400, None), 397)):
+        obs = pd.DataFrame(index=[f"bar{first + i}" for i in range(200)])
+        anndata.AnnData(x[rows] / 4, obs=obs).write_h5ad(f"{name}.h5ad")
+    before = scml_sc.io.read(["a.h5ad", "b.h5ad"])
+    before.write_h5ad("both.h5ad")
+    scml(before)
+    for paths, align_to in ((["both", "c"], before), (["a", "b", "c"], table(before))):
+        said()
+        scml(scml_sc.io.read([f"{name}.h5ad" for name in paths]), align_to=align_to)
+        assert "Matched 400 of 600" in said()
+
+
+def test_one_cell_type_with_pcs_of_its_own_is_not_refused():
+    adata = scml(scml_sc.pp.prepare(real_data.read("pbmc3k"), preprocess="scrna", copy=True), copy=True)
+    subset = scml_sc.pp.prepare(adata[adata.obs["label"] == "B"], preprocess="scrna", n_pcs=15, copy=True)
+    before = subset.obsm["X_scml"]
+    with warnings.catch_warnings(action="ignore"):
+        scml(subset, align_to="scml")
+    np.testing.assert_allclose(subset.obsm["X_scml"].mean(axis=0), before.mean(axis=0), atol=0.3)

@@ -104,3 +104,10 @@ def test_fractions_are_averaged_over_the_neighbours_that_have_them():
     np.testing.assert_allclose(found[true < 0.78], true[true < 0.78], atol=0.01)
     assert np.isnan(found[true > 0.85]).all()
     assert [panel.get_title() for panel in scml_sc.pl.ingest(query, reference, show=False)] == list(query.obs)[1:3]
+
+
+def test_the_pcs_are_searched_if_the_graph_was_built_on_all_genes(counts):
+    types = counts.obs["type"].to_numpy(int)
+    reference = drawn(scml_sc.pp.prepare(counts, n_pcs=10, copy=True), types)
+    scml_sc.pp.neighbors(reference, use_rep="X")
+    assert_at_home(ingest(counts, reference, basis="umap", copy=True), reference, types)

@@ -12,41 +12,46 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..runtime import Context
+from ..runtime import Context, warn
 from ..search import Space, as_graph
 from .tuning import Tuning
 
 _N_CELLS_SAMPLED, _N_MEMBERS_SAMPLED = 1_000, 32
 _N_NEIGHBORS_CHECKED, _N_NEIGHBORS_ASKED = 5, 7
+_MAX_CLEAR_PERCENTILE = 0.15
 _SHARE_FITTED = 0.95
 _SMOOTHING_STEPS = 4
 _N_POSES, _STEPS = 192, (1.0, 0.5, 0.2)
 
 
-def check_same_cells(cells: Space, earlier: np.ndarray, context: Context) -> None:
-    """Raise a `ValueError` unless cells that are neighbours now were closer than random cells in `earlier`."""
+def check_same_cells(cells: Space, earlier: np.ndarray, rough: np.ndarray, context: Context) -> None:
+    """Raise a `ValueError` if cells that are neighbours now were no closer than random cells in `earlier`.
+
+    If the `rough` layout hardly shows them together either, as within one cell type, that proves nothing.
+    """
     rng = context.rng("earlier cells")
     rows = rng.permutation(np.flatnonzero(~np.isnan(earlier[:, 0])))[:_N_CELLS_SAMPLED]
     if len(rows) < 2 or not np.ptp(earlier[rows], axis=0).any():
         raise ValueError("The cells to embed do not have two distinct positions in `align_to`. Pass other coordinates.")
-    k, space, positions = 1 + min(_N_NEIGHBORS_CHECKED, len(rows) // 10), cells.take(rows), earlier[rows]
+    k, space = 1 + min(_N_NEIGHBORS_CHECKED, len(rows) // 10), cells.take(rows)
     if k == 1:  # too few cells to tell
         return
     neighbors = space.search(k, 1.0, rng, context.workers).around(space.points).indices[:, 1:]
-    near, random = (
-        np.linalg.norm(positions[others] - positions[:, None], axis=2).ravel()
-        for others in (
-            neighbors,
-            (np.arange(len(rows))[:, None] + rng.integers(1, len(rows), (len(rows), 8))) % len(rows),
-        )
-    )
+    others = (np.arange(len(rows))[:, None] + rng.integers(1, len(rows), (len(rows), 4))) % len(rows)
+
+    def percentile(points: np.ndarray) -> float:
+        near, random = (np.linalg.norm(points[each] - points[:, None], axis=2).ravel() for each in (neighbors, others))
+        return np.searchsorted(np.sort(random), near).mean() / len(random)
+
     # For unrelated cells, this is 0.5 with a standard error of about 0.2 / sqrt(n).
-    percentile = np.searchsorted(np.sort(random), near).mean() / len(random)
-    if percentile > 0.5 - max(0.05, 0.6 / np.sqrt(len(rows))):
-        raise ValueError(
-            "The cells of `align_to` do not seem to be these cells: those that are neighbours now were hardly closer "
-            "there than random cells. Barcodes and event numbers recur in every sample, so check that it is this one."
-        )
+    if percentile(earlier[rows]) > 0.5 - max(0.05, 0.6 / np.sqrt(len(rows))):
+        cause = "Cells that are neighbours now were hardly closer in `align_to` than random cells"
+        if percentile(rough[rows]) < _MAX_CLEAR_PERCENTILE:
+            raise ValueError(
+                f"{cause}, so it does not seem to show these cells. Barcodes and event numbers recur in every sample: "
+                "check that it is of this one. If only the PCs are new, leave it out."
+            )
+        warn(f"{cause}, so little of its arrangement can be kept. That is usual within one cell type.")
 
 
 def map_from_earlier(

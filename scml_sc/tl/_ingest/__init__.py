@@ -28,7 +28,7 @@ from ..._embedding import (
     write_mapped_record,
 )
 from ..._select import embedding_keys, is_lazy, quote_names
-from ..._utils import check_not_backed_view, copy_in_memory, log, public_function, resolve_n_jobs
+from ..._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function, resolve_n_jobs
 from .batches import Batches, shuffled, warn_if_shifted
 from .onto_markers import Markers
 from .onto_recipe_pcs import RecipePCs
@@ -39,10 +39,12 @@ from .space import ConvertedQuery, Query, ReferenceSpace
 
 #: The kinds of reference. The first one whose `find` accepts the reference converts the query.
 _SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
+_MAX_NUMBERED_LABELS = 50
 #: Labels, which are transferred by a vote, or fractions, which are averaged.
 _Label: TypeAlias = pd.Categorical | np.ndarray
 
 
+@explains_options({"embedding_method": "`basis`, such as `basis='umap'`", "inplace": "`copy`"})
 @public_function
 def ingest(
     adata: AnnData,
@@ -255,6 +257,8 @@ def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> di
             labels[name] = np.where(np.isfinite(values), values, np.nan)  # scanpy's pseudotime may be infinite
         else:
             labels[name] = pd.Categorical(column)[stored.cells()]
+            if column.dtype.kind in "iuf" and column.nunique() > _MAX_NUMBERED_LABELS:
+                log.notify(f"{name!r} holds whole numbers, which are taken for labels. Only fractions are averaged.")
         if pd.isna(labels[name]).all():
             raise ValueError(f"No reference cell has a label in `adata_ref.obs[{name!r}]`. Name another column.")
     return labels

@@ -34,4 +34,5 @@ class SharedObsm(ReferenceSpace):
             f"The reference was embedded from `obsm[{key!r}]`, and {problem}. Genes can be mapped only onto PCs, or "
             "onto a batch correction of PCs that the reference still has or can recompute. Put the query into the "
             "same space, with the model that made the reference's, and name it with `use_rep`."
+            + (" Or give the reference PCs, with `sc.pp.pca`." if reference.is_foreign else "")
         )
