@@ -160,7 +160,7 @@ def test_fractional_counts_join_whole_ones_with_a_warning(counts):
 
 def test_tables_in_obsm_are_left_out_if_they_are_axes_and_compared_otherwise(counts):
     counts.obsm["pca"] = pd.DataFrame(TRUE[np.arange(300) % 200], counts.obs_names, ["PC_1", "PC_2", "PC_3"])
-    counts.obsm["hto"] = counts.to_df().iloc[:, :2].set_axis(["HTO1", "HTO2"], axis=1)
+    counts.obsm["hto"] = pd.DataFrame(counts.X[:, :2].toarray(), counts.obs_names, ["HTO1", "HTO2"])
     other = counts.copy()
     with pytest.warns(UserWarning, match="'pca'"):
         assert list(join(counts, other).obsm) == ["hto"]
