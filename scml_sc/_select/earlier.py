@@ -83,7 +83,7 @@ def _axis_columns(table: pd.DataFrame, n_components: int) -> list[Any]:
     sets = {prefix: [each[i] for i in sorted(each)] for prefix, each in numbered.items() if {"1", "2"} <= each.keys()}
     axes = [names for prefix, names in sets.items() if _EMBEDDING.search(prefix)]
     if not axes and len(xyz := [name for name in columns if str(name).lower() in ("x", "y", "z")]) > 1:
-        axes = [xyz]
+        axes = [sorted(xyz, key=str.lower)]
     if len(axes) == 1:
         if len(axes[0]) < len(columns):
             log.notify(f"The earlier coordinates are taken from the columns {quote_names(axes[0])}.")

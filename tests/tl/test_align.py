@@ -101,7 +101,8 @@ def test_every_form_gives_the_same_bits_on_any_number_of_threads(cells, earlier,
     table = pd.DataFrame(shuffled.obsm["X_scml"], shuffled.obs_names)
     umap = anndata.AnnData(obs=shuffled.obs[[]], obsm={"X_umap": table.to_numpy()})
     with_more = table.set_axis(["UMAP_1", "UMAP_2"], axis=1).assign(Score1=3, Score2=0.5, kind="T")
-    for form, n_jobs in ((shuffled, 1), (table, 2), (umap, 3), (with_more, 1)):
+    swapped = table.set_axis(["X", "Y"], axis=1)[["Y", "X"]]
+    for form, n_jobs in ((shuffled, 1), (table, 2), (umap, 3), (with_more, 1), (swapped, 1)):
         result = scml(cells, align_to=form, n_jobs=n_jobs, copy=True)
         assert_equal(result.obsm["X_scml"], expected)
     assert result.uns["scml"]["params"]["align_to"] == "array"
