@@ -1,6 +1,6 @@
 """What an AnnData's values are, and what has been done to them."""
 
-from .channels import describe_markers, is_compensated_name, is_geometry, is_marker, marker_mask
+from .channels import ID_NAME, describe_markers, is_compensated_name, is_geometry, is_marker, marker_mask
 from .detection import MAX_TRANSFORMED, MIN_GENES_PER_CELL, Detection, detect
 from .input_checks import (
     check_not_peaks,

@@ -61,7 +61,7 @@ _ANNOTATION_NAME = re.compile(
     r"|n(?:count|feature)(?:rna|adt|hto|sct|spatial)|n(?:genes?|counts|umis?)(?:bycounts)?"
     r"|(?:log1p)?(?:total|pct)counts.*|(?:percent|pct)(?:mt|mito|ribo)|(?:transcript|nucleus)count|zlevel"
 )
-_ID = re.compile(r"(?i:[ ._]id)$|[a-z]I[Dd]$")  # "Slide ID" or "SlideId", but not the gene BID
+ID_NAME = re.compile(r"(?i:[ ._]id)$|[a-z]I[Dd]$")  # "Slide ID" or "SlideId", but not the gene BID
 # These gene symbols are also names of channels. The channel is meant only if the second name is present too.
 _GENE_UNLESS_WITH = {"dna2": "dna1", "bc1": "bc2"}
 _SCML_GENE = re.compile(r"(?:SCML|Scml)\d")  # our own axes are "scml1" and "scML1"
@@ -210,7 +210,7 @@ def _matches(words: list[str], word: re.Pattern[str], name: re.Pattern[str]) -> 
 def _is_technical(marker: str, detector: str) -> bool:
     kinds = (_INSTRUMENT_WORD, _INSTRUMENT_NAME), (_ANNOTATION_WORD, _ANNOTATION_NAME)
     names = dict.fromkeys(filter(None, (marker, detector)))
-    if any(pattern.search(name) for pattern in (_IMAGE_FEATURE, _ID, CONTROL_PROBE) for name in names):
+    if any(pattern.search(name) for pattern in (_IMAGE_FEATURE, ID_NAME, CONTROL_PROBE) for name in names):
         return True
     return any(_matches(_words(name), *kind) for kind in kinds for name in names)
 

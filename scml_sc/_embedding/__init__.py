@@ -21,6 +21,7 @@ from .fitting import (
     storable_params,
 )
 from .format import (
+    INGEST_TOOL,
     MappedQuery,
     StoredReference,
     check_writable,

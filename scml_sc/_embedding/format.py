@@ -38,7 +38,7 @@ from .fitting import Fit
 
 TOOL = "scml_sc.tl.scml"
 FORMAT = 1
-_INGEST_TOOL, _INGEST_SUFFIX = "scml_sc.tl.ingest", "_ingest"
+INGEST_TOOL, _INGEST_SUFFIX = "scml_sc.tl.ingest", "_ingest"
 # Well above float32's rounding, so that a change of dtype or of the order of summation is not a change of values.
 _CHECKSUM_TOLERANCE = 1e-5
 _CELLS_PER_CHECK = 2**14
@@ -321,7 +321,7 @@ class MappedQuery:
 
 def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     """Read the mapping under a key, or by default the only one. If `uns` is lost, the novelty column identifies it."""
-    keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if is_written_by(adata, name, _INGEST_TOOL)]
+    keys = [name.removesuffix(_INGEST_SUFFIX) for name in adata.uns if is_written_by(adata, name, INGEST_TOOL)]
     keys = [key for key in keys if not is_written_by(adata, key, TOOL)]  # `tl.scml` has overwritten those
     obsm_key = basis_keys(adata, key_added or (keys[0] if len(keys) == 1 else "scml"))[0]
     key = _mapping_key(adata, obsm_key)
@@ -329,7 +329,7 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
     if not is_mapped or obsm_key not in adata.obsm or is_written_by(adata, key, TOOL):
         others = [name for name in keys if name != key]
         raise ValueError(
-            f"The query has no `obsm[{obsm_key!r}]` from `{_INGEST_TOOL}`. "
+            f"The query has no `obsm[{obsm_key!r}]` from `{INGEST_TOOL}`. "
             + (f"Pass one of its mappings as `basis`: {quote_names(others)}." if others else "Map it first.")
         )
     basis = (mapping_params(adata, obsm_key) or {}).get("basis", key)
@@ -343,7 +343,7 @@ def open_mapped(adata: AnnData, key_added: str | None) -> MappedQuery:
 def mapping_params(adata: AnnData, obsm_key: str) -> Mapping[str, Any] | None:
     """Return the options with which `tl.ingest` computed ``obsm[obsm_key]``, or None if it did not."""
     key = _mapping_key(adata, obsm_key) + _INGEST_SUFFIX
-    return adata.uns[key].get("params", {}) if is_written_by(adata, key, _INGEST_TOOL) else None
+    return adata.uns[key].get("params", {}) if is_written_by(adata, key, INGEST_TOOL) else None
 
 
 def _mapping_key(adata: AnnData, obsm_key: str) -> str:
@@ -355,7 +355,7 @@ def _mapping_key(adata: AnnData, obsm_key: str) -> str:
 
 def name_mapped_columns(adata: AnnData, key: str, labels: Mapping[str, Any]) -> list[str]:
     """Return the names of the novelty and of each label's columns, unless they would overwrite other data."""
-    check_not_overwriting(adata, key + _INGEST_SUFFIX, _INGEST_TOOL)
+    check_not_overwriting(adata, key + _INGEST_SUFFIX, INGEST_TOOL)
     taken = set(adata.obs.columns).difference(_own_columns(adata, key))
     columns = [f"{key}_novelty"]
     for label, values in labels.items():
@@ -363,7 +363,7 @@ def name_mapped_columns(adata: AnnData, key: str, labels: Mapping[str, Any]) -> 
         columns += [f"{key}_{name}" for name in pair] if key != "scml" and taken.intersection(pair) else pair
     if clashes := [name for name in columns if name in taken]:
         raise ValueError(
-            f"{quote_names(clashes)} in `adata.obs` would be overwritten, but did not come from `{_INGEST_TOOL}` under "
+            f"{quote_names(clashes)} in `adata.obs` would be overwritten, but did not come from `{INGEST_TOOL}` under "
             "this key. Pass another `key_added`."
         )
     return columns
@@ -373,7 +373,7 @@ def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: di
     """Record the options that were set, and the columns that this and earlier calls of `tl.ingest` wrote."""
     earlier = [name for name in _own_columns(adata, key) if name in adata.obs and name not in columns]
     adata.uns[key + _INGEST_SUFFIX] = {
-        "tool": _INGEST_TOOL,
+        "tool": INGEST_TOOL,
         "params": {name: value for name, value in params.items() if value is not None},
         "columns": np.array(earlier + columns, dtype=object),
     }
@@ -381,4 +381,4 @@ def write_mapped_record(adata: AnnData, key: str, columns: list[str], params: di
 
 def _own_columns(adata: AnnData, key: str) -> list[str]:
     key += _INGEST_SUFFIX
-    return list(adata.uns[key].get("columns", ())) if is_written_by(adata, key, _INGEST_TOOL) else []
+    return list(adata.uns[key].get("columns", ())) if is_written_by(adata, key, INGEST_TOOL) else []

@@ -34,6 +34,7 @@ from .keys import (
     coordinates,
     embedding_keys,
     has_entries,
+    has_fcs_keywords,
     is_written_by,
     obs_column,
     quote_names,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils import log
-from .keys import has_entries, quote_names
+from .keys import has_fcs_keywords, quote_names
 
 #: Two sets that share a smaller part of their names are unrelated. Any two samples share about 1% of their barcodes.
 MIN_SHARE = 0.05
@@ -38,7 +38,7 @@ def describe_cells(obs: pd.DataFrame, uns: Mapping[str, Any], owner: str) -> pd.
 
 def _first_events(record: Any) -> dict[str, int]:
     """Return the number of each FCS file's first event, since the events of all files are numbered through."""
-    if not has_entries(record, "samples", "keywords/names", "keywords/values"):
+    if not has_fcs_keywords(record):
         return {}
     totals = dict(zip(record["keywords"]["names"], record["keywords"]["values"], strict=True)).get("tot", [""])
     if not all(str(total).strip().isdecimal() for total in totals):

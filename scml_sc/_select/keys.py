@@ -91,6 +91,11 @@ def has_entries(record: object, *paths: str) -> bool:
     return True
 
 
+def has_fcs_keywords(record: object) -> bool:
+    """Return True if ``uns["fcs"]`` has the keywords of each of its files."""
+    return has_entries(record, "samples", "keywords/names", "keywords/values")
+
+
 def check_not_overwriting(
     adata: AnnData, key: str, tool: str, *, columns: Iterable[str] = (), remedy: str = "Pass another `key_added`."
 ) -> None:

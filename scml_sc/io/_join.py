@@ -22,12 +22,12 @@ from .._assay import (
     has_raw_counts,
 )
 from .._core.runtime import warn
-from .._select import FeatureNames, layer_names, match_features, quote_names
+from .._embedding import INGEST_TOOL
+from .._select import FeatureNames, is_written_by, layer_names, match_features, quote_names
 from .._utils import log, record_sources
 from ._comparable import make_comparable
 from ._fcs import join_fcs_records
 
-_INGEST_TOOL = "scml_sc.tl.ingest"
 #: Our functions name their columns of `obs` by their key in `uns` and one of these.
 _RESULT_SUFFIXES = ("", "_landmark", "_checksum", "_sampled", "_boundary")
 _MAX_NAMES_LISTED = 100
@@ -169,7 +169,7 @@ def _record(adata: AnnData, key: str) -> Mapping[str, Any]:
 def _own_results(adata: AnnData) -> list[str]:
     """Return the columns of `obs` that belong to our embeddings, checks and clusterings of this sample alone."""
     tools = {key: str(_record(adata, key).get("tool")) for key in adata.uns}
-    keys = [key for key, tool in tools.items() if tool.startswith("scml_sc.tl.") and tool != _INGEST_TOOL]
+    keys = [key for key, tool in tools.items() if tool.startswith("scml_sc.tl.") and tool != INGEST_TOOL]
     return [key + suffix for key in keys for suffix in _RESULT_SUFFIXES if key + suffix in adata.obs]
 
 
@@ -223,5 +223,5 @@ def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> d
     if images and len(dict(images)) == len(images):
         uns["spatial"] = dict(images)
     for part in parts:  # transferred labels stay, and `tl.ingest` must know that it may replace them
-        uns |= {key: part.uns[key] for key in part.uns if _record(part, key).get("tool") == _INGEST_TOOL}
+        uns |= {key: part.uns[key] for key in part.uns if is_written_by(part, key, INGEST_TOOL)}
     return uns

@@ -12,7 +12,7 @@ import numpy as np
 from anndata import AnnData
 
 from ..._core.runtime import warn
-from ..._select import has_entries, unique_names
+from ..._select import has_fcs_keywords, unique_names
 from .events import APPLIED_KEYWORD, MATRIX_KEYWORDS
 from .layout import is_standard
 
@@ -43,7 +43,7 @@ def spillover_states(record: Mapping[str, Any]) -> list[str]:
 
 def join_fcs_records(records: Sequence[Mapping[str, Any]], samples: list[str]) -> dict[str, Any] | None:
     """Return one record for joined samples, or None unless each has one. A single file gets its sample's name."""
-    if not all(map(_has_keywords, records)):
+    if not all(map(has_fcs_keywords, records)):
         return None
     files, spellings, names = list[dict[str, str]](), dict[str, str](), list[str]()
     for record, sample in zip(records, samples, strict=True):
@@ -60,10 +60,6 @@ def join_fcs_records(records: Sequence[Mapping[str, Any]], samples: list[str]) -
     }
 
 
-def _has_keywords(record: object) -> bool:
-    return has_entries(record, "samples", "keywords/names", "keywords/values")
-
-
 def _spellings(record: Mapping[str, Any]) -> Sequence[str]:
     names = record["keywords"]["names"]
     return record.get("spellings", [(f"${name}" if is_standard(name) else name).upper() for name in names])
@@ -74,7 +70,7 @@ def original_keywords(adata: AnnData, rows: np.ndarray, channels: list[str]) -> 
     record = adata.uns.get("fcs")
     markers = adata.var.get("marker", adata.var_names)
     keywords = {}
-    if _has_keywords(record):
+    if has_fcs_keywords(record):
         each = [
             _sample_keywords(record, sample, channels)
             for sample in _sample_positions(adata, rows, list(record["samples"]))

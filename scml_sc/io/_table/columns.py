@@ -16,7 +16,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._assay import detect, is_geometry, is_marker
+from ..._assay import ID_NAME, detect, is_geometry, is_marker
 from ..._select import MAX_PANEL_VARIABLES, quote_names, unique_names
 from ..._utils import log
 from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, resembles_number, sample_size
@@ -24,7 +24,7 @@ from .layout import MISSING, SEPARATOR, Row, Table, find_decimal, parse_number, 
 _ROW_NAME = re.compile(
     r"|#|unnamed:? ?\d+|\.\.\.\d+|level_0|index|idx|id|no\.?|nr\.?|rn|rows?|barcodes?|cell|event|obs_names"
     r"|(row|cell|event|object)[ ._]?(#|names?|number|num|no\.?|nr\.?|id|index|barcode)|(entrez)?[ ._]?gene[ ._]?id"
-    r"|entrez([ ._]?id)?|.*[ ._]id|.*(?-i:[a-z]I[Dd])",
+    r"|entrez([ ._]?id)?",
     re.IGNORECASE,
 )
 # What R and Excel call a first column that had no name. It may also hold measurements.
@@ -49,7 +49,9 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
             f"`obs_columns` names {quote_names(unknown)}, but its columns are: {quote_names(table.names)}."
         )
     names, are_markers, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
-    for_obs = np.array([name in obs_columns or bool(_ROW_NAME.fullmatch(name)) for name in names])
+    for_obs = np.array(
+        [name in obs_columns or bool(_ROW_NAME.fullmatch(name) or ID_NAME.search(name)) for name in names]
+    )
     percentages = _percent_columns(table, for_obs, notes)
     for_obs[percentages] = True
     faults: _Faults = {}
