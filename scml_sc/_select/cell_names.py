@@ -16,7 +16,10 @@ MIN_SHARE = 0.05
 
 
 def describe_cells(obs: pd.DataFrame, uns: Mapping[str, Any], owner: str) -> pd.DataFrame:
-    """Return each cell's ``name``, its ``sample`` or "", and its ``own`` name within that sample."""
+    """Return each cell's ``name``, its ``sample`` or "", and its ``own`` name within that sample.
+
+    ``is_number`` says that all own names are numbers, and ``is_event`` that they count the events of each FCS file.
+    """
     names = obs.index.astype(str)
     if not names.is_unique:
         raise ValueError(
@@ -60,7 +63,16 @@ def match_cells(now: pd.DataFrame, earlier: pd.DataFrame) -> np.ndarray:
         return rows
     if all(cells["own"].equals(cells["name"]) for cells in (now, earlier)):
         return rows
+    within = _match_within_samples(now, earlier, shared)
+    if np.array_equal(within, rows) or not (are_events or (within >= 0).sum() > (rows >= 0).sum()):
+        return rows
+    log.notify("Joining samples has changed the cells' names, so they are matched within each sample.")
+    return within
 
+
+def _match_within_samples(now: pd.DataFrame, earlier: pd.DataFrame, shared: set[str]) -> np.ndarray:
+    """Return the earlier row of each cell by its own name, or -1. `shared` are the samples that both tables name."""
+    rows = np.full(len(now), -1)
     now, earlier = (cells.assign(size=cells.groupby("sample")["name"].transform("size")) for cells in (now, earlier))
     now, earlier = now.reset_index(), earlier.reset_index()
     pairs = now[now["sample"].isin(shared)].merge(earlier, on=["sample", "own"])
@@ -72,9 +84,5 @@ def match_cells(now: pd.DataFrame, earlier: pd.DataFrame) -> np.ndarray:
     others = others.sort_values("n", ascending=False, kind="stable")
     found = np.concatenate([table[["index_x", "index_y"]].to_numpy(np.int64) for table in (pairs, others)])
     found = pd.DataFrame(found).drop_duplicates(0).drop_duplicates(1)
-    within = np.full(len(rows), -1)
-    within[found[0]] = found[1]
-    if np.array_equal(within, rows) or not (are_events or len(found) > (rows >= 0).sum()):
-        return rows
-    log.notify("Joining samples has changed the cells' names, so they are matched within each sample.")
-    return within
+    rows[found[0]] = found[1]
+    return rows

@@ -175,31 +175,46 @@ def _own_results(adata: AnnData) -> list[str]:
 
 def _join_obsm(adata: AnnData, key: str, parts: Sequence[AnnData], samples: list[str]) -> None:
     """Join an entry that was measured, such as antibodies or positions. Where a sample lacks it, its cells get NaN."""
-    present = {sample: part.obsm[key] for sample, part in zip(samples, parts, strict=True) if key in part.obsm}
-    first, lacking = next(iter(present.values())), [sample for sample in samples if sample not in present]
-    is_position = "spatial" in key.lower()
-    if all(isinstance(each, pd.DataFrame) and each.columns.is_unique for each in present.values()):
-        if not is_position and (key.startswith("X_") or any(map(_are_axes, present.values()))):
-            return
-        if len({detect(each.select_dtypes("number").to_numpy(float)).has_counts for each in present.values()}) > 1:
-            warn(f"`obsm[{key!r}]` holds counts in only some samples, so its joined values are not comparable.")
-        tables = [present.get(name, pd.DataFrame(index=p.obs_names)) for name, p in zip(samples, parts, strict=True)]
-        adata.obsm[key] = joined = _concat_tables(tables).set_axis(adata.obs_names)
-        lacking = [name for name, table in zip(samples, tables, strict=True) if table.shape[1] < joined.shape[1]]
-    else:
-        names = [part.uns.get(f"{key}_names", ()) for part in parts]
-        are_arrays = all(isinstance(each, np.ndarray) or sparse.issparse(each) for each in present.values())
-        if not are_arrays or {each.shape[1:] for each in present.values()} != {first.shape[1:]} or first.ndim != 2:
-            return
-        are_counts = not lacking and all(detect(each).has_counts for each in present.values())
-        if not (is_position or (are_counts and all(np.array_equal(each, names[0]) for each in names))):
-            return
-        gaps = (np.full((part.n_obs, first.shape[1]), np.nan) for part in parts if key not in part.obsm)
-        adata.obsm[key] = _stack([present[name] if name in present else next(gaps) for name in samples])
-        if len(names[0]):
-            adata.uns[f"{key}_names"] = names[0]
+    present = [part.obsm[key] for part in parts if key in part.obsm]
+    is_position, lacking = "spatial" in key.lower(), []
+    if all(isinstance(each, pd.DataFrame) and each.columns.is_unique for each in present):
+        if is_position or not (key.startswith("X_") or any(map(_are_axes, present))):
+            lacking = _join_obsm_tables(adata, key, parts)
+    elif _are_equally_wide(present) and (is_position or _are_same_counts(key, parts)):
+        lacking = _join_obsm_arrays(adata, key, parts, present[0].shape[1])
     if lacking:
-        warn(f"{quote_names(lacking)} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
+        names = quote_names(samples[i] for i in lacking)
+        warn(f"{names} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
+
+
+def _join_obsm_tables(adata: AnnData, key: str, parts: Sequence[AnnData]) -> list[int]:
+    """Stack tables by their columns' names, and return the positions of the samples that lack a column."""
+    numbers = (part.obsm[key].select_dtypes("number").to_numpy(float) for part in parts if key in part.obsm)
+    if len({detect(each).has_counts for each in numbers}) > 1:
+        warn(f"`obsm[{key!r}]` holds counts in only some samples, so its joined values are not comparable.")
+    tables = [part.obsm.get(key, pd.DataFrame(index=part.obs_names)) for part in parts]
+    adata.obsm[key] = joined = _concat_tables(tables).set_axis(adata.obs_names)
+    return [i for i, table in enumerate(tables) if table.shape[1] < joined.shape[1]]
+
+
+def _join_obsm_arrays(adata: AnnData, key: str, parts: Sequence[AnnData], width: int) -> list[int]:
+    """Stack arrays, and return the positions of the samples that have none."""
+    adata.obsm[key] = _stack([p.obsm[key] if key in p.obsm else np.full((p.n_obs, width), np.nan) for p in parts])
+    if len(names := parts[0].uns.get(f"{key}_names", ())):
+        adata.uns[f"{key}_names"] = names
+    return [i for i, part in enumerate(parts) if key not in part.obsm]
+
+
+def _are_equally_wide(entries: list[Any]) -> bool:
+    are_matrices = all((isinstance(each, np.ndarray) or sparse.issparse(each)) and each.ndim == 2 for each in entries)
+    return are_matrices and len({each.shape[1] for each in entries}) == 1
+
+
+def _are_same_counts(key: str, parts: Sequence[AnnData]) -> bool:
+    """Return True if every sample has counts in ``obsm[key]``, and `uns` gives their columns the same names or none."""
+    names = [part.uns.get(f"{key}_names", ()) for part in parts]
+    are_counts = all(key in part.obsm and detect(part.obsm[key]).has_counts for part in parts)
+    return are_counts and all(np.array_equal(each, names[0]) for each in names)
 
 
 def _are_axes(table: pd.DataFrame) -> bool:
