@@ -141,7 +141,7 @@ class Detection:
             return "gene panel" if self.has_counts and self.is_targeted else "genes"
         if self._adata is not None and (instrument := _instrument(self._adata)):
             return instrument
-        if not self._declares_proteins() and self._counts_genes():
+        if not self._declares_proteins() and self._holds_gene_counts():
             return "gene panel"
         return "flow cytometry" if self.values.lowest < _MIN_ION_COUNT else "markers"
 
@@ -181,8 +181,8 @@ class Detection:
     @property
     def may_be_channel_values(self) -> bool:
         """Whether values that count as raw could be transformed ones on a scale of channels, as FlowJo exports them."""
-        is_declared = self._declares_proteins() or self.values.highest > _MAX_CHANNELS
-        if self._force or is_declared or not self.is_raw or self.values.highest <= _MAX_ARCSINH:
+        is_ruled_out = self._declares_proteins() or self.values.highest > _MAX_CHANNELS
+        if self._force or is_ruled_out or not self.is_raw or self.values.highest <= _MAX_ARCSINH:
             return False
         return self.values.whole or not self.is_skewed
 
@@ -298,14 +298,14 @@ class Detection:
         is_antibodies = types is not None and bool((types == "Antibody Capture").all())
         return is_antibodies or "fcs" in adata.uns or not np.isnan(applied_cofactors(adata, self._layer)).all()
 
-    def _counts_genes(self) -> bool:
+    def _holds_gene_counts(self) -> bool:
         """Return True if a panel that names no instrument holds counts of genes, or has been through their recipe."""
         if self._adata is not None and has_recipe(self._adata):
             return True
         if not (self.values.whole and self.values.lowest >= 0 and self.values.highest > 0):
             return False
-        is_declared = self.has_control_probes or sparse.issparse(self._sample)
-        return is_declared or self._dense_rows.mean() < _MAX_MEAN_MOLECULES
+        is_stored_like_genes = self.has_control_probes or sparse.issparse(self._sample)
+        return is_stored_like_genes or self._dense_rows.mean() < _MAX_MEAN_MOLECULES
 
     def _is_z_scores(self, has_std: bool) -> bool:
         """Return True if the columns have a standard deviation of 1, and either a mean of 0 or a record of scaling."""

@@ -45,7 +45,8 @@ def find_earlier(adata: AnnData, align_to: Any, n_components: int, obsm_key: str
     if table is not None:
         rows = match_cells(describe_cells(adata.obs, adata.uns, "`adata`"), describe_cells(table, uns, "`align_to`"))
         earlier = np.vstack([earlier, np.full(n_components, np.nan)])[rows]
-        names = f" They are named like {quote_names(adata.obs_names[:2])}, its like {quote_names(table.index[:2])}."
+        names = f" The first names are {quote_names(adata.obs_names[:2])} in `adata`, "
+        names += f"and {quote_names(table.index[:2])} in `align_to`."
     elif len(earlier) != adata.n_obs:
         raise ValueError(
             f"`align_to` has {len(earlier):,} rows for {adata.n_obs:,} cells. Pass a DataFrame with their names."

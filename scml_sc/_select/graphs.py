@@ -108,7 +108,7 @@ class GraphRecord:
 
     @property
     def is_batch_balanced(self) -> bool:
-        """True if the package BBKNN or scanpy's built the graph, so that its neighbours are not the nearest ones."""
+        """True if BBKNN built the graph. It takes neighbours from every batch, so they are not the nearest ones."""
         return bool({"bbknn", "neighbors_within_batch"} & self.params.keys()) and self.has_matrix
 
     def was_built_on(self, matrix: Matrix) -> bool | None:
@@ -217,5 +217,5 @@ def paga_positions(adata: AnnData, n_components: int) -> np.ndarray:
             "gives each cell now. Run `sc.tl.paga` and `sc.pl.paga` again."
         )
     if n_components != positions.shape[1]:
-        raise ValueError(f"PAGA's layout has 2 dimensions, so `init_pos='paga'` rules out `{n_components=}`.")
+        raise ValueError("PAGA's layout has 2 dimensions, so `init_pos='paga'` needs `n_components=2`.")
     return positions[groups.codes]

@@ -159,5 +159,6 @@ def _input_params(adata: AnnData, source: Source, use_rep: str | None, n_pcs: in
         return {"layer": source.params["layer"]}
     used = "X_pca" if source.missing_pcs else source.params["use_rep"]
     implied = implied_input(adata) if n_pcs is None else "X_pca"
-    params = {} if use_rep is None and used == implied != "pca" else {"use_rep": used}
+    is_implied = used == implied and used != "pca"  # only newer versions of scanpy look for "pca"
+    params = {} if use_rep is None and is_implied else {"use_rep": used}
     return params | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})

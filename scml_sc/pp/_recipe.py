@@ -115,7 +115,8 @@ def recipe_scrna(
         A column of `obs`. Genes are ranked within each batch, and those that are variable in many batches are
         preferred. This does not correct batch effects. Default: all cells are one batch.
     max_value
-        The z-scores are clipped to this size before the PCA, unless it is None. A panel has none. Default: 10.
+        The z-scores are clipped to this size before the PCA, unless it is None. A targeted panel is not scaled.
+        Default: 10.
     force
         Whether to treat fractional values as counts even if they look log-transformed. Default: False.
     n_jobs

@@ -17,11 +17,12 @@ from ..search import Space, as_graph
 from .tuning import Tuning
 
 _N_CELLS_SAMPLED, _N_MEMBERS_SAMPLED = 1_000, 32
-_N_NEIGHBORS_CHECKED, _N_NEIGHBORS_ASKED = 5, 7
+_N_NEIGHBORS_CHECKED, _N_NEIGHBORS_FOR_MEDIAN = 5, 7
+# A layout shows clear structure if, on average, under this share of random pairs lie closer than neighbours do.
 _MAX_CLEAR_PERCENTILE = 0.15
 _SHARE_FITTED = 0.95
 _SMOOTHING_STEPS = 4
-_N_POSES, _STEPS = 192, (1.0, 0.5, 0.2)
+_N_TRIALS, _STEP_SIZES = 192, (1.0, 0.5, 0.2)
 
 
 def check_same_cells(cells: Space, earlier: np.ndarray, rough: np.ndarray, context: Context) -> None:
@@ -77,7 +78,7 @@ def map_from_earlier(
     for members in sorted(populations, key=len, reverse=True):
         placed = rng.permutation(np.flatnonzero(~np.isnan(positions[:, 0])))[: 2 * _N_CELLS_SAMPLED]
         positions[members] = _find_room(rough[members], rough[placed], positions[placed], tuning, rng)
-    positions = _recall_strays(positions, lists[:, :_N_NEIGHBORS_ASKED], tuning)
+    positions = _move_strays_to_neighbors(positions, lists[:, :_N_NEIGHBORS_FOR_MEDIAN], tuning)
     return positions, _radius(positions) / (_radius(rough) or 1)
 
 
@@ -113,7 +114,7 @@ def _join_neighbors(earlier: np.ndarray, lists: np.ndarray) -> np.ndarray:
     return positions
 
 
-def _recall_strays(positions: np.ndarray, lists: np.ndarray, tuning: Tuning) -> np.ndarray:
+def _move_strays_to_neighbors(positions: np.ndarray, lists: np.ndarray, tuning: Tuning) -> np.ndarray:
     """Move a cell that lies far from its neighbours into their midst, or its tie would hold it in empty space."""
     medians = np.column_stack([np.sort(axis[lists], axis=1)[:, lists.shape[1] // 2] for axis in positions.T])
     offsets = np.linalg.norm(positions - medians, axis=1, keepdims=True)
@@ -155,11 +156,11 @@ def _find_room(
         gaps = tree.query(sample @ turns + shifts, [3], distance_upper_bound=clearance)[0]  # strays take no room
         return lengths / radius + tuning.overlap_cost * np.maximum(1 - gaps / clearance, 0).mean(axis=(1, 2))
 
-    # A random search, which goes on with the best few poses and ever smaller steps.
-    turns = np.linalg.qr(rng.standard_normal((_N_POSES, d, d)))[0] * rng.choice([-1, 1], (_N_POSES, 1, d))
-    shifts = np.tile(targets.mean(axis=0), (_N_POSES, 1, 1))
-    for step in _STEPS:
-        shifts += step * radius * rng.random((_N_POSES, 1, 1)) * rng.standard_normal(shifts.shape)
-        best = np.resize(np.argsort(cost(turns, shifts), kind="stable")[: _N_POSES // 16], _N_POSES)
+    # A random search, which goes on with the best few trials and ever smaller steps.
+    turns = np.linalg.qr(rng.standard_normal((_N_TRIALS, d, d)))[0] * rng.choice([-1, 1], (_N_TRIALS, 1, d))
+    shifts = np.tile(targets.mean(axis=0), (_N_TRIALS, 1, 1))
+    for step in _STEP_SIZES:
+        shifts += step * radius * rng.random((_N_TRIALS, 1, 1)) * rng.standard_normal(shifts.shape)
+        best = np.resize(np.argsort(cost(turns, shifts), kind="stable")[: _N_TRIALS // 16], _N_TRIALS)
         turns, shifts = turns[best], shifts[best]
     return (shape - origin) @ turns[0] + shifts[0]

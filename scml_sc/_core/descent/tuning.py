@@ -90,20 +90,20 @@ class Tuning:
     # The option `align_to`
     #: The tie to an earlier embedding. More holds cells in place, and less lets them follow new neighbours.
     earlier_tie: float = 0.004
-    #: It replaces `ramp`. A population that first shrinks to a point may come back mirrored.
+    #: Used in place of `ramp`, since a population that first shrinks to a point may come back mirrored.
     earlier_ramp: float = 0.1
     #: The radius of an earlier embedding that is as dense as our own, as a multiple of the global map's.
     earlier_size: float = 1.25
-    #: It shrinks to at most this multiple of the layout's radius, or it would draw loosely linked cells outward.
+    #: Its largest radius as a multiple of the layout's. A larger one would draw loosely linked cells outward.
     max_stretch: float = 1.1
-    #: It is scaled to that density only within these limits.
+    #: The smallest and the largest factor by which an earlier embedding is scaled to be as dense as our own.
     earlier_scales: tuple[float, float] = (0.8, 3.0)
     #: A cell joins its neighbours if it lay this many times as far from them as the median cell did.
     max_straying: float = 5.0
     #: A new population has under this fraction of the usual share of old cells, and few edges that leave it.
     max_old_share: float = 0.1
     max_outward_edges: float = 0.2
-    #: It keeps this far from other cells, in radii of the embedding, and moves `overlap_cost` radii to lie free.
+    #: In radii of the embedding: how far a new population keeps from other cells, and how far it would move for that.
     clearance: float = 0.4
     overlap_cost: float = 5.0
 

@@ -94,7 +94,7 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
 
 
 def _are_codes(X: np.ndarray, are_markers: np.ndarray) -> np.ndarray:
-    """Flag the calls of positivity and the numbers of cores among imaged cells' intensities: a few whole numbers."""
+    """Flag columns of a few whole numbers among intensities, such as 0/1 marker calls or a tissue core's number."""
     rows = np.nan_to_num(X[:: len(X) // _ROWS_CHECKED + 1])
     are_whole = (rows == np.rint(rows)).all(axis=0)
     are_few = np.array([10 * len(np.unique(column)) <= len(rows) for column in rows.T], dtype=bool)
