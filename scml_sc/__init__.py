@@ -1,7 +1,7 @@
 """Fast, faithful embeddings of single cells for Scanpy."""
 
-from . import datasets, io, metrics, pl, pp, tl
-from ._estimator import SCML
+import lazy_loader
 
 __version__ = "0.2.0"
-__all__ = ["SCML", "datasets", "io", "metrics", "pl", "pp", "tl"]
+# The names in __init__.pyi are imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

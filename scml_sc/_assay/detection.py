@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse, stats
+from scipy import sparse
 
 from .._core.runtime import Workers, as_matrix
 from .._select import (
@@ -189,7 +189,7 @@ class Detection:
     @property
     def is_skewed(self) -> bool:
         """Whether the positive values have the long tail of raw intensities."""
-        return not stats.skew(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS
+        return not _skewness(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS
 
     @property
     def state(self) -> State:
@@ -343,3 +343,9 @@ def _value_range(matrix: Any, workers: Workers) -> ValueRange:
     blocks = workers.map(summarize, len(values), _VALUES_PER_BLOCK * len(values) / values.size)
     lowest, highest, whole, finite = zip(*blocks, strict=True)
     return ValueRange(min(lowest), max(highest), all(whole), all(finite))
+
+
+def _skewness(values: np.ndarray) -> float:
+    """Return `scipy.stats.skew`, whose import takes a third of a second."""
+    centred = values - values.mean(dtype=np.float64) if values.size else values
+    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5) if centred.any() else np.nan

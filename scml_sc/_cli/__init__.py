@@ -3,32 +3,41 @@
 from __future__ import annotations
 
 import signal
+import sys
 import threading
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._utils import escape_unencodable_output
-from . import _arguments, _commands, _console
+from ._arguments import make_parser
 
-_COMMANDS = {"embed": _commands.embed, "ingest": _commands.ingest, "demo": _commands.demo}
 _SIGNAL_STATUS = 128  # as in a shell, signal n gives the status 128 + n
 
 
-@escape_unencodable_output()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``scml-sc`` with these arguments, or those of the process, and return its exit status."""
-    args = _arguments.make_parser().parse_args(argv)
+    args = make_parser().parse_args(argv)
     try:
-        with _console.reporting(args), _exiting_on_sigterm():
-            _COMMANDS[args.command](args)
+        with _exiting_on_sigterm():
+            return _run(args)
     except KeyboardInterrupt:
-        _console.print_error("interrupted")
+        print("scml-sc: interrupted", file=sys.stderr)
         return _SIGNAL_STATUS + signal.SIGINT
-    except Exception as error:
-        if args.verbose > 1:
-            raise
-        _console.print_error(f"error: {_console.translate(_console.describe_error(error), args)}")
-        return 1
+
+
+def _run(args: Namespace) -> int:
+    from .._utils import escape_unencodable_output  # imported late, since --help needs none of the library
+    from . import _commands, _console
+
+    with escape_unencodable_output():
+        try:
+            with _console.reporting(args):
+                getattr(_commands, args.command)(args)
+        except Exception as error:
+            if args.verbose > 1:
+                raise
+            _console.print_error(f"error: {_console.translate(_console.describe_error(error), args)}")
+            return 1
     return 0
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._assay import HVG_FLAVORS
-from .._core import FLAVORS, KNN_METHODS
-from ._console import flag_name
 
+# This module imports nothing of the library, so that --help answers at once. A test compares the choices with its own.
+IRREGULAR_FLAGS = {"force": "--assume-raw", "qc": "--no-qc"}
+_FLAVORS = ("refined", "paper")
+_KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
+_HVG_FLAVORS = ("seurat", "seurat_v3", "vst")
 _INPUT_HELP = "An .h5ad or .zarr, a count matrix or its folder, an FCS file, or a CSV or TSV table. Several are joined."
 
 
@@ -74,6 +76,11 @@ def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
         raise ValueError(f"{', '.join(map(flag_name, unused))} would have no effect: {reason}")
 
 
+def flag_name(name: str) -> str:
+    """Return the flag for a keyword argument."""
+    return IRREGULAR_FLAGS.get(name, "--" + name.replace("_", "-"))
+
+
 def _group(parser: ArgumentParser, title: str, *, exclusive: bool = False) -> Callable[..., None]:
     """Start a section of the help, and return a function that adds a flag to it.
 
@@ -113,7 +120,7 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--n-pcs", "N", "Compute or use this many principal components. Default: 50, or all that are stored.")
     add("--neighbors-key", "KEY", "Embed this stored graph, such as 'neighbors'. Default: search for neighbours.")
     add("--align-to", "FILE", "Keep the arrangement of this embedded .h5ad, or table of coordinates.", type=Path)
-    add("--flavor", "NAME", "Use the 'refined' method or that of the 'paper'. Default: refined.", choices=[*FLAVORS])
+    add("--flavor", "NAME", "Use the 'refined' method or that of the 'paper'. Default: refined.", choices=_FLAVORS)
     add("--n-components", "N", "Give the embedding this many dimensions. Default: 2.")
     add("--compactness", "X", "Show fine detail (0) or tight clusters (1). Default: 0.5.")
     add("--density", "X", "Preserve the local density, as densMAP does, from not at all (0) to fully (1). Default: 0.")
@@ -126,13 +133,13 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--init-pos", "START", "Initialise with mds, spectral, pca, paga or a key of obsm. Default: mds (spectral).")
     add("--minmax", None, "Scale each feature to the range 0 to 1. Default: no (yes).", action=BooleanOptionalAction)
     add("--metric", "NAME", "Use euclidean, cosine or another of pynndescent's distances. Default: euclidean.")
-    add("--knn-method", "NAME", "Search for neighbours by one of: %(choices)s. Default: auto.", choices=KNN_METHODS)
+    add("--knn-method", "NAME", "Search for neighbours by one of: %(choices)s. Default: auto.", choices=_KNN_METHODS)
     add("--sample-size", "N", "Embed N cells, map the rest. Default: all, or 250000 when streaming over a million.")
     add("--random-state", "N", "Seed the random numbers with N. Default: 0.")
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
     add("--key-added", "KEY", "Store the embedding in obsm[KEY]. Default: X_scml.")
 
-    add = _group(parser, "clustering and checking (see scanpy.tl.leiden and scml_sc.tl.fidelity)")
+    add = _group(parser, "clustering and checking (see scml_sc.tl.leiden and scml_sc.tl.fidelity)")
     add(
         "--leiden",
         "X",
@@ -162,7 +169,7 @@ def _add_preprocessing_flags(parser: ArgumentParser) -> None:
 
     add = _group(parser, "counts (scrna)")
     add("--n-top-genes", "N", "Select this many highly variable genes. Default: 2000.")
-    add("--hvg-flavor", "NAME", "Select them by one of: %(choices)s. Default: seurat.", choices=HVG_FLAVORS)
+    add("--hvg-flavor", "NAME", "Select them by one of: %(choices)s. Default: seurat.", choices=_HVG_FLAVORS)
     add("--batch-key", "COLUMN", "Select them within the batches in this column of obs. Default: over all cells.")
     add("--targeted", None, "Treat the genes as a targeted panel. Default: detected.", action=BooleanOptionalAction)
     add("--min-genes", "N", "Drop cells that express fewer genes. Default: 200, or 5 in a targeted panel.")

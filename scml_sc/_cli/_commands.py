@@ -9,14 +9,11 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scanpy as sc
 from anndata import AnnData
-from scipy import sparse
 
 from .. import io, pp, tl
 from .._assay import (
@@ -29,13 +26,12 @@ from .._assay import (
     warn_if_input_ignored,
 )
 from .._core import FLAVORS
-from .._core.runtime import as_seed, warn
+from .._core.runtime import warn
 from .._embedding import MAX_CELLS_LOADED, check_storable, fidelity_key, open_reference, read_fidelity
 from .._select import (
     DEFAULT_GRAPH,
     MAX_PANEL_VARIABLES,
     embedding_keys,
-    find_graph,
     find_source,
     obs_categories,
 )
@@ -128,6 +124,8 @@ def ingest(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     """Embed the blood cells that ship with scanpy, and write them with a plot."""
+    import scanpy as sc
+
     folder = args.output.expanduser()
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file. Name the folder to write into.")
@@ -143,8 +141,6 @@ def _check_embed_flags(args: Namespace) -> None:
     _cluster.check_flags(args)
     if args.leiden is not None and not 0 < args.leiden < math.inf:
         raise ValueError(f"--leiden takes a positive resolution, not {args.leiden:g}.")
-    if args.leiden is not None and find_spec("igraph") is None:
-        raise ImportError("--leiden needs igraph. Install it with `pip install 'scml-sc[leiden]'`.")
     if not args.check:
         refuse(args, ["groupby"], "there is no --check.")
     if args.plot is not None and args.n_components == 1:
@@ -245,12 +241,9 @@ def _run_scml_and_leiden(adata: AnnData, representation: dict[str, Any], args: N
         _run_scml(adata, **options | {"neighbors_key": neighbors_key, "n_neighbors": None})
 
     start, column = time.perf_counter(), _prefixed("leiden", args)
-    graph = sparse.csr_matrix(find_graph(adata, neighbors_key).weights())  # scanpy 1.11 does not take sparse arrays
-    seed = as_seed(args.random_state or 0)
-    sc.tl.leiden(
-        adata, args.leiden, adjacency=graph, key_added=column, random_state=seed, flavor="igraph", n_iterations=2
+    tl.leiden(
+        adata, args.leiden, neighbors_key=neighbors_key, key_added=column, **given(args, ["random_state", "n_jobs"])
     )
-    adata.uns.pop(f"{column}_colors", None)  # these belong to the replaced clusters
     n_clusters = adata.obs[column].nunique()
     log.notify(f"Found {n_clusters:,} clusters, in obs[{column!r}], in {time.perf_counter() - start:.1f} s.")
 

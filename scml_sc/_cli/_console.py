@@ -14,9 +14,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import scanpy as sc
-
 from .._utils import log
+from ._arguments import IRREGULAR_FLAGS, flag_name
 
 _COMMAND_OF_FUNCTION = {
     "io.read": "scml-sc",
@@ -26,11 +25,11 @@ _COMMAND_OF_FUNCTION = {
     "pp.recipe_scrna": "scml-sc embed --preprocess scrna",
     "pp.arcsinh": "scml-sc embed --preprocess arcsinh",
     "pp.neighbors": "scml-sc embed --leiden",
+    "tl.leiden": "scml-sc embed --leiden",
     "tl.scml": "scml-sc embed",
     "tl.fidelity": "scml-sc embed --check",
     "tl.ingest": "scml-sc ingest",
 }
-_IRREGULAR_FLAGS = {"force": "--assume-raw", "qc": "--no-qc"}
 #: Matches ``scml_sc.pp.prepare``, ``scml_sc.pp.prepare(adata)`` and ``scml_sc.pp.prepare(adata, a=1, b=2)``.
 _CALL = re.compile(r"scml_sc\.(?P<function>[\w.]+)(\([\w, ]*?(?P<options>\w+=.*)?\))?")
 
@@ -48,14 +47,10 @@ def reporting(args: Namespace) -> Iterator[None]:
         if args.verbose > 1 or not issubclass(category, FutureWarning | DeprecationWarning | PendingDeprecationWarning):
             print_error(f"warning: {translate(str(message), args)}")
 
-    verbosity = sc.settings.verbosity
-    sc.settings.verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
-    try:
-        with warnings.catch_warnings(), log.redirect_notices(show_progress):
-            warnings.showwarning = show_warning
-            yield
-    finally:
-        sc.settings.verbosity = verbosity
+    verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
+    with warnings.catch_warnings(), log.redirect_notices(show_progress), log.at_verbosity(verbosity):
+        warnings.showwarning = show_warning
+        yield
 
 
 def print_error(message: str) -> None:
@@ -102,7 +97,7 @@ def _translate_code(code: str, args: Namespace) -> str:
 
 
 def _as_flag(name: str, value: str) -> str:
-    if value in ("", "True") or name in _IRREGULAR_FLAGS:
+    if value in ("", "True") or name in IRREGULAR_FLAGS:
         return flag_name(name)
     if value == "False":
         return flag_name(f"no_{name}")
@@ -111,8 +106,3 @@ def _as_flag(name: str, value: str) -> str:
     except (ValueError, SyntaxError):
         parsed = value
     return shlex.join([flag_name(name), *map(str, parsed if isinstance(parsed, list) else [parsed])])
-
-
-def flag_name(name: str) -> str:
-    """Return the flag for a keyword argument."""
-    return _IRREGULAR_FLAGS.get(name, "--" + name.replace("_", "-"))

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import anndata
-import matplotlib.pyplot as plt
 import numpy as np
 from anndata import AnnData
 
@@ -145,6 +144,8 @@ class Outputs:
 
 
 def _save_plot(plot: Any, path: Path, **options: Any) -> None:
+    import matplotlib.pyplot as plt
+
     plt.switch_backend("agg")  # needs no display
     figure = plot(**options, show=False, return_fig=True)
     try:

@@ -176,3 +176,17 @@ def bits_of(_: Any, value: Any) -> Any:
 def float_of(_: Any, bits: Any) -> Any:
     """Reinterpret an int32 as a float32."""
     return types.float32(types.int32), lambda _, builder, __, args: builder.bitcast(args[0], _FLOAT)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Hint that an entry of a vector will soon be read. A position out of range does no harm."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, into all caches, as data
+
+    return types.void(array, types.int64), generate

@@ -14,6 +14,7 @@ from scipy import sparse
 from .._core.counts import as_csr
 from .._core.runtime import Matrix, is_integer_value, warn
 from .._core.search import OWN_METRICS, lengths_agree
+from .._utils import log
 from .keys import has_entries, obs_column, quote_names
 from .matrices import Source, compute_if_dask, is_lazy, layer_names
 
@@ -140,10 +141,12 @@ class GraphRecord:
         """True if the connectivities or the distances are in `obsp`."""
         return bool(self._obsp_key("connectivities") or self._obsp_key("distances"))
 
-    def weights(self) -> sparse.csr_array:
+    def weights(self, *, allow_isolated: bool = False) -> sparse.csr_array:
         """Return the connectivities. Empty rows, such as those that BBKNN trimmed, are filled from the distances."""
         weights = self._matrix("connectivities")
         degrees = _degrees(weights)
+        if not self._obsp_key("connectivities"):
+            log.notify(f"The graph {self.key!r} has only distances, so shorter edges are given larger weights.")
         if not degrees.all():
             similarities = self._matrix("distances").copy()
             similarities.data = 1 / (1 + similarities.data / (similarities.data.max(initial=0) or 1))
@@ -152,10 +155,11 @@ class GraphRecord:
         # Our own function would lose the batch correction of a graph that another tool built.
         advice = "This happens when cells are subset. Build it again, with `scml_sc.pp.neighbors` or the original tool."
         if n_isolated := int((degrees == 0).sum()):
-            raise ValueError(
-                f"The graph {self.key!r} gives {n_isolated:,} of {len(degrees):,} cells no neighbour. {advice}"
-            )
-        if self.n_neighbors and (median := np.median(degrees)) < 0.75 * (min(self.n_neighbors, len(degrees)) - 1):
+            message = f"The graph {self.key!r} gives {n_isolated:,} of {len(degrees):,} cells no neighbour"
+            if not allow_isolated or not degrees.any():
+                raise ValueError(f"{message}. {advice}")
+            warn(f"{message}, so each is a cluster of its own. {advice}")
+        elif self.n_neighbors and (median := np.median(degrees)) < 0.75 * (min(self.n_neighbors, len(degrees)) - 1):
             warn(
                 f"The graph {self.key!r} was built with {self.n_neighbors - 1} neighbours a cell, but the median is "
                 f"now {median:g}. {advice}"
@@ -167,7 +171,7 @@ class GraphRecord:
         if key is None:
             return sparse.csr_array(shape, dtype=np.float32)
         matrix = as_csr(compute_if_dask(self.adata.obsp[key])).astype(np.float32, copy=False)
-        if not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
+        if not 0 <= matrix.data.min(initial=0) <= matrix.data.max(initial=0) < np.inf:
             raise ValueError(f"`adata.obsp[{key!r}]` has negative, NaN or infinite values. {_REMEDY}")
         return matrix
 

@@ -11,7 +11,6 @@ from typing import Any, Literal, ParamSpec, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 
 from .._core.runtime import resolve_jobs
@@ -109,7 +108,11 @@ def copy_in_memory(adata: AnnData) -> AnnData:
 
 def resolve_n_jobs(n_jobs: int | None) -> int:
     """Check `n_jobs` and return the number of threads. None stands for `sc.settings.n_jobs`."""
-    return resolve_jobs(sc.settings.n_jobs if n_jobs is None else n_jobs)
+    if n_jobs is None:
+        import scanpy as sc
+
+        n_jobs = sc.settings.n_jobs
+    return resolve_jobs(n_jobs)
 
 
 def given_options(**options: Any) -> dict[str, Any]:

@@ -1,15 +1,17 @@
-"""Messages for the user, and the streams they go to. Only this module uses `sc.logging`, which is undocumented."""
+"""Messages for the user. They follow scanpy's `verbosity` and `logfile` once it is imported, else its defaults."""
 
 from __future__ import annotations
 
+import builtins
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import datetime
+from datetime import timedelta
 from typing import Any, TextIO
 
-import scanpy as sc
-
+_ERROR, _WARNING, _INFO, _HINT, _DEBUG = range(5)  # scanpy's levels
+_verbosities: list[int] = []
 _handlers: list[Callable[[str], None]] = []
 
 
@@ -17,8 +19,8 @@ def notify(message: str) -> None:
     """Report a choice that was made for the user. Unlike `info`, this shows at scanpy's default verbosity."""
     if _handlers:
         _handlers[-1](message)
-    elif not is_quiet():
-        print(message, file=stream())
+    else:
+        _write(_WARNING, message)
 
 
 @contextmanager
@@ -31,29 +33,56 @@ def redirect_notices(handler: Callable[[str], None]) -> Iterator[None]:
         _handlers.pop()
 
 
-def info(message: str) -> datetime:
+@contextmanager
+def at_verbosity(level: int) -> Iterator[None]:
+    """Use this level in place of scanpy's setting."""
+    _verbosities.append(level)
+    try:
+        yield
+    finally:
+        _verbosities.pop()
+
+
+def info(message: str) -> float:
     """Log a message at verbosity 2, and return the current time, to be passed to `finished`."""
-    return sc.logging.info(message)
+    _write(_INFO, message)
+    return time.perf_counter()
 
 
-def finished(start: datetime, added: str = "") -> None:
+def finished(start: float, added: str = "") -> None:
     """Log the time since `start` and, from verbosity 3, the keys that were written."""
-    sc.logging.info("    finished", time=start, deep=f"added {added}" if added else None)
+    keys = f": added {added}" if added and _verbosity() >= _HINT else ""
+    _write(_INFO, f"    finished{keys} ({timedelta(seconds=int(time.perf_counter() - start))})")
 
 
 def debug(message: str) -> None:
     """Log a message at verbosity 4."""
-    sc.logging.debug(message)
+    _write(_DEBUG, f"    {message}")
 
 
 def stream() -> TextIO:
-    """Return scanpy's log stream. By default that is what `sys.stderr` was when scanpy was imported."""
-    return sc.settings.logfile
+    """Return the stream for messages. A notebook would show stderr in red."""
+    return _scanpy_setting("logfile", sys.stdout if hasattr(builtins, "__IPYTHON__") else sys.stderr)
 
 
 def is_quiet() -> bool:
     """Return True if the user asked for errors only."""
-    return int(sc.settings.verbosity) == 0
+    return _verbosity() == _ERROR
+
+
+def _write(level: int, message: str) -> None:
+    if _verbosity() >= level:
+        with suppress(OSError, ValueError):  # a stream that is closed, or cannot encode a name, must not stop the work
+            print(message, file=stream(), flush=True)
+
+
+def _verbosity() -> int:
+    return _verbosities[-1] if _verbosities else int(_scanpy_setting("verbosity", _WARNING))
+
+
+def _scanpy_setting(name: str, default: Any) -> Any:
+    """Return a setting without importing scanpy, which takes seconds."""
+    return getattr(getattr(sys.modules.get("scanpy"), "settings", None), name, default)
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import anndata
 import h5py
-import scanpy as sc
 from anndata import AnnData
 
 from .._select import quote_names
@@ -36,6 +35,8 @@ def _read_hdf5(path: Path) -> AnnData:
             is_anndata = "obs" in file and "var" in file
         if is_anndata or store_kind(path):
             return anndata.read_h5ad(path)
+        import scanpy as sc
+
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Variable names are not unique")  # they are made unique below
             adata = getattr(sc, "io", sc).read_10x_h5(path, gex_only=False)  # scanpy 1.13 moved it

@@ -1,22 +1,6 @@
 """Plots of embeddings, markers and scores."""
 
-from ._clusters import agreement, sankey
-from ._embedding import ingest, scml
-from ._explore import explore
-from ._fidelity import fidelity
-from ._landmarks import landmarks
-from ._markers import RETINA_MARKERS, markers
-from ._sweep import sweep_k1
+import lazy_loader
 
-__all__ = [
-    "RETINA_MARKERS",
-    "agreement",
-    "explore",
-    "fidelity",
-    "ingest",
-    "landmarks",
-    "markers",
-    "sankey",
-    "scml",
-    "sweep_k1",
-]
+# The names in __init__.pyi are imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,6 @@ import inspect
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
@@ -32,6 +31,8 @@ def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | Non
     for rows in [None] if batches is None else (batches == code for code in np.unique(batches)):
         if (column_moments(counts, runner.quiet(), rows=rows)[1] > 0).sum() < _MIN_GENES_FOR_VST:
             raise ValueError(f"vst needs at least {_MIN_GENES_FOR_VST} genes that vary. {remedy}")
+    import scanpy as sc
+
     data = AnnData(sparse.csr_matrix(counts))  # scanpy 1.11 does not take sparse arrays
     by_batch = {}
     if batches is not None:
@@ -46,6 +47,8 @@ def by_vst(counts: sparse.csr_array, n_top_genes: int, batches: np.ndarray | Non
 
 def _batch_argument(column: str) -> dict[str, object]:
     """Return the batch argument for the installed scanpy, since 1.13 deprecates `batch_key`."""
+    import scanpy as sc
+
     if "batch" not in inspect.signature(sc.pp.highly_variable_genes).parameters:
         return {"batch_key": column}
     from anndata.acc import A

@@ -1,9 +1,6 @@
 """Tools that add to an AnnData."""
 
-from ._clustering import cdc, kmeans
-from ._fidelity import fidelity
-from ._ingest import ingest
-from ._scml import scml
-from ._sweep import sweep_k1
+import lazy_loader
 
-__all__ = ["cdc", "fidelity", "ingest", "kmeans", "scml", "sweep_k1"]
+# The names in __init__.pyi are imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
@@ -44,7 +43,7 @@ from .._select import (
     paga_positions,
     quote_names,
 )
-from .._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function
+from .._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function, resolve_n_jobs
 
 _CELLS_INSPECTED = 2_000
 _MAX_USUAL_MOVEMENT = 0.35
@@ -175,7 +174,7 @@ def scml(
         "metric": metric,
         "knn_method": knn_method,
         "random_state": random_state,
-        "n_jobs": sc.settings.n_jobs if n_jobs is None else n_jobs,
+        "n_jobs": resolve_n_jobs(n_jobs),
     }
     if record is not None:
         settings, graph = _check_graph(record, source, options, sample_size)
