@@ -1,4 +1,4 @@
-"""The two hottest loops, written with LLVM's portable vector type because Numba does not vectorise them.
+"""The hottest loops, written with LLVM's portable vector type because Numba does not vectorise them.
 
 `distance_tile` is the inner loop of every neighbour search. It keeps its sums in registers, so it is as fast as a BLAS
 product. Unlike that product it subtracts before it squares, so there is no cancellation, and a distance does not depend
@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 
@@ -20,8 +20,10 @@ intrinsic: Any = extending.intrinsic
 
 #: Number of values in a vector. A "panel" holds this many points, as an array of features by LANES.
 LANES = 16
-#: Number of queries in a tile. Four independent sums hide the latency of a multiply-add.
-TILE_QUERIES = 4
+#: Number of queries and of panels in a tile. Eight independent sums hide the latency of a multiply-add.
+TILE_QUERIES, TILE_PANELS = 4, 2
+#: Number of 64-bit keys in a vector.
+KEY_LANES = 8
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT32, LANES)
@@ -29,9 +31,9 @@ _FUSE = ["contract"]
 _APPROXIMATE = ["contract", "arcp", "afn", "reassoc", "nsz"]
 
 
-def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(single, single, _INDICES(None))
+def _broadcast(builder: ir.IRBuilder, value: ir.Value, lanes: int = LANES) -> ir.Value:
+    single = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(_INT32, lanes)(None))
 
 
 def _vector_at(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> ir.Value:
@@ -76,16 +78,21 @@ class _Sum:
         return _Lanes(self._builder, self._builder.load(self._slot))
 
 
+def _has_wide_registers() -> bool:
+    """Return True if all sums of a tile fit in the processor's registers. The results do not depend on it."""
+    return bool(binding.get_host_cpu_features().get("avx512f"))
+
+
 def _are_contiguous(dtype: types.Type, *arrays: types.Array) -> bool:
     return all(array.layout == "C" and array.dtype == dtype for array in arrays)
 
 
 @intrinsic
-def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows: Any, panel: Any) -> Any:
-    """Write squared distances from ``queries[rows]`` to ``panels[panel]`` into `out`, query by query.
+def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows: Any, chosen: Any) -> Any:
+    """Write squared distances from ``queries[rows]`` to ``panels[chosen]`` into `out`, by panel and then by query.
 
-    Returns a bit for each entry of `out`, set where it is at most its query's entry in `limits`. `rows` is a tuple of
-    TILE_QUERIES integers.
+    Returns a mask for each panel, whose bits are set where a distance is at most its query's entry in `limits`.
+    `rows` is a tuple of TILE_QUERIES integers, and `chosen` one of TILE_PANELS.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
@@ -94,25 +101,51 @@ def distance_tile(_: Any, queries: Any, panels: Any, limits: Any, out: Any, rows
         )
         rows, n_features = cgutils.unpack_tuple(builder, args[4]), builder.extract_value(queries.shape, 1)
         starts = [builder.gep(queries.data, [builder.mul(row, n_features)]) for row in rows]
-        sums, first = [_Sum(builder) for _ in rows], builder.mul(args[5], n_features)
-        with cgutils.for_range(builder, n_features) as feature:
-            offset = builder.mul(builder.add(first, feature.index), _INT64(LANES))
-            points = _Lanes(builder, builder.load(_vector_at(builder, panels.data, offset), align=4))
-            for start, total in zip(starts, sums, strict=True):
-                gap = points - _Lanes(builder, _broadcast(builder, builder.load(builder.gep(start, [feature.index]))))
-                total.add(gap * gap)
-        hits = _INT64(0)
-        for place, (row, total) in enumerate(zip(rows, sums, strict=True)):
-            squares, offset = total.read().value, _INT64(place * LANES)
-            builder.store(squares, _vector_at(builder, out.data, offset), align=4)
+        firsts = [builder.mul(panel, n_features) for panel in cgutils.unpack_tuple(builder, args[5])]
+        sums = [[_Sum(builder) for _ in rows] for _ in firsts]
+        for together in [range(TILE_PANELS)] if _has_wide_registers() else [[panel] for panel in range(TILE_PANELS)]:
+            with cgutils.for_range(builder, n_features) as feature:
+                values = [_broadcast(builder, builder.load(builder.gep(start, [feature.index]))) for start in starts]
+                for panel in together:
+                    offset = builder.mul(builder.add(firsts[panel], feature.index), _INT64(LANES))
+                    points = _Lanes(builder, builder.load(_vector_at(builder, panels.data, offset), align=4))
+                    for value, total in zip(values, sums[panel], strict=True):
+                        gap = points - _Lanes(builder, value)
+                        total.add(gap * gap)
+        masks = [_INT64(0) for _ in firsts]
+        for place, row in enumerate(rows):
             limit = _broadcast(builder, builder.load(builder.gep(limits.data, [row])))
-            near = builder.bitcast(builder.fcmp_ordered("<=", squares, limit), ir.IntType(LANES))
-            hits = builder.or_(hits, builder.shl(builder.zext(near, _INT64), offset))
-        return hits
+            for panel, totals in enumerate(sums):
+                squares, offset = totals[place].read().value, _INT64((panel * TILE_QUERIES + place) * LANES)
+                builder.store(squares, _vector_at(builder, out.data, offset), align=4)
+                near = builder.bitcast(builder.fcmp_ordered("<=", squares, limit), ir.IntType(LANES))
+                masks[panel] = builder.or_(masks[panel], builder.shl(builder.zext(near, _INT64), _INT64(place * LANES)))
+        return context.make_tuple(builder, signature.return_type, masks)
 
     if not _are_contiguous(types.float32, queries, panels, limits, out):
         return None
-    return types.int64(queries, panels, limits, out, types.UniTuple(types.int64, TILE_QUERIES), types.int64), generate
+    of_queries, of_panels = (types.UniTuple(types.int64, size) for size in (TILE_QUERIES, TILE_PANELS))
+    return of_panels(queries, panels, limits, out, of_queries, of_panels), generate
+
+
+@intrinsic
+def insert_key(_: Any, keys: Any, row: Any, key: Any) -> Any:
+    """Insert a non-negative key into a sorted row, whose length is a multiple of KEY_LANES, and drop its largest."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        keys, kind = context.make_array(signature.args[0])(context, builder, args[0]), ir.VectorType(_INT64, KEY_LANES)
+        width, key = builder.extract_value(keys.shape, 1), _broadcast(builder, args[2], KEY_LANES)
+        first, earlier = builder.mul(args[1], width), cgutils.alloca_once_value(builder, kind(None))
+        shift = ir.VectorType(_INT32, KEY_LANES)(list(range(KEY_LANES - 1, 2 * KEY_LANES - 1)))
+        with cgutils.for_range_slice(builder, first, builder.add(first, width), _INT64(KEY_LANES)) as (start, _):
+            address = builder.bitcast(builder.gep(keys.data, [start]), kind.as_pointer())
+            old = builder.load(address, align=8)
+            before = builder.shuffle_vector(builder.load(earlier), old, shift)
+            builder.store(old, earlier)
+            new = builder.select(builder.icmp_signed(">", before, key), before, key)  # min(max(before, key), old)
+            builder.store(builder.select(builder.icmp_signed("<", old, new), old, new), address, align=8)
+
+    return (types.void(keys, types.int64, types.int64), generate) if _are_contiguous(types.int64, keys) else None
 
 
 @intrinsic

@@ -130,7 +130,7 @@ class Workers:
         taken = np.empty((len(rows), *table.shape[1:]), table.dtype)
 
         def copy(start: int, stop: int) -> None:
-            taken[start:stop] = table[rows[start:stop]]
+            table.take(rows[start:stop], axis=0, out=taken[start:stop], mode="wrap")  # the default mode would buffer
 
         self.map(copy, len(rows), _VALUES_PER_COPY * len(rows) / max(taken.size, 1))
         return taken

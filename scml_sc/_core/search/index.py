@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime import Workers, even_chunk, inline_kernel, kernel
-from ..simd import LANES, TILE_QUERIES, bits_of, distance_tile, float_of, lowest_bit
+from ..simd import KEY_LANES, LANES, TILE_PANELS, TILE_QUERIES, bits_of, distance_tile, float_of, insert_key, lowest_bit
 
 # Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
 _MIN_BUCKET_SIZE, _BUCKET_EXPONENT = 128, 0.375
@@ -27,6 +27,7 @@ _OPERATIONS_PER_CHUNK = 4e9  # about a tenth of a second
 _KEYS_PER_CHUNK = 2**21
 _VALUES_PER_FILL = 2**17
 _VALUES_PER_STRIP = 8_192  # the panels that are scanned together fit in the L1 cache
+_MAX_KEPT_SORTED = 64  # more neighbours are found faster by collecting twice as many, and halving them
 _NO_KEY = np.int64(0x7F800000) << 32  # the key of an infinite distance
 
 
@@ -77,9 +78,10 @@ class Index:
             probes = np.zeros((len(queries), 1), np.int32)
         else:
             probes = self.centers.nearest_keys(queries, self.n_probes).astype(np.int32)
-        keys = np.full((len(queries), 2 * k), _NO_KEY)
-        _scan(queries, probes, self.panels, self.rows, self.first_panel, keys)
-        keys.sort(axis=1)
+        keys = np.full((len(queries), -(-k // KEY_LANES) * KEY_LANES if k <= _MAX_KEPT_SORTED else 2 * k), _NO_KEY)
+        _scan(queries, probes, self.panels, self.rows, self.first_panel, k, keys)
+        if k > _MAX_KEPT_SORTED:
+            keys.sort(axis=1)
         keys = keys[:, :k]
         short = keys[:, -1] == _NO_KEY
         if short.any() and self.n_probes < self.n_buckets:  # the probed buckets held fewer than k points
@@ -102,7 +104,7 @@ def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None,
     _assign_lanes(buckets, first_panel[:-1] * LANES, rows.ravel())
 
     def fill(start: int, stop: int) -> None:
-        block = points[rows[start:stop]].astype(np.float32, copy=False)
+        block = points.take(rows[start:stop], axis=0).astype(np.float32, copy=False)
         block[rows[start:stop] < 0] = np.nan
         panels[start:stop] = block.transpose(0, 2, 1)
 
@@ -203,11 +205,12 @@ def _scan(
     panels: np.ndarray,
     rows: np.ndarray,
     first_panel: np.ndarray,
+    k: int,
     keys: np.ndarray,
 ) -> None:
-    """Leave the k nearest points of each query's probed buckets somewhere among its 2k keys."""
+    """Leave the k nearest points of each query's probed buckets in its keys: sorted, or for a large k among 2k."""
     n_queries, n_probes = probes.shape
-    n_buckets, k = len(first_panel) - 1, keys.shape[1] // 2
+    n_buckets = len(first_panel) - 1
     # Queries are grouped by the bucket to scan. Nearest buckets come first, which lowers `limits` early.
     ends = np.zeros(2 * n_buckets + 1, np.int64)
     for query in range(n_queries):
@@ -225,22 +228,32 @@ def _scan(
             ends[group] += 1
 
     filled = np.zeros(n_queries, np.int64)
-    squares = np.zeros(TILE_QUERIES * LANES, np.float32)
-    strip = _VALUES_PER_STRIP // (queries.shape[1] * LANES) + 1
+    squares = np.zeros((TILE_PANELS, TILE_QUERIES * LANES), np.float32)
+    strip = (_VALUES_PER_STRIP // (queries.shape[1] * LANES * TILE_PANELS) + 1) * TILE_PANELS
     for group in range(2 * n_buckets):
         start, stop, bucket = ends[group - 1] if group else 0, ends[group], group % n_buckets
         for strip_start in range(first_panel[bucket], first_panel[bucket + 1], strip):
+            strip_stop = min(strip_start + strip, first_panel[bucket + 1])
             for visit in range(start, stop, TILE_QUERIES):
                 tile = (visitors[visit], visitors[visit + 1], visitors[visit + 2], visitors[visit + 3])
                 wanted = -1 if stop - visit >= TILE_QUERIES else (1 << ((stop - visit) * LANES)) - 1
-                for panel in range(strip_start, min(strip_start + strip, first_panel[bucket + 1])):
-                    hits = distance_tile(queries, panels, limits, squares, tile, panel) & wanted
-                    while hits:
+                for panel in range(strip_start, strip_stop, TILE_PANELS):
+                    last = min(panel + 1, strip_stop - 1)
+                    first_hits, last_hits = distance_tile(queries, panels, limits, squares, tile, (panel, last))
+                    hits, later, step = first_hits & wanted, last_hits & wanted & (panel - last), np.uint64(0)
+                    while hits | later:
+                        step |= np.uint64(hits == 0)
+                        hits, later = (hits, later) if hits else (later, 0)
                         hit = np.uint64(lowest_bit(hits))
                         hits &= hits - 1
                         owner = np.uint64(visitors[np.uint64(visit) + hit // np.uint64(LANES)])
-                        row = rows[np.uint64(panel * LANES) + hit % np.uint64(LANES)]
-                        keys[owner, np.uint64(filled[owner])] = np.int64(bits_of(squares[hit])) << 32 | row
+                        row = rows[(np.uint64(panel) + step) * np.uint64(LANES) + hit % np.uint64(LANES)]
+                        key = np.int64(bits_of(squares[step, hit])) << 32 | row
+                        if k <= _MAX_KEPT_SORTED:
+                            insert_key(keys, owner, key)
+                            limits[owner] = float_of(np.int32(keys[owner, np.uint64(k - 1)] >> 32))
+                            continue
+                        keys[owner, np.uint64(filled[owner])] = key
                         filled[owner] += 1
                         if filled[owner] == 2 * k:
                             _keep_smallest(keys, owner, k)
