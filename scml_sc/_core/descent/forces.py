@@ -18,7 +18,7 @@ from scipy import fft, sparse
 
 from ..landmark import PairRepulsion, Strength
 from ..runtime import Workers, chunked, inline_kernel, kernel
-from ..simd import LANES, plane_springs
+from ..simd import LANES, plane_springs, prefetch
 from .tuning import Energy
 
 #: Up to this many points, summing the repulsion over all pairs is as quick as approximating it.
@@ -27,6 +27,7 @@ _GRID_SPACING = 0.33  # a third of the kernel's width
 _MAX_GRID_NODES = 384  # along one side; a wider layout gets a coarser grid
 _COORDINATES_PER_CHUNK = 32_768  # a smaller chunk takes less time than handing it to another thread
 _MAX_CHUNKS = 64
+_EDGES_AHEAD = 512  # fetched early, since the edges of many cells do not fit in the cache
 
 
 class Forces:
@@ -48,17 +49,15 @@ class Forces:
         #: For each point, the summed stiffness of the attractive part of its edges.
         self.stiffness = np.empty(len(layout), np.float32)
         #: The number of points in one parallel task.
-        self.chunk = max(_COORDINATES_PER_CHUNK // layout.shape[1], len(layout) // _MAX_CHUNKS)
+        self.chunk = _points_per_chunk(layout)
         #: The radius of the global map.
         self.size = energy.size
         self._layout, self._global_map, self._energy = layout, global_map, energy
         self._repulsion = make_repulsion(layout.shape, Strength(energy.near, energy.far, energy.reach), rng)
 
-        springs = _springs_2d if layout.shape[1] == 2 and graph.nnz >= LANES else _springs
-        edges = graph.indptr.astype(np.int32, copy=False), graph.indices.astype(np.int32, copy=False), graph.data
         push = edge_push * len(layout) / max(graph.nnz, 1)
-        constants = np.array([energy.core**-2, energy.min_dist**-2, push], np.float32)
-        self._springs = partial(springs, *edges, constants, layout, self.force, self.stiffness)
+        constants = energy.core**-2, energy.min_dist**-2, push
+        self._springs = _bind_springs(graph, constants, layout, self.force, self.stiffness)
 
     def prepare(self, workers: Workers) -> None:
         """Compute everything that depends on the positions of other points, and set `force` to that of the edges."""
@@ -72,6 +71,30 @@ class Forces:
         tie -= layout[start:stop]
         tie *= np.float32(energy.tie)
         self.force[start:stop] += tie
+
+
+def smooth(layout: np.ndarray, graph: sparse.csr_array, n_steps: int, workers: Workers) -> np.ndarray:
+    """Repeatedly move each point to the weighted mean of its neighbours, and of itself with the weight 1/2."""
+    layout = np.array(layout, np.float32, order="C")
+    force, stiffness = np.empty_like(layout), np.empty(len(layout), np.float32)
+    linear_springs = _bind_springs(graph, (0, 0, 0), layout, force, stiffness)
+    for _ in range(n_steps):
+        workers.map(linear_springs, len(layout), _points_per_chunk(layout))
+        layout += force / (stiffness[:, None] + 1 / 2)
+    return layout
+
+
+def _points_per_chunk(layout: np.ndarray) -> int:
+    return max(_COORDINATES_PER_CHUNK // layout.shape[1], len(layout) // _MAX_CHUNKS)
+
+
+def _bind_springs(
+    graph: sparse.csr_array, constants: tuple[float, ...], layout: np.ndarray, force: np.ndarray, stiffness: np.ndarray
+) -> Callable[[int, int], None]:
+    """Return a function that writes the edges' force and stiffness for a range of points."""
+    springs = _springs_2d if layout.shape[1] == 2 and graph.nnz >= LANES else _springs
+    edges = graph.indptr.astype(np.int32, copy=False), graph.indices.astype(np.int32, copy=False), graph.data
+    return partial(springs, *edges, np.array(constants, np.float32), layout, force, stiffness)
 
 
 @kernel
@@ -116,6 +139,9 @@ def _springs_2d(
     stop: int,
 ) -> None:
     for i in range(np.uint32(start), np.uint32(stop)):
+        for ahead in (_EDGES_AHEAD, _EDGES_AHEAD + LANES):
+            prefetch(indices, indptr[i] + ahead)
+            prefetch(weights, indptr[i] + ahead)
         scalars = layout[i, 0], layout[i, 1], constants[0], constants[1], constants[2]
         force[i, 0], force[i, 1], stiffness[i] = plane_springs(
             layout, indices, weights, indptr[i], indptr[i + 1], scalars

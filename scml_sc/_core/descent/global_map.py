@@ -8,7 +8,6 @@ and shortest-path distances. Ranks are used because outliers cannot stretch them
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,6 +17,7 @@ from scipy.spatial.distance import cdist, squareform
 from ..landmark import classical_scaling
 from ..runtime import Context, Workers
 from ..search import N_NEIGHBORS, Neighbors, Space
+from .forces import smooth
 from .tuning import Tuning
 
 _CELLS_PER_CHUNK = 16_384
@@ -63,7 +63,7 @@ def fit_global_map(
 
     positions = _procrustes(_standardize(layout, weights), axes, weights).astype(np.float32)[groups]
     n_steps = int(np.ceil(tuning.smoothing * np.sqrt(len(landmarks))))
-    return np.column_stack(workers.run([partial(_smooth, column, affinities, n_steps) for column in positions.T]))
+    return smooth(positions, affinities, n_steps, workers)
 
 
 def _group_landmarks(
@@ -154,10 +154,3 @@ def _minimize_stress(layout: np.ndarray, target: np.ndarray, weights: np.ndarray
         ratios = lengths / np.sqrt(cdist(layout, layout, "sqeuclidean") + 1e-18)
         layout = (shares - ratios) @ layout + ratios.sum(axis=1, keepdims=True) * layout
     return layout
-
-
-def _smooth(values: np.ndarray, graph: sparse.csr_array, n_steps: int) -> np.ndarray:
-    totals = graph.sum(axis=1) + 1 / 2
-    for _ in range(n_steps):
-        values = (graph @ values + values / 2) / totals
-    return values
