@@ -22,7 +22,9 @@ def build_wheel(folder: Path) -> Path:
     (wheel,) = folder.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
-    strays = [name for name in names if not re.fullmatch(r"scml_sc/(.*\.py|py\.typed)|scml_sc-.*\.dist-info/.*", name)]
+    strays = [
+        name for name in names if not re.fullmatch(r"scml_sc/(.*\.pyi?|py\.typed)|scml_sc-.*\.dist-info/.*", name)
+    ]
     if strays or "scml_sc/py.typed" not in names:
         sys.exit(f"The wheel lacks py.typed or holds strays: {strays}")
     return wheel
@@ -38,10 +40,9 @@ def try_out(url: str, folder: Path) -> None:
     for command in (
         [python, "-m", "pip", "install", "-q", url],
         [folder / "bin" / "scml-sc", "demo"],
-        [python, "-c", "".join(examples[:2])],  # the first needs no extra
-        [python, "-m", "pip", "install", "-q", "scml-sc[leiden]"],  # adds the extra to what is installed
         [python, "-c", WRITE_COUNTS + "".join(examples)],
         [folder / "bin" / "scml-sc", *command_line.split()],
+        [python, "-m", "pip", "install", "-q", "scml-sc[leiden]"],  # no example needs it, but it stays installable
     ):
         subprocess.run(command, cwd=folder, check=True)
     if not all((folder / name).stat().st_size for name in ("scml_demo.h5ad", "scml_demo.png")):

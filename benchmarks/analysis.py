@@ -4,7 +4,7 @@
     python benchmarks/analysis.py counts.h5ad --simulate 100000 --tools scml,brisc
 
 Every run has a new process and includes its imports. A small run comes first, to fill the tools' caches on disk.
-Needs Linux, and: pip install igraph brisc
+Needs Linux, scanpy 1.13 for `scanpy-unseeded`, and: pip install igraph brisc
 """
 
 from __future__ import annotations

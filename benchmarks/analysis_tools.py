@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,26 +22,24 @@ Outcome = tuple[Any, Any, Any, Any]
 
 
 def with_scml(file: str, lap: Lap) -> Outcome:
-    """Use scml_sc for all but reading and Leiden."""
-    import scanpy as sc
-
-    import scml_sc
+    """Use scml_sc alone."""
+    from scml_sc import io, pp, tl
 
     lap("Import")
-    adata = sc.read_h5ad(file)
+    adata = io.read(file)
     lap("Read")
-    scml_sc.pp.recipe_scrna(adata)
+    pp.prepare(adata)
     lap("Prepare")
-    scml_sc.pp.neighbors(adata)
+    pp.neighbors(adata)
     lap("Graph")
-    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    tl.leiden(adata)
     lap("Leiden")
-    scml_sc.tl.scml(adata, neighbors_key="neighbors")
+    tl.scml(adata, neighbors_key="neighbors")
     lap("Picture")
     return adata.obs_names, adata.obs["leiden"], adata.obsm["X_pca"], adata.obsp["distances"]
 
 
-def with_scanpy(file: str, lap: Lap) -> Outcome:
+def with_scanpy(file: str, lap: Lap, **umap_options: Any) -> Outcome:
     """Take the recipe's steps in scanpy, with its quickest PCA and on all cores."""
     import scanpy as sc
     from scipy import sparse
@@ -63,7 +62,7 @@ def with_scanpy(file: str, lap: Lap) -> Outcome:
     lap("Graph")
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
     lap("Leiden")
-    sc.tl.umap(adata)
+    sc.tl.umap(adata, **umap_options)
     lap("Picture")
     return adata.obs_names, adata.obs["leiden"], adata.obsm["X_pca"], adata.obsp["distances"]
 
@@ -86,7 +85,13 @@ def with_brisc(file: str, lap: Lap) -> Outcome:
     return data.obs_names.to_list(), data.obs["cluster"].to_list(), data.obsm["pca"], data.obsm["neighbors"]
 
 
-TOOLS = {"scml": with_scml, "scanpy": with_scanpy, "brisc": with_brisc}
+#: From scanpy 1.13, a UMAP without a seed runs on all cores.
+TOOLS: dict[str, Callable[[str, Lap], Outcome]] = {
+    "scml": with_scml,
+    "scanpy": with_scanpy,
+    "scanpy-unseeded": partial(with_scanpy, rng=None),
+    "brisc": with_brisc,
+}
 
 
 def main(tool: str, counts_file: str, result_file: str) -> None:

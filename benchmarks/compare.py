@@ -4,6 +4,7 @@
     python benchmarks/compare.py cells.h5ad --labels cell_type --methods scml,scml:compactness=0,umap --png out.png
 
 Peers beside scanpy's UMAP: pip install umap-learn rinnd openTSNE pacmap manifolds-rs sude
+From scanpy 1.13, `scanpy:rng=None` is its unseeded UMAP, which runs on all cores.
 """
 
 from __future__ import annotations

@@ -33,6 +33,7 @@ PEERS = {
     "scanpy": "scanpy",
     "tsne": "openTSNE",
     "pacmap": "pacmap",
+    "localmap": "pacmap",
     "manifolds": "manifolds_rs",
     "sude": "sude",
 }
@@ -91,12 +92,12 @@ def fit(method: str, x: np.ndarray, seed: int, timer: StageTimer) -> np.ndarray:
         sparse.csr_array.getnnz = lambda self, axis=None: sparse.csr_matrix(self).getnnz(axis)
         adata, module.settings.n_jobs = AnnData(shape=(len(x), 1), obsm={"input": x}), joblib.cpu_count()
         module.pp.neighbors(adata, use_rep="input", random_state=seed)
-        module.tl.umap(adata, random_state=seed, **options)
+        module.tl.umap(adata, **options if "rng" in options else {"random_state": seed} | options)
         return adata.obsm["X_umap"]
     if name == "tsne":
         return np.asarray(module.TSNE(n_jobs=joblib.cpu_count(), random_state=seed, **options).fit(x))
-    if name == "pacmap":
-        return module.PaCMAP(random_state=seed, **options).fit_transform(x)
+    if name in ("pacmap", "localmap"):
+        return (module.PaCMAP if name == "pacmap" else module.LocalMAP)(random_state=seed, **options).fit_transform(x)
     if name == "manifolds":
         return module.UMAP(seed=seed, **options).fit_transform(x)
     return module.sude(x, **options)

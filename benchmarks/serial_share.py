@@ -3,7 +3,7 @@
     python benchmarks/serial_share.py counts.h5ad --simulate 100000
 
 Each step runs on one thread, with a clock on each of its parallel tasks. The tasks are then dealt out to imagined
-cores. So the times for several cores are estimates, which leave out the limits of memory bandwidth and of Python's lock.
+cores. So the times for several cores are estimates, which leave out memory bandwidth and Python's lock.
 """
 
 from __future__ import annotations

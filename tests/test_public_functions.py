@@ -81,6 +81,7 @@ CALLS = {
     "tl.fidelity": lambda a: tl.fidelity(a, use_rep="X", copy=True),
     "tl.ingest": ingest,
     "tl.kmeans": lambda a: tl.kmeans(a, 2, key_added="new"),
+    "tl.leiden": tl.leiden,
     "tl.scml": lambda a: tl.scml(a, use_rep="X", init_pos=a.obsm["X_scml"], key_added="new"),
     "tl.scml, aligned": lambda a: tl.scml(a, align_to=a, key_added="new"),
     "tl.scml, graph": with_graph,

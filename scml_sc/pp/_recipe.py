@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -39,7 +38,7 @@ from .._core.counts import (
     two_copies,
 )
 from .._core.pca import principal_axes
-from .._core.runtime import Workers, check_integer, check_real, warn
+from .._core.runtime import Matrix, Workers, check_integer, check_real, warn
 from .._select import MAX_PANEL_VARIABLES, check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
 from .._utils import ProgressBar, log, public_function, resolve_n_jobs
 from ._quality import Quality, control_quality, describe_dropped, kept_annotations, mitochondrial_genes
@@ -210,7 +209,11 @@ def recipe_scrna(
         if copy or not quality.keeps_all or _is_shared(adata, counts):
             counts = submatrix(counts, quality.cells, quality.genes, runner)
         result = kept_annotations(adata, quality, copy=copy)
-        _process(result, counts, quality, None if batches is None else batches[quality.cells], options, runner)
+        factors = _process(
+            result, counts, quality, None if batches is None else batches[quality.cells], options, runner
+        )
+        progress.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
+        _add_matrices(result, counts, factors, given, runner)
     record = result.uns[RECIPE_KEY]
     record["dropped"] = quality.dropped
     if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
@@ -220,9 +223,6 @@ def recipe_scrna(
     if copy:
         return result
     AnnData.__init__(original, result)  # the public way to change the shape in place
-    if sparse.issparse(given) and np.may_share_memory(given.data, counts.data):
-        # The caller may still hold the input. If it shared only the values, `eliminate_zeros` would scramble it.
-        given.indices, given.indptr = result.layers["counts"].indices, result.layers["counts"].indptr
     return None
 
 
@@ -327,8 +327,8 @@ def _process(
     batches: np.ndarray | None,
     options: _Options,
     runner: BlockRunner,
-) -> None:
-    """Run the steps after quality control, and write them into `result`."""
+) -> np.ndarray:
+    """Write the variable genes and the PCs into `result`, and return each cell's normalisation factor."""
     runner.observer.begin("variable genes")
     gene_totals = quality.gene_totals[quality.genes]
     if batches is not None and np.bincount(batches)[batches].min() == 1:
@@ -349,16 +349,8 @@ def _process(
         result.var[column] = table[column].to_numpy()
     result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
 
-    # Each matrix gets its own indices, so that `eliminate_zeros` on one cannot corrupt the other.
-    index_copies = runner.workers.start(partial(two_copies, counts.indices))
     chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, runner)
 
-    runner.observer.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
-    indices, counts.indices = index_copies()
-    result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
-    logged = sparse.csr_matrix(log_normalize(counts, factors, runner))
-    logged.indices, logged.indptr = indices, counts.indptr.copy()
-    result.X = logged
     result.uns["log1p"] = {}  # as in scanpy, but without `base=None`, which older anndata cannot read
     result.uns[RECIPE_KEY] = {
         "tool": RECIPE_TOOL,
@@ -368,6 +360,21 @@ def _process(
         "transform": _stored_transform(result.var_names, gene_totals, chosen, projection),
         "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
     }
+    return factors
+
+
+def _add_matrices(
+    result: AnnData, counts: sparse.csr_array, factors: np.ndarray, given: Matrix, runner: BlockRunner
+) -> None:
+    """Write `X` and the counts, each with its own indices, so that `eliminate_zeros` on one spares the other."""
+    indices, counts.indices = two_copies(counts.indices)
+    result.layers["counts"] = sparse.csr_matrix(counts)  # scanpy 1.11 does not take sparse arrays
+    if sparse.issparse(given) and np.may_share_memory(given.data, counts.data):
+        # This frees the input's equal indices. And if it shared only the values, `eliminate_zeros` would scramble it.
+        given.indices, given.indptr = result.layers["counts"].indices, result.layers["counts"].indptr
+    logged = sparse.csr_matrix(log_normalize(counts, factors, runner))
+    logged.indices, logged.indptr = indices, counts.indptr.copy()
+    result.X = logged
 
 
 def _add_pcs(

@@ -13,7 +13,7 @@ from anndata import AnnData
 from .._assay import warn_if_input_ignored, warn_if_unprepared
 from .._core import is_metric, resolve_search
 from .._core.fidelity import STAGES, Data, Finding, check_fidelity
-from .._core.runtime import Matrix, Seed, resolve_seed, warn
+from .._core.runtime import Matrix, Seed, Workers, resolve_seed, warn
 from .._core.search import Origin, StoredGraph
 from .._embedding import (
     FidelityResult,
@@ -215,7 +215,7 @@ class _GroundTruth:
         metric, knn_method = resolve_search((0, 0) if matrix is None else matrix.shape, self.metric, "auto")
         if self.reason:
             log.notify(f"Comparing {obsm_key!r} with {self.name}, {self.reason}")
-        graph = self._load_graph(obsm_key, matrix) if self.follows_graph else None
+        graph = self._load_graph(obsm_key, matrix, n_jobs) if self.follows_graph else None
         return Data(matrix, metric, knn_method, self.minmax, graph), cells
 
     def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
@@ -256,10 +256,11 @@ class _GroundTruth:
                 f"was made from that graph. {remedy}"
             )
 
-    def _load_graph(self, obsm_key: str, matrix: Matrix | None) -> StoredGraph:
+    def _load_graph(self, obsm_key: str, matrix: Matrix | None, n_jobs: int) -> StoredGraph:
         assert self.graph is not None
         try:
-            graph = StoredGraph.from_weights(self.graph.weights(), self.graph.n_neighbors)
+            with Workers(n_jobs) as workers:
+                graph = StoredGraph.from_weights(self.graph.weights(), self.graph.n_neighbors, workers)
         except ValueError as error:
             raise ValueError(
                 f"{obsm_key!r} was made from the graph {self.graph.key!r}, which is missing, damaged or incomplete, as "

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._assay import warn_if_graph_differs, warn_if_input_ignored, warn_if_outdated, warn_if_unprepared
 from .._core import STARTS, Settings, is_metric
-from .._core.runtime import warn
+from .._core.runtime import Workers, warn
 from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
 from .._embedding import (
     Columns,
@@ -287,8 +287,8 @@ def _check_graph(
     if record.metric is not None and is_metric(record.metric):
         options = options | {"metric": record.metric}
     shape = record.adata.n_obs, 1 if source is None else source.n_columns
-    check_options(shape, shape[0], options)  # before the graph is read
-    graph = StoredGraph.from_weights(record.weights(), record.n_neighbors)
+    with Workers(check_options(shape, shape[0], options).n_jobs) as workers:  # checked before the graph is read
+        graph = StoredGraph.from_weights(record.weights(), record.n_neighbors, workers)
     if options["n_neighbors"] not in (None, graph.n_neighbors, record.n_neighbors):
         raise ValueError(
             f"`n_neighbors={options['n_neighbors']}` contradicts the graph {record.key!r}, which has "

@@ -7,7 +7,7 @@ from simulated import blobs, with_pcs
 from sklearn.metrics import adjusted_rand_score
 
 from scml_sc import pp, tl
-from scml_sc._cli import _commands, _memory, main
+from scml_sc._cli import _memory, main
 
 
 @pytest.fixture
@@ -94,9 +94,3 @@ def test_refusals(embed, flags, message, tmp_path):
     assert result is None
     assert message in errors
     assert not (tmp_path / "out.h5ad").exists()
-
-
-def test_missing_igraph_is_reported_before_the_input_is_looked_at(monkeypatch, capsys):
-    monkeypatch.setattr(_commands, "find_spec", lambda name: None)
-    assert main(["embed", "absent.h5ad", "-o", "out.h5ad", "--leiden"]) == 1
-    assert "scml-sc[leiden]" in capsys.readouterr().err

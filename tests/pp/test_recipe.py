@@ -138,7 +138,7 @@ def test_quality_control_drops_and_reports(counts, where, monkeypatch):
     counts.layers["other"], counts.obsm["place"], counts.raw = counts.X * 2, np.arange(600.0).reshape(300, 2), counts
     expected = counts[5:, counts.var_names != "Gene1"].copy()
     said = []
-    monkeypatch.setattr(sc.logging, "info", lambda message, **_: said.append(message))
+    monkeypatch.setattr("scml_sc._utils.log._write", lambda level, message: said.append(message))
     recipe_scrna(counts, **SMALL)
     assert counts.var["mt"].sum() == 1
     assert counts.uns["recipe_scrna"]["dropped"] == {

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..counts import row_ranges
 from ..runtime import Workers, kernel
 from .index import Neighbors
 
@@ -184,10 +186,24 @@ def fuzzy_union(neighbors: Neighbors, workers: Workers) -> sparse.csr_array:
         _memberships(distances[start:stop], mean_distance, memberships[start:stop])
 
     workers.map(weigh, len(indices), _ENTRIES_PER_CHUNK / indices.shape[1])
-    incoming = as_graph(indices[:, 1:], memberships, len(indices)).T.tocsr()
-    outgoing = incoming.T.tocsr()  # transposing twice sorts the columns, which speeds up the sums
-    either, both = workers.run([lambda: outgoing + incoming, lambda: outgoing.multiply(incoming)])
-    return either - both
+    outgoing = as_graph(indices[:, 1:], memberships, len(indices))
+    return with_transpose(outgoing, lambda rows, columns: rows + columns - rows.multiply(columns), workers)
+
+
+def with_transpose(
+    graph: sparse.csr_array, combine: Callable[[sparse.csr_array, sparse.csr_array], sparse.csr_array], workers: Workers
+) -> sparse.csr_array:
+    """Return ``combine(graph, graph.T)`` for an elementwise function, with sorted columns."""
+    transpose = graph.T.tocsr()
+    return map_row_blocks(graph, lambda rows, span: combine(rows.sorted_indices(), transpose[span]), workers)
+
+
+def map_row_blocks(
+    graph: sparse.csr_array, function: Callable[[sparse.csr_array, slice], sparse.csr_array], workers: Workers
+) -> sparse.csr_array:
+    """Call a function on copies of blocks of rows and their positions, and stack the results."""
+    spans = row_ranges(graph.indptr)
+    return sparse.vstack(workers.run([partial(lambda span: function(graph[span], span), s) for s in spans]), "csr")
 
 
 @kernel

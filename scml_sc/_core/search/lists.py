@@ -25,6 +25,7 @@ _PAPER_CELLS, _PAPER_FEATURES, _PAPER_VARIANCE = 5_000, 50, 0.8
 _MAX_PAPER_COMPONENTS = 500
 # Other tools cluster on the graph of `pp.neighbors`, so it needs a higher recall than an embedding.
 _GRAPH_RECALL = 0.97
+_ENTRIES_PER_CHUNK = 2**18
 _CANDIDATES_PER_NEIGHBOR = 4  # found in the PCs of a wide input, and then ranked in all features
 
 
@@ -97,9 +98,14 @@ def nearest_rows(matrix: Matrix, n_neighbors: int, metric: str, knn_method: str,
 
     context.begin("neighbours")
     indices, distances = _search_rows(cells, min(n_neighbors, len(cells)), context)
-    distances = np.square(distances) / 2 if metric == "cosine" else (distances / scaling.factor[0]).astype(np.float32)
+    if metric == "cosine":
+        distances = np.square(distances) / 2
+    else:
+        distances /= scaling.factor[0]
     neighbors = Neighbors(indices, distances)
-    return neighbors if len(cells) == matrix.shape[0] else _add_duplicates(neighbors, row_mapping, n_neighbors)
+    if len(cells) == matrix.shape[0]:
+        return neighbors
+    return _add_duplicates(neighbors, row_mapping, n_neighbors, context.workers)
 
 
 def _without_empty_rows(points: Matrix) -> Matrix:
@@ -126,19 +132,21 @@ def _self_query(cells: Space, k: int, context: Context) -> Neighbors:
     order = search.reorder()
     if order is None:
         return search.around(cells.points)
-    indices, distances = search.around(cells.points[order])
+    indices, distances = search.around(context.workers.take(cells.points, order))
     position = np.empty_like(order)
     position[order] = np.arange(len(order), dtype=order.dtype)
-    return Neighbors(order[indices[position]], distances[position])
+    take = context.workers.take
+    return Neighbors(take(take(order, indices.ravel()).reshape(indices.shape), position), take(distances, position))
 
 
-def _add_duplicates(neighbors: Neighbors, row_mapping: RowMapping, n_neighbors: int) -> Neighbors:
+def _add_duplicates(neighbors: Neighbors, row_mapping: RowMapping, n_neighbors: int, workers: Workers) -> Neighbors:
     """Turn the neighbours of the distinct cells into neighbours of all rows."""
     cell_of_row = row_mapping.cells()
     ends = np.concatenate([[0], np.cumsum(np.bincount(cell_of_row))])
     shape = len(cell_of_row), n_neighbors
     expanded = Neighbors(np.empty(shape, np.int32), np.zeros(shape, np.float32))
-    _expand(*neighbors, np.argsort(cell_of_row, kind="stable"), ends, *expanded)
+    expand = partial(_expand, *neighbors, np.argsort(cell_of_row, kind="stable"), ends, *expanded)
+    workers.map(expand, len(ends) - 1, _ENTRIES_PER_CHUNK / n_neighbors)
     return expanded
 
 
@@ -150,13 +158,15 @@ def _expand(
     ends: np.ndarray,
     indices: np.ndarray,
     distances: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """List a row's duplicates first, but leave room for one other row, so that many duplicates stay connected.
 
     Duplicates take turns as neighbours of other rows, so that none of them becomes a hub.
     """
     width = indices.shape[1]
-    for cell in range(len(cell_indices)):
+    for cell in range(start, stop):
         for member in range(ends[cell + 1] - ends[cell]):
             row, filled = members[ends[cell] + member], 0
             for rank in range(cell_indices.shape[1]):

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..pca import fit_projection
 from ..runtime import Context, Matrix, Workers, kernel
-from .graph import EdgeWeighting, as_graph, cell_graph, normalize_graph
+from .graph import EdgeWeighting, as_graph, cell_graph, map_row_blocks, normalize_graph, with_transpose
 from .index import Neighbors, keep_nearest
 from .lists import NeighborResult
 from .neighbors import locality_order
@@ -59,21 +59,15 @@ class StoredGraph:
     origin: Origin = Origin.UNRELATED
 
     @classmethod
-    def from_weights(cls, weights: Matrix, n_neighbors: int | None) -> Self:
+    def from_weights(cls, weights: Matrix, n_neighbors: int | None, workers: Workers) -> Self:
         """Keep the strong edges. If no `n_neighbors` was recorded, take it from the median degree."""
-        graph = sparse.csr_array(weights, dtype=np.float32)
-        rows = np.repeat(np.arange(graph.shape[0], dtype=np.int32), np.diff(graph.indptr))
-        data = np.where(graph.indices == rows, 0, graph.data)
-        strongest = np.zeros(graph.shape[0], np.float32)
-        np.maximum.at(strongest, rows, data)
-        kept = data > _MIN_RELATIVE_WEIGHT * strongest[rows]
-        degree = int(np.median(np.bincount(rows[kept], minlength=graph.shape[0])))
+        edges = map_row_blocks(sparse.csr_array(weights, dtype=np.float32), _without_weak_edges, workers)
+        degree = int(np.median(np.diff(edges.indptr)))
         n_neighbors = int(np.clip(min(n_neighbors or degree + 1, degree + 1), 2, MAX_STORED_NEIGHBORS))
         if degree > _MAX_EDGES_PER_NEIGHBOR * n_neighbors:  # a dense kernel: keep the strongest edges of each cell
-            kept[np.lexsort((-data, rows))[np.arange(len(rows)) - graph.indptr[rows] >= n_neighbors]] = False
-        ends = np.concatenate([[0], np.cumsum(kept)])[graph.indptr].astype(graph.indptr.dtype)
-        edges = sparse.csr_array((data[kept], graph.indices[kept], ends), shape=graph.shape)
-        return cls(edges.maximum(edges.T), n_neighbors)
+            rows = _row_of_edges(edges)
+            edges.data[np.lexsort((-edges.data, rows))[np.arange(len(rows)) - edges.indptr[rows] >= n_neighbors]] = 0
+        return cls(with_transpose(edges, sparse.csr_array.maximum, workers), n_neighbors)
 
     @property
     def width(self) -> int:
@@ -97,6 +91,19 @@ class StoredGraph:
         radii = np.where(present, best, 0).max(axis=1, keepdims=True)
         is_knn = (listed <= radii)[present].mean() >= _MIN_KNN_RECALL
         return replace(self, origin=Origin.SEARCHED if is_knn else Origin.CORRECTED)
+
+
+def _without_weak_edges(edges: sparse.csr_array, span: slice) -> sparse.csr_array:
+    rows, strongest = _row_of_edges(edges), np.zeros(edges.shape[0], np.float32)
+    edges.data[edges.indices == rows + span.start] = 0
+    np.maximum.at(strongest, rows, edges.data)
+    edges.data[edges.data <= _MIN_RELATIVE_WEIGHT * strongest[rows]] = 0
+    edges.eliminate_zeros()
+    return edges
+
+
+def _row_of_edges(edges: sparse.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(edges.shape[0]), np.diff(edges.indptr))
 
 
 def lengths_agree(distances: sparse.csr_array, matrix: Matrix, metric: str) -> bool | None:
