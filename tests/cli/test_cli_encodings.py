@@ -72,8 +72,7 @@ def test_a_file_name_that_is_no_text(redirect):
 
 @pytest.mark.parametrize(("arguments", "status"), [("embed --help", 0), ("ingest --help", 0), (GAMMA, 2)])
 def test_help_and_usage(redirect, arguments, status):
-    read = redirect("ascii")
-    sys.stderr.reconfigure(errors="backslashreplace")  # as Python always sets it
+    read = redirect("ascii", "backslashreplace" if status else "strict")  # Python's stderr is never strict
     with pytest.raises(SystemExit) as stop:
         main(arguments.split())
     assert stop.value.code == status

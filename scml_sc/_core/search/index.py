@@ -18,7 +18,7 @@ from ..simd import KEY_LANES, LANES, TILE_PANELS, TILE_QUERIES, bits_of, distanc
 _MIN_BUCKET_SIZE, _BUCKET_EXPONENT = 128, 0.375
 # Up to this many centres, brute force is faster than a second index.
 _MAX_BRUTE_FORCE_CENTERS = 1_024
-_CENTERS_PER_BUCKET, _CENTER_PROBES = 32, 8
+_CENTERS_PER_BUCKET, _CENTER_PROBES = 56, 6
 _LLOYD_ITERATIONS = 2  # more do not improve recall
 _TRAINING_POINTS_PER_BUCKET = 24
 _POINTS_LEFT_UNORDERED, _POWER_ITERATIONS = 16, 4
