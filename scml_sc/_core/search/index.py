@@ -251,7 +251,6 @@ def _scan(
                         key = np.int64(bits_of(squares[step, hit])) << 32 | row
                         if k <= _MAX_KEPT_SORTED:
                             insert_key(keys, owner, key)
-                            limits[owner] = float_of(np.int32(keys[owner, np.uint64(k - 1)] >> 32))
                             continue
                         keys[owner, np.uint64(filled[owner])] = key
                         filled[owner] += 1
@@ -259,3 +258,7 @@ def _scan(
                             _keep_smallest(keys, owner, k)
                             filled[owner] = k
                             limits[owner] = float_of(np.int32(keys[owner, k - 1] >> 32))
+                    if (first_hits | last_hits) and k <= _MAX_KEPT_SORTED:
+                        for place in range(TILE_QUERIES):
+                            query = np.uint64(visitors[np.uint64(visit + place)])
+                            limits[query] = float_of(np.int32(keys[query, np.uint64(k - 1)] >> 32))
