@@ -41,16 +41,18 @@ def aggregate(space: Space, knn: Neighbors, landmarks: Landmarks, gamma: float, 
     lists, rnn_counts = landmarks.neighbors, landmarks.rnn_counts
     covering = as_graph(lists, np.ones(lists.shape, np.bool_), len(rnn_counts)).T.tocsr()  # cells by landmarks
     indptr, covered_by = covering.indptr.astype(np.int64), covering.indices.astype(np.int32, copy=False)
-    max_candidates = np.minimum(np.diff(indptr)[lists].sum(axis=1) + k2, n_landmarks)
-    totals = rnn_counts[lists].sum(axis=1, dtype=np.int64)
+    max_candidates = np.minimum(np.diff(covering.indptr).take(lists).sum(axis=1) + k2, n_landmarks)
+    totals = rnn_counts.take(lists).sum(axis=1, dtype=np.int64)
     indices, distances = np.empty_like(knn.indices), np.full_like(knn.distances, np.inf)
 
     def shorten(start: int, stop: int) -> None:
-        pairs = np.zeros((3, max_candidates[start:stop].sum()), np.int32)
+        pairs = np.empty((3, max_candidates[start:stop].sum()), np.int32)
         slots = np.zeros(n_landmarks, np.int32)
         found = _find_candidates(lists, rnn_counts, indptr, covered_by, knn.indices, start, stop, slots, *pairs)
         rows, others, shared = pairs[:, :found]
-        factors = (1 - shared / totals[rows]).astype(np.float32).clip(0) ** np.float32(gamma)  # lists may repeat cells
+        factors = (1 - shared / totals.take(rows)).astype(np.float32).clip(0) ** np.float32(
+            gamma
+        )  # lists may repeat cells
         keep_nearest(rows, others, factors * space.distances(rows, others), indices, distances)
 
     workers.map(shorten, n_landmarks, _CANDIDATES_PER_CHUNK / max_candidates.mean())
@@ -81,14 +83,14 @@ def _find_candidates(
         for column in range(knn.shape[1]):
             other = np.uint32(knn[row, column])
             if slots[other] <= first:
-                rows[found], others[found], slots[other] = row, other, found + 1
+                rows[found], others[found], shared[found], slots[other] = row, other, 0, found + 1
                 found += 1
         for column in range(lists.shape[1]):
             cell = np.uint32(lists[row, column])
             for entry in range(indptr[cell], indptr[cell + 1]):
                 other = np.uint32(covered_by[entry])
                 if slots[other] <= first:
-                    rows[found], others[found], slots[other] = row, other, found + 1
+                    rows[found], others[found], shared[found], slots[other] = row, other, 0, found + 1
                     found += 1
                 shared[slots[other] - 1] += rnn_counts[cell]
     return found

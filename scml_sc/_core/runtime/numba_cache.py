@@ -31,6 +31,7 @@ _SUFFIX = ".kernel"
 # The settings of Numba that change the machine code.
 _SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "USING_SVML")
 _DIGEST_LENGTH = 16
+_LAST_TESTED_NUMBA = (0, 68)
 
 
 def enable_cache(dispatcher: Any) -> None:
@@ -119,7 +120,12 @@ class _KernelCache(_CacheWrapper):
             _log_unsaved()
 
     def _load(self, signature: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        if numba.version_info.short <= _LAST_TESTED_NUMBA:  # type: ignore[attr-defined]
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(target_context)  # all that compiled code needs; the compiler takes 0.2 s to load
+        else:
+            target_context.refresh()
         content = self._path(signature, target_context.codegen()).read_bytes()
         checksum, code = content[:_DIGEST_LENGTH], content[_DIGEST_LENGTH:]
         return self._codec.rebuild(target_context, pickle.loads(code)) if checksum == _digest(code).encode() else None

@@ -78,9 +78,10 @@ class Index:
             probes = np.zeros((len(queries), 1), np.int32)
         else:
             probes = self.centers.nearest_keys(queries, self.n_probes).astype(np.int32)
-        keys = np.full((len(queries), -(-k // KEY_LANES) * KEY_LANES if k <= _MAX_KEPT_SORTED else 2 * k), _NO_KEY)
-        _scan(queries, probes, self.panels, self.rows, self.first_panel, k, keys)
-        if k > _MAX_KEPT_SORTED:
+        filled = None if k <= _MAX_KEPT_SORTED else np.zeros(len(queries), np.int64)
+        keys = np.full((len(queries), -(-k // KEY_LANES) * KEY_LANES if filled is None else 2 * k), _NO_KEY)
+        _scan(queries, probes, self.panels, self.rows, self.first_panel, k, keys, filled)
+        if filled is not None:
             keys.sort(axis=1)
         keys = keys[:, :k]
         short = keys[:, -1] == _NO_KEY
@@ -198,6 +199,17 @@ def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
         low, high = rank + 1 if rank <= k - 1 else low, rank - 1 if rank >= k - 1 else high
 
 
+@inline_kernel
+def _collect_key(keys: np.ndarray, query: np.uint64, key: int, filled: np.ndarray, limits: np.ndarray) -> None:
+    """Append a key to a query's row, and keep only the smaller half once that is full."""
+    keys[query, np.uint64(filled[query])] = key
+    filled[query] += 1
+    if filled[query] == keys.shape[1]:
+        filled[query] = k = keys.shape[1] // 2
+        _keep_smallest(keys, query, k)
+        limits[query] = float_of(np.int32(keys[query, k - 1] >> 32))
+
+
 @kernel
 def _scan(
     queries: np.ndarray,
@@ -207,8 +219,12 @@ def _scan(
     first_panel: np.ndarray,
     k: int,
     keys: np.ndarray,
+    filled: np.ndarray | None,
 ) -> None:
-    """Leave the k nearest points of each query's probed buckets in its keys: sorted, or for a large k among 2k."""
+    """Leave the k nearest points of each query's probed buckets in its keys.
+
+    They are sorted, unless `filled` is there to count them. Numba compiles only the branch that is taken.
+    """
     n_queries, n_probes = probes.shape
     n_buckets = len(first_panel) - 1
     # Queries are grouped by the bucket to scan. Nearest buckets come first, which lowers `limits` early.
@@ -227,7 +243,6 @@ def _scan(
             visitors[ends[group]] = query
             ends[group] += 1
 
-    filled = np.zeros(n_queries, np.int64)
     squares = np.zeros((TILE_PANELS, TILE_QUERIES * LANES), np.float32)
     strip = (_VALUES_PER_STRIP // (queries.shape[1] * LANES * TILE_PANELS) + 1) * TILE_PANELS
     for group in range(2 * n_buckets):
@@ -249,16 +264,11 @@ def _scan(
                         owner = np.uint64(visitors[np.uint64(visit) + hit // np.uint64(LANES)])
                         row = rows[(np.uint64(panel) + step) * np.uint64(LANES) + hit % np.uint64(LANES)]
                         key = np.int64(bits_of(squares[step, hit])) << 32 | row
-                        if k <= _MAX_KEPT_SORTED:
+                        if filled is None:
                             insert_key(keys, owner, key)
-                            continue
-                        keys[owner, np.uint64(filled[owner])] = key
-                        filled[owner] += 1
-                        if filled[owner] == 2 * k:
-                            _keep_smallest(keys, owner, k)
-                            filled[owner] = k
-                            limits[owner] = float_of(np.int32(keys[owner, k - 1] >> 32))
-                    if (first_hits | last_hits) and k <= _MAX_KEPT_SORTED:
+                        if filled is not None:
+                            _collect_key(keys, owner, key, filled, limits)
+                    if filled is None and first_hits | last_hits:
                         for place in range(TILE_QUERIES):
                             query = np.uint64(visitors[np.uint64(visit + place)])
                             limits[query] = float_of(np.int32(keys[query, np.uint64(k - 1)] >> 32))
