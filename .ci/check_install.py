@@ -23,7 +23,7 @@ def build_wheel(folder: Path) -> Path:
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
     strays = [
-        name for name in names if not re.fullmatch(r"scml_sc/(.*\.pyi?|py\.typed)|scml_sc-.*\.dist-info/.*", name)
+        name for name in names if not re.fullmatch(r"scml_sc/(.*\.(pyi?|js)|py\.typed)|scml_sc-.*\.dist-info/.*", name)
     ]
     if strays or "scml_sc/py.typed" not in names:
         sys.exit(f"The wheel lacks py.typed or holds strays: {strays}")

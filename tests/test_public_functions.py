@@ -53,6 +53,7 @@ CALLS = {
     "SCML": lambda a: SCML().fit(a.X).transform(a.X),
     "SCML, paper": lambda a: SCML(flavor="paper", init_pos="pca").fit(a.obsm["X_pca"]).transform(a.obsm["X_pca"]),
     "io.write_fcs": lambda a: io.write_fcs(anndata.AnnData(a.obsm["X_pca"], obsm=a.obsm), "out.fcs"),
+    "io.write_report": lambda a: io.write_report(a, "out.html", groupby="kmeans", split_by="type"),
     "io.write_table": lambda a: io.write_table(a, "out.csv", columns=["type", a.var_names[1]]),
     "metrics.agreement": lambda a: metrics.agreement(a, "type", "kmeans"),
     "metrics.broken_necks": lambda a: metrics.broken_necks(*x_and_y(a)),
@@ -74,6 +75,7 @@ CALLS = {
     "pl.scml": lambda a: pl.scml(a, color=["type", a.var_names[1]], show=False),
     "pl.sweep_k1": lambda a: pl.sweep_k1(tl.sweep_k1(a, [5], labels="type"), show=False),
     "pp.arcsinh": lambda a: pp.arcsinh(a, layer="raw", key_added="new", force=True),
+    "pp.integrate": lambda a: pp.integrate(a, "type"),
     "pp.neighbors": lambda a: pp.neighbors(a, use_rep="X", metric="cosine", key_added="new"),
     "pp.prepare": lambda a: pp.prepare(counts_in_x(a)),
     "pp.recipe_scrna": lambda a: pp.recipe_scrna(counts_in_x(a), n_pcs=2, qc=False),
@@ -146,7 +148,8 @@ SWITCHES = [
     (name, option)
     for name, function in PUBLIC.items()
     for option, parameter in inspect.signature(function).parameters.items()
-    if str(parameter.annotation).startswith(("bool", "Literal")) and option not in ("correct_batch", "genotype")
+    if str(parameter.annotation).startswith(("bool", "Literal"))
+    and option not in ("compensate", "correct_batch", "genotype")
 ]
 
 

@@ -1,14 +1,18 @@
 """What an AnnData's values are, and what has been done to them."""
 
-from .channels import ID_NAME, describe_markers, is_compensated_name, is_geometry, is_marker, marker_mask
+from .channels import ID_NAME, antibody_mask, describe_markers, is_compensated_name, is_geometry, is_marker, marker_mask
+from .cluster_markers import MAX_CELLS_AVERAGED, cluster_means, name_clusters, top_markers
 from .detection import MAX_TRANSFORMED, MIN_GENES_PER_CELL, Detection, detect
+from .dropped import DROPPED_KEY, count_dropped, record_dropped
 from .input_checks import (
     check_not_peaks,
     warn_if_graph_differs,
+    warn_if_graph_uncorrected,
     warn_if_input_ignored,
     warn_if_left_behind,
     warn_if_outdated,
     warn_if_unprepared,
+    warn_if_untransformed,
 )
 from .preprocessing import (
     Choice,

@@ -112,6 +112,11 @@ def marker_mask(adata: AnnData) -> np.ndarray:
     return np.isin(np.arange(adata.n_vars), flagged_positions(adata, "is_marker"))
 
 
+def antibody_mask(adata: AnnData) -> np.ndarray:
+    """Flag the markers, and those that `type_markers` has left out of the embedding."""
+    return marker_mask(adata) | np.asarray(adata.var.get("marker_class") == "state")
+
+
 def describe_markers(adata: AnnData, mask: np.ndarray) -> str:
     """Return a sentence with the number of markers and the names of the other variables."""
     return f"{mask.sum()} markers; left out: {quote_names(adata.var_names[~mask], 100)}."

@@ -19,6 +19,7 @@ from .._select import (
     compute_if_dask,
     first_rows,
     flagged_positions,
+    integration_record,
     is_centred,
     is_written_by,
     layer_names,
@@ -29,7 +30,10 @@ from .._select import (
     stored_graphs,
     to_dense,
 )
+from .._utils import log
+from .channels import is_marker
 from .detection import MAX_TRANSFORMED, detect
+from .transforms import applied_cofactors
 
 _N_CELLS_SAMPLED = 2_000
 _DOMINANT_VARIANCE_RATIO = 0.95
@@ -79,6 +83,18 @@ def warn_if_unprepared(source: Source) -> None:
         warn(" ".join(problems))
 
 
+def warn_if_untransformed(adata: AnnData, names: Iterable[str], layer: str | None) -> None:
+    """Say so if variables are to be plotted that `pp.arcsinh` has passed over."""
+    is_linear = np.isnan(applied_cofactors(adata, layer))
+    if is_linear.all() or not (is_shown := is_linear & adata.var_names.isin(list(names))).any():
+        return
+    message = f"{quote_names(adata.var_names[is_shown])} was left untransformed, and is drawn on a linear scale."
+    if is_marker(adata.var_names, adata.var.get("channel"))[is_shown].any():
+        warn(f"{message} It may look negative. To transform markers that are not embedded, use `type_markers`.")
+    else:
+        log.notify(message)
+
+
 def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool = True) -> None:
     """Warn if the default input ignores a batch correction or the chosen markers. Raise if it is peaks.
 
@@ -121,7 +137,10 @@ def warn_if_graph_differs(adata: AnnData, source: Source, metric: str) -> None:
 def _is_outdated(adata: AnnData, key: str) -> bool:
     """Return True if an entry is named as a correction of the PCs, which have since been computed again."""
     pca, values = pca_key(adata), adata.obsm.get(key)
-    if pca is None or key == pca or not _CORRECTED_PCS.search(key) or not isinstance(values, np.ndarray):
+    is_correction = (
+        _CORRECTED_PCS.search(key) or (integration_record(adata, key) or {}).get("params", {}).get("use_rep") == pca
+    )
+    if pca is None or key == pca or not is_correction or not isinstance(values, np.ndarray):
         return False
     pcs = adata.obsm[pca]
     return is_centred(pcs) and not (
@@ -130,12 +149,29 @@ def _is_outdated(adata: AnnData, key: str) -> bool:
 
 
 def warn_if_outdated(adata: AnnData, source: Source) -> None:
-    """Warn if the input seems to be a correction of earlier PCs."""
+    """Warn if the input seems to be a correction of earlier PCs, or of other markers."""
+    features = (integration_record(adata, source.params.get("use_rep", "X")) or {}).get("features")
+    if features is not None and set(features) != set(adata.var_names[flagged_positions(adata, "is_marker")]):
+        warn(f"{source.slot} is a correction of other markers than are chosen now. Run `scml_sc.pp.integrate` again.")
     if _is_outdated(adata, source.params.get("use_rep", "X")):
         pca = pca_key(adata)
         warn(
             f"{source.slot} does not follow `adata.obsm[{pca!r}]`, so it and any graph on it seem to be left from "
             "before the PCs were computed again, as for a subset. Correct the new PCs, and build the graph again."
+        )
+
+
+def warn_if_graph_uncorrected(graph: GraphRecord) -> None:
+    """Warn if the default graph was built from the default input, and `pp.integrate` has corrected that."""
+    keys = [key for key in graph.adata.obsm if integration_record(graph.adata, key)]
+    if (
+        keys
+        and graph.key == DEFAULT_GRAPH
+        and not (graph.is_batch_balanced or graph.params.keys() & {"use_rep", "layer"})
+    ):
+        warn(
+            f"The graph {graph.key!r} was not built on {keys[0]!r}, so it has the batch effects. Build it with "
+            f"`scml_sc.pp.neighbors(adata, use_rep={keys[0]!r})`, or name its input there to confirm this choice."
         )
 
 
@@ -186,6 +222,8 @@ def _ignored_representations(adata: AnnData, source: Source, said: str) -> str |
     if not others:
         return None
     confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
+    if ours := [key for key in others if integration_record(adata, key)]:
+        return f"Using {source.slot}, which is not corrected for batches. Pass `use_rep={ours[0]!r}` for that{confirm}."
     return (
         f"Using {source.slot}, although `adata.obsm` also holds {quote_names(others)}, which may be corrected for "
         f"batches or suit the data better. Pass `use_rep={others[0]!r}` to use that{confirm}."
@@ -199,7 +237,9 @@ def _representations(adata: AnnData, candidates: Iterable[str]) -> list[str]:
         values = adata.obsm[key]
         shape: tuple[int, ...] = getattr(values, "shape", ())
         is_ours = is_written_by(adata, "scml" if key == "X_scml" else key, "scml_sc.tl.scml")
-        if len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not (is_ours or sparse.issparse(values)):
+        if integration_record(adata, key):
+            keys.append(key)
+        elif len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not (is_ours or sparse.issparse(values)):
             matrix = values.head(_N_CELLS_SAMPLED).to_numpy() if isinstance(values, pd.DataFrame) else values
             if matrix.dtype.kind in "fi" and not detect(matrix).has_counts:
                 keys.append(key)

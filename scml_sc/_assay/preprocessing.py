@@ -28,6 +28,7 @@ from .._select import (
 from .._utils import log
 from .channels import marker_mask
 from .detection import detect
+from .dropped import count_dropped, record_dropped
 from .input_checks import check_not_peaks
 from .transforms import has_recipe
 
@@ -95,15 +96,15 @@ def stored_input(adata: AnnData, *, use_rep: str | None, layer: str | None, n_pc
 
 
 def named_markers(
-    adata: AnnData, markers: Iterable[str] | Iterable[bool], gene_symbols: str | None = None
+    adata: AnnData, markers: Iterable[str] | Iterable[bool], gene_symbols: str | None = None, option: str = "markers"
 ) -> np.ndarray:
-    """Turn the argument `markers`, which is a list of names or a mask, into a mask."""
+    """Turn an option such as `markers`, which is a list of names or a mask, into a mask."""
     given = [markers] if isinstance(markers, str) else list(markers)
     if given and all(isinstance(flag, bool | np.bool_) for flag in given):
         if len(given) != adata.n_vars:
-            raise ValueError(f"The mask `markers` has {len(given)} entries for {adata.n_vars} variables.")
+            raise ValueError(f"The mask `{option}` has {len(given)} entries for {adata.n_vars} variables.")
         return np.array(given, dtype=bool)
-    matches = find_variables(FeatureNames(adata.var, gene_symbols), given, "markers")
+    matches = find_variables(FeatureNames(adata.var, gene_symbols), given, option)
     return np.isin(np.arange(adata.n_vars), [position for positions in matches for position in positions])
 
 
@@ -200,4 +201,8 @@ def complete_cells(adata: AnnData, stored: str | None, layer: str | None, marker
     if not is_complete.any():
         raise ValueError("Every cell has a missing value. Leave out the empty columns with `markers`.")
     log.notify(f"Dropped {(~is_complete).sum():,} of {adata.n_obs:,} cells for missing or infinite values.")
-    return adata if is_complete.all() else adata[is_complete].copy()
+    if is_complete.all():
+        return adata
+    complete = adata[is_complete].copy()
+    record_dropped(complete, count_dropped(adata, {"Missing values": ~is_complete}))
+    return complete

@@ -36,7 +36,7 @@ def _run(args: Namespace) -> int:
         except Exception as error:
             if args.verbose > 1:
                 raise
-            _console.print_error(f"error: {_console.translate(_console.describe_error(error), args)}")
+            _console.print_error(f"error: {_console.for_console(_console.describe_error(error), args)}")
             return 1
     return 0
 

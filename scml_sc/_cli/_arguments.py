@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import __version__
 
@@ -27,7 +27,7 @@ def make_parser() -> ArgumentParser:
         "embed",
         help="Preprocess and embed a data set.",
         usage="%(prog)s INPUT [INPUT ...] -o OUT.h5ad [--plot OUT.png] [options]",
-        description="Read a data set, preprocess it as it needs, embed it, and write it with obsm['X_scml'].",
+        description="Read a data set, preprocess it as it needs, embed it, and write the cells with their coordinates.",
     )
     embed.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=_INPUT_HELP)
     _add_embedding_flags(embed)
@@ -38,7 +38,7 @@ def make_parser() -> ArgumentParser:
         help="Map new cells onto a reference.",
         usage="%(prog)s QUERY [QUERY ...] --reference REF -o OUT.h5ad [--obs COLUMN ...] [options]",
         description="Put new cells through a reference's preprocessing, place them on its embedding, and write them "
-        "with obsm['X_scml'], obs['scml_novelty'] and the labels of --obs.",
+        "with their coordinates, their novelty and the labels of --obs.",
     )
     ingest.add_argument("inputs", nargs="+", type=Path, metavar="QUERY", help=_INPUT_HELP)
     _add_mapping_flags(ingest)
@@ -106,8 +106,41 @@ def _natural(text: str) -> int:
     return int(text)
 
 
-def _cofactor(text: str) -> float | str:
-    return text if text == "auto" else float(text)
+def _cofactor(text: str) -> float | str | dict[str, float]:
+    marker, _, number = text.rpartition("=")
+    try:
+        return {marker.strip(): float(number)} if marker else text if text == "auto" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"expected a number, 'auto' or MARKER=NUMBER, not {text!r}") from None
+
+
+class _AddCofactor(Action):
+    """Collects the cofactors of single markers."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, value: Any, flag: str | None = None) -> None:
+        if args.cofactor is not None and isinstance(args.cofactor, dict) != isinstance(value, dict):
+            parser.error("give --cofactor for all markers, or as MARKER=NUMBER for some, but not both")
+        args.cofactor = (args.cofactor or {}) | value if isinstance(value, dict) else value
+
+
+class Gate(NamedTuple):
+    """The range of a channel in which cells are kept."""
+
+    text: str
+    channel: str
+    low: float
+    high: float
+
+
+def _gate(text: str) -> Gate:
+    channel, _, limits = text.rpartition("=")
+    try:
+        low, high = (float(each.strip() or end) for each, end in zip(limits.split(":"), ("-inf", "inf"), strict=True))
+    except ValueError:
+        low = high = float("nan")
+    if not (channel.strip() and low <= high):
+        raise ArgumentTypeError(f"expected CHANNEL=LOW:HIGH, such as DNA1=150:900 or Viability=:50, not {text!r}")
+    return Gate(text, channel.strip(), low, high)
 
 
 def _delimiter(text: str) -> str:
@@ -116,7 +149,11 @@ def _delimiter(text: str) -> str:
 
 def _add_embedding_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "embedding (see scml_sc.tl.scml; defaults in brackets are those of --flavor paper)")
-    add("--use-rep", "KEY", "Embed X, or this key of obsm. Default: the principal components, or X of a panel.")
+    add(
+        "--use-rep",
+        "KEY",
+        "Embed X, or this stored representation. Default: the principal components, or X of a panel.",
+    )
     add("--n-pcs", "N", "Compute or use this many principal components. Default: 50, or all that are stored.")
     add("--neighbors-key", "KEY", "Embed this stored graph, such as 'neighbors'. Default: search for neighbours.")
     add("--align-to", "FILE", "Keep the arrangement of this embedded .h5ad, or table of coordinates.", type=Path)
@@ -130,14 +167,14 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--aggregation", "X", "Set how strongly shared neighbours draw landmarks together. Default: 1.2.")
     add("--n-epochs", "N", "Optimise the layout of the landmarks for this many epochs. Default: 60 (50).")
     add("--refine-epochs", "N", "Refine the layout of all cells for this many epochs. Default: 100 (0).")
-    add("--init-pos", "START", "Initialise with mds, spectral, pca, paga or a key of obsm. Default: mds (spectral).")
+    add("--init-pos", "START", "Initialise with mds, spectral, pca, paga or an embedding. Default: mds (spectral).")
     add("--minmax", None, "Scale each feature to the range 0 to 1. Default: no (yes).", action=BooleanOptionalAction)
     add("--metric", "NAME", "Use euclidean, cosine or another of pynndescent's distances. Default: euclidean.")
     add("--knn-method", "NAME", "Search for neighbours by one of: %(choices)s. Default: auto.", choices=_KNN_METHODS)
     add("--sample-size", "N", "Embed N cells, map the rest. Default: all, or 250000 when streaming over a million.")
     add("--random-state", "N", "Seed the random numbers with N. Default: 0.")
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
-    add("--key-added", "KEY", "Store the embedding in obsm[KEY]. Default: X_scml.")
+    add("--key-added", "KEY", "Store the embedding under this name. Default: X_scml.")
 
     add = _group(parser, "clustering and checking (see scml_sc.tl.leiden and scml_sc.tl.fidelity)")
     add(
@@ -148,7 +185,9 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
         const=1.0,
     )
     add("--check", None, "Check the embedding for misplaced cells, false gaps and false contacts.", default=False)
-    add("--groupby", "COLUMN", "Name the findings by this column of obs. Default: --color, --leiden or any labels.")
+    add("--groupby", "COLUMN", "Take the groups for --check and --report from this column. Default: any labels.")
+    add("--report", "OUT.html", "Also write a page with the clusters, their markers, shares and methods.", type=Path)
+    add("--split-by", "COLUMN", "Give each value of this column a panel, in --plot and --report.")
 
 
 def _add_preprocessing_flags(parser: ArgumentParser) -> None:
@@ -162,15 +201,31 @@ def _add_preprocessing_flags(parser: ArgumentParser) -> None:
     )
     add("--layer", "NAME", "Take the values from this layer. Default: X.")
     add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
+    add("--correct-batch", "COLUMN", "Remove the effect of these batches, such as 'sample'. Default: no correction.")
 
     add = _group(parser, "cytometry (arcsinh)")
-    add("--cofactor", "X", "Divide by X, or estimate it with 'auto'. Default: auto for flow, else 5.", type=_cofactor)
+    add(
+        "--cofactor",
+        "X",
+        "Divide by X, or estimate it with 'auto'. MARKER=X, which can be repeated, sets one and estimates the others. "
+        "Default: auto for flow, else 5.",
+        type=_cofactor,
+        action=_AddCofactor,
+    )
+    add(
+        "--keep",
+        "CHANNEL=LOW:HIGH",
+        "Keep only the cells in this range of a channel, before any transform. Repeat it, or leave an end empty.",
+        type=_gate,
+        action="append",
+    )
     add("--markers", "NAME", "Embed these markers. Default: all but time, scatter, DNA and the like.", nargs="+")
+    add("--type-markers", "NAME", "Transform all markers, but embed only these. Default: embed all.", nargs="+")
 
     add = _group(parser, "counts (scrna)")
     add("--n-top-genes", "N", "Select this many highly variable genes. Default: 2000.")
     add("--hvg-flavor", "NAME", "Select them by one of: %(choices)s. Default: seurat.", choices=_HVG_FLAVORS)
-    add("--batch-key", "COLUMN", "Select them within the batches in this column of obs. Default: over all cells.")
+    add("--batch-key", "COLUMN", "Select them within the batches in this column. Default: over all cells.")
     add("--targeted", None, "Treat the genes as a targeted panel. Default: detected.", action=BooleanOptionalAction)
     add("--min-genes", "N", "Drop cells that express fewer genes. Default: 200, or 5 in a targeted panel.")
     add("--min-cells", "N", "Drop genes that are expressed in fewer cells. Default: 3.")
@@ -183,30 +238,30 @@ def _add_mapping_flags(parser: ArgumentParser) -> None:
     add("--reference", "REF", "Map onto this embedded .h5ad or .zarr.", type=Path, required=True)
     add("--obs", "COLUMN", "Transfer these columns of the reference. Default: none.", nargs="+", action="extend")
     add("--basis", "KEY", "Use this embedding of the reference, such as umap. Default: scml.", default="scml")
-    add("--use-rep", "KEY", "Map X or this key of obsm as it is. Default: repeat the reference's preprocessing.")
+    add("--use-rep", "KEY", "Map X or this representation as it is. Default: repeat the reference's preprocessing.")
     add("--layer", "NAME", "Take the query's values from this layer. Default: X.")
     add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
     add(
         "--correct-batch",
         "COLUMN",
-        "Remove the batch effect of the query, as one batch or for each in this column of obs. Default: no correction.",
+        "Remove the batch effect of the query, as one batch or for each in this column. Default: no correction.",
         nargs="?",
         const=True,
     )
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
-    add("--key-added", "KEY", "Store the coordinates in obsm[KEY]. Default: the reference's key.")
+    add("--key-added", "KEY", "Store the coordinates under this name. Default: the reference's.")
 
 
 def _add_output_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "output")
     add("-o --output", "OUT.h5ad", "Write this .h5ad, .csv, .tsv or .fcs file.", type=Path, required=True)
-    add("--columns", "NAME", "Export these obs columns, genes or markers. Default: sample and results.", nargs="*")
+    add("--columns", "NAME", "Export these columns, genes or markers. Default: sample and results.", nargs="*")
     add("--per-sample", None, "Write one table or FCS file for each sample.")
     add("--plot", "OUT.png", "Also plot the embedding into this .png, .pdf, .svg, .jpg or .tif file.", type=Path)
     add(
         "--color",
         "NAME",
-        "Plot a panel for each of these obs columns, genes or markers. Default: labels and samples, or else density.",
+        "Plot a panel for each of these columns, genes or markers. Default: labels and samples, or else density.",
         nargs="+",
         action="extend",
     )
@@ -216,11 +271,15 @@ def _add_output_flags(parser: ArgumentParser) -> None:
 def _add_input_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "input (see scml_sc.io.read)")
     add("--join", "HOW", "Keep only shared variables with 'inner'. Default: exact.", choices=["exact", "inner"])
+    add(
+        "--samples", "FILE", "Add the columns of this sample sheet, which has a row for each file or sample.", type=Path
+    )
     add("--gene-symbols", "COLUMN", "Look names up in this column of var first. Default: in var_names.")
     add("--drop-missing", None, "Drop the cells that have NaN or infinite values.")
 
     add = _group(parser, "FCS files")
     add("--compensate", None, "Apply each file's spillover matrix. Default: if needed.", action=BooleanOptionalAction)
+    add("--spillover", "FILE", "Apply the spillover matrix in this CSV file instead.", type=Path, dest="compensate")
     add("--dataset", "N", "Read this data set, counted from 0, of a file that has several. Default: the first.")
     add("--check-markers", None, "Refuse files whose markers differ. Default: yes.", action=BooleanOptionalAction)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import io, pp, tl
@@ -26,21 +27,36 @@ from .._assay import (
     warn_if_input_ignored,
 )
 from .._core import FLAVORS
+from .._core.mapping import split_by_mixing
 from .._core.runtime import warn
-from .._embedding import MAX_CELLS_LOADED, check_storable, fidelity_key, open_reference, read_fidelity
+from .._embedding import (
+    MAX_CELLS_LOADED,
+    check_storable,
+    fidelity_key,
+    open_own_embedding,
+    open_reference,
+    read_fidelity,
+)
 from .._select import (
     DEFAULT_GRAPH,
     MAX_PANEL_VARIABLES,
+    PCA_KEYS,
     embedding_keys,
     find_source,
+    has_entries,
+    integration_record,
     obs_categories,
+    pca_key,
+    population_column,
+    quote_names,
+    sample_column,
 )
 from .._utils import log, store_kind
 from ..io._coordinates import read_coordinates
 from ..io._lazy import count_cells, read_lazily
-from ..pl._default_colors import population_column
 from . import _cluster, _memory
 from ._arguments import given, refuse
+from ._gates import apply_gates
 from ._outputs import Outputs
 
 _READ_OPTIONS = inspect.signature(io.read).parameters.keys()
@@ -49,6 +65,7 @@ _INGEST_OPTIONS = inspect.signature(tl.ingest).parameters.keys()
 _REPRESENTATION_OPTIONS = ("use_rep", "n_pcs", "layer")
 _SCML_OPTIONS = inspect.signature(tl.scml).parameters.keys() - _REPRESENTATION_OPTIONS
 _NEIGHBORS_OPTIONS = ("n_neighbors", "metric", "knn_method", "random_state", "n_jobs")
+_MIN_MIXING = 0.4  # as a fraction of what chance gives
 _MAX_FINDINGS_PRINTED = 3  # of each kind
 
 
@@ -61,6 +78,15 @@ def embed(args: Namespace) -> None:
         args.align_to = read_coordinates(args.align_to)
     adata, is_streamed = _read_for_embedding(args)
     outputs.dry_run(adata)
+    if args.keep:
+        adata = apply_gates(
+            adata, args.keep, layer=None if args.layer == "X" else args.layer, gene_symbols=args.gene_symbols
+        )
+    if args.correct_batch is not None:
+        obs_categories(adata, args.correct_batch)
+    if args.report is not None and args.leiden is None and not (args.groupby or population_column(adata.obs)):
+        args.leiden = 1.0
+        log.notify("The report needs clusters, so --leiden is added.")
     representation = _preprocess(adata, args)
     layer = representation.get("layer")
 
@@ -76,12 +102,16 @@ def embed(args: Namespace) -> None:
         obs_categories(adata, args.groupby)
     outputs.check_names(adata, added + scores, layer=layer)
 
+    if args.correct_batch is not None:
+        representation = _run_integration(adata, representation, args)
     estimate = partial(_memory.estimate_embed, adata, representation, args.sample_size)
     with _cluster.computing(args, estimate) if is_streamed else nullcontext():
         if args.leiden is None:
             _run_scml(adata, **representation, **given(args, _SCML_OPTIONS))
         else:
             _run_scml_and_leiden(adata, representation, args, is_streamed=is_streamed)
+        if args.correct_batch is None and args.neighbors_key is None and args.use_rep in (None, "X", *PCA_KEYS):
+            _warn_if_samples_apart(adata, key)
         if args.check:
             _run_fidelity(adata, key, clusters, args)
     with _cluster.copying(args, adata) if is_streamed else nullcontext():
@@ -94,7 +124,8 @@ def ingest(args: Namespace) -> None:
     outputs = Outputs.from_args(args)
     is_streamed = _should_stream(args)
     reference = _read_reference(args, outputs)
-    options = _compensation_of(reference) | given(args, _READ_OPTIONS)
+    is_stored = all(store_kind(path.expanduser()) for path in args.inputs)
+    options = ({} if is_stored else _compensation_of(reference)) | given(args, _READ_OPTIONS)
     adata = read_lazily(args.inputs[0]) if is_streamed else io.read(args.inputs, **options)
     outputs.dry_run(adata)
     embedding = open_reference(reference, args.basis, adata.obsm, args.use_rep)
@@ -114,7 +145,7 @@ def ingest(args: Namespace) -> None:
         start = time.perf_counter()
         tl.ingest(adata, reference, **given(args, _INGEST_OPTIONS))
     log.notify(
-        f"Mapped {adata.n_obs:,} cells into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s. "
+        f"Mapped {adata.n_obs:,} cells onto the reference in {time.perf_counter() - start:.1f} s. "
         f"Median novelty is {np.median(adata.obs[f'{key}_novelty']):.2f}; cells like the reference's have about 1."
     )
     with _cluster.copying(args, adata) if is_streamed else nullcontext():
@@ -141,16 +172,16 @@ def _check_embed_flags(args: Namespace) -> None:
     _cluster.check_flags(args)
     if args.leiden is not None and not 0 < args.leiden < math.inf:
         raise ValueError(f"--leiden takes a positive resolution, not {args.leiden:g}.")
-    if not args.check:
-        refuse(args, ["groupby"], "there is no --check.")
-    if args.plot is not None and args.n_components == 1:
-        raise ValueError("--plot needs at least 2 dimensions. Raise --n-components.")
+    if not args.check and args.report is None:
+        refuse(args, ["groupby"], "there is no --check or --report.")
+    if (args.plot or args.report) and args.n_components == 1:
+        raise ValueError(f"{'--plot' if args.plot else '--report'} needs at least 2 dimensions. Raise --n-components.")
     if args.neighbors_key is not None:
         reason = f"the stored graph {args.neighbors_key!r} is embedded as it is, in memory."
         if args.preprocess not in ("auto", "none"):
             raise ValueError(f"--preprocess {args.preprocess} would have no effect: {reason}")
         shared = {"preprocess", "gene_symbols", "n_jobs", *_REPRESENTATION_OPTIONS}
-        refuse(args, [*sorted(_PREPARE_OPTIONS - shared), *_cluster.FLAGS], reason)
+        refuse(args, [*sorted(_PREPARE_OPTIONS - shared), "keep", "correct_batch", *_cluster.FLAGS], reason)
 
 
 def _should_stream(args: Namespace) -> bool:
@@ -176,10 +207,16 @@ def _read_for_embedding(args: Namespace) -> tuple[AnnData, bool]:
     """Return the cells, and whether their matrices are streamed from the file."""
     if args.neighbors_key is None and _should_stream(args):
         adata = read_lazily(args.inputs[0])
-        if not _needs_pca(adata, args):
+        if args.keep or args.correct_batch is not None:
+            reason, remedy = "--keep and --correct-batch work in memory.", ""
+        elif _needs_pca(adata, args):
+            reason, remedy = (
+                "the input needs principal components, which are computed in memory.",
+                " Compute them first.",
+            )
+        else:
             return adata, True
-        reason = "the input needs principal components, which are computed in memory."
-        refuse(args, _cluster.FLAGS, f"{reason} Compute them first.")
+        refuse(args, _cluster.FLAGS, reason + remedy)
         log.notify(f"Not streaming: {reason}")
         del adata
     return io.read(args.inputs, **given(args, _READ_OPTIONS)), False
@@ -192,8 +229,7 @@ def _needs_pca(adata: AnnData, args: Namespace) -> bool:
     if method == "none" and stored_input(adata, use_rep=args.use_rep, layer=args.layer, n_pcs=args.n_pcs):
         return False
     n_features = marker_mask(adata).sum() if detect(adata, args.layer).is_panel else adata.n_vars
-    if args.markers:
-        n_features = len(args.markers)
+    n_features = len(args.type_markers or args.markers or range(n_features))
     return method == "scrna" or bool(args.n_pcs) or n_features > MAX_PANEL_VARIABLES
 
 
@@ -214,14 +250,49 @@ def _preprocess(adata: AnnData, args: Namespace) -> dict[str, Any]:
     return representation
 
 
+def _run_integration(adata: AnnData, representation: dict[str, Any], args: Namespace) -> dict[str, Any]:
+    start = time.perf_counter()
+    pp.integrate(adata, args.correct_batch, **representation, **given(args, ["random_state", "n_jobs"]))
+    batches = f"{adata.obs[args.correct_batch].nunique():,} batches in {args.correct_batch!r}"
+    log.notify(f"Removed the effect of the {batches} in {time.perf_counter() - start:.1f} s. The measured values stay.")
+    return {"use_rep": "X_integrated"}
+
+
+def _warn_if_samples_apart(adata: AnnData, key: str) -> None:
+    if (column := sample_column(adata.obs)) is None:
+        return
+    samples = obs_categories(adata, column)
+    is_known = samples.codes >= 0
+    mixing, is_first = split_by_mixing(adata.obsm[embedding_keys(key)[0]][is_known], samples.codes[is_known])
+    if mixing < _MIN_MIXING:
+        first, second = (quote_names(samples.categories[side], 8) for side in (is_first, ~is_first))
+        warn(
+            f"The cells of {first} hardly mix with those of {second}. If that is a batch effect, and not their "
+            f"biology, pass `correct_batch={column!r}`."
+        )
+
+
+def _describe_input(adata: AnnData, obsm_key: str) -> str:
+    stored = open_own_embedding(adata, obsm_key)
+    assert stored is not None
+    if "n_features" not in stored.input:
+        return f"the graph {stored.params['neighbors_key']!r}"
+    integration = integration_record(adata, stored.use_rep)
+    use_rep = stored.use_rep if integration is None else integration["params"].get("use_rep", "X")
+    kind = (
+        "markers"
+        if use_rep == "X" and stored.n_features <= MAX_PANEL_VARIABLES
+        else {"X": "variables", pca_key(adata): "principal components"}.get(use_rep, f"dimensions of {use_rep!r}")
+    )
+    return f"{stored.n_features:,} {'' if integration is None else 'batch-corrected '}{kind}"
+
+
 def _run_scml(adata: AnnData, **options: Any) -> None:
     start = time.perf_counter()
     tl.scml(adata, **options)
     obsm_key, key = embedding_keys(options.get("key_added"))
-    log.notify(
-        f"Embedded {adata.n_obs:,} cells ({adata.obs[f'{key}_landmark'].sum():,} landmarks) "
-        f"into obsm[{obsm_key!r}] in {time.perf_counter() - start:.1f} s."
-    )
+    seconds = time.perf_counter() - start
+    log.notify(f"Embedded {adata.n_obs:,} cells from {_describe_input(adata, obsm_key)} in {seconds:.1f} s.")
     if n_sampled := adata.uns[key]["input"].get("n_sampled"):
         log.notify(f"  A sample of {n_sampled:,} was embedded, and the others were mapped onto it.")
 
@@ -262,7 +333,7 @@ def _run_neighbors(adata: AnnData, representation: dict[str, Any], args: Namespa
         warn_if_input_ignored(adata, find_source(adata, **representation))
     start = time.perf_counter()
     pp.neighbors(adata, key_added=key_added, **representation, **given(args, _NEIGHBORS_OPTIONS))
-    log.notify(f"Stored the neighbour graph in uns[{key!r}] and obsp in {time.perf_counter() - start:.1f} s.")
+    log.notify(f"Built the neighbour graph in {time.perf_counter() - start:.1f} s.")
     return key
 
 
@@ -308,7 +379,9 @@ def _read_reference(args: Namespace, outputs: Outputs) -> AnnData:
 
 
 def _compensation_of(reference: AnnData) -> dict[str, Any]:
-    """Return the option of `io.read` that leaves a query uncompensated, if its reference was left so."""
+    """Return the option of `io.read` that compensates a query as its reference was, unless that is the default."""
     record = reference.uns.get("fcs", {})
+    if has_entries(record, "own_matrix/channels", "own_matrix/values"):
+        return {"compensate": pd.DataFrame(record["own_matrix"]["values"], columns=record["own_matrix"]["channels"])}
     has_unused_matrix = "ignored" in record.get("spillover", ["ignored"])  # older files do not record it
     return {"compensate": False} if has_unused_matrix and not record.get("compensated", True) else {}

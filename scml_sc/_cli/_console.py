@@ -24,12 +24,22 @@ _COMMAND_OF_FUNCTION = {
     "pp.prepare": "scml-sc embed",
     "pp.recipe_scrna": "scml-sc embed --preprocess scrna",
     "pp.arcsinh": "scml-sc embed --preprocess arcsinh",
+    "pp.integrate": "scml-sc embed --correct-batch",
     "pp.neighbors": "scml-sc embed --leiden",
     "tl.leiden": "scml-sc embed --leiden",
     "tl.scml": "scml-sc embed",
     "tl.fidelity": "scml-sc embed --check",
     "tl.ingest": "scml-sc ingest",
 }
+#: For each part of an AnnData, what goes before the key of an entry, and the words for the whole.
+_PLAIN_SLOTS = {
+    "obs": ("the column ", "the table of cells"),
+    "var": ("the column ", "the table of variables"),
+    "layers": ("the layer ", "the list of layers"),
+    **dict.fromkeys(["obsm", "obsp", "uns"], ("the stored ", "the file")),
+}
+_ENTRY = re.compile(rf"`?\b(?P<slot>{'|'.join(_PLAIN_SLOTS)})\[(?P<key>'[^']*'|\"[^\"]*\")\]`?")
+_SLOT = re.compile(rf"`(?P<slot>{'|'.join(_PLAIN_SLOTS)})`")
 #: Matches ``scml_sc.pp.prepare``, ``scml_sc.pp.prepare(adata)`` and ``scml_sc.pp.prepare(adata, a=1, b=2)``.
 _CALL = re.compile(r"scml_sc\.(?P<function>[\w.]+)(\([\w, ]*?(?P<options>\w+=.*)?\))?")
 
@@ -41,13 +51,13 @@ def reporting(args: Namespace) -> Iterator[None]:
     def show_progress(message: str) -> None:
         if not args.quiet:
             with suppress(OSError):  # a closed pipe must not stop the run
-                print(translate(message, args), flush=True)
+                print(for_console(message, args), flush=True)
 
     def show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
         if args.verbose > 1 or not issubclass(category, FutureWarning | DeprecationWarning | PendingDeprecationWarning):
-            print_error(f"warning: {translate(str(message), args)}")
+            print_error(f"warning: {for_console(str(message), args)}")
 
-    verbosity = 0 if args.quiet else (1, 2, 4)[min(args.verbose, 2)]
+    verbosity = 0 if args.quiet else (1, 3, 4)[min(args.verbose, 2)]
     with warnings.catch_warnings(), log.redirect_notices(show_progress), log.at_verbosity(verbosity):
         warnings.showwarning = show_warning
         yield
@@ -69,6 +79,16 @@ def describe_error(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (-vv shows the traceback)"
 
 
+def for_console(message: str, args: Namespace) -> str:
+    """Translate a message. Without -v, also say what a part of an AnnData is, in place of where it is stored."""
+    message = translate(message, args)
+    if args.verbose:
+        return message
+    message = _ENTRY.sub(lambda entry: f"{_PLAIN_SLOTS[entry['slot']][0]}{entry['key']}", message)
+    message = _SLOT.sub(lambda slot: _PLAIN_SLOTS[slot["slot"]][1], message)
+    return re.sub(r"(^|\. )the\b", r"\1The", message)
+
+
 def translate(message: str, args: Namespace) -> str:
     """Rewrite the Python code in a message's backticks as flags and commands.
 
@@ -87,6 +107,8 @@ def _translate_code(code: str, args: Namespace) -> str:
         return code
     text = call["options"] if call else code
     options = dict(option.partition("=")[::2] for option in re.split(r", (?=\w+=)", text)) if text else {}
+    if call and call["function"] == "pp.integrate" and "batch_key" in options:
+        return _as_flag("correct_batch", options["batch_key"])
     flags = [_as_flag(name, value) for name, value in options.items()]
     are_accepted = bool(options) and all(name in args and value != "None" for name, value in options.items())
     if call is None:

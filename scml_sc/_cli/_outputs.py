@@ -15,11 +15,11 @@ import numpy as np
 from anndata import AnnData
 
 from .. import io, pl
-from .._select import embedding_keys, quote_names, read_variables
+from .._select import embedding_keys, population_column, quote_names, read_variables, split_cells
 from .._utils import atomic_write, log, temporary_paths
 from ..io._export import plan_files
 from ..pl._default_colors import with_default_colors
-from ._arguments import refuse
+from ._arguments import given, refuse
 from ._console import describe_error
 
 _DATA_SUFFIXES = (".h5ad", ".csv", ".tsv", ".fcs")
@@ -39,6 +39,9 @@ class Outputs:
     columns: Sequence[str] | None = None
     per_sample: bool = False
     gene_symbols: str | None = None
+    report: Path | None = None
+    split_by: str | None = None
+    groupby: str | None = None
 
     @classmethod
     def from_args(cls, args: Namespace) -> Outputs:
@@ -50,22 +53,31 @@ class Outputs:
             refuse(args, ["columns", "per_sample"], "an .h5ad holds everything.")
         elif any(data.resolve() == path.expanduser().resolve() for path in args.inputs):
             raise FileExistsError(f"{data} is an input. Name another file.")
-        return cls(data, plot, args.color, args.overwrite, args.columns, bool(args.per_sample), args.gene_symbols)
+        if args.samples is not None and data.resolve() == args.samples.expanduser().resolve():
+            raise FileExistsError(f"{data} is the sample sheet. Name another file.")
+        others = given(args, ["columns", "per_sample", "gene_symbols", "report", "split_by", "groupby"])
+        if "report" in others:
+            others["report"] = args.report.expanduser()
+        elif plot is None:
+            refuse(args, ["split_by"], "there is neither --plot nor --report.")
+        return cls(data, plot, args.color, args.overwrite, **others)
 
     def __post_init__(self) -> None:
         if self.data.suffix.lower() not in _DATA_SUFFIXES:
             raise ValueError(f"The output's name must end in {', '.join(_DATA_SUFFIXES)}, unlike {self.data}.")
         if self.plot is not None and self.plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise ValueError(f"The plot's name must end in one of {quote_names(_PLOT_SUFFIXES)}, unlike {self.plot}.")
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"The report's name must end in .html, unlike {self.report}.")
         with (
             temporary_paths([self.data], overwrite=self.overwrite or self.per_sample),
-            temporary_paths(self._plot_files, overwrite=self.overwrite),
+            temporary_paths(self._pictures, overwrite=self.overwrite),
         ):
             pass
 
     @property
-    def _plot_files(self) -> list[Path]:
-        return [] if self.plot is None else [self.plot]
+    def _pictures(self) -> list[Path]:
+        return [path for path in (self.plot, self.report) if path is not None]
 
     @property
     def _is_h5ad(self) -> bool:
@@ -91,6 +103,8 @@ class Outputs:
 
     def check_names(self, adata: AnnData, added: Sequence[str], *, layer: str | None) -> None:
         """Raise if --color or --columns has a name that is neither in `adata` nor among the `added` columns."""
+        if self.split_by is not None and self.split_by not in added:
+            split_cells(adata, self.split_by)
         known = {*adata.obs.columns, *added}
         for flag, names, symbols in (("--color", self.color, self.gene_symbols), ("--columns", self.columns, None)):
             if variables := [name for name in names or () if name not in known]:
@@ -114,15 +128,20 @@ class Outputs:
         """
         basis, written = embedding_keys(key)[0], [self.data]
         # `io.write_table` and `io.write_fcs` use temporary files of their own.
-        paths = [*self._plot_files, self.data] if self._is_h5ad else self._plot_files
+        paths = [*self._pictures, self.data] if self._is_h5ad else self._pictures
         with atomic_write(paths, overwrite=self.overwrite) as drafts:
             if self.plot is not None:
                 cells, color = adata, self.color
                 if color is None and reference is None:
-                    cells, color = with_default_colors(adata, basis, clusters)
+                    cells, color = with_default_colors(adata, basis, clusters, layer, self.split_by)
                 plot: Any = pl.fidelity if checked else pl.scml
+                plot = plot if self.split_by is None else partial(pl.scml, split_by=self.split_by)
                 plot = partial(plot, cells) if reference is None else partial(pl.ingest, cells, reference)
                 _save_plot(plot, drafts[0], basis=basis, color=color, layer=layer, gene_symbols=self.gene_symbols)
+            if self.report is not None:
+                groupby = self.groupby or (population_column(adata.obs, clusters) if clusters else None)
+                options = {"groupby": groupby, "split_by": self.split_by, "basis": basis, "layer": layer}
+                _save_report(adata, drafts[paths.index(self.report)], **options)
             if self._is_h5ad:
                 self._write_data(adata, drafts[-1])
             else:
@@ -132,7 +151,12 @@ class Outputs:
                 if self.columns is None and not self.per_sample and has_samples:
                     columns = ["sample", *columns]
                 self._write_data(adata, self.data, basis=basis, columns=columns, per_sample=self.per_sample)
-        log.notify(f"Wrote {' and '.join(map(str, [*written, *self._plot_files]))}.")
+        held = "their coordinates and clusters" if clusters else "their coordinates"
+        log.notify(f"Wrote {' and '.join(map(str, written))}: the {adata.n_obs:,} cells with {held}.")
+        for path in self._pictures:
+            log.notify(
+                f"Wrote {path}: {'the picture' if path == self.plot else 'the report, which opens in a browser'}."
+            )
 
     def _write_data(self, adata: AnnData, path: Path, **export_options: Any) -> None:
         if self._is_h5ad:
@@ -152,3 +176,12 @@ def _save_plot(plot: Any, path: Path, **options: Any) -> None:
         figure.savefig(path, dpi=_PLOT_DPI, bbox_inches="tight")
     finally:
         plt.close(figure)
+
+
+def _save_report(adata: AnnData, path: Path, **options: Any) -> None:
+    import matplotlib.pyplot as plt
+
+    from ..io._report import render_report
+
+    plt.switch_backend("agg")
+    path.write_text(render_report(adata, path.stem, **options), encoding="utf-8", errors="backslashreplace")

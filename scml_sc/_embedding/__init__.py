@@ -6,6 +6,7 @@ from .fidelity_format import (
     check_storable,
     fidelity_key,
     has_fidelity,
+    is_checked,
     read_fidelity,
     remove_fidelity,
     write_fidelity,
@@ -20,17 +21,13 @@ from .fitting import (
     map_rows,
     storable_params,
 )
-from .format import (
+from .format import check_writable, remove_record, write_embedding
+from .mapped_format import (
     INGEST_TOOL,
     MappedQuery,
-    StoredReference,
-    check_writable,
     mapping_params,
     name_mapped_columns,
     open_mapped,
-    open_own_embedding,
-    open_reference,
-    remove_record,
-    write_embedding,
     write_mapped_record,
 )
+from .reference import StoredReference, open_own_embedding, open_reference

@@ -57,6 +57,11 @@ def has_fidelity(adata: AnnData, column: str) -> bool:
     return is_written_by(adata, column, TOOL)
 
 
+def is_checked(adata: AnnData, basis: str) -> bool:
+    """Return True if `tl.fidelity` has stored a result for this embedding."""
+    return any(key in adata.obs for key in _keys(adata, basis_key(adata, basis)))
+
+
 def check_storable(adata: AnnData, basis: str) -> None:
     """Raise a `ValueError` if the result would overwrite the user's own data."""
     key = fidelity_key(basis)

@@ -1,5 +1,6 @@
 """What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
+from .columns import condition_column, is_named_like_labels, population_column, sample_column
 from .earlier import find_earlier
 from .feature_names import (
     CONTROL_PROBE,
@@ -45,8 +46,10 @@ from .labels import (
     as_cluster_column,
     check_classes,
     count_cells,
+    find_batches,
     labelled_rows,
     obs_categories,
+    split_cells,
 )
 from .matrices import (
     MAX_PANEL_VARIABLES,
@@ -64,10 +67,12 @@ from .matrices import (
 )
 from .pcs import NewPCs, is_centred, load_representation, load_with_pcs, resemble, sample_rows
 from .representation import (
+    INTEGRATE_TOOL,
     PCA_KEYS,
     find_source,
     flagged_positions,
     input_options,
+    integration_record,
     pca_key,
     with_recorded,
 )

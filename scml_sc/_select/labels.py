@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from natsort import index_natsorted
 
 from .._utils import log
-from .keys import obs_column
+from .keys import obs_column, quote_names
 
 _MAX_TABLE_SIZE = 50_000_000
+_MAX_PANELS = 102
 #: The classifiers train on one cell in this many.
 CELLS_PER_TRAINING_CELL = 4
 
@@ -37,6 +39,35 @@ def obs_categories(adata: AnnData, column: str) -> pd.Categorical:
     if not isinstance(column, str):
         raise TypeError(f"Expected the name of one column of `adata.obs`, not a {type(column).__name__}.")
     return as_categories(obs_column(adata, column), f"`adata.obs[{column!r}]`")
+
+
+def find_batches(adata: AnnData, column: str, min_cells: int, remedy: str) -> pd.Categorical:
+    """Return each cell's batch, in the order of appearance. `remedy` says what to do about one with too few cells."""
+    batches = obs_categories(adata, column)
+    if n_missing := int(batches.isna().sum()):
+        raise ValueError(f"`adata.obs[{column!r}]` is missing for {n_missing:,} cell(s). Give them a batch.")
+    batches = batches.reorder_categories(batches.categories[pd.unique(batches.codes)])
+    if (is_small := np.bincount(batches.codes) < min_cells).any():
+        raise ValueError(
+            f"A batch needs at least {min_cells} cells, and these in `adata.obs[{column!r}]` are too small: "
+            f"{quote_names(batches.categories[is_small])}. {remedy}"
+        )
+    return batches
+
+
+def split_cells(adata: AnnData, column: str) -> dict[str, np.ndarray]:
+    """Return a mask of the cells for each value of a column, and for those without one."""
+    values = obs_categories(adata, column)
+    if len(values.categories) > _MAX_PANELS:
+        raise ValueError(
+            f"{column!r} has {len(values.categories):,} values, and a plot takes at most {_MAX_PANELS} panels. "
+            "Pass a column such as the condition as `split_by`."
+        )
+    codes = list(range(len(values.categories)))
+    if not isinstance(adata.obs[column].dtype, pd.CategoricalDtype):
+        codes = index_natsorted(values.categories)
+    parts = {str(values.categories[code]): values.codes == code for code in codes}
+    return parts | ({f"no {column}": values.isna()} if values.isna().any() else {})
 
 
 def labelled_rows(labels: pd.Categorical) -> np.ndarray:

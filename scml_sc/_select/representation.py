@@ -11,10 +11,11 @@ from anndata import AnnData
 
 from .._core.runtime import as_matrix, check_integer
 from .feature_names import other_features
-from .keys import quote_names
+from .keys import has_entries, is_written_by, quote_names
 from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, slot_name
 
 DEFAULT_N_PCS = 50
+INTEGRATE_TOOL = "scml_sc.pp.integrate"
 PCA_KEYS = ("X_pca", "pca")
 _OTHER_PCA_KEYS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")  # in lower case
 
@@ -51,6 +52,12 @@ def with_recorded(named: dict[str, Any], recorded: dict[str, Any]) -> dict[str, 
     if named.keys() == {"n_pcs"} and named["n_pcs"] and recorded.get("use_rep", "X") != "X":
         return {"use_rep": recorded["use_rep"]} | named
     return named or recorded
+
+
+def integration_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
+    """Return what `pp.integrate` recorded about ``obsm[key]``, or None if that is not its result."""
+    is_ours = key in adata.obsm and is_written_by(adata, key, INTEGRATE_TOOL)
+    return adata.uns[key] if is_ours and has_entries(adata.uns[key], "params/batch_key") else None
 
 
 def pca_key(adata: AnnData) -> str | None:

@@ -108,6 +108,10 @@ _TEXTS = {
             Whether to read variables from `raw`. Default: None, which does so if `raw` exists and no `layer` is given.
         gene_symbols
             Column of `var` in which to look up the names of variables. Default: None, which searches `var_names`.""",
+    "color_limits": """
+        vmin, vmax
+            Limits of the colour scale, as values or percentiles such as ``"p99"``. Default: the lowest and the highest
+            value. If a few cells lie far above the brightest population, the scale ends there, and says so.""",
     "ax": """
         ax
             Matplotlib axes to draw in, one for each panel. Default: None, which creates a figure.""",
@@ -118,7 +122,7 @@ _TEXTS = {
             Whether to return the figure, for example to save it. Default: None, which does not.""",
     "scatter_options": """
         **kwargs
-            Options of :func:`scanpy.pl.embedding`, such as `palette`, `groups`, `legend_loc` and `vmax`.""",
+            Options of :func:`scanpy.pl.embedding`, such as `palette`, `groups`, `legend_loc`, `vmin` and `vmax`.""",
     "figure_or_axes": """
         matplotlib.figure.Figure, matplotlib.axes.Axes, list of Axes or None
             The figure if `return_fig` is set, None if the figure is shown, and otherwise the axes (a list if there are

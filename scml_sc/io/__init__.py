@@ -1,8 +1,6 @@
 """Reading count matrices, FCS files and tables, and exporting results."""
 
-from ._export import write_table
-from ._fcs import read_fcs, write_fcs
-from ._read import read
-from ._table import read_table
+import lazy_loader
 
-__all__ = ["read", "read_fcs", "read_table", "write_fcs", "write_table"]
+# The names in __init__.pyi are imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -67,12 +67,8 @@ def write_table(
     changed = dict[str, None]()
 
     def escaped(value: object) -> str:
-        text = str(value)
-        safe = _INNER_FORMULA.sub("'", text)
-        if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-            safe = f"'{safe}"
-        if safe != text:
-            changed[text] = None
+        if (safe := without_formulas(value)) != str(value):
+            changed[str(value)] = None
         return safe
 
     names = list(adata.obs_names)
@@ -95,6 +91,13 @@ def write_table(
             )
     if changed:
         warn(f"A spreadsheet would run {quote_names(changed, 5)} as formulas, so an apostrophe was added.")
+
+
+def without_formulas(value: object) -> str:
+    """Return a value as text, with an apostrophe before whatever a spreadsheet would run as a formula."""
+    text = str(value)
+    safe = _INNER_FORMULA.sub("'", text)
+    return f"'{safe}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else safe
 
 
 def plan_export(

@@ -93,16 +93,21 @@ class Input(NamedTuple):
         """The name of the file or, if a pipeline chose that, of the nearest folder that the user named."""
         files = self.matrix_files
         stem = files.sample if files else _TABLE_SUFFIX.sub(".table", self.path.name).rpartition(".")[0]
-        for name in [stem, *(folder.name for folder in self.path.absolute().parents)]:
-            name = _PIPELINE_ENDING.sub("", name).removesuffix("sample_feature_bc")
-            if name and not re.fullmatch("|".join([*_PIPELINE_OUTPUTS, "hg19|GRCh38|mm10"]), name):
-                return name.encode(errors="backslashreplace").decode()
-        return "sample"
+        return sample_name([stem, *(folder.name for folder in self.path.absolute().parents)], "sample")
 
     def read(self, options: dict[str, Any]) -> AnnData:
         """Read the sample, with those of the options that its format takes."""
         own = {name: value for name, value in options.items() if name in self.format.options}
         return self.format.read(self.matrix_files or self.path, **own)
+
+
+def sample_name(names: list[str], default: str) -> str:
+    """Return the first of the names of a file and its folders that no pipeline has chosen."""
+    for name in names:
+        name = _PIPELINE_ENDING.sub("", name).removesuffix("sample_feature_bc")
+        if name and not re.fullmatch("|".join([*_PIPELINE_OUTPUTS, "hg19|GRCh38|mm10"]), name):
+            return name.encode(errors="backslashreplace").decode()
+    return default
 
 
 def find_inputs(path: Path) -> list[Input]:

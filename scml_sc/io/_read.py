@@ -8,13 +8,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._assay import only_genes
 from .._select import quote_names, unique_names
-from .._utils import given_options, log, public_function
+from .._utils import given_options, log, public_function, record_sources
 from ._formats import FCS, find_inputs
 from ._join import join_samples
+from ._samples import add_sheet, load_sheet, mention_unused_sheet
 from ._storable import make_storable
 
 
@@ -23,7 +26,8 @@ def read(
     path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     join: Literal["exact", "inner"] | None = None,
-    compensate: bool | Literal["auto"] | None = None,
+    samples: str | os.PathLike[str] | pd.DataFrame | None = None,
+    compensate: bool | Literal["auto"] | str | os.PathLike[str] | pd.DataFrame | None = None,
     dataset: int | None = None,
     check_markers: bool | None = None,
     transpose: bool | None = None,
@@ -42,8 +46,13 @@ def read(
         table; a folder of samples; or a list of those. FCS files can be joined only with each other.
     join
         ``"exact"`` needs the same variables in every sample, and ``"inner"`` keeps the shared ones. Default: "exact".
+    samples
+        A sample sheet, as a CSV or TSV file or a DataFrame, with a row for each sample. One column names the samples or
+        their files, and the others are added to `obs`. One that is called "sample" becomes ``"sample_name"``.
+        Default: none.
     compensate
-        Whether to compensate FCS files with their own matrix. Default: ``"auto"``, for those that need it.
+        Whether to compensate FCS files with their own matrix, or a spillover matrix for all of them, as in
+        :func:`read_fcs`. Default: ``"auto"``, for the files that need it.
     dataset, check_markers
         These apply to FCS files, and have the meaning and the defaults of :func:`read_fcs`.
     transpose
@@ -67,14 +76,17 @@ def read(
     ['a_day1', 'b_day1', 'a_day2', 'b_day2']
     """
     entries = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else path_or_paths
-    inputs = [found for entry in entries for found in find_inputs(Path(entry).expanduser())]
+    paths = [Path(entry).expanduser() for entry in entries]
+    sheet = None if samples is None else load_sheet(samples)
+    inputs = [found for path in paths for found in find_inputs(path)]
     if not inputs:
         raise ValueError("The list of inputs is empty. Pass at least one file or folder.")
     if repeated := [path for path, n in Counter(each.path.resolve() for each in inputs).items() if n > 1]:
         raise ValueError(f"These files were given more than once: {quote_names(repeated)}. List each of them once.")
     formats = list(dict.fromkeys(each.format.name for each in inputs))
+    is_off = np.isscalar(compensate) and not compensate  # which is allowed for any format
     options = given_options(
-        compensate=compensate if FCS.name in formats else compensate or None,  # False is allowed for any format
+        compensate=None if is_off and FCS.name not in formats else compensate,
         dataset=dataset,
         check_markers=check_markers,
         transpose=transpose,
@@ -95,15 +107,21 @@ def read(
         parts = [each.read(options) for each in inputs]
         for part in parts:
             make_storable(part)  # it may restore the gene names, by which the samples are matched
-        samples = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
+        names = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
         if set(formats) <= {"matrix", "10x h5"}:  # before the join, since samples may differ in their antibodies
             parts = _without_other_features(parts)
-        adata = parts[0] if len(parts) == 1 else join_samples(parts, samples, join or "exact")
+        adata = parts[0] if len(parts) == 1 else join_samples(parts, names, join or "exact")
     if not adata.n_obs:
         raise ValueError(f"{inputs[0].path} holds no cells.")
-    make_storable(adata)
     source = inputs[0].path if len(inputs) == 1 else quote_names(each.sample for each in inputs)
     log.notify(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(formats)}).")
+    if sheet is not None:
+        add_sheet(adata, sheet, inputs[0].sample, is_text=not isinstance(samples, pd.DataFrame))
+        record_sources(adata, [Path(samples).expanduser()] if isinstance(samples, str | os.PathLike) else [])
+    elif (len(inputs) > 1 or paths[0].is_dir()) and "sample" in adata.obs and adata.obs["sample"].nunique() > 1:
+        folders = [path if path.is_dir() else path.parent for path in paths] + [each.parent for each in paths[1:2]]
+        mention_unused_sheet(folders, (each.path for each in inputs), list(map(str, adata.obs["sample"].unique())))
+    make_storable(adata)
     return adata
 
 

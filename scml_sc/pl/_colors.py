@@ -10,16 +10,20 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib.colors import is_color_like, to_hex
+from matplotlib.colors import is_color_like, to_hex, to_rgb
 from natsort import natsorted
 
 from .._select import obs_column
 from ._figure import scanpy_plots
 
+_LUMA, _MAX_LUMA = (0.299, 0.587, 0.114), 0.78  # the grey of other cells has 0.83
+
 
 def largest_palette() -> list[str]:
-    """Return scanpy's largest default palette, which has 102 colours."""
-    return scanpy_plots().palettes.default_102
+    """Return 102 of scanpy's colours. Its own palettes for over 20 categories have some that vanish on white."""
+    palettes = scanpy_plots().palettes
+    colors = dict.fromkeys(map(to_hex, (*palettes.default_20, *palettes.default_102, *palettes.default_28)))
+    return [color for color in colors if np.dot(to_rgb(color), _LUMA) < _MAX_LUMA][:102]
 
 
 def color_values(column: pd.Series) -> np.ndarray | pd.Categorical:
@@ -47,11 +51,11 @@ def stored_colors(adata: AnnData, column: str) -> dict[Any, str]:
 
 
 def category_colors(adata: AnnData, column: str) -> dict[Any, str]:
-    """Return the stored colour of each category, or else the one that scanpy would give it."""
+    """Return the stored colour of each category, or else a default one, which for up to 20 is scanpy's."""
     if colors := stored_colors(adata, column):
         return colors
     categories, palettes = ordered_categories(adata.obs[column]).categories, scanpy_plots().palettes
-    choices = mpl.rcParams["axes.prop_cycle"].by_key().get("color", []), palettes.default_20, palettes.default_28
+    choices = mpl.rcParams["axes.prop_cycle"].by_key().get("color", []), palettes.default_20
     palette = next((choice for choice in choices if len(choice) >= len(categories)), largest_palette())
     return dict(zip(categories, map(to_hex, cycle(palette)), strict=False))
 
@@ -59,6 +63,6 @@ def category_colors(adata: AnnData, column: str) -> dict[Any, str]:
 def matching_colors(colors: dict[Any, str], categories: Iterable[object]) -> list[str]:
     """Look up each category in `colors` by name. A category that is not there gets an unused colour."""
     known = {str(name): color for name, color in colors.items()}
-    spare = [to_hex(color) for color in (*scanpy_plots().palettes.default_20, *largest_palette())]
+    spare = largest_palette()
     unused = cycle([color for color in spare if color not in known.values()] or spare)
     return [known.get(str(category)) or next(unused) for category in categories]

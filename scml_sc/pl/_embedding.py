@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -14,13 +15,12 @@ from matplotlib.lines import Line2D
 
 from .._core.runtime import warn
 from .._embedding import MappedQuery, open_mapped
-from .._select import as_names, basis_key, basis_keys, quote_names
+from .._select import as_names, basis_key, basis_keys, quote_names, split_cells
 from . import _figure as fig
 from ._colors import category_colors, matching_colors, ordered_categories
-from ._scatter import Scatter, color_keys, reject_dimension_options
+from ._scatter import PLAIN_COLOR, Scatter, color_keys, reject_dimension_options
 
 _PANEL_SCALE = 0.85  # the side of a panel among several bases, relative to matplotlib's default figure height
-_QUERY_COLOR = "tab:blue"
 _UNLABELLED_COLOR = "black"  # scanpy's grey could be mistaken for the reference
 
 
@@ -30,6 +30,7 @@ def scml(
     *,
     color: str | Sequence[str | None] | None = None,
     basis: str | Sequence[str] = "scml",
+    split_by: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
@@ -56,9 +57,13 @@ def scml(
     basis
         Embedding in `obsm` to plot. Several, such as ``["scml", "umap"]``, are drawn side by side, in one row for each
         `color`, with a shared legend or colour scale. Default: ``"scml"``.
+    split_by
+        A column of `obs`, such as the condition. Each of its values gets a panel, with the other cells in grey. The
+        panels share their limits, colour scale and legend. Default: None.
     {expression_source}
     ax
-        Matplotlib axes for a single panel, or with several bases one for each. Default: None, which creates a figure.
+        Matplotlib axes for a single panel, or one for each panel with several bases or `split_by`. Default: None,
+        which creates a figure.
     {show_and_return_fig}
     {scatter_options}
 
@@ -79,8 +84,16 @@ def scml(
     ['scML: kind', 'UMAP: kind']
     """
     bases, keys = [basis_key(adata, name) for name in as_names(basis, "basis")], color_keys(color)
+    parts = None if split_by is None else split_cells(adata, split_by)
     scatter = Scatter(adata, bases, keys, {**kwargs, "layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols})
-    if len(bases) > 1:
+    if parts is not None:
+        reject_dimension_options(kwargs, "With `split_by`, `pl.scml`")
+        if kwargs.get("edges") or kwargs.get("arrows"):
+            raise ValueError("`edges` and `arrows` cannot be drawn for a part of the cells. Leave out `split_by`.")
+        panels = _split(
+            scatter, {key: fig.get_points(adata, key) for key in bases}, keys, parts, ax, kwargs.get("title")
+        )
+    elif len(bases) > 1:
         reject_dimension_options(kwargs, "With several bases, `pl.scml`")
         panels = _side_by_side(scatter, bases, keys, ax, kwargs.get("title"))
     else:
@@ -105,6 +118,32 @@ def _side_by_side(
         panel.title.set_text(title)
     if ax is None:
         fig.arrange(fig.in_rows(panels, scatter.n_columns if len(keys) == 1 else len(bases)), **scatter.spacing)
+    return panels
+
+
+def _split(
+    scatter: Scatter,
+    embeddings: dict[str, np.ndarray],
+    keys: list[str | None],
+    parts: dict[str, np.ndarray],
+    ax: Axes | Sequence[Axes] | None,
+    title: Any,
+) -> list[Axes]:
+    """Draw a block of panels for each colour and embedding, with its legend at the end of its first row."""
+    blocks, side = list(product(enumerate(keys), embeddings)), _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
+    panels, rows = fig.get_panels(ax, len(blocks) * len(parts), (side, side)), []
+    if not isinstance(title, str | None) and len(title) != len(panels):
+        raise ValueError(f"This plot has {len(panels)} panels, so `title` must be one text or a list of as many.")
+    for ((index, key), basis), block in zip(blocks, fig.in_rows(panels, len(parts)), strict=True):
+        for number, (panel, name, is_shown) in enumerate(zip(block, fig.shortened(parts), parts.values(), strict=True)):
+            has_legend = number == min(scatter.n_columns, len(parts)) - 1
+            part = scatter.subset(is_shown)
+            part.draw_square(panel, basis, index, resize=ax is None, legend=has_legend, behind=embeddings[basis])
+            heading = ": ".join(filter(None, [key if title is None else title if isinstance(title, str) else "", name]))
+            panel.title.set_text(heading if isinstance(title, str | None) else title[panels.index(panel)])
+        rows += fig.in_rows(block, scatter.n_columns)
+    if ax is None:
+        fig.arrange(rows, **scatter.spacing)
     return panels
 
 
@@ -182,15 +221,12 @@ def ingest(
 
     def draw_reference(panel: Axes, key: str | None) -> None:
         if key is None:
-            panel.collections[-1].set_color(_QUERY_COLOR)
-            colors = {"query": _QUERY_COLOR, "reference": reference_color}
+            panel.collections[-1].set_color(PLAIN_COLOR)
+            colors = {"query": PLAIN_COLOR, "reference": reference_color}
             handles = [Line2D([], [], marker="o", linestyle="", color=colors[name], label=name) for name in colors]
             panel.legend(handles=handles, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
         size = fig.dot_size(len(reference)) if reference_size is None else reference_size
-        fig.draw_dots(panel, reference, s=size, color=reference_color, marker=".", edgecolors="none", zorder=0)
-        panel.ignore_existing_data_limits = True  # the reference alone sets the axis limits
-        panel.update_datalim(reference)
-        panel.autoscale_view()
+        fig.draw_background(panel, reference, reference_color, size)
 
     palettes = {key: _reference_palette(adata, adata_ref, mapped, key) for key in keys if key is not None}
     query_size = fig.dot_size(max(len(query), min(len(reference), 4 * len(query))))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from pathlib import Path
@@ -25,8 +27,9 @@ PlotResult = Figure | Axes | list[Axes] | None
 _Arguments = ParamSpec("_Arguments")
 
 MAX_VECTOR_POINTS = 1_000
-_MAX_DEFAULT_DOT_SIZE = 40
+_MIN_DEFAULT_DOT_SIZE, _MAX_DEFAULT_DOT_SIZE = 0.9, 40  # a dot much smaller than a pixel is drawn pale
 _MARGIN_INCHES = 0.08
+_MAX_LINE_LENGTH, _MIN_SHARED_LENGTH = 32, 8
 _BASIS_NAMES = {"scml": "scML", "umap": "UMAP", "tsne": "tSNE", "pca": "PCA"}
 
 
@@ -66,8 +69,8 @@ def basis_name(key: str) -> str:
 
 
 def dot_size(n_cells: int) -> float:
-    """Return scanpy's default dot area, capped so that the dots of a small data set do not hide each other."""
-    return min(120_000 / n_cells, _MAX_DEFAULT_DOT_SIZE)
+    """Return scanpy's default dot area, within limits for very many and very few cells."""
+    return min(max(120_000 / n_cells, _MIN_DEFAULT_DOT_SIZE), _MAX_DEFAULT_DOT_SIZE)
 
 
 def draw_dots(panel: Axes, points: np.ndarray, **style: Any) -> PathCollection:
@@ -75,10 +78,31 @@ def draw_dots(panel: Axes, points: np.ndarray, **style: Any) -> PathCollection:
     return panel.scatter(points[:, 0], points[:, 1], rasterized=len(points) > MAX_VECTOR_POINTS, **style)
 
 
+def draw_background(panel: Axes, points: np.ndarray, color: str, size: float) -> None:
+    """Draw points behind all others, and let them alone set the axis limits."""
+    draw_dots(panel, points, s=size, color=color, marker=".", edgecolors="none", zorder=0)
+    panel.ignore_existing_data_limits = True
+    panel.update_datalim(points[:, :2])
+    panel.autoscale_view()
+
+
 def disable_mathtext(texts: Iterable[Text]) -> None:
     """Stop matplotlib from reading ``$`` and ``_`` as mathematics."""
     for text in texts:
         text.set(parse_math=False, usetex=False)
+
+
+def shortened(labels: Iterable[object]) -> list[str]:
+    """Make long labels, such as file names, narrower: leave out a start and an end that all share, and break lines."""
+    texts = list(map(str, labels))
+    if max(map(len, texts), default=0) <= _MAX_LINE_LENGTH:
+        return texts
+    for _ in range(2):  # the second time backwards
+        shared = re.sub(r"[^\W_]+$", "", os.path.commonprefix(texts))  # whole words only
+        if len(set(texts)) > 1 and len(shared) >= _MIN_SHARED_LENGTH:
+            texts = ["\N{HORIZONTAL ELLIPSIS}" + text.removeprefix(shared) for text in texts]
+        texts = [text[::-1] for text in texts]
+    return [textwrap.fill(text, _MAX_LINE_LENGTH) for text in texts]
 
 
 def text_width(ax: Axes, lines: Iterable[str], fontsize: float | str) -> float:

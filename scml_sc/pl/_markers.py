@@ -12,9 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from .._assay import warn_if_untransformed
 from .._core.runtime import check_integer
 from .._select import as_names, basis_key, read_variables
 from . import _figure as fig
+from ._scale import color_scale
 
 #: The scML paper's marker for each of six major cell types of the mouse retina.
 RETINA_MARKERS: dict[str, list[str]] = {
@@ -69,8 +71,7 @@ def markers(
         Default: ``"raise"``.
     cmap
         Colour map for the values. Default: None, for matplotlib's default.
-    vmin, vmax
-        Limits of the colour scales, as values or percentiles such as ``"p99"``. Default: None, for each marker's range.
+    {color_limits}
     size
         Area of a dot, in square points. Default: None, which depends on the number of cells.
     ncols
@@ -104,13 +105,15 @@ def markers(
         remedy="With `missing='warn'`, the markers that are found are drawn.",
     )
     columns = [(heading + found[name][0], found[name][1]) for heading, name in requested if name in found]
-    norms = [_color_norm(values, vmin, vmax) for _, values in columns]
+    warn_if_untransformed(adata, (name for name, _ in found.values()), layer)
+    scales = [color_scale(values, next(iter(embeddings.values())), vmin, vmax) for _, values in columns]
     panels = fig.get_panels(ax, len(embeddings) * len(columns), _PANEL_INCHES)
     grid = np.array(panels, dtype=object).reshape(len(embeddings), len(columns))
     size = _DOT_SCALE * fig.dot_size(adata.n_obs) if size is None else size
     style = {"s": size, "cmap": colormap, "linewidths": 0, "plotnonfinite": True}
 
-    for column, ((title, values), norm) in enumerate(zip(columns, norms, strict=True)):
+    for column, ((title, values), scale) in enumerate(zip(columns, scales, strict=True)):
+        norm = Normalize(scale.low, scale.high)
         order = np.argsort(np.nan_to_num(values, nan=-np.inf), kind="stable")
         for panel, (key, points) in zip(grid[:, column], embeddings.items(), strict=True):
             dots = fig.draw_dots(panel, points[order], c=values[order], norm=norm, **style)
@@ -118,7 +121,9 @@ def markers(
             fig.disable_mathtext([panel.title, panel.yaxis.label])
         grid[0, column].set_title(title, fontsize="medium")
         bar = panel.inset_axes((0.1, -0.09, 0.8, 0.045))
-        panel.figure.colorbar(dots, cax=bar, orientation="horizontal", ticks=MaxNLocator(3))
+        panel.figure.colorbar(dots, cax=bar, orientation="horizontal", ticks=MaxNLocator(3)).set_label(
+            scale.note, size="small"
+        )
         bar.tick_params(labelsize="small")
     if ax is None:
         fig.arrange([list(row[start : start + ncols]) for start in range(0, len(columns), ncols) for row in grid])
@@ -130,24 +135,3 @@ def _with_headings(markers: str | Sequence[str] | Mapping[str, str | Sequence[st
     if isinstance(markers, Mapping) and markers:
         return [(f"{key}\n", name) for key, names in markers.items() for name in as_names(names, f"markers[{key!r}]")]
     return [("", name) for name in as_names(markers, "markers")]  # type: ignore[arg-type]
-
-
-def _color_norm(values: np.ndarray, vmin: float | str | None, vmax: float | str | None) -> Normalize:
-    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    low, high = _limit(finite, "p0" if vmin is None else vmin), _limit(finite, "p100" if vmax is None else vmax)
-    if high > low:
-        return Normalize(low, high)
-    if isinstance(vmax, str | None):  # a marker that few or no cells express
-        return Normalize(low, finite.max() if finite.max() > low else low + 1)
-    if isinstance(vmin, str | None):
-        return Normalize(high - 1, high)
-    raise ValueError(f"`vmin={vmin}` must be below `vmax={vmax}`.")
-
-
-def _limit(values: np.ndarray, limit: float | str) -> float:
-    try:
-        if isinstance(limit, str) and limit.startswith("p"):
-            return float(np.percentile(values, float(limit[1:])))
-        return float(limit)
-    except (TypeError, ValueError):
-        raise ValueError(f"`vmin` and `vmax` take a number or a percentile such as 'p99', not {limit!r}.") from None

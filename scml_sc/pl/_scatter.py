@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,17 +16,21 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import is_color_like
 from matplotlib.path import Path
 
+from .._assay import warn_if_untransformed
 from .._core.runtime import check_integer, warn
 from .._select import basis_key, obs_column, quote_names, read_variables
 from . import _figure as fig
 from ._colors import category_colors, color_values, largest_palette, stored_colors
 from ._labels import adjust_labels, label_position
+from ._scale import color_scale
 
 # Scanpy's options that choose other dimensions than the first two, that may hold a value for each cell, and that may
 # hold one for each panel.
 _DIMENSION_OPTIONS = {"components", "dimensions", "projection"}
 _PER_CELL_OPTIONS = ("size", "s", "mask_obs", "alpha", "linewidth", "linewidths", "edgecolor", "edgecolors")
 _PER_PANEL_OPTIONS = ("title", "vmin", "vmax", "vcenter", "norm", "marker")
+#: The colour of cells that have no other, where grey ones lie behind them.
+PLAIN_COLOR = "tab:blue"
 _DEFAULT_NCOLS = 4  # as in scanpy
 _ESCAPE, _MISSING_LABEL = "\N{ZERO WIDTH SPACE}", "NA"
 _ON_DATA_DEFAULTS = {"legend_fontsize": "small", "na_in_legend": False}
@@ -83,6 +88,7 @@ class Scatter:
         shuffle = self._categorical and self._options.get("sort_order", True)
         order = np.random.default_rng(0).permutation(adata.n_obs) if shuffle else np.arange(adata.n_obs)
 
+        self._order = order
         obs = pd.DataFrame({key: values[order] for key, values in columns.items()}, np.arange(len(order)).astype(str))
         self._cells = AnnData(obs=obs, obsm={key: np.asarray(points)[order] for key, points in obsm.items()})
         for key in self._categorical:
@@ -91,18 +97,21 @@ class Scatter:
             self._copy_graph(order)
         self._translate_options(order)
         self._set_defaults(default_size or fig.dot_size(adata.n_obs))
+        self._notes = self._fix_scales()
 
     def draw(self, basis: str, ax: Axes | None, extend: Callable[[Axes, str | None], None] | None = None) -> list[Axes]:
         """Draw a panel for each key. `extend` may add to a panel, or change its limits, before labels are placed."""
         options, n_panels = self._options, len(self._keys)
-        if ax is None and n_panels > 1 and np.ndim(options["size"]) and _DIMENSION_OPTIONS.isdisjoint(options):
-            # In a single call, scanpy before 1.13 would mix up the cells' sizes from the second panel on.
+        # One call of scanpy has one `legend_loc`, and before 1.13 mixes up the cells' sizes from the second panel on.
+        differ = bool(self._without_legend or np.ndim(options["size"]))
+        if ax is None and n_panels > 1 and differ and _DIMENSION_OPTIONS.isdisjoint(options):
             panels = fig.get_panels(None, n_panels, plt.rcParams["figure.figsize"])
             for index, panel in enumerate(panels):
                 self._draw_panel(panel, basis, index)
                 fig.restore_width(panel)
         else:
-            panels = self._call_scanpy(basis, self._keys, ax, options)
+            legend = {"legend_loc": "none"} if self._without_legend else {}
+            panels = self._call_scanpy(basis, self._keys, ax, options | legend)
         for index, panel in enumerate(panels):
             if extend:
                 extend(panel, self._keys[index])
@@ -111,9 +120,22 @@ class Scatter:
             fig.arrange(fig.in_rows(panels, self.n_columns), **self.spacing)
         return panels
 
-    def draw_square(self, panel: Axes, basis: str, index: int, *, resize: bool, legend: bool = True) -> None:
-        """Draw the key at `index` with equal axis scales. Do not `resize` axes that the user passed."""
+    def draw_square(
+        self,
+        panel: Axes,
+        basis: str,
+        index: int,
+        *,
+        resize: bool,
+        legend: bool = True,
+        behind: np.ndarray | None = None,
+    ) -> None:
+        """Draw the key at `index` with equal axis scales, over grey points. Do not `resize` the user's own axes."""
         self._draw_panel(panel, basis, index, legend=legend)
+        if behind is not None:
+            if self._keys[index] is None:
+                panel.collections[-1].set_color(PLAIN_COLOR)
+            fig.draw_background(panel, behind, "lightgray", float(np.median(self._options["size"])))
         if resize:
             fig.restore_width(panel)
         fig.make_square(panel)
@@ -163,19 +185,49 @@ class Scatter:
         options, limit = self._options, len(largest_palette())
         if options.get("size") is None:
             options["size"] = options.pop("s", size)
-        for key in self._categorical:
-            if len(self._cells.obs[key].cat.categories) > limit and "legend_loc" not in options:
-                options["legend_loc"] = "none"
-                warn(f"{key!r} has over {limit} categories, so no legend is drawn. Pass `legend_loc` to draw one.")
+        crowded = [key for key in self._categorical if len(self._cells.obs[key].cat.categories) > limit]
+        self._without_legend = [] if "legend_loc" in options else crowded
+        for key in self._without_legend:
+            warn(f"{key!r} has over {limit} categories, so no legend is drawn. Pass `legend_loc` to draw one.")
         if options.get("legend_loc") == "on data":
+            if options.get("projection") == "3d":
+                raise ValueError("`legend_loc='on data'` needs a plot in two dimensions. Leave it or `projection` out.")
             self._options = _ON_DATA_DEFAULTS | options
+
+    def _fix_scales(self) -> list[str]:
+        """Give each colour scale its limits, so that they hold for subsets too. Return a note for each colour bar."""
+        options, notes = self._options, [""] * len(self._keys)
+        if any(options.get(name) is not None for name in ("norm", "components", "dimensions")):
+            return notes
+        limits = {name: _per_panel(options.get(name), len(self._keys)) for name in ("vmin", "vmax", "vcenter")}
+        points = self._cells.obsm[f"X_{next(iter(self._names.values()))}"]
+        for index, key in enumerate(self._keys):
+            if key is None or key in self._categorical or self._cells.obs[key].nunique() < 2:
+                continue
+            values = self._cells.obs[key].to_numpy()
+            low, high, center = (each(values) if callable(each := limits[name][index]) else each for name in limits)
+            if options.get("mask_obs") is not None:
+                values = np.where(options["mask_obs"], values, np.nan)
+            scale = color_scale(values, points, low, "p100" if high is None and center is not None else high)
+            limits["vmin"][index], limits["vmax"][index], notes[index] = scale
+        options.update(vmin=limits["vmin"], vmax=limits["vmax"])
+        return notes
+
+    def subset(self, is_shown: np.ndarray) -> Scatter:
+        """Return a copy that draws only some of the user's cells, with the same colours, scales and legends."""
+        part, cells, is_shown = copy(self), self._cells, is_shown[self._order]
+        obsm = {key: points[is_shown] for key, points in cells.obsm.items()}
+        part._cells = AnnData(obs=cells.obs[is_shown], obsm=obsm, uns=dict(cells.uns))
+        per_cell = (name for name in _PER_CELL_OPTIONS if np.shape(self._options.get(name, ()))[:1] == is_shown.shape)
+        part._options = self._options | {name: self._options[name][is_shown] for name in per_cell}
+        return part
 
     def _draw_panel(self, panel: Axes, basis: str, index: int, *, legend: bool = True) -> None:
         options = dict(self._options)
         for option in _PER_PANEL_OPTIONS:
-            if isinstance(values := options.get(option), list | tuple) and values:
-                options[option] = values[min(index, len(values) - 1)]
-        if not legend:
+            if option in options:
+                options[option] = _per_panel(options[option], index + 1)[index]
+        if not legend or self._keys[index] in self._without_legend:
             options["colorbar_loc"] = None
             options["legend_loc"] = "on data" if options.get("legend_loc") == "on data" else "none"
         self._call_scanpy(basis, [self._keys[index]], panel, options)
@@ -205,7 +257,11 @@ class Scatter:
 
     def _tidy(self, panel: Axes, basis: str, index: int) -> None:
         """Correct the text that scanpy wrote in a panel, and rasterise its dots if there are many."""
+        index %= len(self._keys)
         name, key = self._names[basis], self._keys[index]
+        for dots in panel.collections[-1:]:
+            if dots.colorbar is not None and self._notes[index]:
+                dots.colorbar.set_label(self._notes[index], size="small")
         axis_labels = [getattr(panel, axis).label for axis in ("xaxis", "yaxis", "zaxis") if hasattr(panel, axis)]
         for label in axis_labels:
             label.set_text(label.get_text().replace(name, fig.basis_name(name), 1))
@@ -218,10 +274,13 @@ class Scatter:
         for text in texts:
             is_ambiguous = has_category_na and text.get_text() == _MISSING_LABEL
             text.set_text("no label" if is_ambiguous else text.get_text().removeprefix(_ESCAPE))
+        entries = [text for text in (legend.get_texts() if legend else []) if text.get_text() != _MISSING_LABEL]
+        for text, label in zip(entries, fig.shortened(text.get_text() for text in entries), strict=True):
+            text.set_text(label)
         if self._options.get("legend_fontoutline") is None:
             for text in panel.texts:
                 text.set_bbox(_LABEL_BACKGROUND)  # an outline would turn the text of a PDF into curves
-        if self._cells.n_obs > fig.MAX_VECTOR_POINTS:
+        if self._cells.n_obs > fig.MAX_VECTOR_POINTS and not hasattr(panel, "zaxis"):
             for collection in panel.collections:
                 collection.set_rasterized(len(np.asarray(collection.get_offsets())) > 0)
             for dots in self.cell_collections(panel):
@@ -231,11 +290,18 @@ class Scatter:
             adjust_labels(panel, *cells)
 
 
+def _per_panel(value: Any, n_panels: int) -> list[Any]:
+    """Repeat an option, or the last entry of its list, for each panel."""
+    values = list(value) if isinstance(value, list | tuple) and value else [value]
+    return (values + values[-1:] * n_panels)[:n_panels]
+
+
 def _read_color_columns(adata: AnnData, keys: list[str | None], source: dict[str, Any]) -> dict[str, Any]:
     """Return the numbers or categories of each key, which names a column of `obs` or else a variable."""
     variables = [key for key in keys if key is not None and key not in adata.obs]
     remedy = f"The columns of `adata.obs` are: {quote_names(adata.obs.columns)}."
     found = read_variables(adata, variables, remedy=remedy, **source) if variables else {}
+    warn_if_untransformed(adata, (name for name, _ in found.values()), source["layer"])
     columns: dict[str, Any] = {key: values for key, (_, values) in found.items()}
     for key in keys:
         if key is not None and key in adata.obs:

@@ -37,7 +37,7 @@ from .._select import (
     to_dense,
 )
 from .._utils import log, public_function
-from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors
+from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors, named_cofactors
 
 # The default cofactor brings a warning if an estimate is more than this many times as large.
 _MAX_COFACTOR_RATIO = 4
@@ -75,9 +75,10 @@ def arcsinh(
     adata
         The cells by channels, in memory or as a Dask array, which stays lazy.
     cofactor
-        The cofactor: one positive number, a mapping from each marker's name to its own, or a sequence with one for each
-        marker or variable. ``"auto"`` estimates each marker's from the spread of its unstained cells, and gives 5 for
-        mass cytometry. Default: 5, the usual value for mass cytometry, with a warning if it does not suit flow data.
+        The cofactor: one positive number, or a sequence with one for each marker or variable. ``"auto"`` estimates each
+        marker's from the spread of its unstained cells, and gives 5 for mass cytometry. A mapping such as
+        ``{"CD3": 500}`` sets some, and the others are estimated. Default: 5, the usual value for mass cytometry, with a
+        warning if it does not suit flow data.
     markers
         The markers to transform, as a list of any of their names or as a mask over the variables. They are stored in
         ``var["is_marker"]``. Default: that column if it exists, and otherwise every channel except time, scatter, DNA,
@@ -126,9 +127,12 @@ def arcsinh(
     done = np.full(adata.n_vars, np.nan) if force else applied_cofactors(adata, source)
     pending, matrix = chosen & np.isnan(done), get_matrix(adata, source)
     found = detect(adata, source, columns=np.flatnonzero(pending), assay="markers", force=force)
-    if is_estimated := isinstance(cofactor, str) and cofactor == "auto":
-        estimates = MASS_COFACTOR if found.assay == "mass cytometry" else estimate_cofactors(matrix, pending)
-        cofactor = np.where(pending, estimates, done)
+    is_estimated = np.zeros(adata.n_vars, bool)
+    if (named := named_cofactors(cofactor, adata.var)) is not None:
+        is_estimated = pending & ~np.isin(np.arange(adata.n_vars), list(named))
+        estimates = MASS_COFACTOR if found.assay == "mass cytometry" else estimate_cofactors(matrix, is_estimated)
+        others = np.where(is_estimated, estimates, done).tolist()
+        cofactor = [named.get(position, others[position]) for position in np.flatnonzero(chosen).tolist()]
     wanted = cofactor_per_variable(cofactor, adata.var, chosen)
     _check_not_repeated(adata, source, wanted, done)
     found.check_finite()
@@ -158,8 +162,8 @@ def arcsinh(
     start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
     if not chosen.all():
         log.notify(describe_markers(adata, chosen))
-    if is_estimated:
-        pairs = ", ".join(map("{} {:g}".format, adata.var_names[pending], wanted[pending]))
+    if is_estimated.any():
+        pairs = ", ".join(map("{} {:g}".format, adata.var_names[is_estimated], wanted[is_estimated]))
         log.notify(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
     transformed = _transform(matrix, np.where(pending, wanted, np.nan))
     if copy:

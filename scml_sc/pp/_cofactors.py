@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._assay import find_variables
-from .._select import FeatureNames, quote_names, to_dense
+from .._select import FeatureNames, to_dense
 
 MASS_COFACTOR = 5.0
 _N_CELLS_SAMPLED = 50_000
@@ -21,17 +21,17 @@ _MAX_NOISE_DISTANCE = 15  # in median distances from the peak; values beyond it 
 _MIN_VALUES = 10
 
 
+def named_cofactors(cofactor: Any, var: pd.DataFrame) -> dict[int, Any] | None:
+    """Return the cofactors that are given by position if the others are to be estimated, and otherwise None."""
+    if not isinstance(cofactor, Mapping | pd.Series):
+        return {} if isinstance(cofactor, str) and cofactor == "auto" else None
+    found = zip(find_variables(FeatureNames(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True)
+    return {position: value for positions, value in found for position in positions}
+
+
 def cofactor_per_variable(cofactor: Any, var: pd.DataFrame, chosen: np.ndarray) -> np.ndarray:
     """Check the argument `cofactor`, and return a value for each `chosen` variable and NaN for the others."""
     names = var.index
-    if isinstance(cofactor, Mapping | pd.Series):
-        found = zip(
-            find_variables(FeatureNames(var), cofactor.keys(), "cofactor"), dict(cofactor).values(), strict=True
-        )
-        by_position = {position: value for positions, value in found for position in positions}
-        if missing := [names[position] for position in np.flatnonzero(chosen) if position not in by_position]:
-            raise ValueError(f"`cofactor` has no value for {quote_names(missing)}. Add them.")
-        cofactor = [by_position[position] for position in np.flatnonzero(chosen).tolist()]
     given = np.asarray(cofactor)
     if given.shape == chosen.shape:
         given = given[chosen]

@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._assay import (
     INTENSITIES_LAYER,
     RECIPE_KEY,
     Choice,
+    antibody_mask,
     choose_preprocessing,
     complete_cells,
     describe_markers,
@@ -40,6 +43,7 @@ def prepare(
     force: bool = False,
     drop_missing: bool = False,
     markers: Iterable[str] | Iterable[bool] | None = None,
+    type_markers: Iterable[str] | Iterable[bool] | None = None,
     gene_symbols: str | None = None,
     cofactor: float | Mapping[str, float] | Literal["auto"] | None = None,
     n_pcs: int | None = None,
@@ -75,6 +79,9 @@ def prepare(
         Whether to first drop the cells with NaN or infinity in the values that will be embedded. Default: False.
     markers
         The markers of a panel, by any of their names. Default: those flagged in ``var["is_marker"]``.
+    type_markers
+        The markers to embed, usually those that define cell types. The other `markers` are transformed too, so that
+        they can be plotted. ``var["marker_class"]`` then says "type", "state" or "none". Default: all are embedded.
     gene_symbols
         The column of `var` in which `markers` are looked up first. Default: the `var_names` and the usual columns.
     cofactor
@@ -106,6 +113,11 @@ def prepare(
     work = _working_copy(adata, copy=copy)
     if markers is not None:
         markers = work.var["is_marker"] = named_markers(work, markers, gene_symbols)
+    if type_markers is not None:
+        type_markers = named_markers(work, type_markers, gene_symbols, "type_markers")
+        if not type_markers.any():
+            raise ValueError("`type_markers` is empty. Name the markers to embed.")
+        markers = work.var["is_marker"] = type_markers | (antibody_mask(work) if markers is None else markers)
     is_panel = markers is not None or detect(work, layer).is_panel
     if drop_missing:
         key = stored if preprocess in ("auto", "none") else None
@@ -120,7 +132,8 @@ def prepare(
         force=force,
         targeted=targeted,
     )
-    _refuse_unused(choice, count_options, cofactor=cofactor, markers=markers, force=force, stored=stored)
+    chosen = None if markers is None else "markers" if type_markers is None else "type_markers"
+    _refuse_unused(choice, count_options, cofactor=cofactor, markers=chosen, force=force, stored=stored)
     if choice.method == "none" and preprocess == "auto" and stored is None:
         detect(work, layer, assay="markers" if is_panel else "genes").check_finite()
     hint = " Choose another with `preprocess`." if preprocess == "auto" else ""
@@ -133,6 +146,10 @@ def prepare(
     elif stored is None and (is_panel or len(flagged_positions(work, "is_marker")) < work.n_vars):
         work.var["is_marker"] = marker_mask(work)
         log.notify(describe_markers(work, marker_mask(work)))
+    if type_markers is not None:
+        classes = np.select([type_markers, marker_mask(work)], ["type", "state"], "none")
+        work.var["marker_class"], work.var["is_marker"] = pd.Categorical(classes), type_markers
+        log.notify(f"Only the {np.sum(type_markers)} type markers are embedded.")
     if choice.method == "none" and preprocess == "auto" and not is_panel:
         _report_unused_counts(work)
     if copy:
@@ -159,19 +176,31 @@ def _working_copy(adata: AnnData, *, copy: bool) -> AnnData:
 
 
 def _refuse_unused(
-    choice: Choice, count_options: Iterable[str], *, cofactor: object, markers: object, force: bool, stored: str | None
+    choice: Choice,
+    count_options: dict[str, Any],
+    *,
+    cofactor: object,
+    markers: str | None,
+    force: bool,
+    stored: str | None,
 ) -> None:
     """Raise an error for an option that the chosen method would ignore."""
+    if "batch_key" in count_options and choice.method != "scrna":
+        raise ValueError(
+            f"`batch_key` would have no effect: it chooses genes, and the preprocessing is {choice.method} "
+            f"({choice.reason}). To remove a batch effect, use "
+            f"`scml_sc.pp.integrate(adata, batch_key={count_options['batch_key']!r})`."
+        )
     if count_options and choice.method != "scrna":
         names, remedy = list(count_options), "Pass `preprocess='scrna'`"
     elif cofactor is not None and choice.method != "arcsinh":
         names, remedy = ["cofactor"], "Pass `preprocess='arcsinh'`"
     elif markers is not None and choice.method == "scrna":
-        names, remedy = ["markers"], "Pass `preprocess='arcsinh'`"
+        names, remedy = [markers], "Pass `preprocess='arcsinh'`"
     elif force and choice.method == "none":
         names, remedy = ["force=True"], "Pass `preprocess='scrna'` or `preprocess='arcsinh'`"
     elif markers is not None and choice.method == "none" and stored is not None:
-        names, remedy = ["markers"], "Add `use_rep='X'`"
+        names, remedy = [markers], "Add `use_rep='X'`"
     else:
         return
     raise ValueError(

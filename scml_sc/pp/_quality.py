@@ -14,6 +14,7 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
+from .._assay import count_dropped, record_dropped
 from .._core.counts import BlockRunner, column_sums, count_nonzero, row_sums
 from .._core.runtime import warn
 from .._select import FeatureNames, layer_names
@@ -35,6 +36,8 @@ class Quality:
     #: The counts of every gene in the cells that passed.
     gene_totals: np.ndarray
     dropped: dict[str, int]
+    #: For each filter that is on, its description and the cells that it drops.
+    filters: dict[str, np.ndarray]
 
     @property
     def keeps_all(self) -> bool:
@@ -101,6 +104,8 @@ def control_quality(
             "cells_max_pct_mito": int(much_mito.sum()),
             "genes_min_cells": int((~genes).sum()),
         },
+        filters=({f"Under {min_genes} genes": few_genes} if min_genes else {})
+        | ({f"Over {max_pct_mito:g}% mitochondrial": much_mito} if max_pct_mito < 100 else {}),
     )
 
 
@@ -140,6 +145,8 @@ def kept_annotations(adata: AnnData, quality: Quality, *, copy: bool) -> AnnData
     }
     layers = {name: owned(kept.layers[name]) for name in layer_names(adata) if name != "counts"}
     result = AnnData(obs=obs, var=var, uns=deepcopy(dict(kept.uns)), layers=layers, **aligned)
+    if not quality.cells.all():
+        record_dropped(result, count_dropped(adata, quality.filters))
     if (raw := kept.raw) is not None:
         result.raw = AnnData(raw.X, var=raw.var, varm=dict(raw.varm)) if reuses_arrays else raw.to_adata()
     return result

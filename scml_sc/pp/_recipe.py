@@ -39,7 +39,7 @@ from .._core.counts import (
 )
 from .._core.pca import principal_axes
 from .._core.runtime import Matrix, Workers, check_integer, check_real, warn
-from .._select import MAX_PANEL_VARIABLES, check_loaded, get_matrix, layer_names, obs_column, quote_names, slot_name
+from .._select import MAX_PANEL_VARIABLES, check_loaded, find_batches, get_matrix, layer_names, quote_names, slot_name
 from .._utils import ProgressBar, log, public_function, resolve_n_jobs
 from ._quality import Quality, control_quality, describe_dropped, kept_annotations, mitochondrial_genes
 from ._variable_genes import by_dispersion, by_vst, check_flavor
@@ -112,7 +112,7 @@ def recipe_scrna(
         the extra ``scml-sc[vst]``. Default: ``"seurat"``, by normalised dispersion.
     batch_key
         A column of `obs`. Genes are ranked within each batch, and those that are variable in many batches are
-        preferred. This does not correct batch effects. Default: all cells are one batch.
+        preferred. :func:`integrate` removes batch effects. Default: all cells are one batch.
     max_value
         The z-scores are clipped to this size before the PCA, unless it is None. A targeted panel is not scaled.
         Default: 10.
@@ -307,17 +307,10 @@ def _is_shared(adata: AnnData, counts: sparse.csr_array) -> bool:
 
 
 def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
-    codes, names = pd.factorize(obs_column(adata, batch_key))
-    if n_missing := int((codes < 0).sum()):
-        raise ValueError(f"`adata.obs[{batch_key!r}]` is missing for {n_missing} cell(s). Give them a batch.")
-    if len(names) == 1:
+    batches = find_batches(adata, batch_key, 2, "Genes cannot be ranked in one cell. Merge those batches with others.")
+    if len(batches.categories) == 1:
         warn(f"`adata.obs[{batch_key!r}]` names only one batch, so `batch_key` has no effect.")
-    if (single := np.bincount(codes) == 1).any():
-        raise ValueError(
-            f"Genes cannot be ranked in a batch of one cell: {quote_names(names[single])} in "
-            f"`adata.obs[{batch_key!r}]`. Merge those batches with others."
-        )
-    return codes
+    return batches.codes
 
 
 def _process(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._assay import warn_if_graph_uncorrected
 from .._core.clustering import N_ITERATIONS, cluster_by_leiden
 from .._core.runtime import Context, Seed, Workers, as_seed, check_real
 from .._select import DEFAULT_GRAPH, as_cluster_column, check_key, find_graph, has_entries, quote_names
@@ -94,7 +95,9 @@ def leiden(
     check_not_backed_view(adata, copy=copy)
     resolution = check_real("resolution", resolution, 0)
     seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
-    weights = find_graph(adata, DEFAULT_GRAPH if neighbors_key is None else neighbors_key).weights(allow_isolated=True)
+    graph = find_graph(adata, DEFAULT_GRAPH if neighbors_key is None else neighbors_key)
+    weights = graph.weights(allow_isolated=True)
+    warn_if_graph_uncorrected(graph)
 
     start = log.info("running Leiden clustering")
     with ProgressBar("Leiden", ["clustering"]) as progress, Workers(n_jobs, progress.heartbeat) as workers:

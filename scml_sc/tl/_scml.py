@@ -10,7 +10,13 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._assay import warn_if_graph_differs, warn_if_input_ignored, warn_if_outdated, warn_if_unprepared
+from .._assay import (
+    warn_if_graph_differs,
+    warn_if_graph_uncorrected,
+    warn_if_input_ignored,
+    warn_if_outdated,
+    warn_if_unprepared,
+)
 from .._core import STARTS, Settings, is_metric
 from .._core.runtime import Workers, warn
 from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
@@ -178,6 +184,7 @@ def scml(
     }
     if record is not None:
         settings, graph = _check_graph(record, source, options, sample_size)
+        warn_if_graph_uncorrected(record)
     else:
         assert source is not None
         settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)

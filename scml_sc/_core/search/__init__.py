@@ -16,4 +16,11 @@ from .lists import CELL_RECALL, NeighborResult, find_neighbors, leading_componen
 from .neighbors import MAX_BRUTE_FORCE_POINTS, MAX_TREE_FEATURES, Search, TreeSearch
 from .spaces import OWN_METRICS, DenseSpace, PivotSearch, Space, make_space, wide_projection
 from .stored import MAX_STORED_NEIGHBORS, Origin, StoredGraph, lengths_agree, neighbors_from_graph
-from .working_copy import RowMapping, Scaling, distinct_cells, first_duplicates, lexicographic_order
+from .working_copy import (
+    MAX_NARROW_FEATURES,
+    RowMapping,
+    Scaling,
+    distinct_cells,
+    first_duplicates,
+    lexicographic_order,
+)

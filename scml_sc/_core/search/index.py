@@ -200,7 +200,7 @@ def _keep_smallest(keys: np.ndarray, query: int, k: int) -> None:
 
 
 @inline_kernel
-def _collect_key(keys: np.ndarray, query: np.uint64, key: int, filled: np.ndarray, limits: np.ndarray) -> None:
+def _collect_key(keys: np.ndarray, query: Any, key: int, filled: np.ndarray, limits: np.ndarray) -> None:
     """Append a key to a query's row, and keep only the smaller half once that is full."""
     keys[query, np.uint64(filled[query])] = key
     filled[query] += 1
@@ -270,5 +270,5 @@ def _scan(
                             _collect_key(keys, owner, key, filled, limits)
                     if filled is None and first_hits | last_hits:
                         for place in range(TILE_QUERIES):
-                            query = np.uint64(visitors[np.uint64(visit + place)])
-                            limits[query] = float_of(np.int32(keys[query, np.uint64(k - 1)] >> 32))
+                            owner = np.uint64(visitors[np.uint64(visit + place)])
+                            limits[owner] = float_of(np.int32(keys[owner, np.uint64(k - 1)] >> 32))

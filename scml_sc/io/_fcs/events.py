@@ -123,7 +123,7 @@ def plan_compensation(layout: Layout, compensate: bool | Literal["auto"] | None)
     except ValueError as error:
         if compensate is True:
             raise ValueError(f"{error}. Pass `compensate=False`.") from None
-        if _is_marked_compensated(layout):
+        if is_marked_compensated(layout):
             return SpilloverPlan("already")
         return SpilloverPlan("unusable", note=None if compensate is False else f"{error}, so nothing was compensated")
     if matrix is None:
@@ -132,10 +132,10 @@ def plan_compensation(layout: Layout, compensate: bool | Literal["auto"] | None)
                 "it has no spillover matrix to apply ($SPILLOVER, SPILL or $COMP). Pass `compensate=False`."
             )
         is_subtracted = bool(re.search("[1-9]", layout.keywords.get("comp", "").partition(",")[2]))
-        return SpilloverPlan("already" if is_subtracted or _is_marked_compensated(layout) else "none")
+        return SpilloverPlan("already" if is_subtracted or is_marked_compensated(layout) else "none")
     if compensate is True:
         return SpilloverPlan("applied", matrix)
-    if _is_marked_compensated(layout):
+    if is_marked_compensated(layout):
         return SpilloverPlan("already")
     if not matrix.columns:
         return SpilloverPlan("identity")
@@ -224,7 +224,8 @@ def _unnamed_columns(layout: Layout, n: int) -> list[int]:
     return fluorescent if n == len(fluorescent) else list(range(n))
 
 
-def _is_marked_compensated(layout: Layout) -> bool:
+def is_marked_compensated(layout: Layout) -> bool:
+    """Return True if the keywords or the channels' names say that the events are compensated."""
     keywords = layout.keywords
     if APPLIED_KEYWORD in keywords or any(is_compensated_name(channel.name) for channel in layout.channels):
         return True

@@ -29,6 +29,7 @@ from .events import (
 )
 from .keywords import keyword_table
 from .layout import Layout, read_layout
+from .own_matrix import load_matrix, replace_matrix
 
 _MAX_DIFFERENCES_SHOWN = 10
 
@@ -38,7 +39,7 @@ def read_fcs(
     path_or_paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     raw: bool = False,
-    compensate: bool | Literal["auto"] | None = None,
+    compensate: bool | Literal["auto"] | str | os.PathLike[str] | pd.DataFrame | None = None,
     dataset: int | None = None,
     join: Literal["exact", "inner"] = "exact",
     check_markers: bool = True,
@@ -57,8 +58,9 @@ def read_fcs(
         Whether to return the stored values, without scaling. Default: False.
     compensate
         Whether to compensate each file with its own spillover matrix (``$SPILLOVER``, ``SPILL`` or ``$COMP``).
-        ``"auto"`` compensates those that need it, as :func:`scml_sc.io.read` does. Default: no, with a warning if a
-        file needs it.
+        ``"auto"`` compensates those that need it, as :func:`scml_sc.io.read` does. Your own spillover matrix, as a
+        CSV file or a DataFrame, replaces those of all files. It has a row for each dye, and a column for each detector
+        under its name, as FlowJo exports it. Default: no, with a warning if a file needs it.
     dataset
         The data set to read from a file that holds several, counted from 0. Default: the first, with a warning.
     join
@@ -81,7 +83,7 @@ def read_fcs(
     ``uns["fcs"]``
         ``"technology"`` (``"mass"`` or ``"flow"``), ``"raw"``, ``"compensated"``, ``"samples"``, what was done
         about each one's ``"spillover"``, ``"keywords"`` (their ``"names"``, and their ``"values"`` with one column for
-        each sample) and the keywords' ``"spellings"``.
+        each sample) and the keywords' ``"spellings"``. A matrix that you gave is in ``"own_matrix"``.
 
     Examples
     --------
@@ -95,22 +97,26 @@ def read_fcs(
     Time     Time      False
     CD3   Er170Di       True
     """
-    if raw and compensate:
+    own_matrix = load_matrix(compensate)
+    mode: Any = compensate if own_matrix is None else True
+    if raw and mode:
         raise ValueError("Compensation needs scaled values: pass `raw=True` or `compensate=True`, not both.")
     if not isinstance(dataset, bool | None):
         check_integer("dataset", dataset, 0)
-    if compensate != "auto" and (raw or compensate is not None):
-        compensate = bool(compensate)
+    if mode != "auto" and (raw or mode is not None):
+        mode = bool(mode)
     paths = _list_files(path_or_paths)
     started = log.info(f"reading {len(paths)} FCS file(s)")
     layouts, plans = [], []
     for path in paths:
         try:
             layouts.append(read_layout(path, dataset))
-            plans.append(plan_compensation(layouts[-1], compensate))
+            if own_matrix is not None:
+                replace_matrix(layouts[-1], own_matrix)
+            plans.append(plan_compensation(layouts[-1], mode))
         except ValueError as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
-    samples, plans = _sample_names(paths), reconcile_plans(layouts, plans, compensate)
+    samples, plans = _sample_names(paths), reconcile_plans(layouts, plans, mode)
     columns = _align_channels(layouts, samples, join)
     var = _make_var(layouts, samples, columns, check_markers=check_markers)
 
@@ -126,9 +132,12 @@ def read_fcs(
     states = np.array([plan.state for plan in plans], dtype=object)
     is_compensated = bool({"applied", "already"} & set(states))
     record = _make_uns(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
+    if own_matrix is not None:
+        record["own_matrix"] = {"channels": own_matrix.columns.to_numpy(object), "values": own_matrix.to_numpy()}
+        log.notify(f"Compensated {len(own_matrix)} channels with the given spillover matrix.")
     adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
     record_sources(adata, paths)
-    if compensate == "auto":
+    if mode == "auto":
         _report_compensation(layouts, states)
     _warn_once(layouts, plans, raw=raw)
     log.finished(started)

@@ -13,7 +13,7 @@ from ..._core.runtime import check_integer, warn
 from ..._select import quote_names
 from ..._utils import log, public_function, record_sources
 from .._text import read_lines
-from .columns import to_anndata
+from .columns import to_anndata, typed_column
 from .layout import find_table
 from .orientation import may_have_genes_in_rows, orient
 

@@ -164,7 +164,7 @@ def _sort_columns(
             else:
                 features[i] = values
         elif values is None and (name or texts[i].ne("").any()):
-            annotations[i] = _obs_column(texts[i], decimal)
+            annotations[i] = typed_column(texts[i], decimal)
             if not name and (features or len(annotations) > 1):
                 notes.append(f"Column {i + 1} has no name and was put in `obs`. Name it if it is a marker.")
         elif name:
@@ -261,7 +261,7 @@ def _is_row_number(values: np.ndarray, name: str, names: list[str], *, is_first:
     return n >= _MIN_ROWS_RISING and np.ptp(values) == n - 1 and len(np.unique(values)) == n
 
 
-def _obs_column(text: pd.Series, decimal: str) -> pd.Series:
+def typed_column(text: pd.Series, decimal: str) -> pd.Series:
     """Give a column of `obs` its type. Codes such as "007" and long identifiers stay text."""
     if all(map(_WHOLE.fullmatch, text)):
         return text.astype(np.int64)

@@ -70,8 +70,9 @@ def ingest(
       matched by id or name;
     - the PCs of :func:`scanpy.pp.pca`: counts, log-normalised or scaled genes, which get the reference's scaling and
       loadings;
-    - a batch correction of either, such as Harmony's: the same, and neighbours are searched in the uncorrected PCs;
     - `X` or a layer: the same variables, which get the cofactors of the reference's :func:`scml_sc.pp.arcsinh`;
+    - :func:`scml_sc.pp.integrate` of any of those, or Harmony's PCs: the same, and neighbours are searched in the
+      uncorrected values;
     - any other entry of `obsm`: the entry with the same key, which must lie in the same space.
 
     A Dask array is mapped block by block, on the active `dask.distributed` client if there is one.

@@ -13,7 +13,7 @@ from anndata import AnnData
 from ..._core.mapping import MAX_CELLS_FITTED, MIN_BATCH_SIZE, Alignment
 from ..._core.runtime import Matrix, Workers, warn
 from ..._embedding import Rows
-from ..._select import obs_column, quote_names
+from ..._select import find_batches, quote_names
 from ..._utils import log
 
 _MAX_MEDIAN_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
@@ -41,16 +41,9 @@ class Batches:
         if not isinstance(correct_batch, str):
             kind = type(correct_batch).__name__
             raise TypeError(f"`correct_batch` must be True, False or the name of a column of `adata.obs`, not {kind}.")
-        codes, names = pd.factorize(obs_column(adata, correct_batch))
-        if n_missing := int((codes < 0).sum()):
-            raise ValueError(f"`adata.obs[{correct_batch!r}]` is missing for {n_missing:,} cell(s). Give them a batch.")
-        if (small := np.bincount(codes) < MIN_BATCH_SIZE).any():
-            raise ValueError(
-                f"A batch needs at least {MIN_BATCH_SIZE} cells to be corrected, and these in "
-                f"`adata.obs[{correct_batch!r}]` are too small: {quote_names(names[small])}. Pass "
-                "`correct_batch=True` to correct the query as one batch."
-            )
-        return cls(codes.astype(np.min_scalar_type(len(names))), correct_batch, tuple(names))
+        remedy = "Pass `correct_batch=True` to correct the query as one batch."
+        batches = find_batches(adata, correct_batch, MIN_BATCH_SIZE, remedy)
+        return cls(batches.codes, correct_batch, tuple(batches.categories))
 
     def sample(self, rows: Rows, cells: pd.Index, n_jobs: int) -> list[Matrix]:
         """Read some rows of each batch, in random order."""

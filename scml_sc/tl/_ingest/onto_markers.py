@@ -140,6 +140,8 @@ def _check_read_alike(query: AnnData, reference: AnnData) -> None:
     ours, theirs = query.uns.get("fcs"), reference.uns.get("fcs")
     if not (isinstance(ours, Mapping) and isinstance(theirs, Mapping)):
         return
+    if ("own_matrix" in ours) != ("own_matrix" in theirs) and ours.get("compensated") and theirs.get("compensated"):
+        warn("Only one of the reference and the query was compensated with your own matrix. Check that this is meant.")
     for key, option in (("raw", "raw"), ("compensated", "compensate")):
         if key not in ours or key not in theirs or bool(ours[key]) == bool(theirs[key]):
             continue

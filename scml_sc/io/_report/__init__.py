@@ -1,0 +1,181 @@
+"""A report of a study, as one HTML file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from natsort import index_natsorted
+
+from ..._assay import DROPPED_KEY, MAX_CELLS_AVERAGED, cluster_means, name_clusters
+from ..._embedding import is_checked, read_fidelity
+from ..._select import basis_key, condition_column, coordinates, obs_categories, population_column, sample_column
+from ..._utils import atomic_write, check_destination, check_not_source, log, public_function
+from . import figures, page
+from .methods import describe_methods
+
+_MAX_GROUPS = 102  # the length of scanpy's longest palette
+
+
+@public_function
+def write_report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    groupby: str | None = None,
+    split_by: str | None = None,
+    basis: str = "scml",
+    overwrite: bool = False,
+) -> None:
+    """Write one page to send to a colleague, which opens in a browser with no network and no Python.
+
+    It shows the embedding with its clusters, a panel for each condition, each cluster's markers or top genes, each
+    cluster's share of each sample, the cells that each step dropped, the findings of :func:`scml_sc.tl.fidelity` if it
+    was run, and the methods. It describes the data, and tests no difference.
+
+    Parameters
+    ----------
+    adata
+        Embedded cells. They are not changed.
+    path
+        The file to write, ending in ``.html``. It is written whole or not at all.
+    groupby
+        The column of `obs` with the clusters or cell types. Numbered clusters are named by their top markers.
+        Default: a column that is named like cell types or clusters.
+    split_by
+        The column of `obs` whose values each get a panel. Default: a column that is named like a condition, or else
+        the samples.
+    basis
+        The embedding. Default: ``"scml"``.
+    overwrite
+        Whether to replace an existing file. Default: False.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, scanpy as sc, scml_sc
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "blood.html")
+    ...     scml_sc.io.write_report(adata, path, groupby="bulk_labels", split_by="phase", basis="umap")
+    ...     "CD14+ Monocyte" in path.read_text(encoding="utf-8")
+    True
+    """
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"The report's name must end in .html, unlike {path}.")
+    check_destination(path, overwrite=overwrite)
+    check_not_source(adata, [path])
+    text = render_report(adata, path.stem, groupby=groupby, split_by=split_by, basis=basis)
+    with atomic_write([path], overwrite=overwrite) as (draft,):
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def render_report(
+    adata: AnnData, title: str, *, groupby: str | None, split_by: str | None, basis: str, layer: str | None = None
+) -> str:
+    """Return the page. `layer` has the values to average, in place of `X`."""
+    coordinates(adata, basis)
+    samples = sample_column(adata.obs)
+    chosen = {"groupby": groupby, "split_by": split_by}
+    found = {"groupby": population_column(adata.obs), "split_by": condition_column(adata.obs) or samples}
+    for option, name in found.items():
+        if chosen[option] is None and name is not None:
+            chosen[option] = name
+            log.notify(f"The report takes {name!r} for `{option}`, which can name another column.")
+    groupby, split_by = chosen.values()
+    columns = {name: obs_categories(adata, name) for name in (groupby, split_by, samples) if name is not None}
+    if groupby is not None and len(columns[groupby].categories) > _MAX_GROUPS:
+        raise ValueError(f"{groupby!r} has over {_MAX_GROUPS} values, too many to name. Pass another `groupby`.")
+
+    n_samples = "" if samples is None else f" from {len(columns[samples].categories):,} samples"
+    summary = f"{adata.n_obs:,} cells{n_samples}. This page describes the data, and tests no difference."
+    sections = list(_cluster_sections(adata, columns, groupby, split_by, samples, basis, layer))
+    sections.append(_dropped_section(adata))
+    if is_checked(adata, basis):
+        sections.append(_check_section(adata, basis))
+    sections.append(page.section("Methods", page.paragraph(describe_methods(adata, basis_key(adata, basis), groupby))))
+    return page.document(title, page.paragraph(summary), *sections)
+
+
+def _cluster_sections(
+    adata: AnnData,
+    columns: dict[str, pd.Categorical],
+    groupby: str | None,
+    split_by: str | None,
+    samples: str | None,
+    basis: str,
+    layer: str | None,
+) -> Iterator[str]:
+    groups, means = None, pd.DataFrame()
+    note = "No column holds clusters or cell types, so there are no markers or shares to show."
+    if groupby is not None:
+        means = cluster_means(adata, columns[groupby], layer)
+        groups = columns[groupby].rename_categories(name_clusters(means))
+        note = f"Each dot is a cell, coloured by {groupby!r}."
+        if list(groups.categories) != list(map(str, means.index)):
+            note += " A cluster is named by its most distinctive markers, if it has any."
+    pictures = figures.Pictures(adata, basis, groupby, groups, means.index)
+    yield page.section("The cells", page.paragraph(note), pictures.whole())
+    if split_by is not None:
+        note = "Each panel shows its own cells in colour, over all others in grey."
+        yield page.section(f"By {split_by}", page.paragraph(note), pictures.split(split_by, columns[split_by]))
+    if groups is None:
+        return
+    if not means.empty:
+        note = (
+            f"The mean of each marker or gene on a logarithmic scale, over at most {MAX_CELLS_AVERAGED:,} cells of "
+            "each cluster. The colours of each column run from its lowest cluster to its highest."
+        )
+        yield page.section("Markers", page.paragraph(note), figures.heatmap(means.set_axis(groups.categories)))
+    of_cells = pd.Categorical(np.full(adata.n_obs, "all cells")) if samples is None else columns[samples]
+    yield _shares_section(groups, of_cells, samples, split_by, columns, pictures)
+
+
+def _shares_section(
+    groups: pd.Categorical,
+    samples: pd.Categorical,
+    sample_name: str | None,
+    split_by: str | None,
+    columns: dict[str, pd.Categorical],
+    pictures: figures.Pictures,
+) -> str:
+    rows = {sample_name or "sample": samples} | ({} if split_by is None else {split_by: columns[split_by]})
+    keys = [pd.Series(values, name=name) for name, values in rows.items()]
+    by_sample = pd.Series(groups).groupby(keys, observed=True, dropna=False)
+    counts = by_sample.value_counts().unstack(fill_value=0).reindex(columns=groups.categories, fill_value=0)
+    sizes = by_sample.size()
+    shares = 100 * counts.reindex(sizes.index).div(sizes, axis=0)
+    shares = shares.iloc[index_natsorted(shares.index.get_level_values(0).astype(str))]
+    if split_by is not None:
+        shares = shares.iloc[np.argsort(pd.Categorical(shares.index.get_level_values(-1)).codes, kind="stable")]
+    table = pd.concat([sizes.rename("cells").reindex(shares.index), shares.round(2)], axis=1)
+    note = page.paragraph("The percentage of each sample's cells that lie in each cluster.")
+    return page.section("Shares", note, pictures.shares(shares), page.table(table), page.text_to_copy(table))
+
+
+def _dropped_section(adata: AnnData) -> str:
+    if DROPPED_KEY not in adata.uns:
+        return page.section("Cells lost", page.paragraph("No step of scml_sc has recorded a dropped cell."))
+    record = adata.uns[DROPPED_KEY]
+    table = record.pivot_table("dropped", "sample", "step", "sum", fill_value=0, observed=True, sort=False)
+    table.insert(0, "Read", record.groupby("sample", observed=True)["before"].max())
+    table["Left"] = table["Read"] - table.iloc[:, 1:].sum(axis=1)
+    table = table.iloc[index_natsorted(table.index)]
+    if len(table) > 1:
+        table = pd.concat([table, table.sum().to_frame("all samples").T]).rename_axis("sample")
+    note = "The cells that each step dropped, in the order of the steps."
+    if table["Left"].iloc[-1] != adata.n_obs:
+        note += f" This page shows {adata.n_obs:,} cells, so they were also subset in another way."
+    return page.section("Cells lost", page.paragraph(note), page.table(table))
+
+
+def _check_section(adata: AnnData, basis: str) -> str:
+    result = read_fidelity(adata, basis)
+    lines = [f"{result.describe_doubtful()}. These lie among cells that are unlike them in the data."]
+    for kind in result.findings:
+        lines += [f"False {kind} {finding}." for finding in result.describe(kind)] or [f"No false {kind}."]
+    return page.section("Where the picture misleads", *map(page.paragraph, lines), figures.check(adata, basis))

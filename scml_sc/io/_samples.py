@@ -1,0 +1,132 @@
+"""Joining a sample sheet to the cells."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.runtime import warn
+from .._select import quote_names
+from .._utils import log
+from ._formats import sample_name
+from ._sheet import read_sheet
+from ._table import typed_column
+
+_KEY_HEADING = re.compile("file|path|sample|folder", re.IGNORECASE)
+_SHEET_NAME = re.compile("sample|sheet|meta|design", re.IGNORECASE)
+_MAX_SHEET_BYTES, _MAX_FILES_TRIED = 2**20, 20
+
+
+def load_sheet(samples: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
+    """Return the sheet with any row names as a column."""
+    if isinstance(samples, pd.DataFrame):
+        if not samples.columns.is_unique:
+            raise ValueError("The sample sheet has a repeated heading. Give each column its own.")
+        is_named = samples.index.name is not None or samples.index.dtype.kind == "O"
+        name = samples.index.name if samples.index.name not in (None, *samples.columns) else ""
+        return (samples.reset_index(names=name) if is_named else samples.reset_index(drop=True)).rename(columns=str)
+    if not isinstance(samples, str | os.PathLike):
+        raise TypeError(f"`samples` must be the path of a table or a DataFrame, not {type(samples).__name__}.")
+    return read_sheet(Path(samples).expanduser())
+
+
+def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str, *, is_text: bool) -> None:
+    """Add the sheet's columns to `obs`. Without ``obs["sample"]``, all cells are of `only_sample`."""
+    cells = pd.Categorical(adata.obs.get("sample", np.full(adata.n_obs, only_sample))).remove_unused_categories()
+    if cells.isna().any():
+        raise ValueError("Some cells have no value in `obs['sample']`, so the sample sheet cannot be joined.")
+    names = list(map(str, cells.categories))
+    key, matches = _best_column(sheet, names)
+    if matches.isna().all():
+        raise ValueError(
+            f"No column of the sample sheet names these samples or their files: {quote_names(names)}. "
+            f"Its headings are {quote_names(sheet.columns)}."
+        )
+    if missing := [name for name in names if name not in set(matches)]:
+        others = sheet.loc[matches.isna(), key]
+        raise ValueError(
+            f"The sample sheet has no row for {quote_names(missing)}. Add one for each, below a line of headings."
+            + (f" These names in its column {key!r} fit no sample: {quote_names(others)}." if len(others) else "")
+        )
+    if len(repeated := matches[matches.notna() & matches.duplicated()].unique()):
+        raise ValueError(f"The sample sheet has several rows for {quote_names(repeated)}. Keep one for each.")
+    if matches.isna().any():
+        warn(f"These rows of the sample sheet have no sample: {quote_names(sheet.loc[matches.isna(), key])}.")
+
+    sheet, rows, added = sheet[matches.notna()], pd.Index(matches.dropna()).get_indexer(names)[cells.codes], {}
+    for name, column in sheet.items():
+        if name in (key, "") or (name == "sample" and list(column.astype(str)) == list(matches.dropna())):
+            continue
+        values = _as_obs_column(column, is_text=is_text).array[rows]
+        if name == "sample":  # that column must keep naming the files, whose keywords are stored under it
+            name = "sample_name"
+        if name in adata.obs and not np.array_equal(adata.obs[name].astype(str), pd.Series(values).astype(str)):
+            raise ValueError(f"The cells have a column {name!r} with other values already. Rename it in the sheet.")
+        added[name] = values
+    adata.obs = adata.obs.assign(**({} if "sample" in adata.obs else {"sample": cells}), **added)
+    log.notify(f"Matched the sample sheet by its column {key!r}, and added {quote_names(added)}.")
+
+
+def _as_obs_column(column: pd.Series, *, is_text: bool) -> pd.Series:
+    column = typed_column(column, ".,") if is_text else column
+    if column.dtype.kind != "O" or (isinstance(column.dtype, pd.CategoricalDtype) and not is_text):
+        return column
+    labels = column.astype(object).map(str, na_action="ignore")
+    return labels.astype(pd.CategoricalDtype(labels.dropna().unique()))  # in the sheet's order, often controls first
+
+
+def _best_column(sheet: pd.DataFrame, samples: Sequence[str]) -> tuple[str, pd.Series]:
+    """Return the heading of the column that names the most samples, and the sample of each row, or NaN."""
+    folded = pd.Series(samples, [name.casefold() for name in samples], dtype=object)
+    known = folded[~folded.index.duplicated(keep=False)].to_dict() | {name: name for name in samples}
+
+    def sample_of(field: object) -> str | None:
+        forms = (form for name in _possible_samples(str(field).strip()) for form in (name, name.casefold()))
+        return next((known[form] for form in forms if form in known), None)
+
+    found = [(heading, column.astype(object).map(sample_of)) for heading, column in sheet.items()]
+    return max(found, key=lambda each: (each[1].nunique(), bool(_KEY_HEADING.search(each[0]))))
+
+
+def _possible_samples(text: str) -> list[str]:
+    """Return the names that `read` could give to a file or folder, whose path may be from another computer."""
+    path = PureWindowsPath(text)
+    folders = [folder.name for folder in path.parents]
+    stems = [path.name, path.stem, PureWindowsPath(path.stem).stem if path.suffix in (".gz", ".bz2", ".xz") else ""]
+    names = [sample_name([stem.removesuffix("matrix").rstrip("_-."), *folders], "") for stem in stems if stem]
+    return [text, *(f"{name} ({other})" for name in names for other in (path.parent.name, path.suffix[1:])), *names]
+
+
+def mention_unused_sheet(folders: Iterable[Path], inputs: Iterable[Path], samples: Sequence[str]) -> None:
+    """Say so if a table in one of the folders names most of the samples, or a workbook is named like a sheet."""
+    read = {path.resolve() for path in inputs}
+    with suppress(OSError), warnings.catch_warnings(action="ignore"):
+        files = [
+            path
+            for folder in dict.fromkeys(folders)
+            for path in sorted(folder.iterdir())
+            if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls") and path.resolve() not in read
+        ]
+        for path in sorted(files, key=lambda path: not _SHEET_NAME.search(path.name))[:_MAX_FILES_TRIED]:
+            is_workbook = path.suffix.lower().startswith(".xls")
+            if _SHEET_NAME.search(path.name) if is_workbook else _names_samples(path, samples):
+                remedy = (
+                    "save it as CSV, and pass that as `samples`" if is_workbook else f"pass `samples={str(path)!r}`"
+                )
+                log.notify(f"{path.name} looks like a sample sheet, and was not used. To add its columns, {remedy}.")
+                return
+
+
+def _names_samples(path: Path, samples: Sequence[str]) -> bool:
+    with suppress(OSError, ValueError):
+        if path.stat().st_size <= _MAX_SHEET_BYTES and len(sheet := read_sheet(path)) <= 10 * len(samples):
+            return 2 * _best_column(sheet, samples)[1].nunique() >= len(samples)
+    return False
