@@ -220,9 +220,19 @@ def zoom(data: Path) -> Figure:
     return _before_and_after(cells, "scml", subset, ["all cells", "myeloid cells, with align_to", "myeloid, without"])
 
 
+def split(data: Path) -> Figure:
+    """Draw Kang's blood cells by condition, after a correction for it."""
+    adata = read(data, "rna/kang_pbmc_12k.h5ad")
+    scml_sc.pp.recipe_scrna(adata, max_pct_mito=None)
+    scml_sc.pp.integrate(adata, "condition")
+    scml_sc.tl.scml(adata, use_rep="X_integrated")
+    with plt.rc_context({"figure.figsize": (3.6, 3.6)}):
+        return scml_sc.pl.scml(adata, color=["label", "ISG15"], split_by="condition", frameon=False, return_fig=True)
+
+
 def main() -> None:
     """Draw the figures that are asked for."""
-    functions = lineage, compactness, flavors, density, mapping, fidelity, revision, old_umap, zoom
+    functions = lineage, compactness, flavors, density, mapping, fidelity, revision, old_umap, zoom, split
     figures = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)

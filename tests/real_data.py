@@ -18,6 +18,7 @@ SETS = {
     "melanoma": "rna/melanoma.h5ad",
     "pancreas": "rna/pancreas_endocrine.h5ad",
     "diffmap": "rna/paul15_diffmap.h5ad",
+    "synovium": "rna/synovium_donors.h5ad",
     "macosko": "rna/retina_macosko_300.h5ad",
     "amacrine": "rna/retina_macosko_amacrine_714.h5ad",
     "levine": "cytof/levine32_H2_gated.h5ad",

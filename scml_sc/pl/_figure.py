@@ -98,7 +98,7 @@ def shortened(labels: Iterable[object]) -> list[str]:
     if max(map(len, texts), default=0) <= _MAX_LINE_LENGTH:
         return texts
     for _ in range(2):  # the second time backwards
-        shared = re.sub(r"[^\W_]+$", "", os.path.commonprefix(texts))  # whole words only
+        shared = re.sub(r"[^\W_]+$", "", os.path.commonprefix(texts))  # noqa: RUF071  (these are no paths)
         if len(set(texts)) > 1 and len(shared) >= _MIN_SHARED_LENGTH:
             texts = ["\N{HORIZONTAL ELLIPSIS}" + text.removeprefix(shared) for text in texts]
         texts = [text[::-1] for text in texts]

@@ -177,7 +177,7 @@ def test_quiet_says_nothing(table, cli):
         ("counts.h5ad --min-genes 390", "`--min-genes"),
         ("logged.h5ad --preprocess scrna", "`--assume-raw`"),
         ("counts.h5ad --cofactor 5", "`--cofactor`"),
-        ("cells.csv --batch-key gate", "`--preprocess scrna`"),
+        ("cells.csv --batch-key gate", "`--correct-batch gate`"),
         ("cells.csv --compensate", "`--compensate`"),
         ("cells.csv --cofactor 0", "`--cofactor`"),
         ("cells.csv --markers CD8", "'CD8'"),

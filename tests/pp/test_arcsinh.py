@@ -147,7 +147,7 @@ def test_nan_matters_only_in_markers(panel):
     [
         *[({"cofactor": bad}, ValueError, "positive, finite") for bad in (0, -5, np.nan, np.inf, "5", None, True)],
         ({"cofactor": [5, 5]}, ValueError, "2 values for 3 markers"),
-        ({"cofactor": {"CD3": 5}}, ValueError, "no value for 'CD16/32', 'CD19'"),
+        ({"cofactor": {"CD3": -5}}, ValueError, "positive"),
         ({"cofactor": {"CD4": 5}}, KeyError, "names 'CD4'"),
         ({"markers": ["CD4"]}, KeyError, "names 'CD4'"),
         ({"markers": [True]}, ValueError, "1 entries for 6"),

@@ -486,7 +486,7 @@ def test_values_that_are_no_counts(counts, value, match):
         ({"layer": "umi"}, KeyError, "No layer 'umi'"),
         ({"batch_key": "donor"}, KeyError, "'type'"),
         ({"batch_key": "gap"}, ValueError, "missing for 1 cell"),
-        ({"batch_key": "lone"}, ValueError, "batch of one cell: 'b'"),
+        ({"batch_key": "lone"}, ValueError, "too small: 'b'"),
     ],
 )
 def test_wrong_options(counts, options, error, match):
