@@ -116,7 +116,7 @@ def read(
     source = inputs[0].path if len(inputs) == 1 else quote_names(each.sample for each in inputs)
     log.notify(f"Read {adata.n_obs:,} cells and {adata.n_vars:,} variables from {source} ({', '.join(formats)}).")
     if sheet is not None:
-        add_sheet(adata, sheet, inputs[0].sample, is_text=not isinstance(samples, pd.DataFrame))
+        add_sheet(adata, sheet, inputs[0].sample)
         record_sources(adata, [Path(samples).expanduser()] if isinstance(samples, str | os.PathLike) else [])
     elif (len(inputs) > 1 or paths[0].is_dir()) and "sample" in adata.obs and adata.obs["sample"].nunique() > 1:
         folders = [path if path.is_dir() else path.parent for path in paths] + [each.parent for each in paths[1:2]]

@@ -18,7 +18,7 @@ from .._select import quote_names
 from .._utils import log
 from ._formats import sample_name
 from ._sheet import read_sheet
-from ._table import typed_column
+from ._table import find_decimal, parse_number, typed_column
 
 _KEY_HEADING = re.compile("file|path|sample|folder", re.IGNORECASE)
 _SHEET_NAME = re.compile("sample|sheet|meta|design", re.IGNORECASE)
@@ -38,7 +38,7 @@ def load_sheet(samples: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
     return read_sheet(Path(samples).expanduser())
 
 
-def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str, *, is_text: bool) -> None:
+def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str) -> None:
     """Add the sheet's columns to `obs`. Without ``obs["sample"]``, all cells are of `only_sample`."""
     cells = pd.Categorical(adata.obs.get("sample", np.full(adata.n_obs, only_sample))).remove_unused_categories()
     if cells.isna().any():
@@ -65,7 +65,7 @@ def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str, *, is_text:
     for name, column in sheet.items():
         if name in (key, "") or (name == "sample" and list(column.astype(str)) == list(matches.dropna())):
             continue
-        values = _as_obs_column(column, is_text=is_text).array[rows]
+        values = _as_obs_column(column, sheet.attrs.get("delimiter")).array[rows]
         if name == "sample":  # that column must keep naming the files, whose keywords are stored under it
             name = "sample_name"
         if name in adata.obs and not np.array_equal(adata.obs[name].astype(str), pd.Series(values).astype(str)):
@@ -75,12 +75,31 @@ def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str, *, is_text:
     log.notify(f"Matched the sample sheet by its column {key!r}, and added {quote_names(added)}.")
 
 
-def _as_obs_column(column: pd.Series, *, is_text: bool) -> pd.Series:
-    column = typed_column(column, ".,") if is_text else column
-    if column.dtype.kind != "O" or (isinstance(column.dtype, pd.CategoricalDtype) and not is_text):
+def _as_obs_column(column: pd.Series, delimiter: str | None) -> pd.Series:
+    """Make text categorical, in the sheet's order. With the `delimiter` of its file, first look for numbers in it."""
+    if delimiter is not None:
+        column = _typed(column, delimiter)
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if column.dtype.kind != "O":
         return column
     labels = column.astype(object).map(str, na_action="ignore")
-    return labels.astype(pd.CategoricalDtype(labels.dropna().unique()))  # in the sheet's order, often controls first
+    names = pd.Series(labels.dropna().unique(), dtype=object)
+    if len(alike := names[names.map(str.casefold).duplicated(keep=False)]):
+        warn(f"In the sample sheet's column {column.name!r}, {quote_names(alike)} count as different values.")
+    return labels.astype(pd.CategoricalDtype(names))
+
+
+def _typed(column: pd.Series, delimiter: str) -> pd.Series:
+    try:
+        decimal = find_decimal(enumerate(column), delimiter)
+    except ValueError:
+        warn(f"The sample sheet's column {column.name!r} stays text, since its marks may be decimal or for thousands.")
+        return column.mask(column == "")
+    typed, numbers = typed_column(column, decimal), [parse_number(field, decimal) for field in column]
+    is_code = column.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
+    are_numbers = None not in numbers and not is_code and pd.notna(numbers).any()
+    return pd.Series(numbers, column.index) if are_numbers and typed.dtype.kind == "O" else typed
 
 
 def _best_column(sheet: pd.DataFrame, samples: Sequence[str]) -> tuple[str, pd.Series]:

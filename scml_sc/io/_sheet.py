@@ -23,11 +23,11 @@ def read_sheet(path: Path) -> pd.DataFrame:
     try:
         lines, note = read_lines(path)
         declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)
-        tables = (_split(lines[bool(declared) :], each) for each in (declared[1] if declared else _DELIMITERS))
-        rows = max(tables, key=_n_separated)
+        tables = {each: _split(lines[bool(declared) :], each) for each in (declared[1] if declared else _DELIMITERS)}
+        delimiter, rows = max(tables.items(), key=lambda table: _n_separated(table[1]))
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         rows = [row for row in rows if not (row[0].startswith("#") and not any(row[1:]))]
-        while rows and sum(map(bool, rows[0])) < min(2, width):
+        while len(rows) > 1 and sum(map(bool, rows[0])) < max(min(2, width), sum(map(bool, rows[1])) - 1):
             del rows[0]
         if len(rows) < 2:
             raise ValueError("it has no rows below its headings.")
@@ -43,6 +43,7 @@ def read_sheet(path: Path) -> pd.DataFrame:
     if note:
         warn(f"{path}: {note} If that is wrong, save it as UTF-8.")
     table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in body], columns=header, dtype=object)
+    table.attrs["delimiter"] = delimiter  # it tells how to read "1.250"
     return table.loc[:, (table != "").any().to_numpy() | (table.columns != "")]
 
 

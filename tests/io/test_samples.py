@@ -1,5 +1,6 @@
 """Sample sheets and spillover matrices, as people save them from a spreadsheet."""
 
+import warnings
 from pathlib import Path
 
 import anndata
@@ -45,6 +46,7 @@ def read_with(text, encoding="utf-8", inputs="run"):
         ("Run 7,,,,\n,,,,\n" + SHEET.replace("\n", ",\n") + ",,,,\n", "utf-8"),
         (SHEET.replace(",", " , ").replace("treated", '"treated"'), "utf-8"),
         (SHEET.replace(".fcs", ""), "utf-8"),
+        ("Files,Values,,\n" + SHEET.replace("1.5", "1.5E+00"), "utf-8"),
         (SHEET.replace("a.fcs", "C:\\Data\\Run 7\\A.FCS").replace("b.fcs", "/data/run/b.fcs"), "utf-8"),
         ('"",' + SHEET.replace("\nb", "\n1,b").replace("\na", "\n2,a"), "utf-8"),
         (SHEET.removeprefix("file,"), "utf-8"),
@@ -118,6 +120,21 @@ def test_the_sheets_own_sample_names_do_not_replace_the_files(tubes):
 def test_a_bad_sheet_is_refused(tubes, text, message):
     with pytest.raises(ValueError, match=message):
         read_with(text)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected", "warning"),
+    [
+        (("1.250,5", "n/a"), [1250.5, np.nan], None),
+        (("1,250", "2"), ["1,250", "2"], "stays text"),
+        (("None", "drug"), ["None", "drug"], None),
+        (("ctrl", "Ctrl"), ["ctrl", "Ctrl"], "count as different"),
+    ],
+)
+def test_values_that_could_be_misread(tubes, values, expected, warning):
+    with pytest.warns(UserWarning, match=warning) if warning else warnings.catch_warnings(action="error"):
+        obs = read_with("file;x\na;{}\nb;{}\n".format(*values)).obs
+    np.testing.assert_equal(obs["x"].iloc[[0, -1]].tolist(), expected)
 
 
 def test_a_row_without_a_sample_warns(tubes):

@@ -40,10 +40,8 @@ def load_matrix(compensate: Any) -> pd.DataFrame | None:
         table = table.loc[table.columns]
     text = table.astype(str).replace({",": ".", r"\s*%$": "", "\u2212": "-"}, regex=True)
     values = text.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"The spillover matrix holds {text.to_numpy()[~np.isfinite(values)][0]!r}, which is no number."
-        )
+    if len(faults := text.to_numpy()[~np.isfinite(values)]):
+        raise ValueError(f"The spillover matrix holds {faults[0]!r}, which is no number. {_REMEDY}")
     if not any(np.allclose(np.diag(values), whole) for whole in (1, 100)):
         raise ValueError(
             "The spillover matrix must have 1 or 100 all along its diagonal. Put its rows in the order of its "
@@ -57,21 +55,24 @@ def _channel(name: object) -> str:
     return re.sub("^Comp-", "", str(name).partition("::")[0].strip())
 
 
+def _letters(name: str) -> str:
+    """Ignore case and the kind of punctuation, since R's `read.csv` turns ``PE-A`` into ``PE.A``."""
+    return re.sub(r"\W", ".", name).casefold()
+
+
 def replace_matrix(layout: Layout, matrix: pd.DataFrame) -> None:
     """Put the matrix among a file's keywords, so that it is applied and exported as the file's own would be."""
     if is_marked_compensated(layout):
         raise ValueError("its events are compensated already. Apply the matrix to the uncompensated file.")
-    # R's `read.csv` turns "PE-A" into "PE.A".
     known = {
-        form: channel.name if "," not in channel.name else str(number)
+        _letters(pick(channel)): channel.name if "," not in channel.name else str(number)
         for pick in (lambda each: each.marker, lambda each: each.name)
         for number, channel in enumerate(layout.channels, 1)
-        for form in (re.sub(r"\W", ".", pick(channel)), pick(channel))
     }
-    if unknown := [name for name in matrix.columns if not name or name not in known]:
+    if unknown := [name for name in matrix.columns if not name or _letters(name) not in known]:
         own = quote_names((channel.name for channel in layout.channels), 100)
         raise ValueError(f"the spillover matrix names {quote_names(unknown)}, but the channels are {own}.")
     for keyword in MATRIX_KEYWORDS:
         layout.keywords.pop(keyword, None)
-    fields = [len(matrix), *(known[name] for name in matrix.columns), *matrix.to_numpy().ravel().tolist()]
+    fields = [len(matrix), *(known[_letters(name)] for name in matrix.columns), *matrix.to_numpy().ravel().tolist()]
     layout.keywords["spillover"], layout.spellings["spillover"] = ",".join(map(str, fields)), "$SPILLOVER"

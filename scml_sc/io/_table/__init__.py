@@ -14,7 +14,7 @@ from ..._select import quote_names
 from ..._utils import log, public_function, record_sources
 from .._text import read_lines
 from .columns import to_anndata, typed_column
-from .layout import find_table
+from .layout import find_decimal, find_table, parse_number
 from .orientation import may_have_genes_in_rows, orient
 
 
