@@ -21,6 +21,7 @@ from .._select import FeatureNames, quote_names, read_variables, var_for_names
 from .._utils import public_function
 from ._colors import category_colors, color_values
 from ._figure import dot_size, get_points
+from ._scale import Scale, color_scale
 
 _GREY = to_hex("lightgray")  # as in scanpy, for missing values and for cells without a colour
 _MISSING = "NA"
@@ -91,8 +92,8 @@ def explore(adata: AnnData, *, basis: str = "scml", color: str | None = None) ->
             f"Selected cells are returned by name, but `adata.obs_names` has duplicates: {quote_names(repeated, 3)}. "
             "Call `adata.obs_names_make_unique()` first."
         )
-    coloring = _coloring(adata, color)
-    return _widget_class()(adata, _fit_to_canvas(points), coloring)
+    coloring = _coloring(adata, color, points)
+    return _widget_class()(adata, points, coloring)
 
 
 @dataclass(frozen=True)
@@ -107,18 +108,18 @@ class _Coloring:
     texts: np.ndarray  # each cell's value, as the tooltip shows it
 
 
-def _coloring(adata: AnnData, key: str | None) -> _Coloring:
+def _coloring(adata: AnnData, key: str | None, points: np.ndarray) -> _Coloring:
     if key is None:
         codes = np.zeros(adata.n_obs, dtype=np.int8)
         return _Coloring(None, to_rgba_array([_GREY]), codes, codes, "", _tooltip_texts([], codes))
     if not isinstance(key, str):
         raise TypeError(f"`color` must be the name of one column or variable, or None, not {type(key).__name__}.")
     if key not in adata.obs:
-        return _continuous_coloring(key, *_read_variable(adata, key))
+        return _continuous_coloring(key, *_read_variable(adata, key), points)
     values = color_values(adata.obs[key])
     if isinstance(values, pd.Categorical):
         return _categorical_coloring(key, values, category_colors(adata, key))
-    coloring = _continuous_coloring(key, key, values)
+    coloring = _continuous_coloring(key, key, values, points)
     if has_fidelity(adata, key):  # the few low scores matter most, so they go on top
         return replace(coloring, zorder=-coloring.codes % (len(coloring.palette) + 1))
     return coloring
@@ -152,18 +153,17 @@ def _categorical_coloring(key: str, labels: pd.Categorical, colors: dict[Any, st
     )
 
 
-def _continuous_coloring(key: str, title: str, values: np.ndarray) -> _Coloring:
+def _continuous_coloring(key: str, title: str, values: np.ndarray, points: np.ndarray) -> _Coloring:
     is_known, colormap = np.isfinite(values), plt.get_cmap()
     colors = colormap(np.arange(colormap.N))
     codes, legend = np.zeros(len(values), dtype=np.int32), ""
     if is_known.any():
-        low, high = values[is_known].min(), values[is_known].max()
-        fractions = (values[is_known] - low) / (high - low) if low < high else 0.5  # as scanpy draws a constant
+        known, scale = values[is_known], color_scale(values, points)
+        if known.min() < known.max():
+            fractions, legend = (known - scale.low) / (scale.high - scale.low), _color_bar(colors, scale)
+        else:  # as scanpy draws a constant
+            fractions, legend = 0.5, _legend_entries([(_format_number(known[0]), to_hex(colormap(0.5)))])
         codes[is_known] = 1 + np.minimum(fractions * len(colors), len(colors) - 1)
-        if low < high:
-            legend = _color_bar(colors, low, high)
-        else:
-            legend = _legend_entries([(_format_number(low), to_hex(colormap(0.5)))])
     indices, distinct = pd.factorize(values)
     return _Coloring(
         key,
@@ -198,13 +198,13 @@ def _legend_entries(colors: Iterable[tuple[object, str]]) -> str:
     )
 
 
-def _color_bar(colors: np.ndarray, low: float, high: float) -> str:
-    ticks = "".join(f"<div>{_format_number(tick)}</div>" for tick in np.linspace(high, low, 5))
+def _color_bar(colors: np.ndarray, scale: Scale) -> str:
+    ticks = "".join(f"<div>{_format_number(tick)}</div>" for tick in np.linspace(scale.high, scale.low, 5))
     gradient = f"linear-gradient(to top, {', '.join(map(to_hex, colors))})"
     return (
         '<div style="display: flex; gap: 0.4em; height: 14em">'
         f'<div style="width: 1em; margin: 0.75em 0; background: {gradient}"></div>'
-        f'<div style="display: grid; align-content: space-between">{ticks}</div></div>'
+        f'<div style="display: grid; align-content: space-between">{ticks}</div></div>{scale.note}'
     )
 
 
@@ -255,7 +255,7 @@ def _widget_class() -> type:
         """The widget of :func:`scml_sc.pl.explore`."""
 
         def __init__(self, adata: AnnData, points: np.ndarray, coloring: _Coloring) -> None:
-            self._adata, self._names, self._points, self._n_colorings = adata, adata.obs_names.copy(), points, 0
+            self._adata, self._names, self._points, self._n_colorings = adata, adata.obs_names.copy(), points.copy(), 0
             self._plot = _new_plot(len(points))
             self._plot.layout = {"flex": "1 1 0", "min_width": "0"}
             self._box = ipywidgets.Combobox(description="Colour", placeholder="Column or gene", continuous_update=False)
@@ -285,7 +285,7 @@ def _widget_class() -> type:
                 raise ValueError(
                     "The cells of `adata` have changed since the widget was created. Call `pl.explore` again."
                 )
-            self._apply_coloring(_coloring(self._adata, key))
+            self._apply_coloring(_coloring(self._adata, key, self._points))
 
         def close(self) -> None:
             """Close the child widgets too, which hold the data."""
@@ -301,7 +301,7 @@ def _widget_class() -> type:
             self._color = coloring.key
             self._n_colorings += 1
             points = np.zeros((len(self._points), 4), dtype=np.float32)
-            points[:, :2], points[:, 2], points[0, 3] = self._points, coloring.codes, self._n_colorings
+            points[:, :2], points[:, 2], points[0, 3] = _fit_to_canvas(self._points), coloring.codes, self._n_colorings
             self._plot.data = pd.DataFrame({"cell": self._names, "value": coloring.texts})  # read at each hover
             with self._plot.hold_sync():
                 self._plot.points, self._plot.color = points, coloring.palette.tolist()

@@ -75,6 +75,16 @@ def test_colours_are_those_of_the_static_plot(adata, color):
 
 
 @needs_extra
+def test_one_extreme_cell_does_not_darken_the_others(adata):
+    adata.obs["marker"] = np.where(adata.obsm["X_scml"][:, 0] > 3, 2.0, 0.0)
+    adata.obs.loc[adata.obs_names[0], "marker"] = 10
+    widget = scml_sc.pl.explore(adata, color="marker")
+    brightness = drawn_colors(widget)[adata.obs["marker"] == 2, 1]  # viridis is greener towards its top
+    assert brightness.min() > mpl.colormaps["viridis"](0.7)[1]
+    assert "(maximum 10)" in widget._legend.value
+
+
+@needs_extra
 def test_variables_come_from_raw_in_the_default_colour_map(adata):
     adata.raw = adata.copy()
     adata = adata[:, :2].copy()
