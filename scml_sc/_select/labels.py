@@ -45,7 +45,9 @@ def find_batches(adata: AnnData, column: str, min_cells: int, remedy: str) -> pd
     """Return each cell's batch, in the order of appearance. `remedy` says what to do about one with too few cells."""
     batches = obs_categories(adata, column)
     if n_missing := int(batches.isna().sum()):
-        raise ValueError(f"`adata.obs[{column!r}]` is missing for {n_missing:,} cell(s). Give them a batch.")
+        samples = adata.obs["sample"][batches.isna()].dropna().unique() if "sample" in adata.obs else ()
+        where = f" of {quote_names(samples)}" if len(samples) else ""
+        raise ValueError(f"`adata.obs[{column!r}]` is missing for {n_missing:,} cell(s){where}. Give them a batch.")
     batches = batches.reorder_categories(batches.categories[pd.unique(batches.codes)])
     if (is_small := np.bincount(batches.codes) < min_cells).any():
         raise ValueError(

@@ -48,8 +48,8 @@ def read(
         ``"exact"`` needs the same variables in every sample, and ``"inner"`` keeps the shared ones. Default: "exact".
     samples
         A sample sheet, as a CSV or TSV file or a DataFrame, with a row for each sample. One column names the samples or
-        their files, and the others are added to `obs`. One that is called "sample" becomes ``"sample_name"``.
-        Default: none.
+        their files, and the others are added to `obs`. One that is called "sample" becomes ``"sample_name"``. Cells
+        that are merged already can also be matched by a column that they have too, such as "donor". Default: none.
     compensate
         Whether to compensate FCS files with their own matrix, or a spillover matrix for all of them, as in
         :func:`read_fcs`. Default: ``"auto"``, for the files that need it.

@@ -20,7 +20,8 @@ from ._formats import sample_name
 from ._sheet import read_sheet
 from ._table import find_decimal, parse_number, typed_column
 
-_KEY_HEADING = re.compile("file|path|sample|folder", re.IGNORECASE)
+_KEY_HEADINGS = (re.compile("file|path|folder", re.IGNORECASE), re.compile("sample", re.IGNORECASE))
+_NO_VALUE = re.compile("#?N/A|#NV|#[A-Z/0]+[!?]|<NA>|NaN", re.IGNORECASE)  # but "None" may be a treatment
 _SHEET_NAME = re.compile("sample|sheet|meta|design", re.IGNORECASE)
 _MAX_SHEET_BYTES, _MAX_FILES_TRIED = 2**20, 20
 
@@ -40,16 +41,10 @@ def load_sheet(samples: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
 
 def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str) -> None:
     """Add the sheet's columns to `obs`. Without ``obs["sample"]``, all cells are of `only_sample`."""
-    cells = pd.Categorical(adata.obs.get("sample", np.full(adata.n_obs, only_sample))).remove_unused_categories()
-    if cells.isna().any():
-        raise ValueError("Some cells have no value in `obs['sample']`, so the sample sheet cannot be joined.")
+    own, cells, key, matches = _match(adata, sheet, only_sample)
     names = list(map(str, cells.categories))
-    key, matches = _best_column(sheet, names)
-    if matches.isna().all():
-        raise ValueError(
-            f"No column of the sample sheet names these samples or their files: {quote_names(names)}. "
-            f"Its headings are {quote_names(sheet.columns)}."
-        )
+    if cells.isna().any():
+        raise ValueError(f"Some cells have no value in `obs[{own!r}]`, so the sample sheet cannot be joined.")
     if missing := [name for name in names if name not in set(matches)]:
         others = sheet.loc[matches.isna(), key]
         raise ValueError(
@@ -63,16 +58,41 @@ def add_sheet(adata: AnnData, sheet: pd.DataFrame, only_sample: str) -> None:
 
     sheet, rows, added = sheet[matches.notna()], pd.Index(matches.dropna()).get_indexer(names)[cells.codes], {}
     for name, column in sheet.items():
-        if name in (key, "") or (name == "sample" and list(column.astype(str)) == list(matches.dropna())):
+        if name in (key, "") or (name == own and list(column.astype(str)) == list(matches.dropna())):
             continue
         values = _as_obs_column(column, sheet.attrs.get("delimiter")).array[rows]
-        if name == "sample":  # that column must keep naming the files, whose keywords are stored under it
+        if name == own:  # that column must keep naming the files, whose keywords are stored under it
             name = "sample_name"
         if name in adata.obs and not np.array_equal(adata.obs[name].astype(str), pd.Series(values).astype(str)):
             raise ValueError(f"The cells have a column {name!r} with other values already. Rename it in the sheet.")
         added[name] = values
-    adata.obs = adata.obs.assign(**({} if "sample" in adata.obs else {"sample": cells}), **added)
+    adata.obs = adata.obs.assign(**({} if own in adata.obs else {own: cells}), **added)
     log.notify(f"Matched the sample sheet by its column {key!r}, and added {quote_names(added)}.")
+
+
+def _match(adata: AnnData, sheet: pd.DataFrame, only_sample: str) -> tuple[str, pd.Categorical, str, pd.Series]:
+    """Return the cells' column of samples and its values, the sheet's column for it, and the sample of each row.
+
+    If the sheet names no sample or file, a heading that it shares with the cells serves, such as "donor".
+    """
+    shared = sorted((name for name in sheet if name in adata.obs), key=lambda name: -sheet[name].nunique())
+    samples = adata.obs.get("sample", np.full(adata.n_obs, only_sample))
+    for own, values, table in [("sample", samples, sheet), *((n, adata.obs[n], sheet[[n]]) for n in shared)]:
+        cells = pd.Categorical(values).remove_unused_categories()
+        (key, matches), *equals = _best_columns(table, list(map(str, cells.categories)))
+        if matches.isna().all():
+            continue
+        if rivals := [heading for heading, others in equals if not others.equals(matches)]:
+            raise ValueError(
+                f"The sample sheet's columns {quote_names([key, *rivals])} all fit the samples' names, but in "
+                "different rows. Call the one that names the files 'file'."
+            )
+        return own, cells, key, matches
+    raise ValueError(
+        f"No column of the sample sheet names these samples or their files: {quote_names(pd.unique(samples))}. Add "
+        f"one that does, or one that the cells have too. Its columns are {quote_names(sheet.columns)}, and start with "
+        f"{quote_names(sheet.head(1).to_numpy().ravel())}."
+    )
 
 
 def _as_obs_column(column: pd.Series, delimiter: str | None) -> pd.Series:
@@ -91,6 +111,7 @@ def _as_obs_column(column: pd.Series, delimiter: str | None) -> pd.Series:
 
 
 def _typed(column: pd.Series, delimiter: str) -> pd.Series:
+    column = column.mask(column.str.fullmatch(_NO_VALUE), "")
     try:
         decimal = find_decimal(enumerate(column), delimiter)
     except ValueError:
@@ -102,17 +123,25 @@ def _typed(column: pd.Series, delimiter: str) -> pd.Series:
     return pd.Series(numbers, column.index) if are_numbers and typed.dtype.kind == "O" else typed
 
 
-def _best_column(sheet: pd.DataFrame, samples: Sequence[str]) -> tuple[str, pd.Series]:
-    """Return the heading of the column that names the most samples, and the sample of each row, or NaN."""
-    folded = pd.Series(samples, [name.casefold() for name in samples], dtype=object)
-    known = folded[~folded.index.duplicated(keep=False)].to_dict() | {name: name for name in samples}
+def _best_columns(sheet: pd.DataFrame, samples: Sequence[str]) -> list[tuple[str, pd.Series]]:
+    """Return the headings of the columns that fit the samples best, each with the sample of every row, or NaN."""
+    known: dict[str, str] = {}
+    # A spreadsheet turns 001 into 1.
+    for form in (lambda name: re.sub(r"^0+(?=[0-9]+$)", "", name), str.casefold, str):
+        forms = pd.Series(samples, list(map(form, samples)), dtype=object)
+        known |= forms[~forms.index.duplicated(keep=False)].to_dict()
 
     def sample_of(field: object) -> str | None:
         forms = (form for name in _possible_samples(str(field).strip()) for form in (name, name.casefold()))
         return next((known[form] for form in forms if form in known), None)
 
+    def fit(heading: str, matches: pd.Series) -> tuple[int, ...]:
+        has_files = any(PureWindowsPath(str(field)).suffix[1:2].isalpha() for field in sheet[heading][matches.notna()])
+        return matches.nunique(), has_files, *(bool(words.search(heading)) for words in _KEY_HEADINGS)
+
     found = [(heading, column.astype(object).map(sample_of)) for heading, column in sheet.items()]
-    return max(found, key=lambda each: (each[1].nunique(), bool(_KEY_HEADING.search(each[0]))))
+    best = max(fit(*each) for each in found)
+    return [each for each in found if fit(*each) == best]
 
 
 def _possible_samples(text: str) -> list[str]:
@@ -147,5 +176,5 @@ def mention_unused_sheet(folders: Iterable[Path], inputs: Iterable[Path], sample
 def _names_samples(path: Path, samples: Sequence[str]) -> bool:
     with suppress(OSError, ValueError):
         if path.stat().st_size <= _MAX_SHEET_BYTES and len(sheet := read_sheet(path)) <= 10 * len(samples):
-            return 2 * _best_column(sheet, samples)[1].nunique() >= len(samples)
+            return 2 * _best_columns(sheet, samples)[0][1].nunique() >= len(samples)
     return False

@@ -98,6 +98,39 @@ def test_one_file_is_matched_by_its_name_or_by_its_own_samples(counts):
     assert (obs["patient"] == 3 - obs["sample"]).all()
 
 
+def test_merged_cells_are_matched_by_a_column_that_they_share_with_the_sheet(counts):
+    counts.obs["site"], counts.obs["donor"] = "Oslo", np.where(np.arange(300) % 3, "Ann", "Bob")
+    counts.write_h5ad("all.h5ad")
+    obs = read_with("site,donor,age\nOslo,Bob,40\nOslo,Ann,30\n", inputs="all.h5ad").obs
+    assert obs["age"].tolist() == [40, 30, 30] * 100
+    assert "sample" not in obs
+
+
+def numbered_tubes(*names):
+    Path("run").mkdir()
+    for name in names:
+        flow_file(f"run/{name}.fcs", flow_events(10)[0])
+
+
+def test_numbers_whose_zeros_a_spreadsheet_dropped_still_match():
+    numbered_tubes("001", "010")
+    assert read_with("tube,x\n10,late\n1,early\n").obs["x"].tolist() == ["early"] * 10 + ["late"] * 10
+
+
+def test_of_two_columns_that_fit_the_files_win_and_a_tie_is_refused():
+    numbered_tubes("1", "2")
+    for text in ("sample,tube,x\n1,2.fcs,late\n2,1.fcs,early\n", "sample,file,x\n1,2,late\n2,1,early\n"):
+        assert read_with(text).obs["x"].tolist() == ["early"] * 10 + ["late"] * 10
+    with pytest.raises(ValueError, match=r"'donor', 'tube' all fit.*'file'"):
+        read_with("donor,tube,x\n1,2,late\n2,1,early\n")
+
+
+@pytest.mark.parametrize("blank", ["", "NA", "#N/A", "n/a", "#REF!"])
+def test_a_sample_without_a_batch_is_named(tubes, blank):
+    with pytest.raises(ValueError, match=r"missing for 50 cell\(s\) of 'b'"):
+        pp.integrate(read_with(f"file,batch\na,Monday\nb,{blank}\n"), "batch")
+
+
 def test_the_sheets_own_sample_names_do_not_replace_the_files(tubes):
     obs = read_with("file,sample\na.fcs,Ann\nb.fcs,Bob\n").obs
     assert obs.drop_duplicates().to_dict("list") == {"sample": ["a", "b"], "sample_name": ["Ann", "Bob"]}
