@@ -90,9 +90,8 @@ def scml(
         reject_dimension_options(kwargs, "With `split_by`, `pl.scml`")
         if kwargs.get("edges") or kwargs.get("arrows"):
             raise ValueError("`edges` and `arrows` cannot be drawn for a part of the cells. Leave out `split_by`.")
-        panels = _split(
-            scatter, {key: fig.get_points(adata, key) for key in bases}, keys, parts, ax, kwargs.get("title")
-        )
+        embeddings = {key: fig.get_points(adata, key) for key in bases}
+        panels = _split(scatter, embeddings, keys, str(split_by), parts, ax, kwargs.get("title"))
     elif len(bases) > 1:
         reject_dimension_options(kwargs, "With several bases, `pl.scml`")
         panels = _side_by_side(scatter, bases, keys, ax, kwargs.get("title"))
@@ -125,6 +124,7 @@ def _split(
     scatter: Scatter,
     embeddings: dict[str, np.ndarray],
     keys: list[str | None],
+    split_by: str,
     parts: dict[str, np.ndarray],
     ax: Axes | Sequence[Axes] | None,
     title: Any,
@@ -139,8 +139,11 @@ def _split(
             has_legend = number == min(scatter.n_columns, len(parts)) - 1
             part = scatter.subset(is_shown)
             part.draw_square(panel, basis, index, resize=ax is None, legend=has_legend, behind=embeddings[basis])
-            heading = ": ".join(filter(None, [key if title is None else title if isinstance(title, str) else "", name]))
-            panel.title.set_text(heading if isinstance(title, str | None) else title[panels.index(panel)])
+            if title is None:
+                lines = [key, name if name == f"no {split_by}" else f"{split_by}: {name}"]
+            else:
+                lines = [title, name] if isinstance(title, str) else [title[panels.index(panel)]]
+            panel.title.set_text("\n".join(filter(None, lines)))
         rows += fig.in_rows(block, scatter.n_columns)
     if ax is None:
         fig.arrange(rows, **scatter.spacing)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation
 from scipy import ndimage
@@ -23,6 +25,9 @@ _MAX_HIDDEN, _MAX_OVERHANG = 0.2, 0.25
 _CELL_COST, _POPULATION_COST, _OCCUPIED_COST = 60, 60, 1000
 _OFF_CENTER_COST, _CROSSING_COST = 0.2, 15
 _N_CANDIDATES, _N_LINE_SAMPLES = 2000, 100
+# A dot marks the population's end of the line, and a white edge keeps the line visible over other cells.
+_LEADER_STYLE: dict[str, Any] = {"color": "0.15", "linewidth": 0.6, "marker": ".", "markersize": 4, "markevery": [0]}
+_LEADER_STYLE["path_effects"] = [withStroke(linewidth=1.8, foreground="white")]
 
 
 def label_position(points: np.ndarray) -> np.ndarray:
@@ -98,7 +103,7 @@ class _OccupancyGrid:
         label.set_position(tuple(to_data.transform(line_end)))
         label.set_transform(self._panel.transData + ScaledTranslation(x, y, self._panel.figure.dpi_scale_trans))
         if (line_end != anchor).any():
-            line = Line2D(*to_data.transform([anchor, line_end]).T, color="0.3", linewidth=0.5)
+            line = Line2D(*to_data.transform([anchor, line_end]).T, **_LEADER_STYLE)
             self._panel.add_artist(line)
             self.occupy_line(line)
 

@@ -30,7 +30,7 @@ def dots_of(panel):
 
 def test_each_panel_has_its_own_cells_over_all_others_on_one_frame(cells):
     panels = pl.scml(cells, color="kind", split_by="day", show=False)
-    assert [panel.get_title() for panel in panels] == ["kind: d2", "kind: d10"]
+    assert [panel.get_title() for panel in panels] == ["kind\nday: d2", "kind\nday: d10"]
     assert len({(panel.get_xlim(), panel.get_ylim()) for panel in panels}) == 1
     palette = to_rgba_array(cells.uns["kind_colors"])
     for panel, day in zip(panels, ["d2", "d10"], strict=True):
