@@ -67,7 +67,7 @@ def warn_if_unprepared(source: Source) -> None:
     found, top, problems = detect(sample), int(variances.argmax()), []
     # Small raw intensities do no harm, and a single large column gets the second message.
     is_large = found.is_raw and found.values.highest > MAX_TRANSFORMED and np.sum(variances > MAX_TRANSFORMED) > 1
-    is_large = is_large and (found.is_skewed or not found.may_be_channel_values)
+    is_large = is_large and (source.is_fcs or found.is_skewed or not found.may_be_channel_values)
     if is_large or (found.has_counts and found.assay in ("genes", "gene panel")):
         problems.append(
             f"{source.slot} reaches {found.values.highest:,.0f} and looks untransformed. Run "

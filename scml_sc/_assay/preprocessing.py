@@ -113,7 +113,8 @@ def find_variables(features: FeatureNames, names: Iterable[object], option: str)
     index, found = features.var.index, {str(name): list(features.find(str(name))) for name in names}
     if failed := [name for name, positions in found.items() if len(positions) != 1 and set(index[positions]) != {name}]:
         problems = "; ".join(map(features.describe_failure, failed))
-        raise KeyError(f"`{option}` names {problems}. The variables are: {quote_names(index)}.")
+        hint = " Give each name on its own, with no comma." if any("," in name for name in failed) else ""
+        raise KeyError(f"`{option}` names {problems}, not found among the variables: {quote_names(index)}.{hint}")
     return list(found.values())
 
 

@@ -139,7 +139,8 @@ def _gate(text: str) -> Gate:
     except ValueError:
         low = high = float("nan")
     if not (channel.strip() and low <= high):
-        raise ArgumentTypeError(f"expected CHANNEL=LOW:HIGH, such as DNA1=150:900 or Viability=:50, not {text!r}")
+        hint = "; the lower end comes first" if low > high else ""
+        raise ArgumentTypeError(f"expected CHANNEL=LOW:HIGH, such as DNA1=150:900 or Viability=:50, not {text!r}{hint}")
     return Gate(text, channel.strip(), low, high)
 
 
@@ -277,9 +278,10 @@ def _add_input_flags(parser: ArgumentParser) -> None:
     add("--gene-symbols", "COLUMN", "Look names up in this column of var first. Default: in var_names.")
     add("--drop-missing", None, "Drop the cells that have NaN or infinite values.")
 
-    add = _group(parser, "FCS files")
+    add = _group(parser, "compensating FCS files", exclusive=True)
     add("--compensate", None, "Apply each file's spillover matrix. Default: if needed.", action=BooleanOptionalAction)
     add("--spillover", "FILE", "Apply the spillover matrix in this CSV file instead.", type=Path, dest="compensate")
+    add = _group(parser, "FCS files")
     add("--dataset", "N", "Read this data set, counted from 0, of a file that has several. Default: the first.")
     add("--check-markers", None, "Refuse files whose markers differ. Default: yes.", action=BooleanOptionalAction)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._assay import count_dropped, record_dropped
+from .._assay import applied_cofactors, count_dropped, record_dropped
 from .._core.runtime import warn
 from .._select import quote_names, read_variables
 from .._utils import log
@@ -18,7 +18,10 @@ from ._arguments import Gate
 def apply_gates(adata: AnnData, gates: Sequence[Gate], *, layer: str | None, gene_symbols: str | None) -> AnnData:
     """Return the cells that lie in all ranges, ends included, and report what each sample lost."""
     steps, is_kept = {}, np.ones(adata.n_obs, bool)
+    transformed = adata.var_names[~np.isnan(applied_cofactors(adata, layer))]
     for gate in gates:
+        if gate.channel in transformed:
+            warn(f"{gate.channel!r} is arcsinh-transformed in this input, so --keep {gate.text} is on that scale.")
         if gate.channel in adata.obs and adata.obs[gate.channel].dtype.kind in "fiu":
             values = adata.obs[gate.channel].to_numpy(float, na_value=np.nan)
         else:
@@ -31,7 +34,7 @@ def apply_gates(adata: AnnData, gates: Sequence[Gate], *, layer: str | None, gen
         steps[f"Gate {gate.text}"], is_kept = ~is_inside, is_kept & is_inside
         if not is_kept.any():
             raise ValueError(
-                f"--keep {gate.text} leaves no cell. As it was read, before any transform, {gate.channel!r} ranges "
+                f"--keep {gate.text} leaves no cell. In the input, {gate.channel!r} ranges "
                 f"from {np.nanmin(values):g} to {np.nanmax(values):g}."
             )
     counts = count_dropped(adata, steps)

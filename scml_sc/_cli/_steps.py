@@ -29,6 +29,7 @@ from .._select import (
     MAX_PANEL_VARIABLES,
     embedding_keys,
     find_source,
+    has_entries,
     integration_record,
     obs_categories,
     pca_key,
@@ -70,6 +71,9 @@ def run_integration(adata: AnnData, representation: dict[str, Any], args: Namesp
     pp.integrate(adata, args.correct_batch, key_added=key, **representation, **given(args, ["random_state", "n_jobs"]))
     batches = f"{adata.obs[args.correct_batch].nunique():,} batches in {args.correct_batch!r}"
     log.notify(f"Removed the effect of the {batches} in {time.perf_counter() - start:.1f} s. The measured values stay.")
+    earlier = [name for name in adata.obs if has_entries(adata.uns.get(name), "params/resolution")]
+    if earlier and args.leiden is None:
+        warn(f"The clusters in {quote_names(earlier)} are from before this correction. Add --leiden to find new ones.")
     return {"use_rep": key}
 
 

@@ -1,6 +1,6 @@
 """What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
-from .columns import condition_column, is_named_like_labels, population_column, sample_column
+from .columns import condition_column, is_named_like_labels, population_column, sample_column, sample_columns
 from .earlier import find_earlier
 from .feature_names import (
     CONTROL_PROBE,

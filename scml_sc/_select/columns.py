@@ -13,7 +13,7 @@ _POPULATION_WORDS = (
     r"labels?|annot(ations?)?|populations?|(sub)?class|majority voting|predicted id",
     r"leiden|louvain|clusters?|cdc(?!\d)|kmeans",
 )
-_SAMPLE_WORDS = (r"samples?", r"batch|donor|patient|condition|stim|orig ident")
+_SAMPLE_WORDS = (r"samples?", r"donor|patient|orig ident", r"batch|condition|stim")
 _CONDITION_WORDS = (r"conditions?", r"stim\w*|treatments?|groups?|genotype|disease|time ?points?")
 _EXCLUDED_WORDS = r"\b(confidence|score|prob\w*|boundary|ontology|size|counts?|n|age|date)\b"
 _MAX_GROUPS = 102  # the length of scanpy's longest palette
@@ -27,6 +27,11 @@ def population_column(obs: pd.DataFrame, clusters: Sequence[str] = ()) -> str | 
 def sample_column(obs: pd.DataFrame) -> str | None:
     """Return a column of several samples or batches, or None."""
     return _find_column(obs, _SAMPLE_WORDS)
+
+
+def sample_columns(obs: pd.DataFrame) -> list[str]:
+    """Return a column each of samples, of donors and of batches, as far as there are any."""
+    return list(dict.fromkeys(filter(None, (_find_column(obs, [pattern]) for pattern in _SAMPLE_WORDS))))
 
 
 def condition_column(obs: pd.DataFrame) -> str | None:

@@ -112,6 +112,8 @@ class Source:
     missing_pcs: int | None = None
     #: The feature types, such as antibodies, that are excluded from that PCA.
     excluded_types: tuple[str, ...] = ()
+    #: Whether these variables were read from FCS files.
+    is_fcs: bool = False
 
     @property
     def n_columns(self) -> int:
@@ -163,7 +165,8 @@ def read_variables(
     if problems:
         message = f"Not found in `adata{'.raw' if use_raw else ''}.var`: {'; '.join(problems)}."
         if not (skip_missing and (in_var or in_obsm)):
-            hint = "" if gene_symbols else " If another column of `var` holds these names, pass it as `gene_symbols`."
+            hint = " If another column of `var` holds these names, pass it as `gene_symbols`."
+            hint = "" if gene_symbols or "fcs" in adata.uns else hint
             raise KeyError(f"{message}{hint} {remedy}".rstrip())
         warn(f"{message} The others are drawn.")
     if not in_var:

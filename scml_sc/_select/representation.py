@@ -91,7 +91,7 @@ def _layer_source(adata: AnnData, layer: str | None) -> Source:
     if not len(columns):
         raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
     params = {"use_rep": "X"} if layer is None else {"layer": layer}
-    return Source(slot_name(layer), params, values, columns, adata.var_names[columns])
+    return Source(slot_name(layer), params, values, columns, adata.var_names[columns], is_fcs="fcs" in adata.uns)
 
 
 def flagged_positions(adata: AnnData, column: str) -> np.ndarray:

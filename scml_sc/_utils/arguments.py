@@ -49,7 +49,9 @@ def explains_options(
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> _Result:
-            if advice := [f"In place of `{name}`, pass {instead[name]}." for name in kwargs if name in instead]:
+            unknown = [name for name in kwargs if name in instead]
+            names = {instead[name]: [f"`{n}`" for n in unknown if instead[n] == instead[name]] for name in unknown}
+            if advice := [f"In place of {', '.join(each)}, pass {other}." for other, each in names.items()]:
                 raise TypeError(f"`{function.__name__}` does not have all of scanpy's options. {' '.join(advice)}")
             return function(*args, **kwargs)
 

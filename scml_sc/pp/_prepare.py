@@ -196,7 +196,7 @@ def _refuse_unused(
     elif cofactor is not None and choice.method != "arcsinh":
         names, remedy = ["cofactor"], "Pass `preprocess='arcsinh'`"
     elif markers is not None and choice.method == "scrna":
-        names, remedy = [markers], "Pass `preprocess='arcsinh'`"
+        names, remedy = [markers], "Leave it out for genes. If these are antibodies, pass `preprocess='arcsinh'`"
     elif force and choice.method == "none":
         names, remedy = ["force=True"], "Pass `preprocess='scrna'` or `preprocess='arcsinh'`"
     elif markers is not None and choice.method == "none" and stored is not None:

@@ -72,7 +72,8 @@ def leiden(
     -------
     AnnData or None
         A copy of `adata` if `copy` is set, else None. Writes ``obs["leiden"]`` (categorical, numbered from ``"0"`` by
-        decreasing size), and ``uns["leiden"]`` with the ``"params"`` and the ``"modularity"``.
+        decreasing size), and ``uns["leiden"]`` with the ``"params"``, the ``"modularity"`` and the settings of the
+        ``"graph"``.
 
     Examples
     --------
@@ -87,7 +88,7 @@ def leiden(
     """
     check_key(key_added)
     record = adata.uns.get(key_added)
-    if record is not None and not (has_entries(record, "params") and has_entries(record["params"], "resolution")):
+    if record is not None and not has_entries(record, "params/resolution"):
         raise ValueError(
             f"`adata.uns[{key_added!r}]` would be overwritten, but is not that of Leiden clusters. "
             "Pass another `key_added`."
@@ -109,7 +110,8 @@ def leiden(
         _forget_earlier_clusters(adata, key_added)
     adata.obs[key_added] = column
     params = {"resolution": resolution, "random_state": seed, "n_iterations": N_ITERATIONS}
-    adata.uns[key_added] = {"params": params, "modularity": modularity}
+    built_with = {name: value for name, value in graph.params.items() if np.isscalar(value)}
+    adata.uns[key_added] = {"params": params, "modularity": modularity, "graph": built_with}
     log.finished(start, f"{len(column.categories):,} clusters as {key_added!r} (adata.obs)")
     return adata if copy else None
 

@@ -99,6 +99,33 @@ def test_samples_that_hardly_mix_are_named_with_the_flag(cli, study):
     assert "mix" not in cli("embed fcs/donor1.fcs fcs/donor2.fcs -o c.h5ad")[2]
 
 
+def test_clusters_from_before_the_correction_are_not_passed_off_as_corrected(cli, study):
+    assert cli("embed fcs -o a.h5ad --leiden")[0] == 0
+    again = "embed a.h5ad -o b.h5ad -f --correct-batch sample"
+    assert "'leiden' are from before this correction" in cli(again)[2]
+    adata = anndata.read_h5ad("b.h5ad")
+    pp.neighbors(adata, use_rep="X_integrated")
+    with pytest.warns(UserWarning, match="without the batch correction"):
+        io.write_report(adata, "study.html")
+    assert "without the batch correction" in section("The cells")
+    assert "correction" not in cli(f"{again} --leiden --report study.html")[2] + section("The cells")
+
+
+def test_raw_events_are_not_corrected_or_embedded_in_silence():
+    flow_file("a.fcs", np.random.default_rng(0).uniform(0, 3000, (100, 3)))  # no long tail gives them away
+    adata = io.read("a.fcs")
+    adata.obs["day"] = [1, 2] * 50
+    for step in (tl.scml, lambda cells: pp.integrate(cells, "day")):
+        with pytest.warns(UserWarning, match="looks untransformed"):
+            step(adata)
+
+
+def test_a_matrix_cannot_be_given_and_switched_off(cli, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli("embed fcs -o out.h5ad --spillover matrix.csv --no-compensate")
+    assert "not allowed with" in capsys.readouterr().err
+
+
 def test_keys_are_named_only_when_verbose(cli, study, monkeypatch):
     monkeypatch.setattr("scml_sc._utils.log.stream", lambda: None)  # standard output
     assert "'X_scml' (adata.obsm)" in cli("embed fcs -o a.h5ad -v")[1]
@@ -137,7 +164,8 @@ def test_a_gate_is_two_numbers_and_never_code(cli, gate, capsys):
         ("--report a.pdf", "must end in .html"),
         ("--type-markers CD33", "`--type-markers` names 'CD33'"),
         ("--samples absent.csv", "No file absent.csv"),
-        ("--spillover absent.csv", "absent.csv"),
+        ("--spillover absent.csv", "No file absent.csv"),
+        ("--type-markers CD3,CD14", "not found.*no comma"),
     ],
 )
 def test_bad_flags_are_found_before_the_embedding(cli, study, flags, message):
@@ -187,6 +215,19 @@ def test_labels_stay_text_and_the_cells_unchanged(labelled):
     table = copied_table()
     assert list(table.columns[1:]) == [LABEL, "'=1+1", "_x", "NA"]
     assert set(table.index) == {LABEL, "'@cmd"}
+
+
+def test_cells_without_a_label_or_a_condition_keep_their_shares():
+    obs = {"sample": list("aaaabbbb"), "condition": ["ill"] * 4 + [None] * 4, "label": ["T", "B", None, "T"] * 2}
+    io.write_report(anndata.AnnData(obs=obs, obsm={"X_scml": np.eye(8)}), "study.html", split_by="condition")
+    assert copied_table().to_dict("list") == {
+        "condition": ["ill", "no condition"],
+        "cells": [4, 4],
+        "B": [25, 25],
+        "T": [50, 50],
+        "no label": [25, 25],
+    }
+    assert "2 cells that have no value" in section("The cells")
 
 
 def test_a_report_is_written_whole_or_not_at_all(labelled, monkeypatch):

@@ -22,7 +22,7 @@ def load_matrix(compensate: Any) -> pd.DataFrame | None:
     """Return the matrix that `compensate` gives, with 1 on its diagonal, or None if the option is a switch."""
     if isinstance(compensate, str | int | np.bool_ | np.integer | None) and compensate in (None, True, False, "auto"):
         return None
-    if isinstance(compensate, str | os.PathLike) and Path(compensate).expanduser().is_file():
+    if isinstance(compensate, os.PathLike) or (isinstance(compensate, str) and Path(compensate).expanduser().is_file()):
         table = read_sheet(Path(compensate).expanduser())
     elif isinstance(compensate, pd.DataFrame):
         table = compensate
@@ -31,7 +31,7 @@ def load_matrix(compensate: Any) -> pd.DataFrame | None:
             f"`compensate` must be True, False, 'auto', a DataFrame or the path of a CSV file that exists, "
             f"not {compensate!r}."
         )
-    if table.shape[1] == len(table) + 1:
+    if table.shape[1] == len(table) + 1 or list(table.columns[:1]) == [""]:  # the first column names the rows
         table = table.iloc[:, 1:].set_axis(table.iloc[:, 0])
     if table.empty or table.shape[1] != len(table):
         raise ValueError(f"The spillover matrix has {len(table)} rows and {table.shape[1]} columns. {_REMEDY}")

@@ -12,11 +12,12 @@ from anndata import AnnData
 from natsort import index_natsorted
 
 from ..._assay import DROPPED_KEY, MAX_CELLS_AVERAGED, cluster_means, name_clusters
+from ..._core.runtime import warn
 from ..._embedding import is_checked, read_fidelity
 from ..._select import basis_key, condition_column, coordinates, obs_categories, population_column, sample_column
 from ..._utils import atomic_write, check_destination, check_not_source, log, public_function
 from . import figures, page
-from .methods import describe_methods
+from .methods import clusters_miss_correction, describe_methods
 
 _MAX_GROUPS = 102  # the length of scanpy's longest palette
 
@@ -92,6 +93,7 @@ def render_report(
         raise ValueError(f"{groupby!r} has over {_MAX_GROUPS} values, too many to name. Pass another `groupby`.")
 
     n_samples = "" if samples is None else f" from {len(columns[samples].categories):,} samples"
+    n_samples += "" if samples in (None, "sample") else f" (the values of {samples!r})"
     summary = f"{adata.n_obs:,} cells{n_samples}. This page describes the data, and tests no difference."
     sections = list(_cluster_sections(adata, columns, groupby, split_by, samples, basis, layer))
     sections.append(_dropped_section(adata))
@@ -118,11 +120,18 @@ def _cluster_sections(
         note = f"Each dot is a cell, coloured by {groupby!r}."
         if list(groups.categories) != list(map(str, means.index)):
             note += " A cluster is named by its most distinctive markers, if it has any."
+        if groups.isna().any():
+            note += f" The {groups.isna().sum():,} cells that have no value there are grey."
+        if clusters_miss_correction(adata, basis_key(adata, basis), groupby):
+            caveat = f"The clusters in {groupby!r} were found without the batch correction that the picture has."
+            warn(f"{caveat} Find them again with `scml_sc.tl.leiden`, on a graph of the corrected values.")
+            note += f" {caveat}"
     pictures = figures.Pictures(adata, basis, groupby, groups, means.index)
     yield page.section("The cells", page.paragraph(note), pictures.whole())
     if split_by is not None:
         note = "Each panel shows its own cells in colour, over all others in grey."
-        yield page.section(f"By {split_by}", page.paragraph(note), pictures.split(split_by, columns[split_by]))
+        panels = pictures.split(split_by, _filled(columns[split_by], f"no {split_by}"))
+        yield page.section(f"By {split_by}", page.paragraph(note), panels)
     if groups is None:
         return
     if not means.empty:
@@ -144,8 +153,9 @@ def _shares_section(
     pictures: figures.Pictures,
 ) -> str:
     rows = {sample_name or "sample": samples} | ({} if split_by is None else {split_by: columns[split_by]})
-    keys = [pd.Series(values, name=name) for name, values in rows.items()]
-    by_sample = pd.Series(groups).groupby(keys, observed=True, dropna=False)
+    keys = [pd.Series(_filled(values, f"no {name}"), name=name) for name, values in rows.items()]
+    groups = _filled(groups, "no label")
+    by_sample = pd.Series(groups).groupby(keys, observed=True)
     counts = by_sample.value_counts().unstack(fill_value=0).reindex(columns=groups.categories, fill_value=0)
     sizes = by_sample.size()
     shares = 100 * counts.reindex(sizes.index).div(sizes, axis=0)
@@ -155,6 +165,13 @@ def _shares_section(
     table = pd.concat([sizes.rename("cells").reindex(shares.index), shares.round(2)], axis=1)
     note = page.paragraph("The percentage of each sample's cells that lie in each cluster.")
     return page.section("Shares", note, pictures.shares(shares), page.table(table), page.text_to_copy(table))
+
+
+def _filled(values: pd.Categorical, label: str) -> pd.Categorical:
+    """Give the missing values a category of their own, the last."""
+    if not values.isna().any():
+        return values
+    return values.set_categories(list(dict.fromkeys([*values.categories, label]))).fillna(label)
 
 
 def _dropped_section(adata: AnnData) -> str:

@@ -47,16 +47,16 @@ class Pictures:
 
     def whole(self) -> str:
         """Draw all cells, with the groups' names on them."""
-        return self._draw("The embedding", (8.5, 8.5), title="", legend_loc="on data", legend_fontsize=8)
+        return self._draw("The embedding", (8.5, 8.5), frameon=False, legend_loc="on data")
 
     def split(self, name: str, values: pd.Categorical) -> str:
         """Draw a panel for each value."""
         self._cells.obs["panel"] = values
         side = 4 if len(values.categories) <= 2 else 3
-        return self._draw(f"The embedding by {name}", (side, side), split_by="panel", title="", legend_fontsize=8)
+        return self._draw(f"The embedding by {name}", (side, side), split_by="panel", frameon=True)
 
     def _draw(self, description: str, size: tuple[float, float], **options: Any) -> str:
-        plot = partial(pl.scml, self._cells, color=self._key, basis=self._basis, frameon=False, **options)
+        plot = partial(pl.scml, self._cells, color=self._key, basis=self._basis, title="", legend_fontsize=8, **options)
         return _picture(partial(plot, return_fig=True), description, {"figure.figsize": size})
 
     def shares(self, shares: pd.DataFrame) -> str:
@@ -66,7 +66,8 @@ class Pictures:
             figure = Figure((7.5, _ROW_INCHES * len(shares) + 0.1))
             panel, rows = figure.add_axes((0, 0, 1, 1)), np.arange(len(shares))
             starts = (shares.cumsum(axis=1) - shares).to_numpy().T
-            bars = zip(shares.to_numpy().T, starts, self._cells.uns["group_colors"], strict=True)
+            colors = [*self._cells.uns["group_colors"], "lightgray"]  # the last is for any cells without a label
+            bars = zip(shares.to_numpy().T, starts, colors, strict=False)
             handles = [panel.barh(rows, share, left=start, color=color) for share, start, color in bars]
             labels = list(
                 map(", ".join, zip(*(shortened(each) for _, each in shares.index.to_frame().items()), strict=True))

@@ -25,12 +25,28 @@ def describe_methods(adata: AnnData, obsm_key: str, groupby: str | None) -> str:
     return " ".join([*_preprocessing(adata), *_embedding(adata, obsm_key), *_clustering(adata, groupby), closing])
 
 
+def clusters_miss_correction(adata: AnnData, obsm_key: str, groupby: str) -> bool:
+    """Return True if the embedding is of corrected values, and these Leiden clusters are not."""
+    stored, graph = open_own_embedding(adata, obsm_key), _graph_of_clusters(adata, groupby)
+    if stored is None or not graph or integration_record(adata, stored.use_rep) is None:
+        return False
+    return graph.get("use_rep") != stored.use_rep
+
+
+def _graph_of_clusters(adata: AnnData, groupby: str) -> Mapping[str, Any]:
+    """Return the settings of the graph behind Leiden clusters. scanpy records none, so the default graph stands in."""
+    record = adata.uns.get(groupby, {})
+    if not has_entries(record, "params/resolution"):
+        return {}
+    return record.get("graph", GraphRecord(adata, DEFAULT_GRAPH).params)
+
+
 def _preprocessing(adata: AnnData) -> Iterator[str]:
     if has_entries(fcs := adata.uns.get("fcs"), "spillover") and "applied" in list(fcs["spillover"]):
         matrix = "a given spillover matrix" if "own_matrix" in fcs else "the spillover matrices of their files"
         yield f"Events were compensated with {matrix}."
-    if DROPPED_KEY in adata.uns:
-        yield f"Cells were dropped by these steps: {'; '.join(adata.uns[DROPPED_KEY]['step'].unique())}."
+    if DROPPED_KEY in adata.uns and len(steps := adata.uns[DROPPED_KEY].query("dropped > 0")["step"].unique()):
+        yield f"Cells were dropped by these steps: {'; '.join(steps)}."
     cofactors = applied_cofactors(adata, None)
     if (done := ~np.isnan(cofactors)).any():
         each = ", ".join(map("{} {:g}".format, adata.var_names[done], cofactors[done]))
@@ -60,8 +76,8 @@ def _embedding(adata: AnnData, obsm_key: str) -> Iterator[str]:
 def _clustering(adata: AnnData, groupby: str | None) -> Iterator[str]:
     record = adata.uns.get(groupby)
     if has_entries(record, "params/resolution", "params/n_iterations"):
-        graph = GraphRecord(adata, f"{str(groupby).rpartition('leiden')[0]}{DEFAULT_GRAPH}")
-        about = f" The stored neighbour graph has {_settings(graph.params)}." if graph.params else ""
+        graph = _graph_of_clusters(adata, str(groupby))
+        about = f" Their neighbour graph had {_settings(graph)}." if graph else ""
         yield f"Clusters were found with Leiden (Traag et al. 2019; {_settings(record['params'])}).{about}"
     elif has_entries(record, "tool", "params"):
         yield f"Clusters were found with {record['tool']} ({_settings(record['params'])})."
