@@ -35,7 +35,7 @@ from .._select import (
     pca_key,
     population_column,
     quote_names,
-    sample_column,
+    sample_columns,
 )
 from .._utils import log
 from ._arguments import given
@@ -79,17 +79,17 @@ def run_integration(adata: AnnData, representation: dict[str, Any], args: Namesp
 
 def warn_if_samples_apart(adata: AnnData, key: str) -> None:
     """Warn if the samples fall into two sets that hardly mix in the embedding."""
-    if (column := sample_column(adata.obs)) is None:
-        return
-    samples = obs_categories(adata, column)
-    is_known = samples.codes >= 0
-    mixing, is_first = split_by_mixing(adata.obsm[embedding_keys(key)[0]][is_known], samples.codes[is_known])
-    if mixing < _MIN_MIXING:
-        first, second = (quote_names(samples.categories[side], 8) for side in (is_first, ~is_first))
-        warn(
-            f"The cells of {first} hardly mix with those of {second}. If that is a batch effect, and not their "
-            f"biology, pass `correct_batch={column!r}`."
-        )
+    for column in sample_columns(adata.obs):
+        samples = obs_categories(adata, column)
+        is_known = samples.codes >= 0
+        mixing, is_first = split_by_mixing(adata.obsm[embedding_keys(key)[0]][is_known], samples.codes[is_known])
+        if mixing < _MIN_MIXING:
+            first, second = (quote_names(samples.categories[side], 8) for side in (is_first, ~is_first))
+            warn(
+                f"The cells of {first} hardly mix with those of {second}. If that is a batch effect, and not their "
+                f"biology, pass `correct_batch={column!r}`."
+            )
+            return
 
 
 def _describe_input(adata: AnnData, obsm_key: str) -> str:

@@ -99,6 +99,13 @@ def test_samples_that_hardly_mix_are_named_with_the_flag(cli, study):
     assert "mix" not in cli("embed fcs/donor1.fcs fcs/donor2.fcs -o c.h5ad")[2]
 
 
+def test_batches_that_hardly_mix_are_found_although_the_donors_mix(cli, study):
+    adata = io.read("fcs", samples="samples.csv")
+    adata.obs = adata.obs[["batch"]].assign(donor=np.arange(1600) // 4 % 3)
+    adata.write_h5ad("merged.h5ad")
+    assert "`--correct-batch batch`" in cli("embed merged.h5ad -o a.h5ad")[2]
+
+
 def test_clusters_from_before_the_correction_are_not_passed_off_as_corrected(cli, study):
     assert cli("embed fcs -o a.h5ad --leiden")[0] == 0
     again = "embed a.h5ad -o b.h5ad -f --correct-batch sample"
