@@ -142,8 +142,9 @@ def insert_key(_: Any, keys: Any, row: Any, key: Any) -> Any:
             old = builder.load(address, align=8)
             before = builder.shuffle_vector(builder.load(earlier), old, shift)
             builder.store(old, earlier)
-            new = builder.select(builder.icmp_signed(">", before, key), before, key)  # min(max(before, key), old)
-            builder.store(builder.select(builder.icmp_signed("<", old, new), old, new), address, align=8)
+            # max(before, min(old, key)). The other way round, LLVM emits a masked store, which is slow on Zen 3.
+            new = builder.select(builder.icmp_signed("<", old, key), old, key)
+            builder.store(builder.select(builder.icmp_signed(">", before, new), before, new), address, align=8)
 
     return (types.void(keys, types.int64, types.int64), generate) if _are_contiguous(types.int64, keys) else None
 
