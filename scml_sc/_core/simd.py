@@ -26,7 +26,7 @@ TILE_QUERIES, TILE_PANELS = 4, 2
 KEY_LANES = 8
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
-_VECTOR, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT32, LANES)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
 _FUSE = ["contract"]
 _APPROXIMATE = ["contract", "arcp", "afn", "reassoc", "nsz"]
 
@@ -36,8 +36,8 @@ def _broadcast(builder: ir.IRBuilder, value: ir.Value, lanes: int = LANES) -> ir
     return builder.shuffle_vector(single, single, ir.VectorType(_INT32, lanes)(None))
 
 
-def _vector_at(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+def _vector_at(builder: ir.IRBuilder, data: ir.Value, index: ir.Value, vector: ir.VectorType = _VECTOR) -> ir.Value:
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class _Lanes:
         return _Lanes(self.builder, self.builder.fdiv(self.value, other.value))
 
     def total(self) -> ir.Value:
-        signature, name = ir.FunctionType(_FLOAT, [_FLOAT, _VECTOR]), f"llvm.vector.reduce.fadd.v{LANES}f32"
+        vector = self.value.type
+        signature, name = ir.FunctionType(_FLOAT, [_FLOAT, vector]), f"llvm.vector.reduce.fadd.v{vector.count}f32"
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return self.builder.call(function, [_FLOAT(0), self.value], fastmath=_APPROXIMATE)
 
@@ -68,8 +69,8 @@ class _Lanes:
 class _Sum:
     """A running sum of vectors, which the optimiser keeps in a register."""
 
-    def __init__(self, builder: ir.IRBuilder) -> None:
-        self._builder, self._slot = builder, cgutils.alloca_once_value(builder, _VECTOR(None))
+    def __init__(self, builder: ir.IRBuilder, vector: ir.VectorType = _VECTOR) -> None:
+        self._builder, self._slot = builder, cgutils.alloca_once_value(builder, vector(None))
 
     def add(self, term: _Lanes) -> None:
         self._builder.store((self.read() + term).value, self._slot)
@@ -79,7 +80,7 @@ class _Sum:
 
 
 def _has_wide_registers() -> bool:
-    """Return True if all sums of a tile fit in the processor's registers. The results do not depend on it."""
+    """Return True if a register of the processor holds LANES values."""
     return bool(binding.get_host_cpu_features().get("avx512f"))
 
 
@@ -159,31 +160,35 @@ def plane_springs(_: Any, layout: Any, indices: Any, weights: Any, first: Any, l
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         layout, indices, weights = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
+        lanes = LANES if _has_wide_registers() else LANES // 2  # more would not fit in the registers
+        vector, integers = ir.VectorType(_FLOAT, lanes), ir.VectorType(_INT32, lanes)
         x, y, per_core, per_min_dist, push = (
-            _Lanes(builder, _broadcast(builder, c)) for c in cgutils.unpack_tuple(builder, args[5])
+            _Lanes(builder, _broadcast(builder, c, lanes)) for c in cgutils.unpack_tuple(builder, args[5])
         )
         positions = builder.bitcast(layout.data, _INT64.as_pointer())  # one load fetches both coordinates
-        latest, sums = builder.sub(indices.nitems, _INT64(LANES)), [_Sum(builder) for _ in range(3)]
-        with cgutils.for_range_slice(builder, args[3], args[4], _INT64(LANES)) as (edge, _):
+        latest, sums = builder.sub(indices.nitems, _INT64(lanes)), [_Sum(builder, vector) for _ in range(3)]
+        with cgutils.for_range_slice(builder, args[3], args[4], _INT64(lanes)) as (edge, _):
             window = builder.select(builder.icmp_signed("<", edge, latest), edge, latest)  # never read past the end
-            pairs = ir.VectorType(_INT64, LANES)(ir.Undefined)
-            for lane in range(LANES):
+            pairs = ir.VectorType(_INT64, lanes)(ir.Undefined)
+            for lane in range(lanes):
                 other = builder.load(builder.gep(indices.data, [builder.add(window, _INT64(lane))]))
                 position = builder.load(builder.gep(positions, [builder.zext(other, _INT64)]), align=4)
                 pairs = builder.insert_element(pairs, position, _INT32(lane))
-            pairs = builder.bitcast(pairs, ir.VectorType(_FLOAT, 2 * LANES))
+            pairs = builder.bitcast(pairs, ir.VectorType(_FLOAT, 2 * lanes))
             dx, dy = (
-                _Lanes(builder, builder.shuffle_vector(pairs, pairs, _INDICES(list(range(dim, 2 * LANES, 2))))) - own
+                _Lanes(builder, builder.shuffle_vector(pairs, pairs, integers(list(range(dim, 2 * lanes, 2))))) - own
                 for dim, own in enumerate((x, y))
             )
-            weight = _Lanes(builder, builder.load(_vector_at(builder, weights.data, window), align=4))
-            square, one = dx * dx + dy * dy, _Lanes(builder, _VECTOR([1.0] * LANES))
+            weight = _Lanes(builder, builder.load(_vector_at(builder, weights.data, window, vector), align=4))
+            square, one = dx * dx + dy * dy, _Lanes(builder, vector([1.0] * lanes))
             pull = weight / (square * per_core + one)
             spring = pull - push / (square * per_min_dist + one)
             # As unsigned numbers, the lanes before `edge` are as far out of range as those from `last` on.
-            shift, count = (_broadcast(builder, builder.trunc(builder.sub(e, edge), _INT32)) for e in (window, args[4]))
-            inside = builder.icmp_unsigned("<", builder.add(_INDICES(list(range(LANES))), shift), count)
-            spring, pull = (_Lanes(builder, builder.select(inside, v.value, _VECTOR(None))) for v in (spring, pull))
+            shift, count = (
+                _broadcast(builder, builder.trunc(builder.sub(e, edge), _INT32), lanes) for e in (window, args[4])
+            )
+            inside = builder.icmp_unsigned("<", builder.add(integers(list(range(lanes))), shift), count)
+            spring, pull = (_Lanes(builder, builder.select(inside, v.value, vector(None))) for v in (spring, pull))
             for total, term in zip(sums, (spring * dx, spring * dy, pull), strict=True):
                 total.add(term)
         return context.make_tuple(builder, signature.return_type, [total.read().total() for total in sums])

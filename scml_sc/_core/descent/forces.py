@@ -78,9 +78,14 @@ def smooth(layout: np.ndarray, graph: sparse.csr_array, n_steps: int, workers: W
     layout = np.array(layout, np.float32, order="C")
     force, stiffness = np.empty_like(layout), np.empty(len(layout), np.float32)
     linear_springs = _bind_springs(graph, (0, 0, 0), layout, force, stiffness)
+
+    def find_moves(start: int, stop: int) -> None:
+        linear_springs(start, stop)
+        force[start:stop] /= stiffness[start:stop, None] + 1 / 2
+
     for _ in range(n_steps):
-        workers.map(linear_springs, len(layout), _points_per_chunk(layout))
-        layout += force / (stiffness[:, None] + 1 / 2)
+        workers.map(find_moves, len(layout), _points_per_chunk(layout))
+        layout += force
     return layout
 
 

@@ -26,7 +26,7 @@ def lay_out_landmarks(
 ) -> np.ndarray:
     """Optimise the initial `layout` of the landmarks. `global_map` holds their positions on the global map."""
     graph = without_diagonal(affinities)
-    graph *= np.float32(len(layout) / (graph.sum() or 1))
+    graph *= np.float32(len(layout) / (graph.data.sum() or 1))
     return _descend(layout, graph, global_map, tuning.landmarks, n_epochs, tuning, context, context.rng("layout"))
 
 

@@ -166,9 +166,9 @@ def classical_scaling(distances: np.ndarray, n_components: int, weights: np.ndar
 
 def scale_to_radius(layout: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
     """Centre a layout and scale it to a root-mean-square radius. A little noise separates points that coincide."""
-    layout = layout - layout.mean(axis=0, dtype=np.float64)
+    layout = layout - np.array([column.mean(dtype=np.float64) for column in layout.T])  # `axis=0` is far slower
     layout /= np.abs(layout).max() or 1
-    layout /= np.sqrt(np.square(layout).sum(axis=1).mean()) or 1
+    layout /= np.sqrt(np.square(layout).sum() / len(layout)) or 1
     return np.ascontiguousarray(radius * (layout + _JITTER * rng.standard_normal(layout.shape)), np.float32)
 
 
