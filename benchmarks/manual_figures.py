@@ -227,7 +227,7 @@ def split(data: Path) -> Figure:
     scml_sc.pp.integrate(adata, "condition")
     scml_sc.tl.scml(adata, use_rep="X_integrated")
     with plt.rc_context({"figure.figsize": (3.6, 3.6)}):
-        return scml_sc.pl.scml(adata, color=["label", "ISG15"], split_by="condition", frameon=False, return_fig=True)
+        return scml_sc.pl.scml(adata, color=["label", "ISG15"], split_by="condition", return_fig=True)
 
 
 def main() -> None:
