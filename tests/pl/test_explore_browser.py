@@ -32,7 +32,7 @@ def simulated_cells():
     obs["score"] = np.where(rng.random(n_cells) < 0.2, np.nan, rng.normal(size=n_cells))
     obs[COLUMN] = pd.Categorical([LABEL, *["plain"] * (n_cells - 1)])
     return anndata.AnnData(
-        rng.gamma(2, size=(n_cells, 2)),
+        rng.uniform(0, 8, size=(n_cells, 2)),  # with no extreme cells, the colour scale spans all values
         obs=obs,
         var=pd.DataFrame(index=["CD3E", "MS4A1"]),
         obsm={"X_scml": points},
