@@ -18,5 +18,11 @@ def assert_equal(a, b):
             assert_equal(a[key], b[key])
     elif isinstance(a, pd.DataFrame):
         pd.testing.assert_frame_equal(a, b)
+    elif sparse.issparse(a) and sparse.issparse(b):  # as an array, a graph of many cells would take gigabytes
+        assert a.shape == b.shape
+        a, b = a.tocsr(), b.tocsr()
+        where = (a != b).nonzero()
+        if len(where[0]):  # NaN counts as equal to NaN
+            np.testing.assert_array_equal(a[where], b[where])
     else:
         np.testing.assert_array_equal(*(x.toarray() if sparse.issparse(x) else x for x in (a, b)))
