@@ -54,5 +54,6 @@ def test_a_missing_layer_is_one_error_everywhere(function, caught, panel):
 @pytest.mark.slow
 @pytest.mark.extras
 def test_the_benchmarks_find_what_they_import():
+    pytest.importorskip("bbknn")  # of the extra `dev`
     for script in (ROOT / "benchmarks").glob("*.py"):
         assert importlib.import_module(script.stem).__doc__

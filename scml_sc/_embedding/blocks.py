@@ -195,7 +195,9 @@ def _check_really_empty(matrix: Any, number: int) -> None:
     cause = f"A worker read only zeros from block {number} of the input"
     remedy = "Put its Zarr store where every worker sees it under the same path."
     try:
-        block = matrix.blocks[number].compute(scheduler="synchronous")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Running on a single-machine scheduler")  # from older Dask
+            block = matrix.blocks[number].compute(scheduler="synchronous")
     except Exception:  # noqa: BLE001  (an array that was persisted on the cluster cannot be read here)
         warn(f"{cause}, as happens if it cannot see the file. {remedy}")
     else:
