@@ -114,7 +114,8 @@ def find_variables(features: FeatureNames, names: Iterable[object], option: str)
     if failed := [name for name, positions in found.items() if len(positions) != 1 and set(index[positions]) != {name}]:
         problems = "; ".join(map(features.describe_failure, failed))
         hint = " Give each name on its own, with no comma." if any("," in name for name in failed) else ""
-        raise KeyError(f"`{option}` names {problems}, not found among the variables: {quote_names(index)}.{hint}")
+        verdict = "" if any(found[name] for name in failed) else ", which was not found"  # or else it is ambiguous
+        raise KeyError(f"`{option}` names {problems}{verdict}. The variables are: {quote_names(index)}.{hint}")
     return list(found.values())
 
 
