@@ -49,9 +49,10 @@ def explains_options(
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> _Result:
-            unknown = [name for name in kwargs if name in instead]
-            names = {instead[name]: [f"`{n}`" for n in unknown if instead[n] == instead[name]] for name in unknown}
-            if advice := [f"In place of {', '.join(each)}, pass {other}." for other, each in names.items()]:
+            by_remedy: dict[str, list[str]] = {}
+            for name in (name for name in kwargs if name in instead):
+                by_remedy.setdefault(instead[name], []).append(f"`{name}`")
+            if advice := [f"In place of {', '.join(names)}, pass {remedy}." for remedy, names in by_remedy.items()]:
                 raise TypeError(f"`{function.__name__}` does not have all of scanpy's options. {' '.join(advice)}")
             return function(*args, **kwargs)
 

@@ -140,8 +140,9 @@ def _best_columns(sheet: pd.DataFrame, samples: Sequence[str]) -> list[tuple[str
         return matches.nunique(), has_files, *(bool(words.search(heading)) for words in _KEY_HEADINGS)
 
     found = [(heading, column.astype(object).map(sample_of)) for heading, column in sheet.items()]
-    best = max(fit(*each) for each in found)
-    return [each for each in found if fit(*each) == best]
+    fits = [fit(*each) for each in found]
+    best = max(fits)
+    return [each for each, own in zip(found, fits, strict=True) if own == best]
 
 
 def _possible_samples(text: str) -> list[str]:

@@ -141,8 +141,10 @@ def _split(
             part.draw_square(panel, basis, index, resize=ax is None, legend=has_legend, behind=embeddings[basis])
             if title is None:
                 lines = [key, name if name == f"no {split_by}" else f"{split_by}: {name}"]
+            elif isinstance(title, str):
+                lines = [title, name]
             else:
-                lines = [title, name] if isinstance(title, str) else [title[panels.index(panel)]]
+                lines = [title[panels.index(panel)]]
             panel.title.set_text("\n".join(filter(None, lines)))
         rows += fig.in_rows(block, scatter.n_columns)
     if ax is None:

@@ -256,6 +256,7 @@ def _widget_class() -> type:
 
         def __init__(self, adata: AnnData, points: np.ndarray, coloring: _Coloring) -> None:
             self._adata, self._names, self._points, self._n_colorings = adata, adata.obs_names.copy(), points.copy(), 0
+            self._on_canvas = _fit_to_canvas(points)
             self._plot = _new_plot(len(points))
             self._plot.layout = {"flex": "1 1 0", "min_width": "0"}
             self._box = ipywidgets.Combobox(description="Colour", placeholder="Column or gene", continuous_update=False)
@@ -301,7 +302,7 @@ def _widget_class() -> type:
             self._color = coloring.key
             self._n_colorings += 1
             points = np.zeros((len(self._points), 4), dtype=np.float32)
-            points[:, :2], points[:, 2], points[0, 3] = _fit_to_canvas(self._points), coloring.codes, self._n_colorings
+            points[:, :2], points[:, 2], points[0, 3] = self._on_canvas, coloring.codes, self._n_colorings
             self._plot.data = pd.DataFrame({"cell": self._names, "value": coloring.texts})  # read at each hover
             with self._plot.hold_sync():
                 self._plot.points, self._plot.color = points, coloring.palette.tolist()
