@@ -10,8 +10,11 @@ SLOW ?= slow
 PYTEST = OMP_WAIT_POLICY=passive OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n $(JOBS) --maxprocesses 4 --dist worksteal
 # What pip installs before the extra `ecg`. Name a CPU build here to be spared gigabytes of CUDA.
 TORCH ?= torch
+# `manual` needs Python 3.13 or later for the newest scanpy, and 3.12 or earlier for umap-learn's fastest search.
+PEERS_PYTHON ?= python3.14
+RINND_PYTHON ?= python3.12
 
-.PHONY: demo test test-slow test-browser test-ecg test-lowest test-install lint docs data tutorials benchmark clean
+.PHONY: demo test test-slow test-browser test-ecg test-lowest test-install lint docs data tutorials benchmark manual clean
 
 demo: $(VENV)/.base
 	$(BIN)/scml-sc demo
@@ -56,8 +59,13 @@ tutorials: data $(VENV)/.tutorials $(VENV)/.ecg
 benchmark: $(VENV)/.base
 	$(BIN)/python benchmarks/compare.py simulated:30000
 
+# Measures the manual's tables and draws its figures, from the real data in DATA. PARTS names some of them.
+manual: $(VENV)-peers/.peers $(VENV)-umap/.umap
+	UMAP_PYTHON=$(VENV)-umap/bin/python $(VENV)-peers/bin/python benchmarks/manual.py \
+		"$(or $(DATA),$(error Name the data: make manual DATA=folder))" $(PARTS)
+
 clean:
-	rm -rf $(VENV) $(VENV)-lowest docs/_build docs/generated scml_demo.h5ad scml_demo.png
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-peers $(VENV)-umap docs/_build docs/generated scml_demo.h5ad scml_demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -79,4 +87,14 @@ $(VENV)-lowest/.lowest: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/lowest_versions.py > $(@D)/lowest.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/lowest.txt --editable ".[test]"
+	touch $@
+
+$(VENV)-peers/.peers: pyproject.toml benchmarks/requirements.txt
+	$(PEERS_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[dask,explore,vst]" --requirement benchmarks/requirements.txt
+	touch $@
+
+$(VENV)-umap/.umap:
+	$(RINND_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet anndata "umap-learn[rinnd]>=0.6"
 	touch $@

@@ -11,23 +11,21 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 #: Notes that a step has ended.
 Lap = Callable[[str], None]
-#: The cells' names, their clusters, their principal components, and their neighbours as a graph or as lists.
-Outcome = tuple[Any, Any, Any, Any]
+#: The cells' principal components, and their neighbours as a graph or as lists.
+Outcome = tuple[Any, Any]
 
 
 def with_scml(file: str, lap: Lap) -> Outcome:
     """Use scml_sc alone."""
     from scml_sc import io, pp, tl
 
-    lap("Import")
     adata = io.read(file)
-    lap("Read")
+    lap("Import, read")
     pp.prepare(adata)
     lap("Prepare")
     pp.neighbors(adata)
@@ -36,20 +34,16 @@ def with_scml(file: str, lap: Lap) -> Outcome:
     lap("Leiden")
     tl.scml(adata, neighbors_key="neighbors")
     lap("Picture")
-    return adata.obs_names, adata.obs["leiden"], adata.obsm["X_pca"], adata.obsp["distances"]
+    return adata.obsm["X_pca"], adata.obsp["distances"]
 
 
-def with_scanpy(file: str, lap: Lap, **umap_options: Any) -> Outcome:
+def with_scanpy(file: str, lap: Lap) -> Outcome:
     """Take the recipe's steps in scanpy, with its quickest PCA and on all cores."""
     import scanpy as sc
-    from scipy import sparse
 
-    # pynndescent 0.8 returns a sparse array, on which scanpy 1.11 calls a method of sparse matrices.
-    sparse.csr_array.getnnz = lambda self, axis=None: sparse.csr_matrix(self).getnnz(axis)
     sc.settings.n_jobs = -1
-    lap("Import")
     adata = sc.read_h5ad(file)
-    lap("Read")
+    lap("Import, read")
     sc.pp.filter_cells(adata, min_genes=200)
     sc.pp.filter_genes(adata, min_cells=3)
     sc.pp.normalize_total(adata, target_sum=1e4)
@@ -62,18 +56,17 @@ def with_scanpy(file: str, lap: Lap, **umap_options: Any) -> Outcome:
     lap("Graph")
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
     lap("Leiden")
-    sc.tl.umap(adata, **umap_options)
+    sc.tl.umap(adata, rng=None)  # without a seed, it runs on all cores
     lap("Picture")
-    return adata.obs_names, adata.obs["leiden"], adata.obsm["X_pca"], adata.obsp["distances"]
+    return adata.obsm["X_pca"], adata.obsp["distances"]
 
 
 def with_brisc(file: str, lap: Lap) -> Outcome:
     """Use brisc's defaults, without the filters that the others lack. Its picture is PaCMAP."""
     import brisc
 
-    lap("Import")
     data = brisc.SingleCell(file)
-    lap("Read")
+    lap("Import, read")
     data = data.qc(subset=True, allow_float=True, max_mito_fraction=None, nonzero_MALAT1=False).hvg().normalize().pca()
     lap("Prepare")
     data = data.neighbors().shared_neighbors()
@@ -82,16 +75,10 @@ def with_brisc(file: str, lap: Lap) -> Outcome:
     lap("Leiden")
     data = data.pacmap()
     lap("Picture")
-    return data.obs_names.to_list(), data.obs["cluster"].to_list(), data.obsm["pca"], data.obsm["neighbors"]
+    return data.obsm["pca"], data.obsm["neighbors"]
 
 
-#: From scanpy 1.13, a UMAP without a seed runs on all cores.
-TOOLS: dict[str, Callable[[str, Lap], Outcome]] = {
-    "scml": with_scml,
-    "scanpy": with_scanpy,
-    "scanpy-unseeded": partial(with_scanpy, rng=None),
-    "brisc": with_brisc,
-}
+TOOLS: dict[str, Callable[[str, Lap], Outcome]] = {"scml_sc": with_scml, "scanpy": with_scanpy, "brisc": with_brisc}
 
 
 def main(tool: str, counts_file: str, result_file: str) -> None:

@@ -13,6 +13,18 @@ from sklearn.mixture import GaussianMixture
 from scml_sc._select import find_source, load_representation, to_dense
 
 HELP = "FILE.h5ad, FILE.h5ad:N for N cells simulated from a mixture fitted to it, or simulated:N"
+#: Files in the data folder, with their authors' labels in `obs["label"]`.
+REAL_SETS = {
+    "pbmc3k": "rna/pbmc3k.h5ad",
+    "paul15": "rna/paul15.h5ad",
+    "kang": "rna/kang_pbmc_12k.h5ad",
+    "retina": "rna/retina_sceiad_10k_latent.h5ad",
+    "samusik": "cytof/samusik01_10k.h5ad",
+    "levine": "cytof/levine32_H2_gated.h5ad",
+    "melanoma": "rna/melanoma.h5ad",
+    "worm": "rna/worm_neurons.h5ad",
+}
+MULTICENTER, SYNOVIUM = "cytof/multicenter_930k.h5ad", "rna/synovium_donors.h5ad"
 _RAW_CYTOMETRY = 100  # no arcsinh value is this large
 _CELLS_PER_COMPONENT = 500
 
@@ -41,6 +53,11 @@ def load(spec: str, label_column: str = "label") -> Cells:
     if count:
         return Cells(f"{Path(path).stem}:{count}", *_imitate(matrix, labels, int(count)))
     return Cells(Path(path).stem, matrix, labels)
+
+
+def real_sets(data: Path, *names: str) -> list[Cells]:
+    """Read some of `REAL_SETS`, or all."""
+    return [load(str(data / REAL_SETS[name]))._replace(name=name) for name in names or REAL_SETS]
 
 
 def simulate(n_cells: int, n_types: int = 16, n_features: int = 32) -> tuple[np.ndarray, pd.Categorical]:

@@ -1,28 +1,26 @@
-"""Compare `pp.integrate` with harmonypy, and time it beside the picture.
-
-    python benchmarks/integration.py kang.h5ad:condition synovium.h5ad:batch --cells 32000
-
-Mixing   among a cell's 30 nearest, the share from other batches, over what chance gives
-Purity   the share of those 30 that have the cell's label
-Time     of the correction of all cells, as a multiple of their picture's; harmonypy corrects only those scored
-"""
+"""Compare `pp.integrate` with harmonypy."""
 
 from __future__ import annotations
 
-import argparse
 import logging
-import time
+from pathlib import Path
 
 import anndata
 import harmonypy
 import numpy as np
 import pandas as pd
-from cells import load
-from methods import resident
-from scores import markdown
+from cells import MULTICENTER, REAL_SETS, SYNOVIUM, load
+from pages import Texts, markdown
 from sklearn.neighbors import NearestNeighbors
 
 import scml_sc
+
+_BATCHES = {
+    "kang": (REAL_SETS["kang"], "condition"),
+    "synovium": (SYNOVIUM, "batch"),
+    "multicenter": (MULTICENTER, "sample"),
+}
+_MOST_CELLS = 32_000
 
 
 def score(points: np.ndarray, batches: np.ndarray, labels: np.ndarray) -> dict[str, float]:
@@ -33,40 +31,20 @@ def score(points: np.ndarray, batches: np.ndarray, labels: np.ndarray) -> dict[s
     return {"Mixing": (batches[nearest] != batches[:, None]).mean() / chance, "Purity": purity}
 
 
-def compare(spec: str, n_cells: int) -> list[dict[str, object]]:
-    """Return a row for each method."""
-    path, _, column = spec.rpartition(":")
-    cells, batches = load(path), pd.Categorical(anndata.read_h5ad(path, backed="r").obs[column]).codes
-    adata = anndata.AnnData(obs={"batch": batches}, obsm={"X_pca": cells.matrix})
-    some = adata[np.sort(np.random.default_rng(0).permutation(adata.n_obs)[:n_cells])].copy()
+def compare(file: Path, column: str) -> dict[str, str]:
+    """Return both scores for each correction."""
+    cells, batches = load(str(file)), pd.Categorical(anndata.read_h5ad(file, backed="r").obs[column]).codes
+    rows = np.sort(np.random.default_rng(0).permutation(len(batches))[:_MOST_CELLS])
+    some = anndata.AnnData(obs={"batch": batches[rows]}, obsm={"X_pca": cells.matrix[rows]})
     scml_sc.pp.integrate(some, "batch")
-    scml_sc.tl.scml(some, use_rep="X_integrated")  # loads the kernels
-    times = [time.perf_counter()]
-    scml_sc.pp.integrate(adata, "batch")
-    times.append(time.perf_counter())
-    peak = resident("VmHWM")
-    scml_sc.tl.scml(adata, use_rep="X_integrated")
-    cost = {"Time": (times[1] - times[0]) / (time.perf_counter() - times[1]), "Peak MB": peak}
-
     harmony = np.asarray(harmonypy.run_harmony(some.obsm["X_pca"], some.obs.astype(str), "batch").Z_corr)
-    results = {"none": some.obsm["X_pca"], "harmonypy": harmony, "pp.integrate": some.obsm["X_integrated"]}
-    truth = some.obs["batch"].to_numpy(), cells.labels.codes[some.obs_names.astype(int)]
-    return [
-        {"Set": cells.name, "Correction": name, **score(points, *truth), **(cost if name == "pp.integrate" else {})}
-        for name, points in results.items()
-    ]
+    results = {"Uncorrected": some.obsm["X_pca"], "harmonypy": harmony, "`pp.integrate`": some.obsm["X_integrated"]}
+    truth = batches[rows], cells.labels.codes[rows]
+    return {name: "{Mixing:.3f}/{Purity:.3f}".format(**score(points, *truth)) for name, points in results.items()}
 
 
-def main() -> None:
-    """Print the table."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sets", nargs="+", metavar="FILE:COLUMN", help="an .h5ad with obs['label'], and its batches")
-    parser.add_argument("--cells", type=int, default=32_000, help="correct and score at most this many")
-    options = parser.parse_args()
+def measure(data: Path) -> Texts:
+    """Return the table."""
     logging.disable(logging.INFO)
-    rows = [row for spec in options.sets for row in compare(spec, options.cells)]
-    print(markdown(pd.DataFrame(rows), {"Time": 2, "Peak MB": 0}))
-
-
-if __name__ == "__main__":
-    main()
+    rows = ({"Set": name} | compare(data / file, column) for name, (file, column) in _BATCHES.items())
+    return {"integration": markdown(pd.DataFrame(rows))}

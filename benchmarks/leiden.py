@@ -1,25 +1,22 @@
-"""Time `tl.leiden` beside scanpy's (igraph, 2 iterations) on the same graphs, and compare their modularity.
-
-python benchmarks/leiden.py pbmc3k.h5ad kang.h5ad kang.h5ad:100000
-"""
+"""Time `tl.leiden` beside scanpy's (igraph, 2 iterations) on the same graphs, and compare their modularity."""
 
 from __future__ import annotations
 
-import argparse
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
-from cells import HELP, load
+from cells import MULTICENTER, REAL_SETS, Cells, load, real_sets
+from pages import Texts, markdown
 from scipy import sparse
-from scores import markdown
 
 import scml_sc
 
-_METHODS = {"scml": scml_sc.tl.leiden, "scanpy": partial(sc.tl.leiden, flavor="igraph", n_iterations=2)}
+_METHODS = {"ours": scml_sc.tl.leiden, "scanpy": partial(sc.tl.leiden, flavor="igraph", n_iterations=2)}
 
 
 def modularity(graph: sparse.coo_matrix, labels: np.ndarray) -> float:
@@ -28,38 +25,28 @@ def modularity(graph: sparse.coo_matrix, labels: np.ndarray) -> float:
     return shares[labels[graph.row] == labels[graph.col]].sum() - (np.bincount(labels[graph.row], shares) ** 2).sum()
 
 
-def measure(spec: str, repeats: int) -> dict[str, object]:
-    """Return both methods' best time and mean modularity."""
-    cells = load(spec)
-    adata, runs = AnnData(obsm={"X_pca": cells.matrix}), []
+def compare(cells: Cells) -> dict[str, float]:
+    """Return both methods' time and modularity."""
+    adata, seconds, scores = AnnData(obsm={"X_pca": cells.matrix}), {}, {}
     scml_sc.pp.neighbors(adata)
-    for seed in range(repeats):
-        for name, cluster in _METHODS.items():
-            start = time.perf_counter()
-            cluster(adata, random_state=seed)
-            seconds, labels = time.perf_counter() - start, adata.obs["leiden"].cat.codes.to_numpy()
-            runs.append((name, seconds, modularity(adata.obsp["connectivities"].tocoo(), labels)))
-    table = pd.DataFrame(runs, columns=["method", "seconds", "modularity"]).groupby("method")
-    seconds, scores = table["seconds"].min(), table["modularity"].mean()
-    return {
-        "Set": cells.name,
-        "Seconds": seconds["scml"],
-        "Times as fast": seconds["scanpy"] / seconds["scml"],
-        "Modularity": scores["scml"],
-        "Gain": scores["scml"] - scores["scanpy"],
-    }
+    for name, cluster in _METHODS.items():
+        start = time.perf_counter()
+        cluster(adata, random_state=0)
+        seconds[f"Seconds, {name}"] = time.perf_counter() - start
+        labels = adata.obs["leiden"].cat.codes.to_numpy()
+        scores[f"Modularity, {name}"] = modularity(adata.obsp["connectivities"].tocoo(), labels)
+    return seconds | scores
 
 
-def main() -> None:
-    """Print a row for each set, and the means."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sets", nargs="+", help=HELP)
-    parser.add_argument("--repeats", type=int, default=3, help="seeds")
-    options = parser.parse_args()
-    table = pd.DataFrame(measure(spec, options.repeats) for spec in options.sets).set_index("Set")
-    table.loc["mean"] = table.mean()
-    print(markdown(table.reset_index(), {"Seconds": 2, "Times as fast": 1}, default_digits=4))
-
-
-if __name__ == "__main__":
-    main()
+def measure(data: Path) -> Texts:
+    """Return the table."""
+    sets = real_sets(data)
+    compare(sets[0])  # compiles
+    table = pd.DataFrame(
+        [
+            {"Cells": "The eight sets, mean", **pd.DataFrame(map(compare, sets)).mean()},
+            {"Cells": "100,000 simulated", **compare(load(f"{data / REAL_SETS['kang']}:100000"))},
+            {"Cells": "multicenter", **compare(load(str(data / MULTICENTER)))},
+        ]
+    )
+    return {"leiden": markdown(table, {f"Seconds, {name}": 2 for name in _METHODS})}

@@ -6,26 +6,22 @@ import ast
 import contextlib
 import ctypes
 import inspect
-import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
-from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
-
-from scml_sc import SCML
-from scml_sc._core import embed, resolve_settings
-from scml_sc._core.runtime import Observer
 
 #: Each peer's module.
 PEERS = {
@@ -37,34 +33,22 @@ PEERS = {
     "manifolds": "manifolds_rs",
     "sude": "sude",
 }
-_WARM_UP_CELLS = 10_000
+#: umap-learn's fastest search has no wheels for the Pythons that the newest scanpy needs, so it may have its own.
+UMAP_PYTHON = os.environ.get("UMAP_PYTHON", sys.executable)
+_WARM_UP_CELLS = 40_000
 
 
-@dataclass
-class Result:
+class Result(NamedTuple):
     """What one method made of one matrix."""
 
-    pictures: list[np.ndarray] = field(default_factory=list)
-    seconds: float = np.inf
-    megabytes: float = np.nan
-    #: Of the process's first call, which imports and compiles, on the first 10,000 cells.
-    first_call: float = np.nan
-    stages: dict[str, float] = field(default_factory=dict)
-
-
-class StageTimer(Observer):
-    """Adds up the seconds of each stage."""
-
-    def __init__(self) -> None:
-        self.seconds: Counter[str] = Counter()
-        self._stage, self._since = "", 0.0
-
-    def begin(self, stage: str) -> None:
-        """Close the stage before."""
-        now = time.perf_counter()
-        if self._stage:
-            self.seconds[self._stage] += now - self._since
-        self._stage, self._since = stage, now
+    picture: np.ndarray
+    seconds: float
+    megabytes: float
+    #: The seconds of the process's first call, which imports and compiles.
+    first_call: float
+    #: Most of the cells in another order, and their picture with another seed.
+    other_rows: np.ndarray
+    other_picture: np.ndarray
 
 
 def installed() -> list[str]:
@@ -72,13 +56,14 @@ def installed() -> list[str]:
     return ["scml", *(name for name, module in PEERS.items() if find_spec(module))]
 
 
-def fit(method: str, x: np.ndarray, seed: int, timer: StageTimer) -> np.ndarray:
+def fit(method: str, x: np.ndarray, seed: int) -> np.ndarray:
     """Embed with a method such as ``umap`` or ``scml:k1=30``, on all cores and otherwise as it comes."""
     name, *pairs = method.split(":")
     options: dict[str, Any] = {key: _literal(value) for key, value in (pair.split("=") for pair in pairs)}
     if name == "scml":
-        settings = resolve_settings(x.shape, **SCML(random_state=seed, **options).get_params())
-        return embed(x, settings, timer).coordinates
+        adata = AnnData(shape=(len(x), 1), obsm={"input": x})
+        import_module("scml_sc").tl.scml(adata, use_rep="input", random_state=seed, **options)
+        return adata.obsm["X_scml"]
     module = import_module(PEERS[name])
     if name == "umap":  # unseeded, since a seed costs it its threads, and with its new pipeline where it has one
         new = (
@@ -110,31 +95,37 @@ def _literal(text: str) -> Any:
         return text
 
 
-def measure(method: str, matrices: list[np.ndarray], repeats: int) -> Iterator[Result]:
-    """Yield a result for each matrix: a picture for each seed, the best warm time and the largest growth in memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        first_call = process.submit(_run, method, matrices[0][:_WARM_UP_CELLS], 1).result().seconds
-        for x in matrices:
-            if repeats == 1 or len(x) > _WARM_UP_CELLS:  # another width or size may compile more
-                process.submit(_run, method, x[:_WARM_UP_CELLS], 1).result()
-            result = process.submit(_run, method, x, repeats).result()
-            result.first_call = first_call
-            yield result
+def measure(method: str, matrices: list[np.ndarray]) -> list[Result]:
+    """Embed each matrix in one new process, which for ``umap`` is `UMAP_PYTHON`."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "arrays.pickle")
+        file.write_bytes(pickle.dumps(matrices))
+        subprocess.run(
+            [UMAP_PYTHON if method.startswith("umap") else sys.executable, __file__, method, file], check=True
+        )
+        return [Result(*fields) for fields in pickle.loads(file.read_bytes())]
 
 
-def _run(method: str, x: np.ndarray, repeats: int) -> Result:
+def _measure_here(method: str, matrices: list[np.ndarray]) -> list[Result]:
+    """Time each matrix after a run on most of its cells, which compiles what it needs."""
+    results: list[Result] = []
+    for x in matrices:
+        rows = other_rows(len(x))[:_WARM_UP_CELLS]
+        other, seconds, _ = _run(method, x[rows], 1)
+        results.append(Result(*_run(method, x, 0), results[0].first_call if results else seconds, rows, other))
+    return results
+
+
+def other_rows(n_cells: int) -> np.ndarray:
+    """Drop a tenth of the cells, and shuffle the rest."""
+    return np.random.default_rng(0).permutation(n_cells)[n_cells // 10 :]
+
+
+def _run(method: str, x: np.ndarray, seed: int) -> tuple[np.ndarray, float, float]:
     warnings.simplefilter("ignore")
-    result = Result()
-    for seed in range(repeats):
-        timer, copy, before = StageTimer(), x.copy(), restart_peak()
-        start = time.perf_counter()
-        result.pictures.append(np.asarray(fit(method, copy, seed, timer)))
-        seconds = time.perf_counter() - start
-        timer.begin("")
-        result.megabytes = np.fmax(result.megabytes, resident("VmHWM") - before)
-        if seconds < result.seconds:
-            result.seconds, result.stages = seconds, dict(timer.seconds)
-    return result
+    before, start = restart_peak(), time.perf_counter()
+    picture = np.asarray(fit(method, x, seed))
+    return picture, time.perf_counter() - start, resident("VmHWM") - before
 
 
 def restart_peak() -> float:
@@ -150,3 +141,9 @@ def resident(name: str) -> float:
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(name)), np.nan)
+
+
+if __name__ == "__main__":
+    exchanged = Path(sys.argv[2])
+    measured = _measure_here(sys.argv[1], pickle.loads(exchanged.read_bytes()))
+    exchanged.write_bytes(pickle.dumps([tuple(result) for result in measured]))

@@ -1,15 +1,7 @@
-"""Measure what the scML paper's Fig. 2 and 4 and Supplementary Fig. 1 to 3 plot, with `flavor="paper"`.
-
-    python benchmarks/paper_figures.py FOLDER [PART ...]
-
-The parts on MNIST and Fashion-MNIST take the first `--images` of them, since they embed each many times.
-"""
+"""Measure what the scML paper's Fig. 2 and 4 and Supplementary Fig. 1 to 3 plot, with `flavor="paper"`."""
 
 from __future__ import annotations
 
-import argparse
-import timeit
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -18,15 +10,15 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import methods
 import numpy as np
 import pandas as pd
 import paper_sets
 from cells import Cells
+from pages import Texts, markdown
 from scipy import sparse
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
-from scores import markdown, paper_scores
+from scores import paper_scores
 
 from scml_sc import SCML, metrics
 from scml_sc._core.clustering import cluster_by_kmeans
@@ -38,6 +30,7 @@ published = partial(SCML, flavor="paper")
 _PLANE_SETS = {"cdc/DS2.txt": range(2, 21), "cdc/DS3.txt": range(30, 51)}
 _CUBOIDS = "uci/ds3.csv"
 _UMAP_A, _UMAP_B = 1.93, 0.79
+_N_IMAGES = 20_000  # of MNIST and Fashion-MNIST, since each is embedded many times
 
 
 def sampling(load: Load) -> pd.DataFrame:
@@ -156,22 +149,6 @@ def _clus_acc(picture: np.ndarray, labels: pd.Categorical) -> float:
     return metrics.cluster_accuracy(labels, cluster_by_kmeans(picture, len(labels.categories), seed=0))
 
 
-def dimensions(load: Load) -> pd.DataFrame:
-    """Fig. 4g: seconds on Mfeat against the dimensions of the embedding."""
-    x, sizes, rows = paper_sets.min_max_scaled(load("mfeat")).matrix, (2, 5, 10, 20, 50), []
-    for name, method in {"default": "scml", "paper": "scml:flavor=paper", "umap": "umap"}.items():
-        if method.split(":")[0] in methods.installed():
-            calls = {
-                size: partial(methods.fit, f"{method}:n_components={size}", x, 0, methods.StageTimer())
-                for size in sizes
-            }
-            best = {
-                str(size): min(timeit.repeat(call, number=1, repeat=2)) for size, call in calls.items()
-            }  # the first compiles
-            rows.append({"Dimensions": name} | best)
-    return pd.DataFrame(rows)
-
-
 def starts(load: Load) -> pd.DataFrame:
     """Supplementary Fig. 2: knnACC from the three starts. A blank is a spectral start that gave way to PCA."""
     rows = []
@@ -195,35 +172,14 @@ def aggregation(load: Load) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-PARTS = {part.__name__: part for part in (sampling, cuboids, epochs, rates, kernels, dimensions, starts, aggregation)}
-
-
-def _load(folder: Path, n_images: int, name: str) -> Cells:
+def _load(folder: Path, name: str) -> Cells:
     if name not in paper_sets.SETS:
         return Cells(Path(name).stem, *paper_sets.read_table(folder / name))
     title, x, labels = paper_sets.load(name, folder)
-    return Cells(title, x[:n_images], labels[:n_images]) if name in ("mnist", "fashion") else Cells(title, x, labels)
+    return Cells(title, x[:_N_IMAGES], labels[:_N_IMAGES])
 
 
-def main() -> None:
-    """Print a table for each part."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    paper_sets.add_folder_argument(parser)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--images", type=int, default=20_000, help="default: %(default)s; the paper has 70000")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"unknown part: {', '.join(sorted(unknown))}")
-    warnings.simplefilter("ignore")
-    for name in options.parts or PARTS:
-        table = PARTS[name](partial(_load, options.folder, options.images))
-        print(
-            PARTS[name].__doc__,
-            markdown(table, default_digits=2 if name == "dimensions" else 3),
-            sep="\n\n",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    main()
+def measure(data: Path) -> Texts:
+    """Return a table for each figure."""
+    parts = sampling, cuboids, epochs, rates, kernels, starts, aggregation
+    return {part.__name__: markdown(part(partial(_load, data))) for part in parts}

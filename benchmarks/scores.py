@@ -1,4 +1,4 @@
-"""The package's scores of a picture, measures of its gaps and its shape, and Markdown tables of them."""
+"""The package's scores of a picture, and measures of its gaps and its shape."""
 
 from __future__ import annotations
 
@@ -58,17 +58,3 @@ def paper_scores(picture: np.ndarray, labels: pd.Categorical) -> dict[str, float
         "svmACC": metrics.svm_accuracy(picture, labels),
         "clusACC": metrics.cluster_accuracy(labels, clusters),
     }
-
-
-def markdown(table: pd.DataFrame, digits: dict[str, int] | None = None, default_digits: int = 3) -> str:
-    """Format a table; a missing value is left blank."""
-
-    def text(column: str, value: object) -> str:
-        if not isinstance(value, float):
-            return str(value).replace("|", "\\|")
-        return "" if np.isnan(value) else f"{value:,.{(digits or {}).get(column, default_digits)}f}"
-
-    digits = {"cuts": 2} | (digits or {})
-    rows = [list(table.columns), ["---"] * table.shape[1]]
-    rows += [[text(column, value) for column, value in row.items()] for row in table.to_dict("records")]
-    return "\n".join("| " + " | ".join(row) + " |" for row in rows) + "\n"

@@ -1,9 +1,7 @@
 """Peak memory of the streaming command and of one local worker, beside the estimates that it plans with.
 
-    python benchmarks/streaming_memory.py
-
 The cells are simulated. The command's peak is resident memory. The worker's leaves out the libraries' code, which all
-processes share. Set NUMBA_CACHE_DIR to an empty folder to include compiling the kernels in the first job. Linux only.
+processes share.
 """
 
 from __future__ import annotations
@@ -17,19 +15,22 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 import psutil
+from analysis import read_counts, simulate
 from anndata import AnnData
-from recipe_memory import simulate
+from cells import REAL_SETS
+from pages import Texts, markdown
 
 SHAPES = {"small": (140_000, 32), "wide": (70_000, 256), "large": (1_200_000, 50)}
-JOBS = [
-    "embed small.h5ad -o out.h5ad --sample-size 5000",
-    "embed small.h5ad -o whole.h5ad",
-    "ingest small.h5ad -o out.h5ad --reference whole.h5ad --use-rep X_pca",
-    "embed wide.h5ad -o out.h5ad --sample-size 30000",
-    "ingest counts.h5ad -o out.h5ad --reference atlas.h5ad",
-    "embed large.h5ad -o out.h5ad",
-]
+JOBS = {
+    "140,000 cells, sampled": "embed small.h5ad -o out.h5ad --sample-size 5000",
+    "The same, whole": "embed small.h5ad -o whole.h5ad",
+    "The same, mapped": "ingest small.h5ad -o out.h5ad --reference whole.h5ad --use-rep X_pca",
+    "70,000 with 256 features": "embed wide.h5ad -o out.h5ad --sample-size 30000",
+    "30,000 mapped from counts": "ingest counts.h5ad -o out.h5ad --reference atlas.h5ad",
+    "1,200,000, sampled": "embed large.h5ad -o out.h5ad",
+}
 TELLING_COMMAND = """
 import sys
 from scml_sc._cli import _memory, main
@@ -39,14 +40,14 @@ sys.exit(main())
 """
 
 
-def write_inputs() -> None:
+def write_inputs(data: Path) -> None:
     """Write Gaussian populations, sparse counts, and a reference for the counts."""
     rng = np.random.default_rng(0)
     for name, (n_cells, n_features) in SHAPES.items():
         centers = 3 * rng.standard_normal((10, n_features), np.float32)
         points = centers[rng.integers(10, size=n_cells)] + rng.standard_normal((n_cells, n_features), np.float32)
         AnnData(obsm={"X_pca": points}, shape=(n_cells, 0)).write_h5ad(f"{name}.h5ad")
-    counts = simulate(30_000, 10_000, 2_000)
+    counts = simulate(read_counts(data / REAL_SETS["kang"]), 30_000)
     counts.write_h5ad("counts.h5ad")
     counts[:3_000].copy().write_h5ad("few.h5ad")
     subprocess.run([sys.executable, "-m", "scml_sc", "embed", "few.h5ad", "-o", "atlas.h5ad", "-q"], check=True)
@@ -57,8 +58,8 @@ def status(pid: int, field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
 
 
-def measure(job: str) -> list[int]:
-    """Return the command's peak and its estimate, and then the worker's."""
+def run(job: str) -> dict[str, str]:
+    """Return the peak and its estimate in GB, for the command and for the worker."""
     command = [sys.executable, "-c", TELLING_COMMAND, *job.split(), "--workers", "1", "--overwrite", "-q"]
     process, client, worker = psutil.Popen(command, stdout=subprocess.PIPE), 0, 0
     while process.poll() is None:
@@ -70,12 +71,12 @@ def measure(job: str) -> list[int]:
     if process.returncode:
         sys.exit(f"{job} failed.")
     estimates = [int(word) for word in process.stdout.read().split()]
-    return [client, estimates[0], worker, estimates[1]]
+    pairs = zip(("Command", "Worker"), (client, worker), estimates, strict=True)
+    return {name: f"{peak / 1e9:.2f}/{estimate / 1e9:.2f}" for name, peak, estimate in pairs}
 
 
-if __name__ == "__main__":
+def measure(data: Path) -> Texts:
+    """Return the table."""
     with TemporaryDirectory() as folder, chdir(folder):
-        write_inputs()
-        print("| Job | Command, GB | Estimate | Worker, GB | Estimate |")
-        for job in JOBS:
-            print(f"| {job} |", *(f"{n_bytes / 1e9:.2f} |" for n_bytes in measure(job)), flush=True)
+        write_inputs(data)
+        return {"estimates": markdown(pd.DataFrame({"Job": name} | run(job) for name, job in JOBS.items()))}
