@@ -6,8 +6,8 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 from ._arguments import make_parser
 
@@ -18,7 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``scml-sc`` with these arguments, or those of the process, and return its exit status."""
     args = make_parser().parse_args(argv)
     try:
-        with _exiting_on_sigterm():
+        with ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                previous = signal.signal(signal.SIGTERM, _exit_on_signal)
+                stack.callback(signal.signal, signal.SIGTERM, previous)
             return _run(args)
     except KeyboardInterrupt:
         print("scml-sc: interrupted", file=sys.stderr)
@@ -41,18 +44,6 @@ def _run(args: Namespace) -> int:
     return 0
 
 
-@contextmanager
-def _exiting_on_sigterm() -> Iterator[None]:
+def _exit_on_signal(number: int, _: object) -> None:
     """Turn a job scheduler's SIGTERM into an exception, so that unfinished files are removed as on Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def stop(number: int, _: object) -> None:
-        raise SystemExit(_SIGNAL_STATUS + number)
-
-    previous = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    raise SystemExit(_SIGNAL_STATUS + number)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -14,6 +15,7 @@ IRREGULAR_FLAGS = {"force": "--assume-raw", "qc": "--no-qc"}
 _FLAVORS = ("refined", "paper")
 _KNN_METHODS = ("auto", "exact", "approximate", "pynndescent")
 _HVG_FLAVORS = ("seurat", "seurat_v3", "vst")
+_PATH_METAVARS = ("FILE", "FOLDER", "REF", "OUT.h5ad", "OUT.html", "OUT.png")
 _INPUT_HELP = "An .h5ad or .zarr, a count matrix or its folder, an FCS file, or a CSV or TSV table. Several are joined."
 
 
@@ -29,7 +31,7 @@ def make_parser() -> ArgumentParser:
         usage="%(prog)s INPUT [INPUT ...] -o OUT.h5ad [--plot OUT.png] [options]",
         description="Read a data set, preprocess it as it needs, embed it, and write the cells with their coordinates.",
     )
-    embed.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=_INPUT_HELP)
+    embed.add_argument("inputs", nargs="+", type=_path, metavar="INPUT", help=_INPUT_HELP)
     _add_embedding_flags(embed)
     _add_preprocessing_flags(embed)
 
@@ -40,13 +42,12 @@ def make_parser() -> ArgumentParser:
         description="Put new cells through a reference's preprocessing, place them on its embedding, and write them "
         "with their coordinates, their novelty and the labels of --obs.",
     )
-    ingest.add_argument("inputs", nargs="+", type=Path, metavar="QUERY", help=_INPUT_HELP)
+    ingest.add_argument("inputs", nargs="+", type=_path, metavar="QUERY", help=_INPUT_HELP)
+    ingest.set_defaults(report=None, split_by=None, check=False)  # so that both commands write alike
     _add_mapping_flags(ingest)
 
     for command in (embed, ingest):
-        _add_output_flags(command)
-        _add_input_flags(command)
-        _add_streaming_flags(command)
+        _add_file_flags(command)
 
     demo = commands.add_parser(
         "demo",
@@ -55,7 +56,7 @@ def make_parser() -> ArgumentParser:
         "This writes scml_demo.h5ad and scml_demo.png, and replaces those of an earlier run.",
     )
     add = _group(demo, "output")
-    add("-o --output", "FOLDER", "Write into this folder. Default: the current one.", type=Path, default=Path())
+    add("-o --output", "FOLDER", "Write into this folder. Default: the current one.", default=Path())
 
     for command in (embed, ingest, demo):
         command.allow_abbrev = False
@@ -76,6 +77,11 @@ def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
         raise ValueError(f"{', '.join(map(flag_name, unused))} would have no effect: {reason}")
 
 
+def chosen_layer(args: Namespace) -> str | None:
+    """Return the layer that --layer names, or None for X."""
+    return None if args.layer == "X" else args.layer
+
+
 def flag_name(name: str) -> str:
     """Return the flag for a keyword argument."""
     return IRREGULAR_FLAGS.get(name, "--" + name.replace("_", "-"))
@@ -84,20 +90,22 @@ def flag_name(name: str) -> str:
 def _group(parser: ArgumentParser, title: str, *, exclusive: bool = False) -> Callable[..., None]:
     """Start a section of the help, and return a function that adds a flag to it.
 
-    The flag's metavar gives its type: N is an integer from 0, X is a float, and None is a switch. Unless a default is
-    passed, a flag that is not used has the value None.
+    The flag's metavar gives its type: N is an integer from 0, X a float, None a switch, and some others are paths.
+    Unless a default is passed, a flag that is not used has the value None.
     """
     section = parser.add_argument_group(title)
     group = section.add_mutually_exclusive_group() if exclusive else section
+    types = {"N": _natural, "X": float} | dict.fromkeys(_PATH_METAVARS, _path)
 
     def add(flags: str, metavar: str | None, text: str, **options: Any) -> None:
-        if metavar is None:
-            options = {"action": "store_true", "default": None} | options
-        else:
-            options = {"metavar": metavar, "type": {"N": _natural, "X": float}.get(metavar, str)} | options
-        group.add_argument(*flags.split(), help=text, **options)
+        implied = {"metavar": metavar, "type": types.get(metavar)} if metavar else {"action": "store_true"}
+        group.add_argument(*flags.split(), help=text, **{"default": None} | implied | options)
 
     return add
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))  # noqa: PTH111  (pathlib raises for a name such as "~draft.csv")
 
 
 def _natural(text: str) -> int:
@@ -144,20 +152,12 @@ def _gate(text: str) -> Gate:
     return Gate(text, channel.strip(), low, high)
 
 
-def _delimiter(text: str) -> str:
-    return text.replace(r"\t", "\t")
-
-
 def _add_embedding_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "embedding (see scml_sc.tl.scml; defaults in brackets are those of --flavor paper)")
-    add(
-        "--use-rep",
-        "KEY",
-        "Embed X, or this stored representation. Default: the principal components, or X of a panel.",
-    )
+    add("--use-rep", "KEY", "Embed X or this stored representation. Default: the principal components, or a panel's X.")
     add("--n-pcs", "N", "Compute or use this many principal components. Default: 50, or all that are stored.")
     add("--neighbors-key", "KEY", "Embed this stored graph, such as 'neighbors'. Default: search for neighbours.")
-    add("--align-to", "FILE", "Keep the arrangement of this embedded .h5ad, or table of coordinates.", type=Path)
+    add("--align-to", "FILE", "Keep the arrangement of this embedded .h5ad, or table of coordinates.")
     add("--flavor", "NAME", "Use the 'refined' method or that of the 'paper'. Default: refined.", choices=_FLAVORS)
     add("--n-components", "N", "Give the embedding this many dimensions. Default: 2.")
     add("--compactness", "X", "Show fine detail (0) or tight clusters (1). Default: 0.5.")
@@ -178,48 +178,27 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--key-added", "KEY", "Store the embedding under this name. Default: X_scml.")
 
     add = _group(parser, "clustering and checking (see scml_sc.tl.leiden and scml_sc.tl.fidelity)")
-    add(
-        "--leiden",
-        "X",
-        "Also store the neighbour graph and its Leiden clusters, at resolution X or else 1. Default: no clustering.",
-        nargs="?",
-        const=1.0,
-    )
+    text = "Also store the neighbour graph and its Leiden clusters, at resolution X or else 1. Default: no clustering."
+    add("--leiden", "X", text, nargs="?", const=1.0)
     add("--check", None, "Check the embedding for misplaced cells, false gaps and false contacts.", default=False)
     add("--groupby", "COLUMN", "Take the groups for --check and --report from this column. Default: any labels.")
-    add("--report", "OUT.html", "Also write a page with the clusters, their markers, shares and methods.", type=Path)
+    add("--report", "OUT.html", "Also write a page with the clusters, their markers, shares and methods.")
     add("--split-by", "COLUMN", "Give each value of this column a panel, in --plot and --report.")
 
 
 def _add_preprocessing_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "preprocessing (see scml_sc.pp.prepare)")
-    add(
-        "--preprocess",
-        "NAME",
-        "Run 'scrna' for counts, 'arcsinh' for cytometry, or 'none'. Default: 'auto', which chooses from the values.",
-        choices=["auto", "scrna", "arcsinh", "none"],
-        default="auto",
-    )
+    text = "Run 'scrna' for counts, 'arcsinh' for cytometry, or 'none'. Default: 'auto', which chooses from the values."
+    add("--preprocess", "NAME", text, choices=["auto", "scrna", "arcsinh", "none"], default="auto")
     add("--layer", "NAME", "Take the values from this layer. Default: X.")
     add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
     add("--correct-batch", "COLUMN", "Remove the effect of these batches, such as 'sample'. Default: no correction.")
 
     add = _group(parser, "cytometry (arcsinh)")
-    add(
-        "--cofactor",
-        "X",
-        "Divide by X, or estimate it with 'auto'. MARKER=X, which can be repeated, sets one and estimates the others. "
-        "Default: auto for flow, else 5.",
-        type=_cofactor,
-        action=_AddCofactor,
-    )
-    add(
-        "--keep",
-        "CHANNEL=LOW:HIGH",
-        "Keep only the cells in this range of a channel, before any transform. Repeat it, or leave an end empty.",
-        type=_gate,
-        action="append",
-    )
+    text = "Divide by X, or estimate it with 'auto'. MARKER=X, which can be repeated, sets one and estimates the others"
+    add("--cofactor", "X", f"{text}. Default: auto for flow, else 5.", type=_cofactor, action=_AddCofactor)
+    text = "Keep only the cells in this range of a channel, before any transform. Repeat it, or leave an end empty."
+    add("--keep", "CHANNEL=LOW:HIGH", text, type=_gate, action="append")
     add("--markers", "NAME", "Embed these markers. Default: all but time, scatter, DNA and the like.", nargs="+")
     add("--type-markers", "NAME", "Transform all markers, but embed only these. Default: embed all.", nargs="+")
 
@@ -236,51 +215,37 @@ def _add_preprocessing_flags(parser: ArgumentParser) -> None:
 
 def _add_mapping_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "mapping (see scml_sc.tl.ingest)")
-    add("--reference", "REF", "Map onto this embedded .h5ad or .zarr.", type=Path, required=True)
+    add("--reference", "REF", "Map onto this embedded .h5ad or .zarr.", required=True)
     add("--obs", "COLUMN", "Transfer these columns of the reference. Default: none.", nargs="+", action="extend")
     add("--basis", "KEY", "Use this embedding of the reference, such as umap. Default: scml.", default="scml")
     add("--use-rep", "KEY", "Map X or this representation as it is. Default: repeat the reference's preprocessing.")
     add("--layer", "NAME", "Take the query's values from this layer. Default: X.")
     add("--assume-raw", None, "Transform the values even if they look transformed.", dest="force")
-    add(
-        "--correct-batch",
-        "COLUMN",
-        "Remove the batch effect of the query, as one batch or for each in this column. Default: no correction.",
-        nargs="?",
-        const=True,
-    )
+    text = "Remove the batch effect of the query, as one batch or for each in this column. Default: no correction."
+    add("--correct-batch", "COLUMN", text, nargs="?", const=True)
     add("--n-jobs", "N", "Use this many threads. Default: one per core.", type=int)
     add("--key-added", "KEY", "Store the coordinates under this name. Default: the reference's.")
 
 
-def _add_output_flags(parser: ArgumentParser) -> None:
+def _add_file_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "output")
-    add("-o --output", "OUT.h5ad", "Write this .h5ad, .csv, .tsv or .fcs file.", type=Path, required=True)
+    add("-o --output", "OUT.h5ad", "Write this .h5ad, .csv, .tsv or .fcs file.", required=True)
     add("--columns", "NAME", "Export these columns, genes or markers. Default: sample and results.", nargs="*")
     add("--per-sample", None, "Write one table or FCS file for each sample.")
-    add("--plot", "OUT.png", "Also plot the embedding into this .png, .pdf, .svg, .jpg or .tif file.", type=Path)
-    add(
-        "--color",
-        "NAME",
-        "Plot a panel for each of these columns, genes or markers. Default: labels and samples, or else density.",
-        nargs="+",
-        action="extend",
-    )
+    add("--plot", "OUT.png", "Also plot the embedding into this .png, .pdf, .svg, .jpg or .tif file.")
+    text = "Plot a panel for each of these columns, genes or markers. Default: labels and samples, or else density."
+    add("--color", "NAME", text, nargs="+", action="extend")
     add("-f --overwrite --force", None, "Replace existing output files.", default=False)
 
-
-def _add_input_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "input (see scml_sc.io.read)")
     add("--join", "HOW", "Keep only shared variables with 'inner'. Default: exact.", choices=["exact", "inner"])
-    add(
-        "--samples", "FILE", "Add the columns of this sample sheet, which has a row for each file or sample.", type=Path
-    )
+    add("--samples", "FILE", "Add the columns of this sample sheet, which has a row for each file or sample.")
     add("--gene-symbols", "COLUMN", "Look names up in this column of var first. Default: in var_names.")
     add("--drop-missing", None, "Drop the cells that have NaN or infinite values.")
 
     add = _group(parser, "compensating FCS files", exclusive=True)
     add("--compensate", None, "Apply each file's spillover matrix. Default: if needed.", action=BooleanOptionalAction)
-    add("--spillover", "FILE", "Apply the spillover matrix in this CSV file instead.", type=Path, dest="compensate")
+    add("--spillover", "FILE", "Apply the spillover matrix in this CSV file instead.", dest="compensate")
     add = _group(parser, "FCS files")
     add("--dataset", "N", "Read this data set, counted from 0, of a file that has several. Default: the first.")
     add("--check-markers", None, "Refuse files whose markers differ. Default: yes.", action=BooleanOptionalAction)
@@ -288,13 +253,12 @@ def _add_input_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "tables")
     add("--transpose", None, "Read the columns as cells. Default: detected.", action=BooleanOptionalAction)
     add("--obs-columns", "NAME", "Read these numeric columns as labels. Default: none.", nargs="+")
-    add("--delimiter", "CHAR", r"Split the lines at this character; \t is a tab. Default: detected.", type=_delimiter)
+    text = r"Split the lines at this character; \t is a tab. Default: detected."
+    add("--delimiter", "CHAR", text, type=lambda typed: typed.replace(r"\t", "\t"))
     add("--decimal", "CHAR", "Read '.' or ',' as the decimal mark. Default: detected.", choices=[".", ","])
     add("--encoding", "NAME", "Read the text in this encoding. Default: detected.")
     add("--header-line", "N", "Take the header from line N, counted from 1; 0 means no header. Default: detected.")
 
-
-def _add_streaming_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "streaming an .h5ad or .zarr (the default above a million cells)", exclusive=True)
     add("--workers", "N", "Start this many local workers. Default: one per core, as far as the memory allows.")
     add("--scheduler", "ADDRESS", "Use this Dask cluster, whose workers can read the input. Default: a local one.")

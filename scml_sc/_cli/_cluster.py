@@ -210,7 +210,10 @@ class _Watchdog:
             if had_workers and not workers and self._address:
                 print_error(f"warning: Lost all workers of {self._name}. Waiting up to {self._timeout:g} s for one.")
             had_workers = bool(workers)
-            if n_done > n_done_before or (workers and (n_done == len(futures) or not _are_paused(workers))):
+            # A paused worker keeps its blocks from the others.
+            is_any_busy = any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers)
+            are_paused = not is_any_busy and any(worker["status"] == "paused" for worker in workers)
+            if n_done > n_done_before or (workers and (n_done == len(futures) or not are_paused)):
                 last_progress = time.monotonic()
             elif time.monotonic() - last_progress > self._timeout:
                 if not workers:
@@ -249,12 +252,4 @@ class _Watchdog:
         return ChildProcessError(f"{cause} They probably ran out of memory. {self._remedy}")
 
     def _workers_died(self) -> Exception:
-        return ChildProcessError(
-            f"Workers of {self._name} died repeatedly, probably for lack of memory. {self._remedy}"
-        )
-
-
-def _are_paused(workers: list[dict[str, Any]]) -> bool:
-    """Return True if no worker is running a task and some are paused, which keeps their blocks from the others."""
-    is_any_paused = any(worker["status"] == "paused" for worker in workers)
-    return is_any_paused and not any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers)
+        return ChildProcessError(f"Workers of {self._name} died repeatedly, probably out of memory. {self._remedy}")

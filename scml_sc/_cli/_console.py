@@ -13,7 +13,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from .._utils import log
 from ._arguments import IRREGULAR_FLAGS, flag_name
@@ -99,8 +98,6 @@ def translate(message: str, args: Namespace) -> str:
     'Pass `--k1 5`, or run `scml-sc embed --min-genes 200`.'
     """
     message = re.sub("`([^`]+)`", lambda match: f"`{_translate_code(match[1], args)}`", message)
-    if isinstance(getattr(args, "compensate", None), Path):  # two flags set this option
-        message = message.replace("`--compensate`", "`--spillover`")
     return message.replace("`adata_ref.", "the reference's `").replace("`adata.", "`")
 
 

@@ -11,19 +11,11 @@ from typing import Any
 from anndata import AnnData
 
 from .. import pp, tl
-from .._assay import (
-    has_recipe,
-    stored_input,
-    warn_if_input_ignored,
-)
+from .._assay import has_recipe, stored_input, warn_if_input_ignored
 from .._core import FLAVORS
 from .._core.mapping import split_by_mixing
 from .._core.runtime import warn
-from .._embedding import (
-    fidelity_key,
-    open_own_embedding,
-    read_fidelity,
-)
+from .._embedding import fidelity_key, open_own_embedding, read_fidelity
 from .._select import (
     DEFAULT_GRAPH,
     MAX_PANEL_VARIABLES,
@@ -43,7 +35,7 @@ from ._arguments import given
 PREPARE_OPTIONS = inspect.signature(pp.prepare).parameters.keys()
 REPRESENTATION_OPTIONS = ("use_rep", "n_pcs", "layer")
 SCML_OPTIONS = inspect.signature(tl.scml).parameters.keys() - REPRESENTATION_OPTIONS
-_NEIGHBORS_OPTIONS = ("n_neighbors", "metric", "knn_method", "random_state", "n_jobs")
+_RUN_OPTIONS = ("random_state", "n_jobs")
 _MIN_MIXING = 0.4  # as a fraction of what chance gives
 _MAX_FINDINGS_PRINTED = 3  # of each kind
 
@@ -68,7 +60,7 @@ def preprocess(adata: AnnData, args: Namespace) -> dict[str, Any]:
 def run_integration(adata: AnnData, representation: dict[str, Any], args: Namespace) -> dict[str, Any]:
     """Run `pp.integrate`, and return the arguments that select its result."""
     start, key = time.perf_counter(), prefixed("X_integrated", args)
-    pp.integrate(adata, args.correct_batch, key_added=key, **representation, **given(args, ["random_state", "n_jobs"]))
+    pp.integrate(adata, args.correct_batch, key_added=key, **representation, **given(args, _RUN_OPTIONS))
     batches = f"{adata.obs[args.correct_batch].nunique():,} batches in {args.correct_batch!r}"
     log.notify(f"Removed the effect of the {batches} in {time.perf_counter() - start:.1f} s. The measured values stay.")
     earlier = [name for name in adata.obs if has_entries(adata.uns.get(name), "params/resolution")]
@@ -130,9 +122,7 @@ def run_scml_and_leiden(adata: AnnData, representation: dict[str, Any], args: Na
         run_scml(adata, **options | {"neighbors_key": neighbors_key, "n_neighbors": None})
 
     start, column = time.perf_counter(), prefixed("leiden", args)
-    tl.leiden(
-        adata, args.leiden, neighbors_key=neighbors_key, key_added=column, **given(args, ["random_state", "n_jobs"])
-    )
+    tl.leiden(adata, args.leiden, neighbors_key=neighbors_key, key_added=column, **given(args, _RUN_OPTIONS))
     n_clusters = adata.obs[column].nunique()
     log.notify(f"Found {n_clusters:,} clusters, in obs[{column!r}], in {time.perf_counter() - start:.1f} s.")
 
@@ -149,8 +139,8 @@ def _run_neighbors(adata: AnnData, representation: dict[str, Any], args: Namespa
     key_added = None if key == DEFAULT_GRAPH else key
     if key_added and not representation.keys() & {"use_rep", "layer"}:  # `pp.neighbors` warns only without a key
         warn_if_input_ignored(adata, find_source(adata, **representation))
-    start = time.perf_counter()
-    pp.neighbors(adata, key_added=key_added, **representation, **given(args, _NEIGHBORS_OPTIONS))
+    start, options = time.perf_counter(), given(args, ["n_neighbors", "metric", "knn_method", *_RUN_OPTIONS])
+    pp.neighbors(adata, key_added=key_added, **representation, **options)
     log.notify(f"Built the neighbour graph in {time.perf_counter() - start:.1f} s.")
     return key
 
@@ -167,7 +157,7 @@ def run_fidelity(adata: AnnData, basis: str, clusters: Sequence[str], args: Name
     labels = [name for name in args.color or () if name in obs and obs[name].dtype.kind == "O"]
     labels = [name for name in labels if obs[name].nunique() > 1]
     groupby = args.groupby or (labels[0] if labels else population_column(obs, clusters))
-    tl.fidelity(adata, basis=basis, groupby=groupby, **given(args, ["random_state", "n_jobs"]))
+    tl.fidelity(adata, basis=basis, groupby=groupby, **given(args, _RUN_OPTIONS))
     result = read_fidelity(adata, basis)
     named = "" if groupby is None else f", and named the findings by {groupby!r}"
     log.notify(f"Checked the embedding in {time.perf_counter() - start:.1f} s{named}.")

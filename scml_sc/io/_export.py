@@ -80,15 +80,11 @@ def write_table(
         table.isetitem(place, table.iloc[:, place].astype(object).map(escaped, na_action="ignore"))
     table.columns = pd.Index(map(escaped, table.columns))
     is_ascii = all("".join(each).isascii() for each in [table.columns, *(table.iloc[:, i].dropna() for i in texts)])
+    encoding = "ascii" if is_ascii else "utf-8-sig"  # Excel needs the byte-order mark to detect UTF-8
     with atomic_write(list(files), overwrite=overwrite) as drafts:
         for draft, rows in zip(drafts, files.values(), strict=True):
-            table.iloc[rows].to_csv(
-                draft,
-                sep=_DELIMITERS[draft.suffix.lower()],
-                index=False,
-                encoding="ascii" if is_ascii else "utf-8-sig",  # Excel needs the byte-order mark to detect UTF-8
-                lineterminator="\r\n",
-            )
+            delimiter = _DELIMITERS[draft.suffix.lower()]
+            table.iloc[rows].to_csv(draft, sep=delimiter, index=False, encoding=encoding, lineterminator="\r\n")
     if changed:
         warn(f"A spreadsheet would run {quote_names(changed, 5)} as formulas, so an apostrophe was added.")
 
@@ -112,8 +108,7 @@ def plan_export(
 ) -> tuple[pd.DataFrame, dict[Path, np.ndarray]]:
     """Check the arguments, and return the table of coordinates and chosen columns, and the rows for each file."""
     path = Path(path).expanduser()
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"The file's name must end in {' or '.join(suffixes)}, unlike {path}.")
+    check_suffix(path, suffixes)
     files = plan_files(adata, path, per_sample=per_sample, overwrite=overwrite)
     points, prefix = coordinates(adata, basis), basis_key(adata, basis).removeprefix("X_")
     names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
@@ -124,6 +119,12 @@ def plan_export(
     values = [*points.T, *(_shortest(variables[n][1]) if n in variables else adata.obs[n].array for n in names)]
     headings = unique_names([*(f"{prefix}{axis + 1}" for axis in range(points.shape[1])), *map(str, names)])
     return pd.DataFrame(dict(zip(headings, values, strict=True))), files
+
+
+def check_suffix(path: Path, suffixes: Iterable[str], kind: str = "file") -> None:
+    """Raise unless the name of this `kind` of file has one of the suffixes."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"The {kind}'s name must end in {' or '.join(suffixes)}, unlike {path}.")
 
 
 def _shortest(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from anndata import AnnData
 from .._select import quote_names
 from .._utils import explain_read_errors, log, store_kind
 from ._fcs import fcs_files_in, is_fcs, read_fcs
-from ._matrix import MATRIX_SUFFIX, MatrixFiles, find_matrices, read_matrix
+from ._matrix import MATRIX_SUFFIX, MatrixFiles, find_matrices, read_matrix, sample_words
 from ._table import parse_table
 
 
@@ -30,25 +31,23 @@ class Format(NamedTuple):
 
 
 def _read_hdf5(path: Path) -> AnnData:
-    with explain_read_errors(path, store_kind(path) or "10x h5"):
-        with h5py.File(path, "r") as file:
-            is_anndata = "obs" in file and "var" in file
-        if is_anndata or store_kind(path):
-            return anndata.read_h5ad(path)
-        import scanpy as sc
+    with h5py.File(path, "r") as file:
+        is_anndata = "obs" in file and "var" in file
+    if is_anndata or store_kind(path):
+        return anndata.read_h5ad(path)
+    import scanpy as sc
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Variable names are not unique")  # they are made unique below
-            adata = getattr(sc, "io", sc).read_10x_h5(path, gex_only=False)  # scanpy 1.13 moved it
-        adata.var_names_make_unique()
-        return adata
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")  # they are made unique below
+        adata = getattr(sc, "io", sc).read_10x_h5(path, gex_only=False)  # scanpy 1.13 moved it
+    adata.var_names_make_unique()
+    return adata
 
 
 def _read_zarr(path: Path) -> AnnData:
-    with explain_read_errors(path, "zarr"):
-        if not any((path / name).exists() for name in (".zgroup", "zarr.json")):
-            raise ValueError("it has no .zgroup or zarr.json, so it is not a Zarr store.")
-        return anndata.read_zarr(path)
+    if not any((path / name).exists() for name in (".zgroup", "zarr.json")):
+        raise ValueError("it has no .zgroup or zarr.json, so it is not a Zarr store.")
+    return anndata.read_zarr(path)
 
 
 _TABLE_SUFFIX = re.compile(r"\.(csv|tsv|txt|tab)(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -59,7 +58,7 @@ FORMATS = (
     Format("zarr", ".zarr", lambda path: store_kind(path) == "zarr", _read_zarr),
     Format("10x h5", ".h5", lambda path: path.suffix.lower() == ".h5", _read_hdf5),
     MATRIX := Format("matrix", ".mtx", lambda path: MATRIX_SUFFIX.search(path.name), read_matrix),
-    Format("table", ".csv, .tsv, .txt", lambda path: _TABLE_SUFFIX.search(path.name), parse_table, _TABLE_OPTIONS),
+    TABLE := Format("table", ".csv, .tsv, .txt", lambda p: _TABLE_SUFFIX.search(p.name), parse_table, _TABLE_OPTIONS),
     FCS := Format("FCS", ".fcs", is_fcs, read_fcs, ("compensate", "dataset", "check_markers")),
 )
 
@@ -91,14 +90,15 @@ class Input(NamedTuple):
     @property
     def sample(self) -> str:
         """The name of the file or, if a pipeline chose that, of the nearest folder that the user named."""
-        files = self.matrix_files
-        stem = files.sample if files else _TABLE_SUFFIX.sub(".table", self.path.name).rpartition(".")[0]
+        stem = _TABLE_SUFFIX.sub(".table", self.path.name).rpartition(".")[0]
+        stem = "_".join(sample_words(self.path.name)) if self.format is MATRIX else stem
         return sample_name([stem, *(folder.name for folder in self.path.absolute().parents)], "sample")
 
     def read(self, options: dict[str, Any]) -> AnnData:
         """Read the sample, with those of the options that its format takes."""
         own = {name: value for name, value in options.items() if name in self.format.options}
-        return self.format.read(self.matrix_files or self.path, **own)
+        with nullcontext() if self.format is TABLE else explain_read_errors(self.path, self.format.name):
+            return self.format.read(self.matrix_files or self.path, **own)
 
 
 def sample_name(names: list[str], default: str) -> str:
@@ -127,14 +127,12 @@ def find_inputs(path: Path) -> list[Input]:
 
 
 def _search(path: Path, depth: int) -> list[Input]:
-    if not path.is_dir() or store_kind(path):
-        found = next((each for each in FORMATS if each.matches(path)), None)
-        if found is MATRIX:
-            return [Input(MATRIX, files.matrix, files) for files in find_matrices(path)]
-        return [Input(found, path)] if found else []
-    entries = sorted(each for each in path.iterdir() if not each.name.startswith("."))
-    if any(map(MATRIX.matches, entries)):
+    is_file = not path.is_dir() or store_kind(path)
+    entries = [path] if is_file else sorted(each for each in path.iterdir() if not each.name.startswith("."))
+    if not store_kind(path) and any(map(MATRIX.matches, entries)):
         return [Input(MATRIX, files.matrix, files) for files in find_matrices(path)]
+    if is_file:
+        return next(([Input(each, path)] for each in FORMATS if each.matches(path)), [])
     if fcs_files_in(path):
         return [Input(FCS, path)]
     for pattern in _PIPELINE_OUTPUTS if depth else ():

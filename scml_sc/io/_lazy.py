@@ -1,11 +1,11 @@
-"""Open an .h5ad or .zarr with its tables in memory and its matrices as Dask arrays."""
+"""Stored AnnData: opening it with its matrices left on disk, and repairing columns that cannot be stored again."""
 
 from __future__ import annotations
 
 import math
 import socket
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -13,11 +13,11 @@ from uuid import uuid4
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._embedding import rows_per_range
 from .._utils import explain_read_errors, log, store_kind
-from ._storable import make_storable
 
 _CSC_COLUMNS_PER_BLOCK = 1000
 
@@ -34,16 +34,12 @@ def count_cells(path: Path) -> int:
 
 def read_lazily(path: Path) -> anndata.AnnData:
     """Open a file, and leave every matrix that has a row per cell on disk."""
-    path = path.expanduser()
     with explain_read_errors(path, str(store_kind(path))), _open(path) as store:
         parts = _read_in_memory(store, ["obs", "var", "uns", "varm", "varp"])
         for name in ("obsm", "layers", "obsp"):
             parts[name] = {key: _read_matrix(path, store[name][key]) for key in store.get(name, ())}
-        if "raw" in store and hasattr(store["raw"], "keys") and "X" in store["raw"]:  # a missing `raw` may be a scalar
-            parts["raw"] = {
-                "X": _read_matrix(path, store["raw"]["X"]),
-                **_read_in_memory(store["raw"], ["var", "varm"]),
-            }
+        if hasattr(raw := store.get("raw"), "keys") and "X" in raw:  # a missing `raw` may be a scalar
+            parts["raw"] = {"X": _read_matrix(path, raw["X"]), **_read_in_memory(raw, ["var", "varm"])}
         adata = anndata.AnnData(_read_matrix(path, store["X"]) if "X" in store else None, **parts)
     if adata.n_obs == 0:
         raise ValueError(f"{path} holds no cells.")
@@ -85,7 +81,7 @@ def _read_matrix(path: Path, element: Any) -> Any:
     size = (shape[0], _CSC_COLUMNS_PER_BLOCK) if encoding == "csc_matrix" else (n_rows, shape[1])
     empty = np.empty((0, 0), matrix.dtype)
     return da.map_blocks(
-        _BlockReader(path.resolve(), element.name, matrix.shape),  # workers may have another working directory
+        partial(_read_block, path.resolve(), element.name, matrix.shape),  # workers may be in another folder
         chunks=da.core.normalize_chunks(size, matrix.shape),
         dtype=matrix.dtype,
         meta=empty if encoding == "array" else getattr(sparse, encoding)(empty),
@@ -97,26 +93,39 @@ def _as_sliceable(element: Any) -> Any:
     return element if hasattr(element, "shape") else anndata.io.sparse_dataset(element)
 
 
-@dataclass(frozen=True)
-class _BlockReader:
-    """Reads a block of a stored matrix.
+def _read_block(path: Path, key: str, shape: tuple[int, int], block_info: Any = None) -> Any:
+    # Each task opens the file itself. A Zarr array that was opened elsewhere gives zeros where it cannot see its files.
+    with ExitStack() as stack:
+        try:
+            matrix = _as_sliceable(stack.enter_context(_open(path))[key])
+            if matrix.shape != shape:
+                raise ValueError(f"it has a matrix of the shape {matrix.shape} where {shape} was opened")
+        except (OSError, KeyError, ValueError) as error:
+            cause = f"A worker on {socket.gethostname()} cannot read the input, {path} ({error})."
+            raise OSError(f"{cause} Put it where every worker sees it under this path.") from None
+        return matrix[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
 
-    Each task opens the file itself. A Zarr array that was opened elsewhere gives zeros where it cannot see its files.
-    """
 
-    path: Path
-    key: str
-    shape: tuple[int, int]
-
-    def __call__(self, block_info: Any = None) -> Any:
-        with ExitStack() as stack:
-            try:
-                matrix = _as_sliceable(stack.enter_context(_open(self.path))[self.key])
-                if matrix.shape != self.shape:
-                    raise ValueError(f"it has a matrix of the shape {matrix.shape} where {self.shape} was opened")
-            except (OSError, KeyError, ValueError) as error:
-                raise OSError(
-                    f"A worker on {socket.gethostname()} cannot read the input, {self.path} ({error}). "
-                    "Put it where every worker sees it under this path."
-                ) from None
-            return matrix[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
+def make_storable(adata: anndata.AnnData) -> None:
+    """Rename or convert, in place, the columns of `obs` and `var` that anndata can read but cannot write."""
+    tables = {"obs": adata.obs, "var": adata.var} | ({} if adata.raw is None else {"raw.var": adata.raw.var})
+    for slot, table in tables.items():
+        if "_index" in table:  # anndata reserves this name, under which SeuratDisk stores the row names
+            names = pd.Index(table["_index"].astype(str).tolist())
+            if names.equals(table.index) or table.index.astype(str).equals(pd.RangeIndex(len(table)).astype(str)):
+                del table["_index"]
+                table.index = names
+                log.notify(f"The column '_index' of `{slot}` holds the row names, and is used as the index.")
+        for old in [name for name in table if not isinstance(name, str) or "/" in name or name == "_index"]:
+            new = "index" if old == "_index" else str(old).replace("/", "-")
+            while new in table:
+                new += "_"
+            table.rename(columns={old: new}, inplace=True)
+            log.notify(f"The column {old!r} of `{slot}` was renamed to {new!r}, since an .h5ad cannot hold that name.")
+        if table.index.name in table and not table.index.equals(pd.Index(table[table.index.name])):
+            table.index.name = None
+        for name in table.columns[table.dtypes == "object"]:
+            if (kind := pd.api.types.infer_dtype(table[name])) == "boolean":
+                table[name] = table[name].astype("boolean")
+            elif kind != "string" or table[name].isna().any():
+                table[name] = table[name].map(str, na_action="ignore").astype("category")

@@ -15,9 +15,8 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._core.runtime import warn
 from .._select import GENE_ID, quote_names
-from .._utils import explain_read_errors, log, record_sources
+from .._utils import log, record_sources
 from ._text import read_lines
 
 MATRIX_SUFFIX = re.compile(r"\.mtx(\.(gz|bz2))?$", re.IGNORECASE)
@@ -27,6 +26,7 @@ _CELL_WORDS = ("barcodes?", "cell_?(?:names|ids|metadata)", "cells", "(?<=quants
 _GENE_WORDS = ("features?", "genes?(?:_?(?:names|ids))?", "(?<=quants_mat_)cols", "row_?names", "peaks")
 _GENERIC_WORDS = {"matrix", "mat", "count", "counts", "umi", "umis", "all", "dge", "mtx", ""}
 _CELLS_FIRST = re.compile("cells_x_|quants_mat|count_matrix|DGE|spliced")  # matrices whose rows are usually cells
+_MAIN_MATRIX = re.compile(r"matrix|cells_x_genes(\.total)?")
 _KIND_OF_COUNTS = re.compile("(un)?spliced|ambiguous|nascent|mature", re.IGNORECASE)
 _Words = tuple[str, ...]
 
@@ -38,11 +38,6 @@ class MatrixFiles(NamedTuple):
     cells: Path
     genes: Path
 
-    @property
-    def sample(self) -> str:
-        """The matrix's file name, without generic words such as "matrix" and "counts"."""
-        return "_".join(_sample_words(self.matrix.name))
-
 
 def find_matrices(path: Path) -> list[MatrixFiles]:
     """Return the files that belong to a matrix, or to each matrix in a folder."""
@@ -52,9 +47,7 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
     files = [each for each in files if each == path or each.suffix != ".gz" or not each.with_suffix("").exists()]
     matrices = [each for each in files if MATRIX_SUFFIX.search(each.name)]
     chosen = matrices if path.is_dir() else [path]
-    main = [
-        each for each in chosen if re.fullmatch(r"matrix|cells_x_genes(\.total)?", MATRIX_SUFFIX.sub("", each.name))
-    ]
+    main = [each for each in chosen if _MAIN_MATRIX.fullmatch(MATRIX_SUFFIX.sub("", each.name))]
     if main and len(chosen) > 1:
         log.notify(f"Using {main[-1].name}, and not {quote_names(each.name for each in chosen if each != main[-1])}.")
         chosen = main[-1:]
@@ -62,13 +55,13 @@ def find_matrices(path: Path) -> list[MatrixFiles]:
     found = list(map(MatrixFiles, chosen, cells, genes))
     share_cells = len({each.cells for each in found}) < len(found)
     if len(chosen) > 1 and (share_cells or any(_KIND_OF_COUNTS.search(each.name) for each in chosen)):
-        raise ValueError(
-            f"{path} has several matrices of the same cells. Name one of {quote_names(e.name for e in chosen)}."
-        )
+        names = quote_names(each.name for each in chosen)
+        raise ValueError(f"{path} has several matrices of the same cells. Name one of {names}.")
     return found
 
 
-def _sample_words(name: str) -> _Words:
+def sample_words(name: str) -> _Words:
+    """Return the words of a file's name, without generic ones such as "matrix" and "counts"."""
     stem = MATRIX_SUFFIX.sub("", name).replace("cells_x_genes", "").replace("quants_mat", "")
     return tuple(word for word in re.split(r"[\W_]+", stem) if word.lower() not in _GENERIC_WORDS)
 
@@ -81,39 +74,29 @@ def _find_lists(chosen: list[Path], matrices: list[Path], files: list[Path], nam
             stem = _LIST_SUFFIX.sub("", file.name).replace("cells_x_genes", "")
             stem, n_found = re.subn(rf"(?i)(?<![a-z]){part}(?![a-z])(?!.*(?<![a-z]){part}(?![a-z]))", "_", stem)
             if n_found:
-                candidates.setdefault(file, _sample_words(stem))
+                candidates.setdefault(file, sample_words(stem))
     by_words = {words: file for file, words in reversed(candidates.items())}
-    claimed = {_sample_words(each.name) for each in matrices}
-    return [by_words.get(_sample_words(each.name)) or _closest_list(each, candidates, claimed, name) for each in chosen]
+    claimed = {sample_words(each.name) for each in matrices}
+    return [by_words.get(sample_words(each.name)) or _closest_list(each, candidates, claimed, name) for each in chosen]
 
 
 def _closest_list(matrix: Path, candidates: dict[Path, _Words], claimed: set[_Words], name: str) -> Path:
     """Return the list whose name is most like the matrix's, among those that no other matrix has `claimed`."""
-    own = _sample_words(matrix.name)
+    own = sample_words(matrix.name)
     free = {file: words for file, words in candidates.items() if words not in claimed or set(words) <= set(own)}
     shared = {file: len(set(words) & set(own)) - len(set(words) - set(own)) / 100 for file, words in free.items()}
     best = [file for file, count in shared.items() if count == max(shared.values())]
-    if len(best) != 1:
-        found = f"several lists of {name} ({quote_names(file.name for file in best)})" if best else f"no {name}.tsv"
-        remedy = (
-            "Put its three files into a folder of their own."
-            if best
-            else f"Put the list of its {name} there, under that name."
-        )
-        raise ValueError(f"Found {found} beside {matrix}. {remedy}")
+    if not best:
+        raise ValueError(f"Found no {name}.tsv beside {matrix}. Put the list of its {name} there, under that name.")
+    if len(best) > 1:
+        lists = f"several lists of {name} ({quote_names(file.name for file in best)})"
+        raise ValueError(f"Found {lists} beside {matrix}. Put its three files into a folder of their own.")
     log.notify(f"Taking the {name} of {matrix.name} from {best[0].name}.")
     return best[0]
 
 
 def read_matrix(files: MatrixFiles) -> AnnData:
     """Read the counts, in whichever orientation fits the two lists."""
-    with explain_read_errors(files.matrix, "matrix"):
-        adata = _read_counts(files)
-    record_sources(adata, [files.cells, files.genes])
-    return adata
-
-
-def _read_counts(files: MatrixFiles) -> AnnData:
     shape, cells, genes = scipy.io.mminfo(files.matrix)[:2], _read_list(files.cells), _read_list(files.genes)
     if genes.shape[1] >= 3 and all(genes[column].iloc[-10:].str.isdecimal().all() for column in (1, 2)):  # BED
         names = (genes[0] + ":" + genes[1] + "-" + genes[2])[~genes[0].str.startswith("#")]
@@ -136,14 +119,13 @@ def _read_counts(files: MatrixFiles) -> AnnData:
     if (symbols := files.genes.with_suffix(".names.txt")).exists():  # kallisto has a file for the symbols
         var.index = pd.Index(_read_list(symbols)[0].tolist())
     counts, var = _sum_splicing_states((counts if cells_first else counts.T).tocsr(), var)
-    return AnnData(counts, obs=obs, var=var.set_axis(make_index_unique(var.index)))
+    adata = AnnData(counts, obs=obs, var=var.set_axis(make_index_unique(var.index)))
+    record_sources(adata, [files.cells, files.genes])
+    return adata
 
 
 def _read_list(path: Path) -> pd.DataFrame:
-    lines, note = read_lines(path)
-    if note:
-        warn(f"{path}: {note} If that is wrong, save it as UTF-8.")
-    lines = [line for line in lines if line.strip()]
+    lines = [line for line in read_lines(path) if line.strip()]
     if not lines:
         raise ValueError(f"{path.name} is empty.")
     delimiter = next((each for each in "\t," if each in lines[-1]), " " if '" "' in lines[-1] else "\t")

@@ -1,8 +1,9 @@
-"""`read`, which takes any of the formats in `_formats.py`."""
+"""`read`, which takes any of the formats in `_formats.py`, and the reader of an earlier embedding."""
 
 from __future__ import annotations
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,11 +15,12 @@ from anndata import AnnData
 
 from .._assay import only_genes
 from .._select import quote_names, unique_names
-from .._utils import given_options, log, public_function, record_sources
+from .._utils import given_options, log, public_function, record_sources, store_kind
 from ._formats import FCS, find_inputs
 from ._join import join_samples
+from ._lazy import make_storable, read_embeddings
 from ._samples import add_sheet, load_sheet, mention_unused_sheet
-from ._storable import make_storable
+from ._table import read_table
 
 
 @public_function
@@ -84,6 +86,8 @@ def read(
     if repeated := [path for path, n in Counter(each.path.resolve() for each in inputs).items() if n > 1]:
         raise ValueError(f"These files were given more than once: {quote_names(repeated)}. List each of them once.")
     formats = list(dict.fromkeys(each.format.name for each in inputs))
+    if FCS.name not in formats and isinstance(compensate, os.PathLike | pd.DataFrame):
+        raise ValueError(f"A spillover matrix would have no effect on this input ({', '.join(formats)}).")
     is_off = np.isscalar(compensate) and not compensate  # which is allowed for any format
     options = given_options(
         compensate=None if is_off and FCS.name not in formats else compensate,
@@ -133,3 +137,28 @@ def _without_other_features(parts: list[AnnData]) -> list[AnnData]:
     for notice in dict.fromkeys(notices):
         log.notify(notice)
     return parts
+
+
+def read_coordinates(path: Path) -> AnnData | pd.DataFrame:
+    """Return the embeddings of an .h5ad or .zarr, or a table's columns under the names of its cells."""
+    if not path.exists():
+        raise FileNotFoundError(f"No file {path}. `align_to` takes an embedded .h5ad, or a table of coordinates.")
+    if store_kind(path):
+        return read_embeddings(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*drop_missing")  # here a missing value marks a new cell
+            table = read_table(path)
+    except ValueError as error:  # the flags that it may name apply only to the input
+        raise ValueError(
+            f"{str(error).split('. ')[0]}. For `align_to`, save a table with one line of headings, the cells' names in "
+            "its first column, and then the coordinates."
+        ) from error
+    obs = table.obs
+    columns = obs.columns.drop("sample", errors="ignore") if obs.shape[1] > 1 else obs.columns
+    if columns.empty:
+        raise ValueError(f"{path} has no column with the cells' names. Put them into its first column.")
+    # R and pandas may put row numbers in front of the names, so text is preferred.
+    texts = [name for name in columns if obs[name].dtype.kind == "O" and 2 * obs[name].nunique() > len(obs)]
+    names = obs[[*texts, *columns][0]].astype(str)
+    return table.to_df().join(obs.drop(columns=names.name).filter(["sample"]).astype(str)).set_axis(names)

@@ -17,8 +17,8 @@ from .._core.runtime import warn
 from .._select import quote_names
 from .._utils import log
 from ._formats import sample_name
-from ._sheet import read_sheet
 from ._table import find_decimal, parse_number, typed_column
+from ._text import read_sheet
 
 _KEY_HEADINGS = (re.compile("file|path|folder", re.IGNORECASE), re.compile("sample", re.IGNORECASE))
 _NO_VALUE = re.compile("#?N/A|#NV|#[A-Z/0]+[!?]|<NA>|NaN", re.IGNORECASE)  # but "None" may be a treatment
@@ -167,9 +167,7 @@ def mention_unused_sheet(folders: Iterable[Path], inputs: Iterable[Path], sample
         for path in sorted(files, key=lambda path: not _SHEET_NAME.search(path.name))[:_MAX_FILES_TRIED]:
             is_workbook = path.suffix.lower().startswith(".xls")
             if _SHEET_NAME.search(path.name) if is_workbook else _names_samples(path, samples):
-                remedy = (
-                    "save it as CSV, and pass that as `samples`" if is_workbook else f"pass `samples={str(path)!r}`"
-                )
+                remedy = "save it as CSV and pass that as `samples`" if is_workbook else f"pass `samples={str(path)!r}`"
                 log.notify(f"{path.name} looks like a sample sheet, and was not used. To add its columns, {remedy}.")
                 return
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from simulated import blobs
 
 import scml_sc
-from scml_sc._cli import _cluster, _commands, main
+from scml_sc._cli import _cluster, _inputs, main
 from scml_sc._embedding import fitting
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -115,7 +115,7 @@ def test_streaming_on_a_named_cluster_keeps_all_of_the_input(succeed, atlas, add
 
 @pytest.mark.slow
 def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatch):
-    monkeypatch.setattr(_commands, "MAX_CELLS_LOADED", 500)
+    monkeypatch.setattr(_inputs, "MAX_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "MAX_CELLS_LOADED", 500)
     monkeypatch.setattr(fitting, "DEFAULT_SAMPLE_SIZE", 300)
     embed, hosts = scml_sc.tl.scml, []
@@ -134,7 +134,7 @@ def test_a_large_file_is_streamed_on_loopback_unasked(succeed, atlas, monkeypatc
 
 @pytest.mark.slow
 def test_ingest_streams_a_query_onto_a_large_reference(succeed, atlas, address, monkeypatch):
-    monkeypatch.setattr(_commands, "MAX_CELLS_LOADED", 500)
+    monkeypatch.setattr(_inputs, "MAX_CELLS_LOADED", 500)
     reference = scml_sc.tl.scml(atlas, sample_size=300, copy=True)
     reference.write_h5ad("reference.h5ad")
     result, _ = succeed(f"ingest atlas.zarr --reference reference.h5ad --obs kind --scheduler {address}")
@@ -190,7 +190,7 @@ def test_a_scheduler_without_workers(fail, atlas):
 
 def test_without_dask(succeed, fail, atlas, monkeypatch):
     monkeypatch.setattr(_cluster, "has_dask", lambda: False)
-    monkeypatch.setattr(_commands, "MAX_CELLS_LOADED", 500)
+    monkeypatch.setattr(_inputs, "MAX_CELLS_LOADED", 500)
     assert "scml-sc[dask]" in fail("embed atlas.h5ad --workers 2")
     assert "Loading all of atlas.h5ad" in succeed("embed atlas.h5ad")[1]
 

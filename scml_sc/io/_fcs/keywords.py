@@ -13,8 +13,8 @@ from anndata import AnnData
 
 from ..._core.runtime import warn
 from ..._select import has_fcs_keywords, unique_names
-from .events import APPLIED_KEYWORD, MATRIX_KEYWORDS
 from .layout import is_standard
+from .spillover import APPLIED_KEYWORD, MATRIX_KEYWORDS
 
 _CHANNEL_KEYWORD = re.compile(r"([$#@]?p)(\d{1,4})(\D.*)", re.IGNORECASE)
 _STORAGE_KEYWORD = re.compile(
@@ -25,13 +25,18 @@ _STORAGE_KEYWORD = re.compile(
 _STALE_KEYWORD = re.compile(r"\$FIL|FILENAME|(ORIGINAL|FILE ?)?GUID|TRANSFORMATION|FLOWCORE_.*", re.IGNORECASE)
 
 
-def keyword_table(files: Sequence[Mapping[str, str]], spellings: Mapping[str, str]) -> dict[str, Any]:
-    """Return the files' keywords as arrays. As keys they could hold "/", and each would be a file in a .zarr store."""
+def sample_entries(
+    samples: list[str], files: Sequence[Mapping[str, str]], spellings: Mapping[str, str], states: Sequence[str]
+) -> dict[str, Any]:
+    """Return the entries of ``uns["fcs"]`` that describe each sample's file and the state of its spillover."""
+    # Keywords are stored as arrays. As keys they could hold "/", and each would be a file in a .zarr store.
     names = sorted(spellings)
     values = np.array([[keywords.get(name, "") for keywords in files] for name in names], dtype=object)
     return {
+        "samples": np.array(samples, dtype=object),
         "keywords": {"names": np.array(names, dtype=object), "values": values},
         "spellings": np.array([spellings[name] for name in names], dtype=object),
+        "spillover": np.array(states, dtype=object),
     }
 
 
@@ -51,13 +56,9 @@ def join_fcs_records(records: Sequence[Mapping[str, Any]], samples: list[str]) -
         files += [dict(zip(table["names"], values, strict=True)) for values in table["values"].T]
         spellings |= dict(zip(table["names"], _spellings(record), strict=True))
         names += [sample] if len(record["samples"]) == 1 else list(record["samples"])
-    return {
-        **records[0],
-        **keyword_table(files, spellings),
-        "samples": np.array(names, dtype=object),
-        "compensated": any(record.get("compensated") for record in records),
-        "spillover": np.array([state for record in records for state in spillover_states(record)], dtype=object),
-    }
+    states = [state for record in records for state in spillover_states(record)]
+    is_compensated = any(record.get("compensated") for record in records)
+    return {**records[0], **sample_entries(names, files, spellings, states), "compensated": is_compensated}
 
 
 def _spellings(record: Mapping[str, Any]) -> Sequence[str]:
@@ -71,18 +72,13 @@ def original_keywords(adata: AnnData, rows: np.ndarray, channels: list[str]) -> 
     markers = adata.var.get("marker", adata.var_names)
     keywords = {}
     if has_fcs_keywords(record):
-        each = [
-            _sample_keywords(record, sample, channels)
-            for sample in _sample_positions(adata, rows, list(record["samples"]))
-        ]
+        positions = _sample_positions(adata, rows, list(record["samples"]))
+        each = [_sample_keywords(record, sample, channels) for sample in positions]
         keywords = {key: value for key, value in each[0].items() if all(other.get(key) == value for other in each)}
         if all(APPLIED_KEYWORD.upper() in sample for sample in each):
             keywords.setdefault(APPLIED_KEYWORD.upper(), "each sample's own")
         if any(_matrix_keywords(sample) for sample in each) and not _matrix_keywords(keywords):
-            warn(
-                "The samples have different spillover matrices, and one file can hold only one, so it has none. "
-                "Pass `per_sample=True`."
-            )
+            warn("The samples have different spillover matrices, so the one file has none. Pass `per_sample=True`.")
     named = zip(markers, channels, strict=True)
     return keywords | {f"$P{i}S": str(marker) for i, (marker, channel) in enumerate(named, 1) if marker != channel}
 

@@ -1,4 +1,4 @@
-"""Parsing the keywords of an FCS file and locating its events, with all checks made before any event is read."""
+"""Parsing the keywords of an FCS file and decoding its events, with all checks made before any event is read."""
 
 from __future__ import annotations
 
@@ -8,12 +8,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
+
+from ..._select import quote_names
 from .._text import guess_encoding
 
 HEADER_SIZE = 58
 #: `write_fcs` marks each channel that it adds with the keyword ``Pn`` + this.
 RESULT_KEYWORD = "scmlresult"
 _MAX_DATASETS = 100
+_BLOCK_VALUES = 2**18
+_FLOAT32_INTEGER_BITS = 24
 _FLOAT_BITS = {"F": 32, "D": 64}
 _STANDARD = re.compile(
     r"abrt|(begin|end)(analysis|data|stext|datetime)|btim|byteord|carrier(id|type)|cells|com|comp|csmode|csvbits"
@@ -41,19 +46,70 @@ class Span(NamedTuple):
         return self.last - self.first + 1
 
 
-class Channel(NamedTuple):
+class Channel:
     """What the ``$Pn`` keywords say of one channel."""
 
-    name: str
-    marker: str
-    is_integer: bool
-    n_bytes: int
-    range: float
-    decades: float
-    log_zero: float
-    gain: float
-    #: ``$PnTYPE``, or ``"classification"`` for a result.
-    declared: str
+    def __init__(self, keywords: dict[str, str], number: int) -> None:
+        prefix = f"p{number}"
+        kind = keywords.get(f"{prefix}datatype", keywords["datatype"]).upper()
+        if kind not in ("I", *_FLOAT_BITS):
+            raise ValueError(f"its values are stored as $DATATYPE {kind!r}. Export it as integers or floating point.")
+        self.is_integer = kind == "I"
+        if missing := [
+            f"$P{number}{key.upper()}" for key in ("br" if self.is_integer else "b") if prefix + key not in keywords
+        ]:
+            raise ValueError(
+                f"$PAR announces {keywords['par']} channels, but {missing[0]} is missing. Export it again."
+            )
+        bits = _integer(keywords[f"{prefix}b"])
+        if bits not in (range(8, 65, 8) if self.is_integer else [_FLOAT_BITS[kind]]):
+            cause = f"$P{number}B is {keywords[f'{prefix}b']!r}, which is not a whole number of bytes"
+            raise ValueError(f"{cause} for $DATATYPE {kind!r}. Export it again as FCS 3.1.")
+        try:
+            self.decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
+            gain = float(keywords.get(f"{prefix}g", 1))
+            self.range = float(keywords[f"{prefix}r"]) if self.is_integer else 1.0  # other values do not depend on it
+        except ValueError as error:
+            raise ValueError(
+                f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). Export it again."
+            ) from None
+        if not 0 < self.range < math.inf:
+            raise ValueError(
+                f"the range $P{number}R is {self.range}, so its integers cannot be decoded. Export it again."
+            )
+        if not all(0 <= value < math.inf for value in (self.decades, log_zero, gain)):
+            raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
+        # The standard says to read a $PnE of "4,0" as "4,1". A gain of 0 means no gain.
+        self.log_zero, self.gain, self.n_bytes = log_zero or 1.0, gain or 1.0, bits // 8
+        self.name, self.marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
+        self.declared = "classification" if prefix + RESULT_KEYWORD in keywords else keywords.get(f"{prefix}type", "")
+        self.is_time = self.name.lower() == "time"
+        self.is_log_amplified = self.is_integer and self.decades > 0  # the standard allows that for integers only
+        self.used_bits = min(bits, (math.ceil(self.range) - 1).bit_length())  # higher ones may hold flags
+        self.fits_float32 = self.used_bits <= _FLOAT32_INTEGER_BITS if self.is_integer else bits == 32
+
+    def decode(self, stored: np.ndarray, big_endian: bool) -> np.ndarray:
+        """Return the number in each row of bytes."""
+        if not self.is_integer:
+            return stored.view(f"{'>' if big_endian else '<'}f{self.n_bytes}")[:, 0]
+        padded = np.zeros((len(stored), 8), np.uint8)
+        padded[:, : self.n_bytes] = stored[:, ::-1] if big_endian else stored
+        return padded.view("<u8")[:, 0] & np.uint64(2**self.used_bits - 1)
+
+    def scale(self, values: np.ndarray, time_step: float) -> np.ndarray:
+        """Return stored values on a linear scale."""
+        if self.is_time:  # some instruments repeat the time step as a gain
+            return values * time_step
+        if self.is_log_amplified:
+            return self.log_zero * 10 ** (self.decades * values / self.range)
+        return values if self.decades else values / self.gain
+
+
+class Spillover(NamedTuple):
+    """A spillover matrix, and the positions of its channels."""
+
+    columns: list[int]
+    spill: np.ndarray
 
 
 class _Segments(NamedTuple):
@@ -64,38 +120,61 @@ class _Segments(NamedTuple):
     spellings: dict[str, str]
 
 
-class Layout(NamedTuple):
-    """One data set of an FCS file. `notes` collects the warnings for the user."""
+class Layout:
+    """One data set of an FCS file. The constructor raises if its keywords are damaged or events are missing."""
 
-    path: Path
-    keywords: dict[str, str]
-    #: Each keyword as the file spells it.
-    spellings: dict[str, str]
-    channels: list[Channel]
-    big_endian: bool
-    n_events: int
-    data_start: int
-    notes: list[str]
+    def __init__(self, path: Path, dataset: int | None) -> None:
+        self.path, size = path, path.stat().st_size
+        self.notes: list[str] = []  # warnings for the user
+        with path.open("rb") as file:
+            segments = _choose_dataset(file, size, dataset, self.notes)
+        self.keywords = keywords = segments.keywords
+        self.spellings = segments.spellings  # of each keyword in the file
+        if keywords.get("mode", "L").upper() != "L":
+            raise ValueError(f"it holds histograms ($MODE is {keywords['mode']!r}). Export it again in list mode.")
+        if missing := [name for name in ("par", "datatype") if name not in keywords]:
+            raise ValueError(f"the required keyword ${missing[0].upper()} is missing. Export it again.")
+        self.channels = [Channel(keywords, number) for number in range(1, _count(keywords, "par") + 1)]
+        if not self.channels:
+            raise ValueError("it has no channels ($PAR). Export it again.")
+        event_size = sum(channel.n_bytes for channel in self.channels)
+        self.n_events, start = _locate_events(segments, event_size, size - segments.origin, self.notes)
+        self._data_start, self._big_endian = segments.origin + start, _is_big_endian(keywords)
+        self._time_step = _time_step(keywords)
+
+    def scaling_notes(self) -> Iterator[str]:
+        """Yield warnings for the channels that cannot be scaled as their keywords ask."""
+        if self._time_step is None and any(channel.is_time for channel in self.channels):
+            yield f"$TIMESTEP is {self.keywords['timestep']!r}, so time is left as stored"
+        if names := [channel.name for channel in self.channels if channel.decades and not channel.is_integer]:
+            yield f"floating-point channels cannot be log-amplified ($PnE), so {quote_names(names)} are left as stored"
+
+    def read_events(self, columns: list[int], out: np.ndarray, *, raw: bool, matrix: Spillover | None) -> None:
+        """Fill `out` with the chosen channels of the first events, compensated if there is a spillover `matrix`."""
+        edges = np.cumsum([0, *(channel.n_bytes for channel in self.channels)])
+        inverse = np.linalg.inv(matrix.spill) if matrix else np.eye(0)
+        step = max(1, _BLOCK_VALUES // len(self.channels))
+        with self.path.open("rb") as file, np.errstate(all="ignore"):  # NaN and infinity are reported where used
+            file.seek(self._data_start)
+            for start in range(0, len(out), step):
+                n = min(step, len(out) - start)
+                stored = np.frombuffer(file.read(n * edges[-1]), np.uint8).reshape(n, edges[-1])
+                block = np.empty((n, len(self.channels)), order="F")
+                for i, channel in enumerate(self.channels):
+                    block[:, i] = channel.decode(stored[:, edges[i] : edges[i + 1]], self._big_endian)
+                    if not raw:
+                        block[:, i] = channel.scale(block[:, i], self._time_step or 1.0)
+                if matrix is not None:
+                    block[:, matrix.columns] = block[:, matrix.columns] @ inverse
+                out[start : start + n] = block[:, columns]
 
 
-def read_layout(path: Path, dataset: int | None) -> Layout:
-    """Parse the header and keywords of a data set. Raise a `ValueError` if they are damaged or events are missing."""
-    size = path.stat().st_size
-    notes: list[str] = []
-    with path.open("rb") as file:
-        segments = _choose_dataset(file, size, dataset, notes)
-    keywords = segments.keywords
-    if keywords.get("mode", "L").upper() != "L":
-        raise ValueError(f"it holds histograms ($MODE is {keywords['mode']!r}). Export it again in list mode.")
-    if missing := [name for name in ("par", "datatype") if name not in keywords]:
-        raise ValueError(f"the required keyword ${missing[0].upper()} is missing. Export it again.")
-    channels = [_channel(keywords, number) for number in range(1, _count(keywords, "par") + 1)]
-    if not channels:
-        raise ValueError("it has no channels ($PAR). Export it again.")
-    event_size = sum(channel.n_bytes for channel in channels)
-    n_events, start = _locate_events(segments, event_size, size - segments.origin, notes)
-    is_big_endian = _is_big_endian(keywords)
-    return Layout(path, keywords, segments.spellings, channels, is_big_endian, n_events, segments.origin + start, notes)
+def _time_step(keywords: dict[str, str]) -> float | None:
+    try:
+        step = float(keywords.get("timestep", 1))
+    except ValueError:
+        return None
+    return step if 0 < step < math.inf else None
 
 
 def _choose_dataset(file: BinaryIO, size: int, dataset: int | None, notes: list[str]) -> _Segments:
@@ -125,9 +204,7 @@ def _read_segments(file: BinaryIO, origin: int, size: int) -> _Segments:
 
     header = read(Span(0, HEADER_SIZE - 1)) if origin < size else b""
     if not re.match(rb"FCS\d\.\d", header):
-        raise ValueError(
-            "it does not begin like an FCS file. If it is a table, name it .csv and use `scml_sc.io.read`."
-        )
+        raise ValueError("it does not begin like an FCS file. If it is a table, name it .csv for `scml_sc.io.read`.")
     offsets = [_integer(header[at : at + 8]) for at in range(10, 42, 8)]
     text, data = Span(*offsets[:2]), Span(*offsets[2:])
     if not is_inside(text):
@@ -157,35 +234,6 @@ def _count(keywords: dict[str, str], name: str) -> int:
     if not re.fullmatch("[0-9]{1,20}", keywords[name]):
         raise ValueError(f"its keyword ${name.upper()} is damaged ({keywords[name][:30]!r}). Export it again.")
     return int(keywords[name])
-
-
-def _channel(keywords: dict[str, str], number: int) -> Channel:
-    prefix = f"p{number}"
-    kind = keywords.get(f"{prefix}datatype", keywords["datatype"]).upper()
-    if kind not in ("I", *_FLOAT_BITS):
-        raise ValueError(f"its values are stored as $DATATYPE {kind!r}. Export it as integers or floating point.")
-    if missing := [f"${prefix}{key}".upper() for key in ("br" if kind == "I" else "b") if prefix + key not in keywords]:
-        raise ValueError(f"$PAR announces {keywords['par']} channels, but {missing[0]} is missing. Export it again.")
-    bits = _integer(keywords[f"{prefix}b"])
-    if bits not in (range(8, 65, 8) if kind == "I" else [_FLOAT_BITS[kind]]):
-        raise ValueError(
-            f"$P{number}B is {keywords[f'{prefix}b']!r}, which is not a whole number of bytes for $DATATYPE {kind!r}. "
-            "Export it again as FCS 3.1."
-        )
-    try:
-        decades, log_zero = map(float, keywords.get(f"{prefix}e", "0,0").split(","))
-        gain = float(keywords.get(f"{prefix}g", 1))
-        top = float(keywords[f"{prefix}r"]) if kind == "I" else math.nan  # floating-point values do not depend on it
-    except ValueError as error:
-        raise ValueError(f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). Export it again.") from None
-    if kind == "I" and not 0 < top < math.inf:
-        raise ValueError(f"the range $P{number}R is {top}, so its integers cannot be decoded. Export it again.")
-    if not all(0 <= value < math.inf for value in (decades, log_zero, gain)):
-        raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
-    name, marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
-    declared = "classification" if prefix + RESULT_KEYWORD in keywords else keywords.get(f"{prefix}type", "")
-    # The standard says to read a $PnE of "4,0" as "4,1". A gain of 0 means no gain.
-    return Channel(name, marker, kind == "I", bits // 8, top, decades, log_zero or 1.0, gain or 1.0, declared)
 
 
 def _is_big_endian(keywords: dict[str, str]) -> bool:

@@ -18,18 +18,9 @@ from ..._assay import is_marker
 from ..._core.runtime import check_integer, warn
 from ..._select import has_isotope, quote_names, unique_names
 from ..._utils import FCS_SUFFIXES, log, public_function, record_sources
-from .events import (
-    SpilloverPlan,
-    fits_float32,
-    is_log_amplified,
-    plan_compensation,
-    read_events,
-    reconcile_plans,
-    scaling_notes,
-)
-from .keywords import keyword_table
-from .layout import Layout, read_layout
-from .own_matrix import load_matrix, replace_matrix
+from .keywords import sample_entries
+from .layout import Layout
+from .spillover import SpilloverPlan, load_matrix, plan_compensation, reconcile_plans, replace_matrix
 
 _MAX_DIFFERENCES_SHOWN = 10
 
@@ -110,7 +101,7 @@ def read_fcs(
     layouts, plans = [], []
     for path in paths:
         try:
-            layouts.append(read_layout(path, dataset))
+            layouts.append(Layout(path, dataset))
             if own_matrix is not None:
                 replace_matrix(layouts[-1], own_matrix)
             plans.append(plan_compensation(layouts[-1], mode))
@@ -121,24 +112,29 @@ def read_fcs(
     var = _make_var(layouts, samples, columns, check_markers=check_markers)
 
     counts = [layout.n_events for layout in layouts]
-    is_float32 = all(fits_float32(channel) for layout in layouts for channel in layout.channels)
+    is_float32 = all(channel.fits_float32 for layout in layouts for channel in layout.channels)
     X = np.empty((sum(counts), len(var)), np.float32 if is_float32 else np.float64)
     parts = np.split(X, np.cumsum(counts)[:-1])
     for layout, chosen, part, plan in zip(layouts, columns, parts, plans, strict=True):
-        read_events(layout, chosen, part, raw=raw, matrix=plan.matrix)
+        layout.read_events(chosen, part, raw=raw, matrix=plan.matrix)
 
     sample = pd.Categorical.from_codes(np.repeat(np.arange(len(samples)), counts), samples)
     obs = pd.DataFrame({"sample": sample}, index=pd.RangeIndex(len(X)).astype(str))
-    states = np.array([plan.state for plan in plans], dtype=object)
-    is_compensated = bool({"applied", "already"} & set(states))
-    record = _make_uns(layouts, samples) | {"raw": bool(raw), "compensated": is_compensated, "spillover": states}
+    states = [plan.state for plan in plans]
+    spellings = {name: spelling for layout in layouts[::-1] for name, spelling in layout.spellings.items()}
+    record = {
+        "tool": "scml_sc.io.read_fcs",
+        "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
+        "raw": bool(raw),
+        "compensated": "applied" in states or "already" in states,
+    } | sample_entries(samples, [layout.keywords for layout in layouts], spellings, states)
     if own_matrix is not None:
         record["own_matrix"] = {"channels": own_matrix.columns.to_numpy(object), "values": own_matrix.to_numpy()}
         log.notify(f"Compensated {len(own_matrix)} channels with the given spillover matrix.")
     adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
     record_sources(adata, paths)
     if mode == "auto":
-        _report_compensation(layouts, states)
+        _report_compensation(layouts, np.array(states))
     _warn_once(layouts, plans, raw=raw)
     log.finished(started)
     return adata
@@ -147,9 +143,8 @@ def read_fcs(
 def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
     names = np.array([layout.path.name for layout in layouts])
     if "applied" in states:
-        log.notify(
-            f"Compensated {quote_names(names[states == 'applied'], 5)} for spillover. `compensate=False` skips that."
-        )
+        applied = quote_names(names[states == "applied"], 5)
+        log.notify(f"Compensated {applied} for spillover. `compensate=False` skips that.")
         for layout in compress(layouts, states == "none"):
             layout.notes.append("there is no spillover matrix, unlike in the other files, so nothing was compensated")
     if "already" in states:
@@ -238,7 +233,7 @@ def _make_var(
             conflicts.append(f"{name!r} is " + ", ".join(f"{m!r} in {s!r}" for m, s in first_sample.items()))
         channels.append(name)
         markers.append(next(iter(first_sample), name))
-        log_amplified.append(any(map(is_log_amplified, versions)))
+        log_amplified.append(any(version.is_log_amplified for version in versions))
     if conflicts and check_markers:
         raise ValueError(
             f"The markers of {len(conflicts)} channel(s) differ: {'; '.join(conflicts[:_MAX_DIFFERENCES_SHOWN])}. "
@@ -249,16 +244,6 @@ def _make_var(
         {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": log_amplified},
         index=unique_names(markers, channels),
     )
-
-
-def _make_uns(layouts: list[Layout], samples: list[str]) -> dict[str, Any]:
-    spellings = {name: spelling for layout in layouts[::-1] for name, spelling in layout.spellings.items()}
-    return {
-        "tool": "scml_sc.io.read_fcs",
-        "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
-        "samples": np.array(samples, dtype=object),
-        **keyword_table([layout.keywords for layout in layouts], spellings),
-    }
 
 
 def _is_mass_cytometry(layout: Layout) -> bool:
@@ -273,7 +258,7 @@ def _is_mass_cytometry(layout: Layout) -> bool:
 def _warn_once(layouts: list[Layout], plans: list[SpilloverPlan], *, raw: bool) -> None:
     files = defaultdict(list)
     for layout, plan in zip(layouts, plans, strict=True):
-        for note in filter(None, [*layout.notes, plan.note, *([] if raw else scaling_notes(layout))]):
+        for note in filter(None, [*layout.notes, plan.note, *([] if raw else layout.scaling_notes())]):
             files[note].append(layout.path.name)
     if files:
         warn(" ".join(f"In {quote_names(names)}, {note}." for note, names in files.items()))

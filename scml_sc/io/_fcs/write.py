@@ -100,9 +100,7 @@ def write_fcs(
     dtype = _choose_dtype(channels, adata.n_vars)
     names = unique_names([channel.name.replace(",", " ") for channel in channels])  # the standard forbids commas
     if renamed := [new for old, new in zip(added, names[adata.n_vars :], strict=True) if old.name != new]:
-        warn(
-            f"Some names are taken or not allowed in an FCS file, so these channels were added: {quote_names(renamed)}."
-        )
+        warn(f"Some names are taken or not allowed in FCS, so these channels were added: {quote_names(renamed)}.")
     with atomic_write(list(files), overwrite=overwrite) as drafts:
         for draft, rows in zip(drafts, files.values(), strict=True):
             keywords = original_keywords(adata, rows, [channel.name for channel in channels[: adata.n_vars]])
@@ -191,9 +189,9 @@ def _choose_dtype(channels: list[_Channel], n_measured: int) -> np.dtype:
     """Return float32, which every program reads, unless it would change an event or the whole part of a result."""
     changed = []
     for position, channel in enumerate(channels):
-        values = (
-            channel.values if position < n_measured else channel.values[np.abs(channel.values) > _MAX_EXACT_FLOAT32]
-        )
+        values = channel.values
+        if position >= n_measured:
+            values = values[np.abs(values) > _MAX_EXACT_FLOAT32]
         with np.errstate(over="ignore"):
             if (values != values.astype(np.float32, copy=False)).any():
                 changed.append(channel.name)

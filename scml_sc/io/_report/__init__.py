@@ -15,7 +15,8 @@ from ..._assay import DROPPED_KEY, MAX_CELLS_AVERAGED, cluster_means, name_clust
 from ..._core.runtime import warn
 from ..._embedding import is_checked, read_fidelity
 from ..._select import basis_key, condition_column, coordinates, obs_categories, population_column, sample_column
-from ..._utils import atomic_write, check_destination, check_not_source, log, public_function
+from ..._utils import atomic_write, check_not_source, log, public_function
+from .._export import check_suffix
 from . import figures, page
 from .methods import clusters_miss_correction, describe_methods
 
@@ -66,57 +67,49 @@ def write_report(
     True
     """
     path = Path(path).expanduser()
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"The report's name must end in .html, unlike {path}.")
-    check_destination(path, overwrite=overwrite)
-    check_not_source(adata, [path])
-    text = render_report(adata, path.stem, groupby=groupby, split_by=split_by, basis=basis)
+    check_suffix(path, (".html", ".htm"), "report")
     with atomic_write([path], overwrite=overwrite) as (draft,):
-        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+        check_not_source(adata, [path])
+        save_report(adata, draft, groupby, split_by, basis)
 
 
-def render_report(
-    adata: AnnData, title: str, *, groupby: str | None, split_by: str | None, basis: str, layer: str | None = None
-) -> str:
-    """Return the page. `layer` has the values to average, in place of `X`."""
+@figures.default_style()
+def save_report(
+    adata: AnnData, path: Path, groupby: str | None, split_by: str | None, basis: str, layer: str | None = None
+) -> None:
+    """Write the page, with the file's name as its title. `layer` has the values to average, in place of `X`."""
     coordinates(adata, basis)
     samples = sample_column(adata.obs)
-    chosen = {"groupby": groupby, "split_by": split_by}
-    found = {"groupby": population_column(adata.obs), "split_by": condition_column(adata.obs) or samples}
-    for option, name in found.items():
-        if chosen[option] is None and name is not None:
-            chosen[option] = name
-            log.notify(f"The report takes {name!r} for `{option}`, which can name another column.")
-    groupby, split_by = chosen.values()
-    columns = {name: obs_categories(adata, name) for name in (groupby, split_by, samples) if name is not None}
-    if groupby is not None and len(columns[groupby].categories) > _MAX_GROUPS:
+    groupby = _given_or_found("groupby", groupby, population_column(adata.obs))
+    split_by = _given_or_found("split_by", split_by, condition_column(adata.obs) or samples)
+    sizes = {name: len(obs_categories(adata, name).categories) for name in (groupby, split_by, samples) if name}
+    if groupby and sizes[groupby] > _MAX_GROUPS:
         raise ValueError(f"{groupby!r} has over {_MAX_GROUPS} values, too many to name. Pass another `groupby`.")
 
-    n_samples = "" if samples is None else f" from {len(columns[samples].categories):,} samples"
+    n_samples = f" from {sizes[samples]:,} samples" if samples else ""
     n_samples += "" if samples in (None, "sample") else f" (the values of {samples!r})"
     summary = f"{adata.n_obs:,} cells{n_samples}. This page describes the data, and tests no difference."
-    sections = list(_cluster_sections(adata, columns, groupby, split_by, samples, basis, layer))
-    sections.append(_dropped_section(adata))
+    sections = [*_cluster_sections(adata, groupby, split_by, basis, layer), _dropped_section(adata)]
     if is_checked(adata, basis):
         sections.append(_check_section(adata, basis))
-    sections.append(page.section("Methods", page.paragraph(describe_methods(adata, basis_key(adata, basis), groupby))))
-    return page.document(title, page.paragraph(summary), *sections)
+    sections.append(page.section("Methods", describe_methods(adata, basis_key(adata, basis), groupby)))
+    path.write_text(page.document(path.stem, summary, *sections), encoding="utf-8", errors="backslashreplace")
+
+
+def _given_or_found(option: str, given: str | None, found: str | None) -> str | None:
+    if given is None and found is not None:
+        log.notify(f"The report takes {found!r} for `{option}`, which can name another column.")
+    return found if given is None else given
 
 
 def _cluster_sections(
-    adata: AnnData,
-    columns: dict[str, pd.Categorical],
-    groupby: str | None,
-    split_by: str | None,
-    samples: str | None,
-    basis: str,
-    layer: str | None,
+    adata: AnnData, groupby: str | None, split_by: str | None, basis: str, layer: str | None
 ) -> Iterator[str]:
     groups, means = None, pd.DataFrame()
     note = "No column holds clusters or cell types, so there are no markers or shares to show."
     if groupby is not None:
-        means = cluster_means(adata, columns[groupby], layer)
-        groups = columns[groupby].rename_categories(name_clusters(means))
+        means = cluster_means(adata, groups := obs_categories(adata, groupby), layer)
+        groups = groups.rename_categories(name_clusters(means))
         note = f"Each dot is a cell, coloured by {groupby!r}."
         if list(groups.categories) != list(map(str, means.index)):
             note += " A cluster is named by its most distinctive markers, if it has any."
@@ -127,11 +120,12 @@ def _cluster_sections(
             warn(f"{caveat} Find them again with `scml_sc.tl.leiden`, on a graph of the corrected values.")
             note += f" {caveat}"
     pictures = figures.Pictures(adata, basis, groupby, groups, means.index)
-    yield page.section("The cells", page.paragraph(note), pictures.whole())
+    yield page.section("The cells", note, pictures.whole())
     if split_by is not None:
-        note = "Each panel shows its own cells in colour, over all others in grey."
-        panels = pictures.split(split_by, _filled(columns[split_by], f"no {split_by}"))
-        yield page.section(f"By {split_by}", page.paragraph(note), panels)
+        panels = pictures.split(split_by, _filled(obs_categories(adata, split_by), f"no {split_by}"))
+        yield page.section(
+            f"By {split_by}", "Each panel shows its own cells in colour, over all others in grey.", panels
+        )
     if groups is None:
         return
     if not means.empty:
@@ -139,22 +133,15 @@ def _cluster_sections(
             f"The mean of each marker or gene on a logarithmic scale, over at most {MAX_CELLS_AVERAGED:,} cells of "
             "each cluster. The colours of each column run from its lowest cluster to its highest."
         )
-        yield page.section("Markers", page.paragraph(note), figures.heatmap(means.set_axis(groups.categories)))
-    of_cells = pd.Categorical(np.full(adata.n_obs, "all cells")) if samples is None else columns[samples]
-    yield _shares_section(groups, of_cells, samples, split_by, columns, pictures)
+        yield page.section("Markers", note, figures.heatmap(means.set_axis(groups.categories)))
+    yield _shares_section(adata, _filled(groups, "no label"), split_by, pictures)
 
 
-def _shares_section(
-    groups: pd.Categorical,
-    samples: pd.Categorical,
-    sample_name: str | None,
-    split_by: str | None,
-    columns: dict[str, pd.Categorical],
-    pictures: figures.Pictures,
-) -> str:
-    rows = {sample_name or "sample": samples} | ({} if split_by is None else {split_by: columns[split_by]})
+def _shares_section(adata: AnnData, groups: pd.Categorical, split_by: str | None, pictures: figures.Pictures) -> str:
+    samples = sample_column(adata.obs)
+    rows = {} if samples else {"sample": pd.Categorical(np.full(adata.n_obs, "all cells"))}
+    rows |= {name: obs_categories(adata, name) for name in (samples, split_by) if name}
     keys = [pd.Series(_filled(values, f"no {name}"), name=name) for name, values in rows.items()]
-    groups = _filled(groups, "no label")
     by_sample = pd.Series(groups).groupby(keys, observed=True)
     counts = by_sample.value_counts().unstack(fill_value=0).reindex(columns=groups.categories, fill_value=0)
     sizes = by_sample.size()
@@ -163,7 +150,7 @@ def _shares_section(
     if split_by is not None:
         shares = shares.iloc[np.argsort(pd.Categorical(shares.index.get_level_values(-1)).codes, kind="stable")]
     table = pd.concat([sizes.rename("cells").reindex(shares.index), shares.round(2)], axis=1)
-    note = page.paragraph("The percentage of each sample's cells that lie in each cluster.")
+    note = "The percentage of each sample's cells that lie in each cluster."
     return page.section("Shares", note, pictures.shares(shares), page.table(table), page.text_to_copy(table))
 
 
@@ -176,7 +163,7 @@ def _filled(values: pd.Categorical, label: str) -> pd.Categorical:
 
 def _dropped_section(adata: AnnData) -> str:
     if DROPPED_KEY not in adata.uns:
-        return page.section("Cells lost", page.paragraph("No step of scml_sc has recorded a dropped cell."))
+        return page.section("Cells lost", "No step of scml_sc has recorded a dropped cell.")
     record = adata.uns[DROPPED_KEY]
     table = record.pivot_table("dropped", "sample", "step", "sum", fill_value=0, observed=True, sort=False)
     table.insert(0, "Read", record.groupby("sample", observed=True)["before"].max())
@@ -187,12 +174,12 @@ def _dropped_section(adata: AnnData) -> str:
     note = "The cells that each step dropped, in the order of the steps."
     if table["Left"].iloc[-1] != adata.n_obs:
         note += f" This page shows {adata.n_obs:,} cells, so they were also subset in another way."
-    return page.section("Cells lost", page.paragraph(note), page.table(table))
+    return page.section("Cells lost", note, page.table(table))
 
 
 def _check_section(adata: AnnData, basis: str) -> str:
     result = read_fidelity(adata, basis)
-    lines = [f"{result.describe_doubtful()}. These lie among cells that are unlike them in the data."]
+    note, lines = f"{result.describe_doubtful()}. These lie among cells that are unlike them in the data.", []
     for kind in result.findings:
         lines += [f"False {kind} {finding}." for finding in result.describe(kind)] or [f"No false {kind}."]
-    return page.section("Where the picture misleads", *map(page.paragraph, lines), figures.check(adata, basis))
+    return page.section("Where the picture misleads", note, *map(page.paragraph, lines), figures.check(adata, basis))

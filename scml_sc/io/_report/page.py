@@ -31,14 +31,15 @@ textarea { width: 100%; height: 10rem; white-space: pre; }
 """
 
 
-def document(title: str, *parts: str) -> str:
+def document(title: str, text: str, *parts: str) -> str:
     """Return the whole page."""
-    return "\n".join([f"{_HEAD}<title>{escape(title)}</title>", f"<h1>{escape(title)}</h1>", *parts, "</html>\n"])
+    heading = f"{_HEAD}<title>{escape(title)}</title>\n<h1>{escape(title)}</h1>"
+    return "\n".join([heading, paragraph(text), *parts, "</html>\n"])
 
 
-def section(heading: str, *parts: str) -> str:
-    """Return a section under a heading."""
-    return "\n".join([f"<section><h2>{escape(heading)}</h2>", *parts, "</section>"])
+def section(heading: str, text: str, *parts: str) -> str:
+    """Return a section that starts with a paragraph of `text`."""
+    return "\n".join([f"<section><h2>{escape(heading)}</h2>", paragraph(text), *parts, "</section>"])
 
 
 def paragraph(text: str) -> str:

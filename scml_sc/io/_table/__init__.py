@@ -98,11 +98,9 @@ def parse_table(
         raise FileNotFoundError(f"No file {path}. Pass the path of one CSV or TSV file.")
     started = log.info(f"reading {path}")
     for_obs = [obs_columns] if isinstance(obs_columns, str) else [str(name) for name in obs_columns]
-    encoding_notes = []
+    encoding_notes: list[str] = []
     try:
-        lines, note = read_lines(path, encoding)
-        if note:
-            encoding_notes.append(f"{note} If that is wrong, pass `encoding`.")
+        lines = read_lines(path, encoding, encoding_notes)
         notes = list(encoding_notes)
         adata = to_anndata(find_table(lines, delimiter, header_line, notes), for_obs, decimal, notes)
         if not keep_orientation:

@@ -10,6 +10,8 @@ from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
+from .._text import DECLARED_DELIMITER
+
 # Joins the fields of a row once quotes are resolved. A list of fields would take ten times the memory.
 SEPARATOR = "\x1f"
 _DELIMITERS = "\t;,| "
@@ -59,7 +61,7 @@ def sample_size(characters_per_row: int) -> int:
 
 def find_table(lines: list[str], delimiter: str | None, header_line: int | None, notes: list[str]) -> Table:
     """Find the delimiter, the header and the rows below it."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
+    if declared := DECLARED_DELIMITER.fullmatch(lines[0]):
         lines[0], delimiter = "", delimiter or declared[1]
     n_sampled = sample_size(max(map(len, lines)))
     delimiter = delimiter or _find_delimiter(lines, n_sampled)

@@ -1,19 +1,20 @@
-"""Decoding and scaling the events of an FCS data set, and compensating them for spillover if they need it."""
+"""Spillover matrices, from a file's keywords or from the user, and whether the events still need compensation."""
 
 from __future__ import annotations
 
-import math
+import os
 import re
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._assay import detect, is_compensated_name, is_marker
 from ..._select import quote_names
-from .layout import Channel, Layout
+from .._text import read_sheet
+from .layout import Layout, Spillover
 
-_BLOCK_VALUES = 2**18
-_FLOAT32_INTEGER_BITS = 24
 State = Literal["applied", "already", "ignored", "identity", "none", "unusable"]
 MATRIX_KEYWORDS = ("spillover", "spill", "comp")
 #: The keyword under which `write_fcs` stores a matrix that was applied.
@@ -22,125 +23,40 @@ _MAX_COEFFICIENT = 5  # a larger coefficient is a percentage
 _SAMPLE_EVENTS = 20_000
 _MIN_BRIGHT, _BRIGHT_SHARE = 20, 0.02
 _MIN_SPILL, _MIN_SPILL_OVER_NOISE = 0.03, 4
-
-
-class _Matrix(NamedTuple):
-    columns: list[int]
-    spill: np.ndarray
+_REMEDY = "Pass a square table with a column for each detector, under its name, and a row for each dye."
 
 
 class SpilloverPlan(NamedTuple):
     """What is done about one file's spillover: its state, the matrix to apply, and a warning for the user."""
 
     state: State
-    matrix: _Matrix | None = None
+    matrix: Spillover | None = None
     note: str | None = None
     #: Whether the events show the matrix's spillover, or None if they leave it open.
     shows_spill: bool | None = None
 
 
-def fits_float32(channel: Channel) -> bool:
-    """Return True if float32 holds every stored value exactly."""
-    return _used_bits(channel) <= _FLOAT32_INTEGER_BITS if channel.is_integer else channel.n_bytes == 4
-
-
-def is_log_amplified(channel: Channel) -> bool:
-    """Return True if the stored values are logarithms, which the standard allows for integers only."""
-    return channel.is_integer and channel.decades > 0
-
-
-def scaling_notes(layout: Layout) -> list[str]:
-    """Return warnings for the channels that cannot be scaled as their keywords ask."""
-    notes = []
-    if any(map(_is_time, layout.channels)) and _time_step(layout) is None:
-        notes.append(f"$TIMESTEP is {layout.keywords['timestep']!r}, so time is left as stored")
-    if names := [channel.name for channel in layout.channels if channel.decades and not channel.is_integer]:
-        notes.append(
-            f"floating-point channels cannot be log-amplified ($PnE), so {quote_names(names)} are left as stored"
-        )
-    return notes
-
-
-def read_events(layout: Layout, columns: list[int], out: np.ndarray, *, raw: bool, matrix: _Matrix | None) -> None:
-    """Fill `out` with the chosen channels of the first events, compensated if there is a spillover `matrix`."""
-    edges = np.cumsum([0, *(channel.n_bytes for channel in layout.channels)])
-    time_step = _time_step(layout) or 1.0
-    inverse = np.linalg.inv(matrix.spill) if matrix else np.eye(0)
-    step = max(1, _BLOCK_VALUES // len(layout.channels))
-    with layout.path.open("rb") as file, np.errstate(all="ignore"):  # NaN and infinity are reported where used
-        file.seek(layout.data_start)
-        for start in range(0, len(out), step):
-            n = min(step, len(out) - start)
-            stored = np.frombuffer(file.read(n * edges[-1]), np.uint8).reshape(n, edges[-1])
-            block = np.empty((n, len(layout.channels)), order="F")
-            for i, channel in enumerate(layout.channels):
-                block[:, i] = _decode(stored[:, edges[i] : edges[i + 1]], channel, layout.big_endian)
-                if not raw:
-                    block[:, i] = _scale(block[:, i], channel, time_step)
-            if matrix is not None:
-                block[:, matrix.columns] = block[:, matrix.columns] @ inverse
-            out[start : start + n] = block[:, columns]
-
-
-def _used_bits(channel: Channel) -> int:
-    """Count the bits that ``$PnR`` needs. Instruments may keep flags in the higher ones."""
-    return min(8 * channel.n_bytes, (math.ceil(channel.range) - 1).bit_length())
-
-
-def _decode(stored: np.ndarray, channel: Channel, big_endian: bool) -> np.ndarray:
-    if not channel.is_integer:
-        return stored.view(f"{'>' if big_endian else '<'}f{channel.n_bytes}")[:, 0]
-    padded = np.zeros((len(stored), 8), np.uint8)
-    padded[:, : channel.n_bytes] = stored[:, ::-1] if big_endian else stored
-    return padded.view("<u8")[:, 0] & np.uint64(2 ** _used_bits(channel) - 1)
-
-
-def _scale(values: np.ndarray, channel: Channel, time_step: float) -> np.ndarray:
-    if _is_time(channel):
-        # Some instruments repeat the time step as a gain.
-        return values * time_step
-    if is_log_amplified(channel):
-        return channel.log_zero * 10 ** (channel.decades * values / channel.range)
-    return values if channel.decades else values / channel.gain
-
-
-def _is_time(channel: Channel) -> bool:
-    return channel.name.lower() == "time"
-
-
-def _time_step(layout: Layout) -> float | None:
-    try:
-        step = float(layout.keywords.get("timestep", 1))
-    except ValueError:
-        return None
-    return step if 0 < step < math.inf else None
-
-
 def plan_compensation(layout: Layout, compensate: bool | Literal["auto"] | None) -> SpilloverPlan:
     """Decide whether to apply a file's matrix. If the events need it, ``"auto"`` applies it and None only warns."""
+    is_marked = _is_marked_compensated(layout)
     try:
         matrix = _read_matrix(layout)
+        if matrix is None and compensate is True:
+            raise ValueError("it has no spillover matrix to apply ($SPILLOVER, SPILL or $COMP)")
     except ValueError as error:
         if compensate is True:
             raise ValueError(f"{error}. Pass `compensate=False`.") from None
-        if is_marked_compensated(layout):
-            return SpilloverPlan("already")
-        return SpilloverPlan("unusable", note=None if compensate is False else f"{error}, so nothing was compensated")
-    if matrix is None:
-        if compensate is True:
-            raise ValueError(
-                "it has no spillover matrix to apply ($SPILLOVER, SPILL or $COMP). Pass `compensate=False`."
-            )
-        is_subtracted = bool(re.search("[1-9]", layout.keywords.get("comp", "").partition(",")[2]))
-        return SpilloverPlan("already" if is_subtracted or is_marked_compensated(layout) else "none")
+        note = None if compensate is False else f"{error}, so nothing was compensated"
+        return SpilloverPlan("already") if is_marked else SpilloverPlan("unusable", note=note)
     if compensate is True:
         return SpilloverPlan("applied", matrix)
-    if is_marked_compensated(layout):
+    is_subtracted = matrix is None and re.search("[1-9]", layout.keywords.get("comp", "").partition(",")[2])
+    if is_marked or is_subtracted:
         return SpilloverPlan("already")
-    if not matrix.columns:
-        return SpilloverPlan("identity")
+    if matrix is None or not matrix.columns:
+        return SpilloverPlan("identity" if matrix else "none")
     events = np.empty((min(layout.n_events, _SAMPLE_EVENTS), len(matrix.columns)))
-    read_events(layout, matrix.columns, events, raw=False, matrix=None)
+    layout.read_events(matrix.columns, events, raw=False, matrix=None)
     events = events[np.isfinite(events).all(axis=1)]
     if events.size and detect(events, assay="flow cytometry").state in ("arcsinh", "scaled"):
         return _assume_compensated("the values look transformed", compensate)
@@ -170,7 +86,7 @@ def _assume_compensated(reason: str, compensate: object) -> SpilloverPlan:
     return SpilloverPlan("already", note=note if compensate else None, shows_spill=False)
 
 
-def _read_matrix(layout: Layout) -> _Matrix | None:
+def _read_matrix(layout: Layout) -> Spillover | None:
     """Return the file's first matrix that is not the identity, or else the identity, or None if it has none."""
     found = None
     for keyword in filter(layout.keywords.get, MATRIX_KEYWORDS):
@@ -179,7 +95,7 @@ def _read_matrix(layout: Layout) -> _Matrix | None:
     return found
 
 
-def _parse_matrix(layout: Layout, keyword: str) -> _Matrix | None:
+def _parse_matrix(layout: Layout, keyword: str) -> Spillover | None:
     subject = f"its spillover matrix ({layout.spellings[keyword]})"
     count, *fields = (field.strip() for field in layout.keywords[keyword].rstrip(",").split(","))
     n = int(count) if count.isdecimal() and len(count) < 6 else -1
@@ -196,13 +112,13 @@ def _parse_matrix(layout: Layout, keyword: str) -> _Matrix | None:
     if (np.diag(spill) == 100).all():
         spill /= 100
     if spill.size and np.array_equal(spill, np.eye(n)):  # whichever channels it names
-        return _Matrix([], np.eye(0))
+        return Spillover([], np.eye(0))
     columns = _unnamed_columns(layout, n) if is_unnamed else _named_columns(layout, names, subject)
     if not spill.size or not np.isfinite(spill).all() or np.linalg.matrix_rank(spill) < n:
         raise ValueError(f"{subject} cannot be inverted")
     if keyword == "comp" and spill.sum() < n:  # it holds what is to be subtracted
         spill = np.linalg.inv(spill)
-    return _Matrix(columns, spill)
+    return Spillover(columns, spill)
 
 
 def _named_columns(layout: Layout, names: list[str], subject: str) -> list[int]:
@@ -224,7 +140,7 @@ def _unnamed_columns(layout: Layout, n: int) -> list[int]:
     return fluorescent if n == len(fluorescent) else list(range(n))
 
 
-def is_marked_compensated(layout: Layout) -> bool:
+def _is_marked_compensated(layout: Layout) -> bool:
     """Return True if the keywords or the channels' names say that the events are compensated."""
     keywords = layout.keywords
     if APPLIED_KEYWORD in keywords or any(is_compensated_name(channel.name) for channel in layout.channels):
@@ -257,3 +173,62 @@ def _shows_spill(events: np.ndarray, matrix: np.ndarray) -> bool | None:
         if absent or present:
             return bool(absent <= 2 * present)
     return None
+
+
+def load_matrix(compensate: Any) -> pd.DataFrame | None:
+    """Return the matrix that `compensate` gives, with 1 on its diagonal, or None if the option is a switch."""
+    if isinstance(compensate, str | int | np.bool_ | np.integer | None) and compensate in (None, True, False, "auto"):
+        return None
+    if isinstance(compensate, os.PathLike) or (isinstance(compensate, str) and Path(compensate).expanduser().is_file()):
+        table = read_sheet(Path(compensate).expanduser())
+    elif isinstance(compensate, pd.DataFrame):
+        table = compensate
+    else:
+        raise ValueError(
+            f"`compensate` must be True, False, 'auto', a DataFrame or an existing CSV file, not {compensate!r}."
+        )
+    if table.shape[1] == len(table) + 1 or list(table.columns[:1]) == [""]:  # the first column names the rows
+        table = table.iloc[:, 1:].set_axis(table.iloc[:, 0])
+    if table.empty or table.shape[1] != len(table):
+        raise ValueError(f"The spillover matrix has {len(table)} rows and {table.shape[1]} columns. {_REMEDY}")
+    table = table.rename(index=_channel, columns=_channel)
+    if table.index.is_unique and set(table.index) == set(table.columns):
+        table = table.loc[table.columns]
+    text = table.astype(str).replace({",": ".", r"\s*%$": "", "\u2212": "-"}, regex=True)
+    values = text.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if len(faults := text.to_numpy()[~np.isfinite(values)]):
+        raise ValueError(f"The spillover matrix holds {faults[0]!r}, which is no number. {_REMEDY}")
+    if not any(np.allclose(np.diag(values), whole) for whole in (1, 100)):
+        raise ValueError(
+            "The spillover matrix must have 1 or 100 all along its diagonal. Put its rows in the order of its "
+            "columns, and pass the spillover itself, not its inverse."
+        )
+    return pd.DataFrame(values / values[0, 0], table.columns, table.columns)
+
+
+def _channel(name: object) -> str:
+    """Return the detector in a heading such as FlowJo's ``Comp-PE-A :: CD3``."""
+    return re.sub("^Comp-", "", str(name).partition("::")[0].strip())
+
+
+def _letters(name: str) -> str:
+    """Ignore case and the kind of punctuation, since R's `read.csv` turns ``PE-A`` into ``PE.A``."""
+    return re.sub(r"\W", ".", name).casefold()
+
+
+def replace_matrix(layout: Layout, matrix: pd.DataFrame) -> None:
+    """Put the matrix among a file's keywords, so that it is applied and exported as the file's own would be."""
+    if _is_marked_compensated(layout):
+        raise ValueError("its events are compensated already. Apply the matrix to the uncompensated file.")
+    known = {
+        _letters(pick(channel)): channel.name if "," not in channel.name else str(number)
+        for pick in (lambda each: each.marker, lambda each: each.name)
+        for number, channel in enumerate(layout.channels, 1)
+    }
+    if unknown := [name for name in matrix.columns if not name or _letters(name) not in known]:
+        own = quote_names((channel.name for channel in layout.channels), 100)
+        raise ValueError(f"the spillover matrix names {quote_names(unknown)}, but the channels are {own}.")
+    for keyword in MATRIX_KEYWORDS:
+        layout.keywords.pop(keyword, None)
+    fields = [len(matrix), *(known[_letters(name)] for name in matrix.columns), *matrix.to_numpy().ravel().tolist()]
+    layout.keywords["spillover"], layout.spellings["spillover"] = ",".join(map(str, fields)), "$SPILLOVER"
