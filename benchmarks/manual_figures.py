@@ -2,12 +2,14 @@
 
     python benchmarks/manual_figures.py DATA docs/images [NAME ...]
 
-DATA is the folder of the tests' real data. Every method has its defaults and the seed 0.
+DATA is the folder of the tests' real data. Unless a panel's title says otherwise, every method has its defaults and the
+seed 0.
 """
 
 from __future__ import annotations
 
 import argparse
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,9 +22,9 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import TABLEAU_COLORS, LinearSegmentedColormap
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
-from sklearn.neighbors import NearestNeighbors
+from PIL import Image
 
 import scml_sc
 
@@ -40,6 +42,26 @@ def read(data: Path, file: str) -> AnnData:
     for pattern, name in _SHORTER.get(file, {}).items():
         adata.obs["label"] = adata.obs["label"].str.replace(pattern, name, regex=True)
     return adata
+
+
+def clustered(data: Path) -> AnnData:
+    """Take the counts of 2,700 blood cells through the steps of the manual's first page."""
+    cells = read(data, "rna/pbmc3k.h5ad")
+    adata = AnnData(cells.X, obs=cells.obs[["label"]], var=cells.var[[]])
+    scml_sc.pp.prepare(adata)
+    _cluster_and_embed(adata)
+    return adata
+
+
+def _cluster_and_embed(adata: AnnData) -> None:
+    scml_sc.pp.neighbors(adata)
+    scml_sc.tl.leiden(adata)
+    scml_sc.tl.scml(adata, neighbors_key="neighbors")
+
+
+def _umap(adata: AnnData, seed: int = 0) -> None:
+    sc.pp.neighbors(adata, transformer="sklearn")  # exact, and needs no particular pynndescent
+    sc.tl.umap(adata, random_state=seed)
 
 
 def variants(adata: AnnData, runs: Mapping[str, dict[str, Any]]) -> list[str]:
@@ -65,11 +87,8 @@ def _quiet_frames(panels: Iterable[Axes]) -> None:
 
 
 def lineage(data: Path) -> Figure:
-    """Draw the embryonic pancreas beside scanpy's UMAP, above a marker gene for each stage and fate."""
+    """Draw the embryonic pancreas beside scanpy's UMAP, above three more runs of each on the shuffled cells."""
     adata = read(data, "rna/pancreas_endocrine.h5ad")
-    scml_sc.tl.scml(adata)
-    sc.pp.neighbors(adata, transformer="sklearn")  # exact, and needs no particular pynndescent
-    sc.tl.umap(adata)
     named = {  # the colours of Okabe and Ito, with indigo for their yellow
         "Ductal": "#0072B2",
         "Ngn3 low EP": "#56B4E9",
@@ -80,59 +99,103 @@ def lineage(data: Path) -> Figure:
         "Delta": "#000000",
         "Epsilon": "#CC79A7",
     }
-    markers = {
-        "Spp1": "ductal",
-        "Neurog3": "progenitor",
-        "Fev": "pre-endocrine",
-        "Gcg": "alpha",
-        "Ins1": "beta",
-        "Sst": "delta",
-        "Ghrl": "epsilon",
-    }
     adata.obs["label"] = pd.Categorical(adata.obs["label"], list(named))
-    figure = plt.figure(figsize=(12, 8), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=(3, 1))
-    style: dict[str, Any] = {**_NAMED, "palette": named, "size": 24, "legend_fontsize": 11, "legend_fontweight": "bold"}
-    for panel, title in zip(above.subplots(1, 2), ("scML", "UMAP"), strict=True):
-        scml_sc.pl.scml(adata, basis=title.lower(), color="label", ax=panel, show=False, **style)
-        panel.set_title(title, fontsize=15)
-        for name in panel.texts:
+    runs = [adata, *(adata[np.random.default_rng(seed).permutation(adata.n_obs)].copy() for seed in (1, 2, 3))]
+    for seed, run in enumerate(runs):
+        scml_sc.tl.scml(run, random_state=seed)
+        _umap(run, seed)
+    figure = plt.figure(figsize=(12, 8.2), layout="constrained")
+    style: dict[str, Any] = {"color": "label", "palette": named, "show": False}
+    names: dict[str, Any] = {**_NAMED, "legend_fontsize": 11, "legend_fontweight": "bold"}
+    for half, title in zip(figure.subfigures(1, 2, wspace=0.03), ("scML", "UMAP"), strict=True):
+        panels = half.subplot_mosaic("000;123", height_ratios=(3, 1))
+        scml_sc.pl.scml(adata, basis=title.lower(), size=24, ax=panels["0"], **style, **names)
+        panels["0"].set_title(title, fontsize=17)
+        for name in panels["0"].texts:
             name.set_color(named[name.get_text()])
             name.get_bbox_patch().set_alpha(0.9)
-    shades = LinearSegmentedColormap.from_list("expression", ["0.88", "#CC3311", "#330000"])
-    for panel, (gene, kind) in zip(below.subplots(1, len(markers)), markers.items(), strict=True):
-        adata.obs["level"] = np.log1p(1e4 * adata.obs_vector(gene) / adata.obs["total_counts"])
-        scml_sc.pl.scml(adata, color="level", cmap=shades, colorbar_loc=None, size=6, ax=panel, show=False)
-        panel.set_title(f"{gene} ({kind})", fontsize=11)
+        for seed in (1, 2, 3):
+            panel = panels[str(seed)]
+            scml_sc.pl.scml(runs[seed], basis=title.lower(), size=6, legend_loc="none", ax=panel, **style)
+            panel.set_title(f"shuffled, seed {seed}", fontsize=12)
     _quiet_frames(figure.axes)
     return figure
 
 
-def compactness(data: Path) -> Figure:
-    """Draw blood cells at three values."""
-    adata = read(data, "rna/pbmc3k.h5ad")
-    runs: dict[str, Any] = {"compactness=0": {"compactness": 0}, "default": {}, "compactness=1": {"compactness": 1}}
-    return draw(adata, variants(adata, runs), list(runs), size=10)
+def first_picture(data: Path) -> Figure:
+    """Draw the clusters of blood cells, and two markers."""
+    return scml_sc.pl.scml(clustered(data), color=["leiden", "CD3E", "MS4A1"], legend_loc="on data", return_fig=True)
 
 
-def flavors(data: Path) -> Figure:
-    """Draw bone marrow in both flavors."""
+def cytometry(data: Path) -> Figure:
+    """Draw the clusters of bone marrow, and two markers."""
     adata = read(data, _LEVINE)
-    runs: dict[str, Any] = {"default": {}, 'flavor="paper"': {"flavor": "paper"}}
-    return draw(adata, variants(adata, runs), list(runs), size=3)
+    _cluster_and_embed(adata)
+    return scml_sc.pl.scml(adata, color=["leiden", "CD3", "CD19"], legend_loc="on data", return_fig=True)
 
 
-def density(data: Path) -> Figure:
-    """Draw bone marrow with and without the option, by population and by the spread in the data."""
+def markers(data: Path) -> Figure:
+    """Draw a marker for each of four types of blood cells."""
+    genes = {"T cells": "CD3E", "B cells": "MS4A1", "NK cells": "GNLY", "Monocytes": "LYZ"}
+    return scml_sc.pl.markers(clustered(data), genes, return_fig=True)
+
+
+def large(data: Path) -> Figure:
+    """Draw a sample of nearly a million blood cells, and all of them."""
+    adata = read(data, "cytof/multicenter_930k.h5ad")
+    scml_sc.pp.prepare(adata)
+    scml_sc.tl.scml(adata, sample_size=100_000)
+    figure, panels = plt.subplots(1, 2, figsize=(9, 4.4), layout="constrained", sharex=True, sharey=True)
+    parts = {"the sample": adata[adata.obs["scml_sampled"]], "all cells": adata}
+    for panel, (title, cells) in zip(panels, parts.items(), strict=True):
+        scml_sc.pl.scml(cells, color="label", title=title, na_in_legend=False, ax=panel, show=False, **_NAMED)
+    _quiet_frames(panels)
+    return figure
+
+
+def table(data: Path) -> Figure:
+    """Draw the first rows of an exported table, beside the picture."""
+    adata = clustered(data)
+    with tempfile.TemporaryDirectory() as folder:
+        scml_sc.io.write_table(adata, Path(folder, "scml.csv"), columns=["leiden"])
+        rows = pd.read_csv(Path(folder, "scml.csv"), dtype=str, nrows=8)
+    figure, (sheet, panel) = plt.subplots(1, 2, figsize=(9.5, 3.6), width_ratios=(5, 3), layout="constrained")
+    widths = (0.4, 0.23, 0.23, 0.14)
+    cells = sheet.table(rows.to_numpy(), colLabels=rows.columns, colWidths=widths, bbox=(0, 0, 1, 1), cellLoc="center")
+    for cell in cells.get_celld().values():
+        cell.set_edgecolor("0.8")
+    sheet.set_title("scml.csv")
+    sheet.set_axis_off()
+    scml_sc.pl.scml(adata, color="leiden", size=10, ax=panel, show=False, **_NAMED)
+    _quiet_frames([panel])
+    return figure
+
+
+def sankey(data: Path) -> Figure:
+    """Draw the types of blood cells against two clusterings."""
+    adata = clustered(data)
+    scml_sc.tl.cdc(adata)
+    return scml_sc.pl.sankey(adata, "label", ["leiden", "cdc"], return_fig=True)
+
+
+def settings(data: Path) -> Figure:
+    """Draw bone marrow with each of the options that change the picture most."""
     adata = read(data, _LEVINE)
-    runs: dict[str, Any] = {"default": {}, "density=1": {"density": 1}}
-    adata.obs["spread"] = NearestNeighbors(n_neighbors=15).fit(adata.X).kneighbors()[0][:, -1]
-    titles = [*runs, *["distance to the 15th neighbour in the data"] * 2]
-    shuffled = np.random.default_rng(0).permutation(adata.n_obs)  # so that the colours show a mean, and not the highest
-    keys = variants(adata, runs)
-    return draw(
-        adata[shuffled], keys, titles, color=["label", "spread"], vmin="p1", vmax="p99", sort_order=False, size=3
-    )
+    runs: dict[str, Any] = {
+        "compactness=0": {"compactness": 0},
+        "default": {},
+        "compactness=1": {"compactness": 1},
+        "density=1": {"density": 1},
+        'flavor="paper"': {"flavor": "paper"},
+    }
+    figure, panels = plt.subplots(2, 3, figsize=(12, 8), layout="constrained")
+    for panel, key, title in zip(panels.flat, variants(adata, runs), runs, strict=False):
+        legend = "right margin" if title == list(runs)[-1] else "none"
+        scml_sc.pl.scml(adata, basis=key, color="label", title=title, size=3, legend_loc=legend, ax=panel, show=False)
+    panels[1, 1].get_legend().set_in_layout(False)  # it takes the place of the last panel
+    panels[1, 2].set_axis_off()
+    _quiet_frames(panels.flat)
+    return figure
 
 
 def mapping(data: Path) -> Figure:
@@ -140,7 +203,7 @@ def mapping(data: Path) -> Figure:
     cells = read(data, "rna/kang_pbmc_12k.h5ad")
     del cells.obsm["X_pca"]
     reference, query = (cells[cells.obs["condition"] == condition].copy() for condition in ("ctrl", "stim"))
-    scml_sc.pp.recipe_scrna(reference)
+    scml_sc.pp.recipe_scrna(reference, max_pct_mito=None)
     scml_sc.tl.scml(reference)
     reference.uns["label_colors"] = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 9)]  # grey is for the controls
     figure, panels = plt.subplots(1, 3, figsize=(12.6, 4.4), layout="constrained")
@@ -205,19 +268,8 @@ def revision(data: Path) -> Figure:
 def old_umap(data: Path) -> Figure:
     """Draw the embryonic pancreas in scanpy's UMAP, and in its arrangement."""
     cells = read(data, "rna/pancreas_endocrine.h5ad")
-    sc.pp.neighbors(cells, transformer="sklearn")
-    sc.tl.umap(cells)
+    _umap(cells)
     return _before_and_after(cells.copy(), "umap", cells, ["UMAP", 'scML, with align_to="umap"', "scML, without"])
-
-
-def zoom(data: Path) -> Figure:
-    """Draw blood cells, and their myeloid cells from PCs of their own."""
-    cells = read(data, "rna/pbmc3k.h5ad")
-    scml_sc.pp.prepare(cells, preprocess="scrna")
-    scml_sc.tl.scml(cells)
-    subset = cells[cells.obs["label"].str.contains("Mono|DC", na=False)].copy()
-    scml_sc.pp.prepare(subset, preprocess="scrna", n_pcs=15)
-    return _before_and_after(cells, "scml", subset, ["all cells", "myeloid cells, with align_to", "myeloid, without"])
 
 
 def split(data: Path) -> Figure:
@@ -230,20 +282,29 @@ def split(data: Path) -> Figure:
         return scml_sc.pl.scml(adata, color=["label", "ISG15"], split_by="condition", return_fig=True)
 
 
+def save(figure: Figure, path: Path) -> None:
+    """Save a PNG, and reduce a large one to 256 colours."""
+    figure.savefig(path, dpi=120, bbox_inches="tight")
+    if path.stat().st_size > 450_000:
+        Image.open(path).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1).save(path, optimize=True)
+    plt.close(figure)
+
+
 def main() -> None:
     """Draw the figures that are asked for."""
-    functions = lineage, compactness, flavors, density, mapping, fidelity, revision, old_umap, zoom, split
+    functions = [lineage, first_picture, old_umap, cytometry, split, revision, markers, fidelity, mapping, large]
+    functions += [table, sankey, settings]
     figures = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("folder", type=Path, help="for the pictures")
     parser.add_argument("names", nargs="*", metavar="NAME", help="all by default")
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(figures):
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(figures):
         parser.error(f"no figure {sorted(unknown)}; there are {', '.join(figures)}")
     plt.switch_backend("agg")
-    for name in options.names or figures:
-        figures[name](options.data).savefig(options.folder / f"{name}.png", dpi=130, bbox_inches="tight")
+    for name in arguments.names or figures:
+        save(figures[name](arguments.data), arguments.folder / f"{name}.png")
 
 
 if __name__ == "__main__":

@@ -27,9 +27,7 @@ def test_options_are_keyword_only_and_documented(function):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/index.md", "docs/graphs.md", "docs/plots.md", "docs/reading-the-picture.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", "docs/index.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch, counts):
     monkeypatch.chdir(tmp_path)
     counts.write_h5ad("counts.h5ad")

@@ -56,7 +56,7 @@ def test_the_manuals_command_for_fcs_files(cli, study):
     assert status == 0, errors
     assert not re.search(r"obsm|uns\b|obs\[", said + errors)
     assert "from 3 batch-corrected markers" in said
-    obs = anndata.read_h5ad("cells.h5ad").obs
+    obs = anndata.read_h5ad("study.h5ad").obs
     assert adjusted_rand_score(study, obs["leiden"]) > 0.99
     table = copied_table()
     assert table["condition"].tolist() == ["control", "control", "treated", "treated"]
@@ -75,21 +75,21 @@ def test_the_manuals_command_for_counts(cli, study, simulate_counts):
         write_10x_folder(counts[200 * number :][:200], f"counts/donor{number + 1}/outs/filtered_feature_bc_matrix")
     status, _, errors = cli([*COMMANDS[1], "--check"])
     assert status == 0, errors
-    assert rows_of(section("Cells lost"))[::4] == [
+    assert rows_of(section("Cells lost", "rna.html"))[::4] == [
         ["donor1", "200", "3", "0", "197"],
         ["all samples", "800", "3", "0", "797"],
     ]
-    assert "No false contact" in section("Where the picture misleads")
-    adata = anndata.read_h5ad("cells.h5ad")
+    assert "No false contact" in section("Where the picture misleads", "rna.html")
+    adata = anndata.read_h5ad("rna.h5ad")
     assert adjusted_rand_score(counts.obs["type"][3:], adata.obs["leiden"]) > 0.99
     means = adata.to_df().groupby(adata.obs["leiden"], observed=True).mean()
-    for cluster, genes in (name.split(": ") for name in copied_table().columns[2:]):
+    for cluster, genes in (name.split(": ") for name in copied_table("rna.html").columns[2:]):
         assert (means[genes.split()].idxmax() == cluster).all()
 
 
 def test_the_manuals_python(study):
     exec(re.search(r"```python\n(.*?)```", MANUAL, re.DOTALL)[1].replace('"condition")', '"condition", show=False)'))
-    assert "<img" in section("By condition")
+    assert "<img" in section("By condition", "report.html")
 
 
 def test_samples_that_hardly_mix_are_named_with_the_flag(cli, study):
