@@ -33,7 +33,7 @@ def make_parser() -> ArgumentParser:
     )
     embed.add_argument("inputs", nargs="+", type=_path, metavar="INPUT", help=_INPUT_HELP)
     _add_embedding_flags(embed)
-    _add_preprocessing_flags(embed)
+    _add_file_flags(embed)
 
     ingest = commands.add_parser(
         "ingest",
@@ -45,9 +45,7 @@ def make_parser() -> ArgumentParser:
     ingest.add_argument("inputs", nargs="+", type=_path, metavar="QUERY", help=_INPUT_HELP)
     ingest.set_defaults(report=None, split_by=None, check=False)  # so that both commands write alike
     _add_mapping_flags(ingest)
-
-    for command in (embed, ingest):
-        _add_file_flags(command)
+    _add_file_flags(ingest)
 
     demo = commands.add_parser(
         "demo",
@@ -114,21 +112,18 @@ def _natural(text: str) -> int:
     return int(text)
 
 
-def _cofactor(text: str) -> float | str | dict[str, float]:
-    marker, _, number = text.rpartition("=")
-    try:
-        return {marker.strip(): float(number)} if marker else text if text == "auto" else float(text)
-    except ValueError:
-        raise ArgumentTypeError(f"expected a number, 'auto' or MARKER=NUMBER, not {text!r}") from None
-
-
 class _AddCofactor(Action):
-    """Collects the cofactors of single markers."""
+    """Takes one cofactor for all markers, or collects those of single markers."""
 
-    def __call__(self, parser: ArgumentParser, args: Namespace, value: Any, flag: str | None = None) -> None:
-        if args.cofactor is not None and isinstance(args.cofactor, dict) != isinstance(value, dict):
+    def __call__(self, parser: ArgumentParser, args: Namespace, text: Any, flag: str | None = None) -> None:
+        marker, _, number = text.rpartition("=")
+        if args.cofactor is not None and isinstance(args.cofactor, dict) != bool(marker):
             parser.error("give --cofactor for all markers, or as MARKER=NUMBER for some, but not both")
-        args.cofactor = (args.cofactor or {}) | value if isinstance(value, dict) else value
+        try:
+            value = text if text == "auto" else float(number if marker else text)
+        except ValueError:
+            parser.error(f"argument --cofactor: expected a number, 'auto' or MARKER=NUMBER, not {text!r}")
+        args.cofactor = (args.cofactor or {}) | {marker.strip(): value} if marker else value
 
 
 class Gate(NamedTuple):
@@ -184,9 +179,6 @@ def _add_embedding_flags(parser: ArgumentParser) -> None:
     add("--groupby", "COLUMN", "Take the groups for --check and --report from this column. Default: any labels.")
     add("--report", "OUT.html", "Also write a page with the clusters, their markers, shares and methods.")
     add("--split-by", "COLUMN", "Give each value of this column a panel, in --plot and --report.")
-
-
-def _add_preprocessing_flags(parser: ArgumentParser) -> None:
     add = _group(parser, "preprocessing (see scml_sc.pp.prepare)")
     text = "Run 'scrna' for counts, 'arcsinh' for cytometry, or 'none'. Default: 'auto', which chooses from the values."
     add("--preprocess", "NAME", text, choices=["auto", "scrna", "arcsinh", "none"], default="auto")
@@ -196,7 +188,7 @@ def _add_preprocessing_flags(parser: ArgumentParser) -> None:
 
     add = _group(parser, "cytometry (arcsinh)")
     text = "Divide by X, or estimate it with 'auto'. MARKER=X, which can be repeated, sets one and estimates the others"
-    add("--cofactor", "X", f"{text}. Default: auto for flow, else 5.", type=_cofactor, action=_AddCofactor)
+    add("--cofactor", "X", f"{text}. Default: auto for flow, else 5.", type=str, action=_AddCofactor)
     text = "Keep only the cells in this range of a channel, before any transform. Repeat it, or leave an end empty."
     add("--keep", "CHANNEL=LOW:HIGH", text, type=_gate, action="append")
     add("--markers", "NAME", "Embed these markers. Default: all but time, scatter, DNA and the like.", nargs="+")

@@ -67,8 +67,7 @@ def computing(args: Namespace, estimate: Callable[[], _memory.Estimate]) -> Iter
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             client = _start_local_cluster(plan, args.verbose, stack)
             stack.enter_context(dask.config.set(scheduler=_Watchdog(client, timeout)))
-            reason = f": {plan.reason}" if plan.reason else ""
-            log.notify(f"Streaming on {plan.n_workers} local worker(s){reason}.")
+            log.notify(f"Streaming on {plan.n_workers} local worker(s){': ' if plan.reason else ''}{plan.reason}.")
         else:
             stack.enter_context(dask.config.set(scheduler="threads", num_workers=plan.n_threads))
             log.notify(f"Streaming in this process, on {plan.n_threads} thread(s): {plan.reason}.")
@@ -166,6 +165,8 @@ class _Watchdog:
         self._heartbeats: dict[str, tuple[float, float]] = {}
         self._name = f"the cluster at {address}" if address else "the local cluster"
         self._remedy = "Give each worker more memory." if address else "Lower --workers."
+        self._scheduler_lost = f"Lost the scheduler of {self._name} before the work was done. Is it still running?"
+        self._workers_died = f"Workers of {self._name} died repeatedly, probably for lack of memory. {self._remedy}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Dask pickles its settings, which include this object, for each worker that it restarts.
@@ -177,13 +178,13 @@ class _Watchdog:
         from distributed.comm import CommClosedError
 
         if self._client.status != "running":
-            raise self._scheduler_lost()
+            raise ConnectionError(self._scheduler_lost)
         try:
             return self._client.sync(self._gather, self._client.get(graph, keys, sync=False))
         except KilledWorker as error:
-            raise self._workers_died() from error
+            raise ChildProcessError(self._workers_died) from error
         except (CancelledError, CommClosedError) as error:
-            raise self._scheduler_lost() from error
+            raise ConnectionError(self._scheduler_lost) from error
 
     async def _gather(self, futures: Any) -> Any:
         from distributed import futures_of
@@ -216,9 +217,13 @@ class _Watchdog:
             if n_done > n_done_before or (workers and (n_done == len(futures) or not are_paused)):
                 last_progress = time.monotonic()
             elif time.monotonic() - last_progress > self._timeout:
-                if not workers:
-                    raise self._workers_lost()
-                raise MemoryError(f"Workers have been paused at their limit for {self._timeout:g} s. {self._remedy}")
+                break
+        if workers:
+            raise MemoryError(f"Workers have been paused at their limit for {self._timeout:g} s. {self._remedy}")
+        cause = f"Lost all workers of {self._name}, and none came back within {self._timeout:g} s."
+        if self._address:
+            raise TimeoutError(f"{cause} Start some, and run the command again.")
+        raise ChildProcessError(f"{cause} They probably ran out of memory. {self._remedy}")
 
     async def _fetch_workers(self) -> dict[str, dict[str, Any]]:
         # A local scheduler runs in this process, so it can be busy but not lost.
@@ -228,7 +233,7 @@ class _Watchdog:
                 async with asyncio.timeout(self._timeout):
                     return (await self._client.scheduler.identity())["workers"]
             await asyncio.sleep(_POLL_SECONDS)
-        raise self._scheduler_lost()
+        raise ConnectionError(self._scheduler_lost)
 
     def _responsive(self, workers: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
         now = time.monotonic()
@@ -239,17 +244,5 @@ class _Watchdog:
             return [worker for name, worker in workers.items() if now - self._heartbeats[name][1] < _SILENT_SECONDS]
         # Dask counts deaths per block, so workers that each finish a few blocks could go on dying for hours.
         if len(self._heartbeats) > 2 * len(self._client.cluster.workers) + _SPARE_RESTARTS:
-            raise self._workers_died()
+            raise ChildProcessError(self._workers_died)
         return list(workers.values())
-
-    def _scheduler_lost(self) -> Exception:
-        return ConnectionError(f"Lost the scheduler of {self._name} before the work was done. Is it still running?")
-
-    def _workers_lost(self) -> Exception:
-        cause = f"Lost all workers of {self._name}, and none came back within {self._timeout:g} s."
-        if self._address:
-            return TimeoutError(f"{cause} Start some, and run the command again.")
-        return ChildProcessError(f"{cause} They probably ran out of memory. {self._remedy}")
-
-    def _workers_died(self) -> Exception:
-        return ChildProcessError(f"Workers of {self._name} died repeatedly, probably out of memory. {self._remedy}")

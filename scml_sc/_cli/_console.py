@@ -18,16 +18,12 @@ from .._utils import log
 from ._arguments import IRREGULAR_FLAGS, flag_name
 
 _COMMAND_OF_FUNCTION = {
-    "io.read": "scml-sc",
-    "io.read_fcs": "scml-sc",
-    "io.read_table": "scml-sc",
-    "pp.prepare": "scml-sc embed",
+    **dict.fromkeys(["io.read", "io.read_fcs", "io.read_table"], "scml-sc"),
+    **dict.fromkeys(["pp.prepare", "tl.scml"], "scml-sc embed"),
     "pp.recipe_scrna": "scml-sc embed --preprocess scrna",
     "pp.arcsinh": "scml-sc embed --preprocess arcsinh",
     "pp.integrate": "scml-sc embed --correct-batch",
-    "pp.neighbors": "scml-sc embed --leiden",
-    "tl.leiden": "scml-sc embed --leiden",
-    "tl.scml": "scml-sc embed",
+    **dict.fromkeys(["pp.neighbors", "tl.leiden"], "scml-sc embed --leiden"),
     "tl.fidelity": "scml-sc embed --check",
     "tl.ingest": "scml-sc ingest",
 }
@@ -111,11 +107,9 @@ def _translate_code(code: str, args: Namespace) -> str:
         return _as_flag("correct_batch", options["batch_key"])
     flags = [_as_flag(name, value) for name, value in options.items()]
     are_accepted = bool(options) and all(name in args and value != "None" for name, value in options.items())
-    if call is None:
-        return " ".join(flags) if are_accepted else code
-    if call["function"] == "pp.prepare" and are_accepted:  # the running command has this step, and lacks only the flags
+    if are_accepted and (not call or call["function"] == "pp.prepare"):  # the running command lacks only the flags
         return " ".join(flags)
-    return " ".join([_COMMAND_OF_FUNCTION[call["function"]], *flags])
+    return " ".join([_COMMAND_OF_FUNCTION[call["function"]], *flags]) if call else code
 
 
 def _as_flag(name: str, value: str) -> str:

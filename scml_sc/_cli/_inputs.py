@@ -57,10 +57,8 @@ def read_for_embedding(args: Namespace) -> tuple[AnnData, bool]:
         if args.keep or args.correct_batch is not None:
             reason, remedy = "--keep and --correct-batch work in memory.", ""
         elif _needs_pca(adata, args):
-            reason, remedy = (
-                "the input needs principal components, which are computed in memory.",
-                " Compute them first.",
-            )
+            reason = "the input needs principal components, which are computed in memory."
+            remedy = " Compute them first."
         else:
             return adata, True
         refuse(args, _cluster.FLAGS, reason + remedy)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import gzip
 import inspect
+import warnings
+from functools import partial
 from io import BytesIO
 from pathlib import PurePosixPath
 from typing import Literal
@@ -12,8 +14,10 @@ from zipfile import ZipFile
 import h5py
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from anndata import AnnData, OldFormatWarning
+from anndata.io import read_elem
 from scipy import sparse
+from scipy.io import mmread
 
 from .._select import quote_names, unique_names
 from .._utils import log, public_function
@@ -69,24 +73,14 @@ def kang_pbmc() -> AnnData:
     >>> scml_sc.pp.prepare(adata)  # doctest: +SKIP
     """
     # The file has anndata's layout of before 0.8, and a dense matrix that would take 0.8 GB if read whole.
-    with h5py.File(fetch(KANG_FILE)) as file:
-        dense = file["X"]
+    with h5py.File(fetch(KANG_FILE)) as file, warnings.catch_warnings(action="ignore", category=OldFormatWarning):
+        dense, cells, genes = file["X"], read_elem(file["obs"]), read_elem(file["var"])
         blocks = [sparse.csr_matrix(dense[start : start + _BLOCK_ROWS]) for start in range(0, len(dense), _BLOCK_ROWS)]
-        adata = AnnData(sparse.vstack(blocks, format="csr", dtype=np.float32))
-        adata.obs_names, adata.var_names = _strings(file["obs/index"]), _strings(file["var/index"])
-        adata.obs["label"] = _read_categorical(file["obs"], "cell_type")
-        adata.obs["label_fine"] = _read_categorical(file["obs"], "seurat_annotations")
-        adata.obs["condition"] = _read_categorical(file["obs"], "stim").rename_categories(str.lower)
-    return adata
-
-
-def _read_categorical(obs: h5py.Group, name: str) -> pd.Categorical:
-    names = _strings(obs["__categories"][name])
-    return pd.Categorical.from_codes(obs[name][:], names).reorder_categories(sorted(names))
-
-
-def _strings(dataset: h5py.Dataset) -> list[str]:
-    return list(dataset.asstr()[:])
+    obs = pd.DataFrame(index=list(cells.index))
+    obs["label"] = pd.Categorical(list(cells["cell_type"]))
+    obs["label_fine"] = pd.Categorical(list(cells["seurat_annotations"]))
+    obs["condition"] = pd.Categorical(list(cells["stim"])).rename_categories(str.lower)
+    return AnnData(sparse.vstack(blocks, format="csr", dtype=np.float32), obs, pd.DataFrame(index=list(genes.index)))
 
 
 def heng_retina(genotype: Literal["WT", "NdpKO"] = "WT") -> AnnData:
@@ -118,10 +112,13 @@ def heng_retina(genotype: Literal["WT", "NdpKO"] = "WT") -> AnnData:
     if (name := _GENOTYPES.get(str(genotype).lower())) is None:
         raise ValueError(f"`genotype` must be 'WT' or 'NdpKO', not {genotype!r}.")
     path = fetch(f"{name}.zip")
+    # New SciPy warns unless it is given this option, which old SciPy does not know.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
+    read_list = partial(pd.read_csv, sep="\t", header=None, dtype=str, keep_default_na=False)
     with ZipFile(path) as archive:
-        counts = _read_counts(_read_member(archive, "matrix.mtx"))
-        genes = _read_list(_read_member(archive, "genes.tsv", "features.tsv"))
-        barcodes = _read_list(_read_member(archive, "barcodes.tsv"))[0]
+        counts = sparse.csr_matrix(mmread(_read_member(archive, "matrix.mtx"), **options).T, dtype=np.float32)
+        genes = read_list(_read_member(archive, "genes.tsv", "features.tsv"))
+        barcodes = read_list(_read_member(archive, "barcodes.tsv"))[0]
         table = pd.read_csv(_read_member(archive, "labels.csv"), dtype=str)
     # R's write.csv calls a plain vector "x". The labels follow the order of the cells.
     labels = table["x" if "x" in table else table.columns[-1]]
@@ -144,22 +141,8 @@ def _read_member(archive: ZipFile, *names: str) -> BytesIO:
         if base.removesuffix(".gz") in names:
             content = archive.read(member)
             return BytesIO(gzip.decompress(content) if base.endswith(".gz") else content)
-    raise ValueError(
-        f"{archive.filename} has no {' or '.join(names)}, only: {quote_names(archive.namelist())}. "
-        "Please report this to scml_sc."
-    )
-
-
-def _read_counts(file: BytesIO) -> sparse.csr_matrix:
-    from scipy.io import mmread
-
-    # New SciPy warns unless it is given this option, which old SciPy does not know.
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
-    return sparse.csr_matrix(mmread(file, **options).T, dtype=np.float32)
-
-
-def _read_list(file: BytesIO) -> pd.DataFrame:
-    return pd.read_csv(file, sep="\t", header=None, dtype=str, keep_default_na=False)
+    members = quote_names(archive.namelist())
+    raise ValueError(f"{archive.filename} has no {' or '.join(names)}, only: {members}. Please report this to scml_sc.")
 
 
 @public_function
@@ -207,7 +190,10 @@ def levine32(*, drop_duplicates: bool = False) -> AnnData:
     obs = pd.DataFrame({channels[i]: values[:, i] for i in others}, index=events.obs_names)
     obs.insert(0, "label", _decode_labels(values[:, _LABEL], _LEVINE_POPULATIONS))
     obs.insert(1, "individual", _decode_labels(values[:, _INDIVIDUAL], ["H1", "H2"]))
-    obs.insert(2, "is_duplicate", _find_duplicates(values[:, _MARKERS], obs))
+    rows = pd.DataFrame(values[:, _MARKERS]).assign(individual=obs["individual"].array)
+    labelled_first = np.argsort(obs["label"].isna().to_numpy(), kind="stable")
+    obs.insert(2, "is_duplicate", rows.iloc[labelled_first].duplicated().sort_index().to_numpy())
+    del rows
     log.info(f"{obs['is_duplicate'].sum()} of {len(obs)} rows repeat another row; see `drop_duplicates`")
 
     keep = ~obs["is_duplicate"].to_numpy() if drop_duplicates else np.ones(len(obs), dtype=bool)
@@ -219,9 +205,3 @@ def _decode_labels(codes: np.ndarray, names: list[str]) -> pd.Categorical:
     """Return the label for each code, counted from 1. Any other value, such as NaN, is missing."""
     known = np.isin(codes, np.arange(1, len(names) + 1))
     return pd.Categorical.from_codes(np.where(known, codes, 0).astype(int) - 1, names)
-
-
-def _find_duplicates(markers: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
-    rows = pd.DataFrame(markers).assign(individual=obs["individual"].array)
-    labelled_first = np.argsort(obs["label"].isna().to_numpy(), kind="stable")
-    return rows.iloc[labelled_first].duplicated().sort_index().to_numpy()

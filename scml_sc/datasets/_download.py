@@ -7,20 +7,11 @@ import json
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
 
 import scanpy as sc
 
 from .._core.runtime import warn
 from .._utils import log, temporary_path
-
-
-class Source(NamedTuple):
-    """Where a file is published, and its git blob id."""
-
-    urls: list[str]
-    blob_id: str
-
 
 _GITHUB = "https://raw.githubusercontent.com"
 _RETINA_FOLDERS = [
@@ -33,13 +24,12 @@ _KANG_URLS = [
     *(f"{_GITHUB}/altyn-bulmers/pyroma/{version}/pyroma/datasets/{KANG_FILE}" for version in ("0.2.3", "main")),
     "https://drive.google.com/uc?export=download&id=1t3oMuUfueUz_caLm5jmaEYjBxVNSsfxG",
 ]
+#: For each file, the addresses where it is published, and its git blob id.
 SOURCES = {
-    "WT.zip": Source([f"{folder}/WT.zip" for folder in _RETINA_FOLDERS], "0bcec1fbfd219d96852d6cea29d8e9316eaa11ed"),
-    "NdpKO.zip": Source(
-        [f"{folder}/NdpKO.zip" for folder in _RETINA_FOLDERS], "4d91d9bd652e052c695830fab95287ed16956dc0"
-    ),
-    LEVINE_FILE: Source([f"{_LEVINE_FOLDER}/{LEVINE_FILE}"], "13064813387c7c045fce9fac2d039f803df4519d"),
-    KANG_FILE: Source(_KANG_URLS, "ea35246972317bb3de18daf2d9e8146c7d685766"),
+    "WT.zip": ([f"{folder}/WT.zip" for folder in _RETINA_FOLDERS], "0bcec1fbfd219d96852d6cea29d8e9316eaa11ed"),
+    "NdpKO.zip": ([f"{folder}/NdpKO.zip" for folder in _RETINA_FOLDERS], "4d91d9bd652e052c695830fab95287ed16956dc0"),
+    LEVINE_FILE: ([f"{_LEVINE_FOLDER}/{LEVINE_FILE}"], "13064813387c7c045fce9fac2d039f803df4519d"),
+    KANG_FILE: (_KANG_URLS, "ea35246972317bb3de18daf2d9e8146c7d685766"),
 }
 # For tests: JSON that replaces all of SOURCES, as {file name: {"urls": [...], "blob_id": ...}}.
 _OVERRIDE = "_SCML_SC_SOURCES"
@@ -49,11 +39,11 @@ _CHUNK_BYTES = 2**16
 
 def fetch(name: str, datasetdir: Path | None = None) -> Path:
     """Return the path of a published file whose checksum is right, downloading it if there is none."""
-    source = Source(**json.loads(os.environ[_OVERRIDE])[name]) if os.environ.get(_OVERRIDE) else SOURCES[name]
+    urls, blob_id = json.loads(os.environ[_OVERRIDE])[name].values() if os.environ.get(_OVERRIDE) else SOURCES[name]
     # A folder of our own, so that replacing a damaged "WT.zip" cannot hit a file of the user's.
     path = Path(datasetdir or sc.settings.datasetdir).expanduser().absolute() / "scml_sc" / name
     is_present = path.is_file()
-    if is_present and _blob_id(path) == source.blob_id:
+    if is_present and _blob_id(path) == blob_id:
         return path
 
     cleanup = ExitStack()
@@ -61,13 +51,12 @@ def fetch(name: str, datasetdir: Path | None = None) -> Path:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = cleanup.enter_context(temporary_path(path, ".download-"))
     except OSError as error:
-        raise OSError(
-            f"Cannot write to {path.parent} ({error.strerror}). Set `scanpy.settings.datasetdir` to a writable folder."
-        ) from error
+        remedy = "Set `scanpy.settings.datasetdir` to a writable folder."
+        raise OSError(f"Cannot write to {path.parent} ({error.strerror}). {remedy}") from error
     failures = []
     with cleanup:
-        for url in source.urls:
-            if failure := _download(url, partial, source.blob_id):
+        for url in urls:
+            if failure := _download(url, partial, blob_id):
                 failures.append(f"  {url}: {failure}")
                 continue
             partial.replace(path)

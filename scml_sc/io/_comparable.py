@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -29,40 +28,28 @@ from .._select import layer_names, quote_names, to_dense, var_for_names
 from .._utils import log
 from ._fcs import spillover_states
 
+#: The states of `detect`, grouped into those that may be joined.
+_KINDS = {"counts": "counts", "linear": "raw values", "log": "transformed values", "arcsinh": "transformed values"}
 _RAW_KINDS = ("counts", "raw values")
 _N_CELLS_SAMPLED = 100
 _MAX_LEVEL_RATIO = 5
 _TOTAL_TOLERANCE = 0.05  # gene filters after the normalisation take a little from each total
 
 
-@dataclass(frozen=True)
 class _Sample:
     """A sample and what `detect` found in it. Detecting reads all values, so it is done once."""
 
-    name: str
-    adata: AnnData
-    state: str
-    is_panel: bool
-    is_raw: bool
-
-    @classmethod
-    def of(cls, name: str, adata: AnnData) -> _Sample:
+    def __init__(self, name: str, adata: AnnData) -> None:
         found = detect(adata)  # not kept, since it holds copies of the values
-        return cls(name, adata, found.state, found.is_panel, found.is_raw)
-
-    @property
-    def kind(self) -> str:
-        """The states of `detect`, grouped into those that may be joined."""
-        if self.state in ("log", "arcsinh"):
-            return "transformed values"
-        if self.is_panel:  # one sample's intensities may be whole numbers, and an unstained one's are centred
-            return "scaled values" if self.state == "scaled" else "raw values"
-        return {"counts": "counts", "linear": "raw values"}.get(self.state, "scaled values")
-
-    @property
-    def records_transform(self) -> bool:
-        """Whether a panel's transform is recorded. The normalisation of genes is read from their values."""
-        return not self.is_panel or "log1p" in self.adata.uns or not np.isnan(applied_cofactors(self.adata, None)).all()
+        self.name, self.adata = name, adata
+        self.state, self.is_panel, self.is_raw = found.state, found.is_panel, found.is_raw
+        self.kind = _KINDS.get(found.state, "scaled values")
+        if found.is_panel and found.state not in ("log", "arcsinh", "scaled"):
+            self.kind = "raw values"  # one sample's intensities may be whole numbers, and an unstained one's centred
+        self.cofactors = applied_cofactors(adata, None)
+        self.has_cofactors = not np.isnan(self.cofactors).all()
+        # The normalisation of genes needs no record, since it is read from their values.
+        self.records_transform = not found.is_panel or "log1p" in adata.uns or self.has_cofactors
 
 
 def make_comparable(parts: Sequence[AnnData], names: list[str]) -> Sequence[AnnData]:
@@ -70,7 +57,7 @@ def make_comparable(parts: Sequence[AnnData], names: list[str]) -> Sequence[AnnD
     if empty := [name for name, part in zip(names, parts, strict=True) if part.X is None]:
         raise ValueError(f"{quote_names(empty)} have no values in X to join. Read each by itself.")
     _check_read_alike(parts, names)
-    samples = list(map(_Sample.of, names, parts))
+    samples = list(map(_Sample, names, parts))
     if all(sample.kind in _RAW_KINDS for sample in samples):
         _warn_if_values_differ(samples)
         return parts
@@ -125,7 +112,7 @@ def _find_difference(samples: list[_Sample]) -> str | None:
             return "each sample is scaled by its own means and standard deviations"
         return None
     recorded = [each for each in samples if each.records_transform]
-    cofactors = [pd.Series(applied_cofactors(each.adata, None), each.adata.var_names) for each in recorded]
+    cofactors = [pd.Series(each.cofactors, each.adata.var_names) for each in recorded]
     if len(unequal := _unequal_rows(cofactors)):
         marker = unequal.index[0]
         facts = ("no arcsinh" if np.isnan(value) else f"the cofactor {value:g}" for value in unequal.iloc[0])
@@ -133,37 +120,37 @@ def _find_difference(samples: list[_Sample]) -> str | None:
     logged = [each for each in recorded if each.state == "log"]
     if difference := _contrast({s.name: f"hold logarithms to the base {_log_base(s.adata):.3g}" for s in logged}):
         return difference
-    totals = {each.name: total for each in logged if (total := _normalised_total(each))}
-    first = next(iter(totals.values()), 1)
-    totals = {name: first if abs(total / first - 1) <= _TOTAL_TOLERANCE else total for name, total in totals.items()}
+    totals: dict[str, float] = {}
+    for each in logged:
+        low, total, high = np.quantile(_linear_totals(each), [0.25, 0.5, 0.75])
+        if total and high - low <= _TOTAL_TOLERANCE * total:  # its cells share a total
+            first = next(iter(totals.values()), total)
+            totals[each.name] = first if abs(total / first - 1) <= _TOTAL_TOLERANCE else total
     return _contrast({name: f"are normalised to {total:,.0f} counts" for name, total in totals.items()})
 
 
 def _warn_if_values_differ(samples: list[_Sample]) -> None:
-    if doubt := _doubt_about_values(samples):
+    """Warn of a sign that samples were prepared differently, if no record vouches for them."""
+    if all(each.kind == "counts" for each in samples) or all("fcs" in s.adata.uns and s.is_raw for s in samples):
+        return
+    facts = {}
+    if samples[0].kind in _RAW_KINDS and samples[0].is_panel:
+        verbs = {each.name: "may" if detect(each.adata).may_be_channel_values else "do not" for each in samples}
+        facts = {name: f"{verb} hold channel values" for name, verb in verbs.items()}
+    elif samples[0].kind in _RAW_KINDS:
+        facts = {each.name: "hold counts" if each.kind == "counts" else "hold fractions" for each in samples}
+    elif all(each.is_panel and each.records_transform for each in samples):
+        return
+    if doubt := _contrast(facts) or _contrast_levels(samples):
         warn(f"{doubt}. If they were prepared differently, the cells may cluster by sample: join raw values.")
 
 
-def _doubt_about_values(samples: list[_Sample]) -> str | None:
-    """Return a sign that samples were prepared differently, if no record vouches for them."""
-    if all(each.kind == "counts" for each in samples) or all("fcs" in s.adata.uns and s.is_raw for s in samples):
-        return None
-    if samples[0].kind in _RAW_KINDS:
-        facts = {each.name: "hold counts" if each.kind == "counts" else "hold fractions" for each in samples}
-        if samples[0].is_panel:
-            verbs = {each.name: "may" if detect(each.adata).may_be_channel_values else "do not" for each in samples}
-            facts = {name: f"{verb} hold channel values" for name, verb in verbs.items()}
-        if doubt := _contrast(facts):
-            return doubt
-    elif all(each.is_panel and each.records_transform for each in samples):
-        return None
+def _contrast_levels(samples: list[_Sample]) -> str | None:
     levels = np.array([np.nanmean(_linear_totals(each)) for each in samples])
-    if levels.max() > _MAX_LEVEL_RATIO * levels.min() > 0:
-        high, low = samples[levels.argmax()].name, samples[levels.argmin()].name
-        return (
-            f"On a linear scale, the values of {high!r} are {levels.max() / levels.min():,.0f} times those of {low!r}"
-        )
-    return None
+    if not levels.max() > _MAX_LEVEL_RATIO * levels.min() > 0:
+        return None
+    high, low = samples[levels.argmax()].name, samples[levels.argmin()].name
+    return f"On a linear scale, the values of {high!r} are {levels.max() / levels.min():,.0f} times those of {low!r}"
 
 
 def _unequal_rows(columns: Sequence[pd.Series]) -> pd.DataFrame:
@@ -186,12 +173,6 @@ def _linear_totals(sample: _Sample) -> np.ndarray:
     return (rows if sample.is_raw else np.expm1(rows * np.log(_log_base(adata)))).sum(axis=1)
 
 
-def _normalised_total(sample: _Sample) -> float | None:
-    """Return the total that log-normalised cells share, or None if their totals vary."""
-    low, middle, high = np.quantile(_linear_totals(sample), [0.25, 0.5, 0.75])
-    return float(middle) if high - low <= _TOTAL_TOLERANCE * middle else None
-
-
 def _raw_sample(sample: _Sample) -> _Sample | None:
     """Return a sample with its counts or intensities in `X`, and without the records of a transform, if it has them."""
     if sample.kind in _RAW_KINDS:
@@ -204,15 +185,13 @@ def _raw_sample(sample: _Sample) -> _Sample | None:
         values = layers.pop("counts")
     elif INTENSITIES_LAYER in layers:
         values = layers.pop(INTENSITIES_LAYER)
-    elif "std" not in var and "log1p" not in adata.uns and not np.isnan(applied_cofactors(adata, None)).all():
-        values = undo_arcsinh(adata.X, applied_cofactors(adata, None))
+    elif "std" not in var and "log1p" not in adata.uns and sample.has_cofactors:
+        values = undo_arcsinh(adata.X, sample.cofactors)
     else:
         return None
     var = var.drop(columns=[cofactor_column("X"), "mean", "std", "highly_variable"], errors="ignore")
     uns = {key: value for key, value in adata.uns.items() if key not in ("log1p", ARCSINH_KEY, RECIPE_KEY)}
-    return _Sample.of(
-        sample.name, AnnData(values, obs=adata.obs, var=var, obsm=dict(adata.obsm), layers=layers, uns=uns)
-    )
+    return _Sample(sample.name, AnnData(values, obs=adata.obs, var=var, obsm=dict(adata.obsm), layers=layers, uns=uns))
 
 
 def _with_rare_genes(raw: list[AnnData], originals: Sequence[AnnData]) -> list[AnnData]:
@@ -220,18 +199,15 @@ def _with_rare_genes(raw: list[AnnData], originals: Sequence[AnnData]) -> list[A
     if not any(map(rare_genes, originals)):
         return raw
     known = pd.concat([part.var.select_dtypes(exclude=["number", "bool"]) for part in raw])
-    known, result = known[~known.index.duplicated()], []
-    for part, original in zip(raw, originals, strict=True):
+    known, result = known[~known.index.duplicated()], list(raw)
+    for i, (part, original) in enumerate(zip(raw, originals, strict=True)):
         if len(added := known.index.intersection(rare_genes(original)).difference(part.var_names)):
             zeros = sparse.csr_matrix((part.n_obs, len(added)), dtype=part.X.dtype)
-            X, *layers = (
-                sparse.hstack([sparse.csr_matrix(matrix), zeros], format="csr")
-                for matrix in (part.X, *(part.layers[name] for name in layer_names(part)))
-            )
+            matrices = {name: part.layers[name] for name in layer_names(part)} | {None: part.X}
+            wider = {name: sparse.hstack([sparse.csr_matrix(each), zeros], "csr") for name, each in matrices.items()}
             var = var_for_names([*part.var_names, *added], known)
-            named = dict(zip(layer_names(part), layers, strict=True))
-            part = AnnData(X, obs=part.obs, var=var, obsm=dict(part.obsm), layers=named, uns=part.uns)
-        result.append(part)
+            X = wider.pop(None)
+            result[i] = AnnData(X, obs=part.obs, var=var, uns=part.uns, obsm=dict(part.obsm), layers=wider)
     if any(new is not old for new, old in zip(result, raw, strict=True)):
         log.notify("Genes that a sample's quality control had dropped as rare count as zero in that sample.")
     return result

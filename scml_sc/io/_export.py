@@ -112,26 +112,22 @@ def plan_export(
     files = plan_files(adata, path, per_sample=per_sample, overwrite=overwrite)
     points, prefix = coordinates(adata, basis), basis_key(adata, basis).removeprefix("X_")
     names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
-    variables = {}
-    if wanted := [name for name in names if name not in adata.obs]:
+    values = {name: adata.obs[name].array for name in names if name in adata.obs}
+    if wanted := [name for name in names if name not in values]:
         remedy = f"`columns` also takes those of `obs`: {quote_names(adata.obs.columns)}."
-        variables = read_variables(adata, wanted, layer=None, use_raw=None, gene_symbols=None, remedy=remedy)
-    values = [*points.T, *(_shortest(variables[n][1]) if n in variables else adata.obs[n].array for n in names)]
+        found = read_variables(adata, wanted, layer=None, use_raw=None, gene_symbols=None, remedy=remedy)
+        for name, (_, double) in found.items():
+            with np.errstate(over="ignore"):
+                single = double.astype(np.float32)  # which is written without spurious digits
+            values[name] = single if np.array_equal(single, double, equal_nan=True) else double
     headings = unique_names([*(f"{prefix}{axis + 1}" for axis in range(points.shape[1])), *map(str, names)])
-    return pd.DataFrame(dict(zip(headings, values, strict=True))), files
+    return pd.DataFrame(dict(zip(headings, [*points.T, *map(values.get, names)], strict=True))), files
 
 
 def check_suffix(path: Path, suffixes: Iterable[str], kind: str = "file") -> None:
     """Raise unless the name of this `kind` of file has one of the suffixes."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"The {kind}'s name must end in {' or '.join(suffixes)}, unlike {path}.")
-
-
-def _shortest(values: np.ndarray) -> np.ndarray:
-    """Return float32 values as such, so that they are written without spurious digits."""
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    return single if np.array_equal(single, values, equal_nan=True) else values
 
 
 def plan_files(adata: AnnData, path: Path, *, per_sample: bool, overwrite: bool) -> dict[Path, np.ndarray]:

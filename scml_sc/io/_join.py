@@ -43,19 +43,16 @@ def join_samples(given: Sequence[AnnData], samples: list[str], join: str) -> Ann
     adata.obs = _join_obs(parts, samples)
     for key in dict.fromkeys(key for part in parts for key in part.obsm):
         _join_obsm(adata, key, parts, samples)
-    adata.uns.update(_join_uns(adata, parts, samples))
+    _join_uns(adata, parts, samples)
     record_sources(adata, (), given)
 
-    lost = dict.fromkeys(name for part in given for name in _contents(part))
     kept = set(_contents(adata))
     if parts is not given:  # the raw values are now in `X`, so the records of their transform no longer apply
         kept |= {"layers['counts']", f"layers[{INTENSITIES_LAYER!r}]", f"var[{cofactor_column('X')!r}]"}
         kept |= {f"uns[{key!r}]" for key in ("log1p", ARCSINH_KEY)}
         kept |= {"raw"} if all(part.raw is None or has_raw_counts(part) for part in given) else set()
-    if names := [name for name in lost if name not in kept]:
-        warn(
-            f"Joining leaves out what only some samples have, or what was computed for each alone: {', '.join(names)}."
-        )
+    if lost := ", ".join(dict.fromkeys(name for part in given for name in _contents(part) if name not in kept)):
+        warn(f"Joining leaves out what only some samples have, or what was computed for each alone: {lost}.")
     return adata
 
 
@@ -136,8 +133,7 @@ def _join_obs(parts: Sequence[AnnData], samples: list[str]) -> pd.DataFrame:
             own += "_"
         obs = obs.rename(columns={"sample": own})
         log.notify(f"`obs['sample']` names each cell's file. The files' own column of that name is {own!r}.")
-    clusters = [name for name in obs.select_dtypes("category") if any("params" in _record(p, name) for p in parts)]
-    if clusters:
+    if clusters := [name for name in obs.select_dtypes("category") if any("params" in _record(p, name) for p in parts)]:
         warn(f"If {quote_names(clusters)} were computed for each sample alone, equal numbers are different clusters.")
     obs["sample"] = source
     names = pd.Index([name for part in parts for name in part.obs_names])
@@ -154,9 +150,8 @@ def _concat_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
         for table in tables
     ]
     joined = pd.concat(tables, ignore_index=True)
-    labels = {name for table in tables for name in table.select_dtypes("category")}
-    for name in joined.columns[joined.dtypes == "object"]:
-        if name in labels:
+    for name in {name for table in tables for name in table.select_dtypes("category")}:
+        if joined[name].dtype == "object":
             joined[name] = joined[name].map(str, na_action="ignore").astype("category")
     return joined
 
@@ -175,46 +170,29 @@ def _own_results(adata: AnnData) -> list[str]:
 
 def _join_obsm(adata: AnnData, key: str, parts: Sequence[AnnData], samples: list[str]) -> None:
     """Join an entry that was measured, such as antibodies or positions. Where a sample lacks it, its cells get NaN."""
-    present = [part.obsm[key] for part in parts if key in part.obsm]
-    is_position, lacking = "spatial" in key.lower(), []
+    present, is_position = [part.obsm[key] for part in parts if key in part.obsm], "spatial" in key.lower()
     if all(isinstance(each, pd.DataFrame) and each.columns.is_unique for each in present):
-        if is_position or not (key.startswith("X_") or any(map(_are_axes, present))):
-            lacking = _join_obsm_tables(adata, key, parts)
-    elif _are_equally_wide(present) and (is_position or _are_same_counts(key, parts)):
-        lacking = _join_obsm_arrays(adata, key, parts, present[0].shape[1])
-    if lacking:
-        names = quote_names(samples[i] for i in lacking)
-        warn(f"{names} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
-
-
-def _join_obsm_tables(adata: AnnData, key: str, parts: Sequence[AnnData]) -> list[int]:
-    """Stack tables by their columns' names, and return the positions of the samples that lack a column."""
-    numbers = (part.obsm[key].select_dtypes("number").to_numpy(float) for part in parts if key in part.obsm)
-    if len({detect(each).has_counts for each in numbers}) > 1:
-        warn(f"`obsm[{key!r}]` holds counts in only some samples, so its joined values are not comparable.")
-    tables = [part.obsm.get(key, pd.DataFrame(index=part.obs_names)) for part in parts]
-    adata.obsm[key] = joined = _concat_tables(tables).set_axis(adata.obs_names)
-    return [i for i, table in enumerate(tables) if table.shape[1] < joined.shape[1]]
-
-
-def _join_obsm_arrays(adata: AnnData, key: str, parts: Sequence[AnnData], width: int) -> list[int]:
-    """Stack arrays, and return the positions of the samples that have none."""
-    adata.obsm[key] = _stack([p.obsm[key] if key in p.obsm else np.full((p.n_obs, width), np.nan) for p in parts])
-    if len(names := parts[0].uns.get(f"{key}_names", ())):
-        adata.uns[f"{key}_names"] = names
-    return [i for i, part in enumerate(parts) if key not in part.obsm]
-
-
-def _are_equally_wide(entries: list[Any]) -> bool:
-    are_matrices = all((isinstance(each, np.ndarray) or sparse.issparse(each)) and each.ndim == 2 for each in entries)
-    return are_matrices and len({each.shape[1] for each in entries}) == 1
-
-
-def _are_same_counts(key: str, parts: Sequence[AnnData]) -> bool:
-    """Return True if every sample has counts in ``obsm[key]``, and `uns` gives their columns the same names or none."""
-    names = [part.uns.get(f"{key}_names", ()) for part in parts]
-    are_counts = all(key in part.obsm and detect(part.obsm[key]).has_counts for part in parts)
-    return are_counts and all(np.array_equal(each, names[0]) for each in names)
+        if not is_position and (key.startswith("X_") or any(map(_are_axes, present))):
+            return
+        if len({detect(each.select_dtypes("number").to_numpy(float)).has_counts for each in present}) > 1:
+            warn(f"`obsm[{key!r}]` holds counts in only some samples, so its joined values are not comparable.")
+        tables = [part.obsm.get(key, pd.DataFrame(index=part.obs_names)) for part in parts]
+        adata.obsm[key] = _concat_tables(tables).set_axis(adata.obs_names)
+    else:
+        are_arrays = all(isinstance(each, np.ndarray) or sparse.issparse(each) for each in present)
+        if not are_arrays or any(each.ndim != 2 or each.shape[1:] != present[0].shape[1:] for each in present):
+            return
+        names, *others = (part.uns.get(f"{key}_names", ()) for part in parts)
+        are_alike = len(present) == len(parts) and all(np.array_equal(each, names) for each in others)
+        if not is_position and not (are_alike and all(detect(each).has_counts for each in present)):
+            return
+        width = present[0].shape[1]
+        adata.obsm[key] = _stack([p.obsm[key] if key in p.obsm else np.full((p.n_obs, width), np.nan) for p in parts])
+        if len(names):
+            adata.uns[f"{key}_names"] = names
+    widths = [part.obsm[key].shape[1] if key in part.obsm else 0 for part in parts]
+    if lacking := [name for name, width in zip(samples, widths, strict=True) if width < adata.obsm[key].shape[1]]:
+        warn(f"{quote_names(lacking)} lack all or some columns of `obsm[{key!r}]`, and have NaN there.")
 
 
 def _are_axes(table: pd.DataFrame) -> bool:
@@ -224,9 +202,9 @@ def _are_axes(table: pd.DataFrame) -> bool:
     return list(map(str, table.columns)) == names and bool((table.select_dtypes("floating") % 1 > 0).any(axis=None))
 
 
-def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> dict[str, Any]:
-    """Return the records that describe the joined values. Each is whole or absent."""
-    uns: dict[str, Any] = {}
+def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> None:
+    """Add the records that describe the joined values. Each is whole or absent."""
+    uns = adata.uns
     if all("log1p" in part.uns for part in parts):
         uns["log1p"] = parts[0].uns["log1p"]
     layers = {name: each for name, each in arcsinh_records(parts[0]).items() if cofactor_column(name) in adata.var}
@@ -238,5 +216,4 @@ def _join_uns(adata: AnnData, parts: Sequence[AnnData], samples: list[str]) -> d
     if images and len(dict(images)) == len(images):
         uns["spatial"] = dict(images)
     for part in parts:  # transferred labels stay, and `tl.ingest` must know that it may replace them
-        uns |= {key: part.uns[key] for key in part.uns if is_written_by(part, key, INGEST_TOOL)}
-    return uns
+        uns.update({key: part.uns[key] for key in part.uns if is_written_by(part, key, INGEST_TOOL)})

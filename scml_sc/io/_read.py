@@ -88,18 +88,12 @@ def read(
     formats = list(dict.fromkeys(each.format.name for each in inputs))
     if FCS.name not in formats and isinstance(compensate, os.PathLike | pd.DataFrame):
         raise ValueError(f"A spillover matrix would have no effect on this input ({', '.join(formats)}).")
-    is_off = np.isscalar(compensate) and not compensate  # which is allowed for any format
-    options = given_options(
-        compensate=None if is_off and FCS.name not in formats else compensate,
-        dataset=dataset,
-        check_markers=check_markers,
-        transpose=transpose,
-        obs_columns=obs_columns if obs_columns is None or isinstance(obs_columns, str) else list(obs_columns),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_line=header_line,
-    )
+    if FCS.name not in formats and np.isscalar(compensate) and not compensate:
+        compensate = None  # it may be turned off for any format
+    obs_columns = obs_columns if obs_columns is None or isinstance(obs_columns, str) else list(obs_columns)
+    options = given_options(compensate=compensate, dataset=dataset, check_markers=check_markers, transpose=transpose)
+    options |= given_options(obs_columns=obs_columns, delimiter=delimiter, decimal=decimal)
+    options |= given_options(encoding=encoding, header_line=header_line)
     if unused := [f"`{name}`" for name in options if not any(name in each.format.options for each in inputs)]:
         raise ValueError(f"{', '.join(unused)} would have no effect on this input ({', '.join(formats)}).")
 
@@ -113,7 +107,11 @@ def read(
             make_storable(part)  # it may restore the gene names, by which the samples are matched
         names = unique_names([each.sample for each in inputs], [each.path.absolute().parent.name for each in inputs])
         if set(formats) <= {"matrix", "10x h5"}:  # before the join, since samples may differ in their antibodies
-            parts = _without_other_features(parts)
+            notices: list[str] = []
+            with log.redirect_notices(notices.append):
+                parts = [part if (genes := only_genes(part)) is None else genes for part in parts]
+            for notice in dict.fromkeys(notices):  # once for all samples
+                log.notify(notice)
         adata = parts[0] if len(parts) == 1 else join_samples(parts, names, join or "exact")
     if not adata.n_obs:
         raise ValueError(f"{inputs[0].path} holds no cells.")
@@ -127,16 +125,6 @@ def read(
         mention_unused_sheet(folders, (each.path for each in inputs), list(map(str, adata.obs["sample"].unique())))
     make_storable(adata)
     return adata
-
-
-def _without_other_features(parts: list[AnnData]) -> list[AnnData]:
-    """Move each sample's antibodies and the like to `obsm`, and say so once."""
-    notices: list[str] = []
-    with log.redirect_notices(notices.append):
-        parts = [part if (genes := only_genes(part)) is None else genes for part in parts]
-    for notice in dict.fromkeys(notices):
-        log.notify(notice)
-    return parts
 
 
 def read_coordinates(path: Path) -> AnnData | pd.DataFrame:

@@ -23,6 +23,7 @@ from ._text import read_sheet
 _KEY_HEADINGS = (re.compile("file|path|folder", re.IGNORECASE), re.compile("sample", re.IGNORECASE))
 _NO_VALUE = re.compile("#?N/A|#NV|#[A-Z/0]+[!?]|<NA>|NaN", re.IGNORECASE)  # but "None" may be a treatment
 _SHEET_NAME = re.compile("sample|sheet|meta|design", re.IGNORECASE)
+_SHEET_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
 _MAX_SHEET_BYTES, _MAX_FILES_TRIED = 2**20, 20
 
 
@@ -98,10 +99,8 @@ def _match(adata: AnnData, sheet: pd.DataFrame, only_sample: str) -> tuple[str, 
 def _as_obs_column(column: pd.Series, delimiter: str | None) -> pd.Series:
     """Make text categorical, in the sheet's order. With the `delimiter` of its file, first look for numbers in it."""
     if delimiter is not None:
-        column = _typed(column, delimiter)
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    if column.dtype.kind != "O":
+        column = _typed(column.mask(column.str.fullmatch(_NO_VALUE), ""), delimiter)
+    if column.dtype.kind != "O" or (delimiter is None and isinstance(column.dtype, pd.CategoricalDtype)):
         return column
     labels = column.astype(object).map(str, na_action="ignore")
     names = pd.Series(labels.dropna().unique(), dtype=object)
@@ -111,7 +110,6 @@ def _as_obs_column(column: pd.Series, delimiter: str | None) -> pd.Series:
 
 
 def _typed(column: pd.Series, delimiter: str) -> pd.Series:
-    column = column.mask(column.str.fullmatch(_NO_VALUE), "")
     try:
         decimal = find_decimal(enumerate(column), delimiter)
     except ValueError:
@@ -158,12 +156,8 @@ def mention_unused_sheet(folders: Iterable[Path], inputs: Iterable[Path], sample
     """Say so if a table in one of the folders names most of the samples, or a workbook is named like a sheet."""
     read = {path.resolve() for path in inputs}
     with suppress(OSError), warnings.catch_warnings(action="ignore"):
-        files = [
-            path
-            for folder in dict.fromkeys(folders)
-            for path in sorted(folder.iterdir())
-            if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls") and path.resolve() not in read
-        ]
+        files = [path for folder in dict.fromkeys(folders) for path in sorted(folder.iterdir())]
+        files = [path for path in files if path.suffix.lower() in _SHEET_SUFFIXES and path.resolve() not in read]
         for path in sorted(files, key=lambda path: not _SHEET_NAME.search(path.name))[:_MAX_FILES_TRIED]:
             is_workbook = path.suffix.lower().startswith(".xls")
             if _SHEET_NAME.search(path.name) if is_workbook else _names_samples(path, samples):

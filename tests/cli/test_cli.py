@@ -179,6 +179,7 @@ def test_quiet_says_nothing(table, cli):
         ("counts.h5ad --cofactor 5", "`--cofactor`"),
         ("cells.csv --batch-key gate", "`--correct-batch gate`"),
         ("cells.csv --compensate", "`--compensate`"),
+        ("cells.csv --spillover broken.rds", "A spillover matrix would have no effect"),
         ("cells.csv --cofactor 0", "`--cofactor`"),
         ("cells.csv --markers CD8", "'CD8'"),
         ("cells.csv --compactness 7", "`--compactness`"),

@@ -104,3 +104,11 @@ def test_what_cannot_be_written_is_found_before_the_work(inputs, cli, arguments,
     status, said, errors = cli(f"embed {arguments}")
     assert (status, "Embedded" in said, files()) == (1, False, before)
     assert message in errors
+
+
+@pytest.mark.parametrize(("channel", "is_transformed"), [("CD3", True), ("cd3", True), ("Time", False)])
+def test_a_gate_on_a_transformed_channel_warns_however_it_is_spelt(panel, cli, channel, is_transformed):
+    scml_sc.pp.arcsinh(panel, cofactor=5, copy=True).write_h5ad("done.h5ad")
+    status, _, errors = cli(f"embed done.h5ad -o out.h5ad --keep {channel}=0:")
+    assert status == 0
+    assert ("is arcsinh-transformed in this input" in errors) == is_transformed

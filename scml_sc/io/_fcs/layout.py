@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -16,6 +17,7 @@ from .._text import guess_encoding
 HEADER_SIZE = 58
 #: `write_fcs` marks each channel that it adds with the keyword ``Pn`` + this.
 RESULT_KEYWORD = "scmlresult"
+_REMEDY = "Export it again."
 _MAX_DATASETS = 100
 _BLOCK_VALUES = 2**18
 _FLOAT32_INTEGER_BITS = 24
@@ -55,12 +57,9 @@ class Channel:
         if kind not in ("I", *_FLOAT_BITS):
             raise ValueError(f"its values are stored as $DATATYPE {kind!r}. Export it as integers or floating point.")
         self.is_integer = kind == "I"
-        if missing := [
-            f"$P{number}{key.upper()}" for key in ("br" if self.is_integer else "b") if prefix + key not in keywords
-        ]:
-            raise ValueError(
-                f"$PAR announces {keywords['par']} channels, but {missing[0]} is missing. Export it again."
-            )
+        for key in (f"{prefix}b", f"{prefix}r") if self.is_integer else (f"{prefix}b",):
+            if key not in keywords:
+                raise ValueError(f"$PAR announces {keywords['par']} channels, but ${key.upper()} is missing. {_REMEDY}")
         bits = _integer(keywords[f"{prefix}b"])
         if bits not in (range(8, 65, 8) if self.is_integer else [_FLOAT_BITS[kind]]):
             cause = f"$P{number}B is {keywords[f'{prefix}b']!r}, which is not a whole number of bytes"
@@ -70,15 +69,11 @@ class Channel:
             gain = float(keywords.get(f"{prefix}g", 1))
             self.range = float(keywords[f"{prefix}r"]) if self.is_integer else 1.0  # other values do not depend on it
         except ValueError as error:
-            raise ValueError(
-                f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). Export it again."
-            ) from None
+            raise ValueError(f"$P{number}E, $P{number}G or $P{number}R is damaged ({error}). {_REMEDY}") from None
         if not 0 < self.range < math.inf:
-            raise ValueError(
-                f"the range $P{number}R is {self.range}, so its integers cannot be decoded. Export it again."
-            )
+            raise ValueError(f"the range $P{number}R is {self.range}, so integers cannot be decoded. {_REMEDY}")
         if not all(0 <= value < math.inf for value in (self.decades, log_zero, gain)):
-            raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. Export it again.")
+            raise ValueError(f"the amplification $P{number}E or the gain $P{number}G is not valid. {_REMEDY}")
         # The standard says to read a $PnE of "4,0" as "4,1". A gain of 0 means no gain.
         self.log_zero, self.gain, self.n_bytes = log_zero or 1.0, gain or 1.0, bits // 8
         self.name, self.marker = keywords.get(f"{prefix}n", f"P{number}"), keywords.get(f"{prefix}s", "")
@@ -133,14 +128,21 @@ class Layout:
         if keywords.get("mode", "L").upper() != "L":
             raise ValueError(f"it holds histograms ($MODE is {keywords['mode']!r}). Export it again in list mode.")
         if missing := [name for name in ("par", "datatype") if name not in keywords]:
-            raise ValueError(f"the required keyword ${missing[0].upper()} is missing. Export it again.")
+            raise ValueError(f"the required keyword ${missing[0].upper()} is missing. {_REMEDY}")
         self.channels = [Channel(keywords, number) for number in range(1, _count(keywords, "par") + 1)]
         if not self.channels:
-            raise ValueError("it has no channels ($PAR). Export it again.")
+            raise ValueError(f"it has no channels ($PAR). {_REMEDY}")
         event_size = sum(channel.n_bytes for channel in self.channels)
         self.n_events, start = _locate_events(segments, event_size, size - segments.origin, self.notes)
-        self._data_start, self._big_endian = segments.origin + start, _is_big_endian(keywords)
-        self._time_step = _time_step(keywords)
+        self._data_start = segments.origin + start
+        order = [_integer(place) for place in keywords.get("byteord", "").split(",")]
+        rising = list(range(1, len(order) + 1))
+        if order not in (rising, rising[::-1]):
+            raise ValueError(f"its byte order $BYTEORD is {keywords.get('byteord', '')!r}. Export it again as FCS 3.1.")
+        self._big_endian, self._time_step = order != rising, None
+        with suppress(ValueError):
+            if 0 < (step := float(keywords.get("timestep", 1))) < math.inf:
+                self._time_step = step
 
     def scaling_notes(self) -> Iterator[str]:
         """Yield warnings for the channels that cannot be scaled as their keywords ask."""
@@ -167,14 +169,6 @@ class Layout:
                 if matrix is not None:
                     block[:, matrix.columns] = block[:, matrix.columns] @ inverse
                 out[start : start + n] = block[:, columns]
-
-
-def _time_step(keywords: dict[str, str]) -> float | None:
-    try:
-        step = float(keywords.get("timestep", 1))
-    except ValueError:
-        return None
-    return step if 0 < step < math.inf else None
 
 
 def _choose_dataset(file: BinaryIO, size: int, dataset: int | None, notes: list[str]) -> _Segments:
@@ -232,16 +226,8 @@ def _integer(value: str | bytes | None) -> int:
 
 def _count(keywords: dict[str, str], name: str) -> int:
     if not re.fullmatch("[0-9]{1,20}", keywords[name]):
-        raise ValueError(f"its keyword ${name.upper()} is damaged ({keywords[name][:30]!r}). Export it again.")
+        raise ValueError(f"its keyword ${name.upper()} is damaged ({keywords[name][:30]!r}). {_REMEDY}")
     return int(keywords[name])
-
-
-def _is_big_endian(keywords: dict[str, str]) -> bool:
-    order = [_integer(place) for place in keywords.get("byteord", "").split(",")]
-    rising = list(range(1, len(order) + 1))
-    if order not in (rising, rising[::-1]):
-        raise ValueError(f"its byte order $BYTEORD is {keywords.get('byteord', '')!r}. Export it again as FCS 3.1.")
-    return order != rising
 
 
 def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[str]) -> tuple[int, int]:
@@ -261,8 +247,7 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
         in_file = HEADER_SIZE <= span.first <= size - needed
         return needed > 0 and -1 <= span.size - needed < event_size and clear_of_text and in_file
 
-    fitting = [span for span in stated.values() if fits(span)]
-    if not fitting:
+    if not (fitting := [span for span in stated.values() if fits(span)]):
         raise ValueError(_describe_mismatch(stated, n_events, event_size, size))
     best = {span.first for span in fitting if span.size == needed} or {span.first for span in fitting}
     if len(best) > 1:
@@ -271,7 +256,7 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
     if not best:
         raise ValueError(
             f"its HEADER puts the events at byte {segments.data.first:,} and its TEXT at {by_keyword.first:,}, "
-            "and nothing shows which offset is right. Export it again."
+            f"and nothing shows which offset is right. {_REMEDY}"
         )
     start = best.pop()
     if wrong := [name for name, span in stated.items() if span != (start, start + needed - 1)]:
@@ -282,15 +267,12 @@ def _locate_events(segments: _Segments, event_size: int, size: int, notes: list[
 def _describe_mismatch(stated: dict[str, Span], n_events: int, event_size: int, size: int) -> str:
     claim = f"$TOT announces {n_events:,} events of {event_size} bytes"
     if not stated:
-        return f"{claim}, but no offset says where they are. Export it again."
+        return f"{claim}, but no offset says where they are. {_REMEDY}"
     present = max(0, size - min(span.first for span in stated.values())) // event_size
     if present < n_events:
         return f"{claim}, but it holds at most {present:,}. It is probably truncated. Copy it again."
-    spans = " and ".join(
-        f"{max(0, span.size) // event_size:,} by {name} (bytes {span.first:,} to {span.last:,})"
-        for name, span in stated.items()
-    )
-    return f"{claim}, but its data offsets enclose {spans}. Export it again."
+    spans = [f"{max(0, s.size) // event_size:,} by {by} (bytes {s.first:,} to {s.last:,})" for by, s in stated.items()]
+    return f"{claim}, but its data offsets enclose {' and '.join(spans)}. {_REMEDY}"
 
 
 def is_standard(name: str) -> bool:

@@ -1,12 +1,11 @@
-"""Reading FCS files into one AnnData."""
+"""Reading FCS files into one AnnData, with the record of their keywords in ``uns["fcs"]``."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from itertools import compress
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,10 +15,9 @@ from anndata import AnnData
 
 from ..._assay import is_marker
 from ..._core.runtime import check_integer, warn
-from ..._select import has_isotope, quote_names, unique_names
+from ..._select import has_fcs_keywords, has_isotope, quote_names, unique_names
 from ..._utils import FCS_SUFFIXES, log, public_function, record_sources
-from .keywords import sample_entries
-from .layout import Layout
+from .layout import Channel, Layout, is_standard
 from .spillover import SpilloverPlan, load_matrix, plan_compensation, reconcile_plans, replace_matrix
 
 _MAX_DIFFERENCES_SHOWN = 10
@@ -107,9 +105,11 @@ def read_fcs(
             plans.append(plan_compensation(layouts[-1], mode))
         except ValueError as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
-    samples, plans = _sample_names(paths), reconcile_plans(layouts, plans, mode)
+    reconcile_plans(layouts, plans, mode)
+    samples = _sample_names(paths)
     columns = _align_channels(layouts, samples, join)
-    var = _make_var(layouts, samples, columns, check_markers=check_markers)
+    aligned = [[layout.channels[i] for i in chosen] for layout, chosen in zip(layouts, columns, strict=True)]
+    var = _make_var(aligned, samples, check_markers=check_markers)
 
     counts = [layout.n_events for layout in layouts]
     is_float32 = all(channel.fits_float32 for layout in layouts for channel in layout.channels)
@@ -127,28 +127,33 @@ def read_fcs(
         "technology": "mass" if any(map(_is_mass_cytometry, layouts)) else "flow",
         "raw": bool(raw),
         "compensated": "applied" in states or "already" in states,
-    } | sample_entries(samples, [layout.keywords for layout in layouts], spellings, states)
+    } | _sample_entries(samples, [layout.keywords for layout in layouts], spellings, states)
     if own_matrix is not None:
         record["own_matrix"] = {"channels": own_matrix.columns.to_numpy(object), "values": own_matrix.to_numpy()}
         log.notify(f"Compensated {len(own_matrix)} channels with the given spillover matrix.")
     adata = AnnData(X, obs=obs, var=var, uns={"fcs": record})
     record_sources(adata, paths)
-    if mode == "auto":
-        _report_compensation(layouts, np.array(states))
-    _warn_once(layouts, plans, raw=raw)
+    _report(layouts, plans, is_auto=mode == "auto", raw=raw)
     log.finished(started)
     return adata
 
 
-def _report_compensation(layouts: list[Layout], states: np.ndarray) -> None:
-    names = np.array([layout.path.name for layout in layouts])
-    if "applied" in states:
-        applied = quote_names(names[states == "applied"], 5)
-        log.notify(f"Compensated {applied} for spillover. `compensate=False` skips that.")
-        for layout in compress(layouts, states == "none"):
+def _report(layouts: list[Layout], plans: list[SpilloverPlan], *, is_auto: bool, raw: bool) -> None:
+    """Say what ``compensate="auto"`` has done, and give one warning for all files."""
+    by_state, by_note = defaultdict(list), defaultdict(list)
+    has_compensated = is_auto and any(plan.state == "applied" for plan in plans)
+    for layout, plan in zip(layouts, plans, strict=True):
+        by_state[plan.state].append(layout.path.name)
+        if has_compensated and plan.state == "none":
             layout.notes.append("there is no spillover matrix, unlike in the other files, so nothing was compensated")
-    if "already" in states:
-        log.notify(f"The events of {quote_names(names[states == 'already'], 5)} are compensated already.")
+        for note in filter(None, [*layout.notes, plan.note, *([] if raw else layout.scaling_notes())]):
+            by_note[note].append(layout.path.name)
+    if has_compensated:
+        log.notify(f"Compensated {quote_names(by_state['applied'], 5)} for spillover. `compensate=False` skips that.")
+    if is_auto and by_state["already"]:
+        log.notify(f"The events of {quote_names(by_state['already'], 5)} are compensated already.")
+    if by_note:
+        warn(" ".join(f"In {quote_names(names)}, {note}." for note, names in by_note.items()))
 
 
 def is_fcs(path: Path) -> bool:
@@ -217,13 +222,9 @@ def _align_channels(layouts: list[Layout], samples: list[str], join: str) -> lis
     return [[panel[name] for name in shared] for panel in panels]
 
 
-def _make_var(
-    layouts: list[Layout], samples: list[str], columns: list[list[int]], *, check_markers: bool
-) -> pd.DataFrame:
-    aligned = [[layout.channels[i] for i in chosen] for layout, chosen in zip(layouts, columns, strict=True)]
-    channels, markers, log_amplified, conflicts = [], [], [], []
-    for versions in zip(*aligned, strict=True):
-        name = versions[0].name
+def _make_var(aligned: list[list[Channel]], samples: list[str], *, check_markers: bool) -> pd.DataFrame:
+    channels, markers, conflicts = [channel.name for channel in aligned[0]], [], []
+    for name, *versions in zip(channels, *aligned, strict=True):
         # A control that leaves the channel unnamed does not contradict the stained samples.
         first_sample: dict[str, str] = {}
         for sample, version in zip(samples, versions, strict=True):
@@ -231,19 +232,16 @@ def _make_var(
                 first_sample.setdefault(version.marker, sample)
         if len(first_sample) > 1:
             conflicts.append(f"{name!r} is " + ", ".join(f"{m!r} in {s!r}" for m, s in first_sample.items()))
-        channels.append(name)
         markers.append(next(iter(first_sample), name))
-        log_amplified.append(any(version.is_log_amplified for version in versions))
     if conflicts and check_markers:
         raise ValueError(
             f"The markers of {len(conflicts)} channel(s) differ: {'; '.join(conflicts[:_MAX_DIFFERENCES_SHOWN])}. "
             "Pass `check_markers=False` if only the spelling differs."
         )
-    flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]], log_amplified)
-    return pd.DataFrame(
-        {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": log_amplified},
-        index=unique_names(markers, channels),
-    )
+    is_log = [any(each.is_log_amplified for each in versions) for versions in zip(*aligned, strict=True)]
+    flags = is_marker(markers, channels, [channel.declared for channel in aligned[0]], is_log)
+    var = {"channel": channels, "marker": markers, "is_marker": flags, "log_amplified": is_log}
+    return pd.DataFrame(var, index=unique_names(markers, channels))
 
 
 def _is_mass_cytometry(layout: Layout) -> bool:
@@ -255,10 +253,43 @@ def _is_mass_cytometry(layout: Layout) -> bool:
     return lengths or 2 * tagged >= len(layout.channels)
 
 
-def _warn_once(layouts: list[Layout], plans: list[SpilloverPlan], *, raw: bool) -> None:
-    files = defaultdict(list)
-    for layout, plan in zip(layouts, plans, strict=True):
-        for note in filter(None, [*layout.notes, plan.note, *([] if raw else layout.scaling_notes())]):
-            files[note].append(layout.path.name)
-    if files:
-        warn(" ".join(f"In {quote_names(names)}, {note}." for note, names in files.items()))
+def _sample_entries(
+    samples: list[str], files: Sequence[Mapping[str, str]], spellings: Mapping[str, str], states: Sequence[str]
+) -> dict[str, Any]:
+    """Return the entries of ``uns["fcs"]`` that describe each sample's file and the state of its spillover."""
+    # Keywords are stored as arrays. As keys they could hold "/", and each would be a file in a .zarr store.
+    names = sorted(spellings)
+    values = np.array([[keywords.get(name, "") for keywords in files] for name in names], dtype=object)
+    return {
+        "samples": np.array(samples, dtype=object),
+        "keywords": {"names": np.array(names, dtype=object), "values": values},
+        "spellings": np.array([spellings[name] for name in names], dtype=object),
+        "spillover": np.array(states, dtype=object),
+    }
+
+
+def spillover_states(record: Mapping[str, Any]) -> list[str]:
+    """Return what was done about the spillover of each file. Older records say it only for all files together."""
+    states = record.get("spillover", "applied" if record.get("compensated") else "none")
+    return np.resize(states, np.size(record.get("samples", states))).tolist()
+
+
+def join_fcs_records(records: Sequence[Mapping[str, Any]], samples: list[str]) -> dict[str, Any] | None:
+    """Return one record for joined samples, or None unless each has one. A single file gets its sample's name."""
+    if not all(map(has_fcs_keywords, records)):
+        return None
+    files, spellings, names = list[dict[str, str]](), dict[str, str](), list[str]()
+    for record, sample in zip(records, samples, strict=True):
+        table = record["keywords"]
+        files += [dict(zip(table["names"], values, strict=True)) for values in table["values"].T]
+        spellings |= dict(zip(table["names"], keyword_spellings(record), strict=True))
+        names += [sample] if len(record["samples"]) == 1 else list(record["samples"])
+    states = [state for record in records for state in spillover_states(record)]
+    is_compensated = any(record.get("compensated") for record in records)
+    return {**records[0], **_sample_entries(names, files, spellings, states), "compensated": is_compensated}
+
+
+def keyword_spellings(record: Mapping[str, Any]) -> Sequence[str]:
+    """Return the keywords as the files spelt them. Older records have only their names."""
+    names = record["keywords"]["names"]
+    return record.get("spellings", [(f"${name}" if is_standard(name) else name).upper() for name in names])

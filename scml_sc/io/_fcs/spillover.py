@@ -68,17 +68,13 @@ def plan_compensation(layout: Layout, compensate: bool | Literal["auto"] | None)
     return SpilloverPlan("ignored", note=note if compensate is None else None, shows_spill=shows_spill)
 
 
-def reconcile_plans(layouts: list[Layout], plans: list[SpilloverPlan], compensate: object) -> list[SpilloverPlan]:
+def reconcile_plans(layouts: list[Layout], plans: list[SpilloverPlan], compensate: object) -> None:
     """Treat an unstained control as compensated already if the stained files with the same matrix are."""
     matrices = [tuple(layout.keywords.get(name) for name in MATRIX_KEYWORDS) for layout in layouts]
     evidence = {(matrix, plan.shows_spill) for matrix, plan in zip(matrices, plans, strict=True)}
-    compensated = _assume_compensated("other files with the same matrix show no spillover", compensate)
-    return [
-        compensated
-        if plan.state in ("applied", "ignored") and (matrix, False) in evidence and (matrix, True) not in evidence
-        else plan
-        for matrix, plan in zip(matrices, plans, strict=True)
-    ]
+    for i, matrix in enumerate(matrices):
+        if plans[i].state in ("applied", "ignored") and (matrix, False) in evidence and (matrix, True) not in evidence:
+            plans[i] = _assume_compensated("other files with the same matrix show no spillover", compensate)
 
 
 def _assume_compensated(reason: str, compensate: object) -> SpilloverPlan:
@@ -113,7 +109,7 @@ def _parse_matrix(layout: Layout, keyword: str) -> Spillover | None:
         spill /= 100
     if spill.size and np.array_equal(spill, np.eye(n)):  # whichever channels it names
         return Spillover([], np.eye(0))
-    columns = _unnamed_columns(layout, n) if is_unnamed else _named_columns(layout, names, subject)
+    columns = _matrix_columns(layout, names, n, subject)
     if not spill.size or not np.isfinite(spill).all() or np.linalg.matrix_rank(spill) < n:
         raise ValueError(f"{subject} cannot be inverted")
     if keyword == "comp" and spill.sum() < n:  # it holds what is to be subtracted
@@ -121,7 +117,12 @@ def _parse_matrix(layout: Layout, keyword: str) -> Spillover | None:
     return Spillover(columns, spill)
 
 
-def _named_columns(layout: Layout, names: list[str], subject: str) -> list[int]:
+def _matrix_columns(layout: Layout, names: list[str], n: int, subject: str) -> list[int]:
+    if n > 0 and not names:
+        fluorescent = np.flatnonzero(is_marker([channel.name for channel in layout.channels])).tolist()
+        if n not in (len(layout.channels), len(fluorescent)):
+            raise ValueError(f"its $COMP is for {n} channels and does not say which")
+        return fluorescent if n == len(fluorescent) else list(range(n))
     # Some instruments list the channels by number or by marker.
     position = {str(i + 1): i for i in range(len(layout.channels))}
     position |= {channel.marker: i for i, channel in enumerate(layout.channels)}
@@ -131,13 +132,6 @@ def _named_columns(layout: Layout, names: list[str], subject: str) -> list[int]:
     if len({position[name] for name in names}) < len(names):
         raise ValueError(f"{subject} names a channel twice, and cannot be inverted")
     return [position[name] for name in names]
-
-
-def _unnamed_columns(layout: Layout, n: int) -> list[int]:
-    fluorescent = np.flatnonzero(is_marker([channel.name for channel in layout.channels])).tolist()
-    if n not in (len(layout.channels), len(fluorescent)):
-        raise ValueError(f"its $COMP is for {n} channels and does not say which")
-    return fluorescent if n == len(fluorescent) else list(range(n))
 
 
 def _is_marked_compensated(layout: Layout) -> bool:
@@ -184,14 +178,15 @@ def load_matrix(compensate: Any) -> pd.DataFrame | None:
     elif isinstance(compensate, pd.DataFrame):
         table = compensate
     else:
-        raise ValueError(
-            f"`compensate` must be True, False, 'auto', a DataFrame or an existing CSV file, not {compensate!r}."
-        )
+        valid = "True, False, 'auto', a DataFrame or the path of a CSV file that exists"
+        raise ValueError(f"`compensate` must be {valid}, not {compensate!r}.")
     if table.shape[1] == len(table) + 1 or list(table.columns[:1]) == [""]:  # the first column names the rows
         table = table.iloc[:, 1:].set_axis(table.iloc[:, 0])
     if table.empty or table.shape[1] != len(table):
         raise ValueError(f"The spillover matrix has {len(table)} rows and {table.shape[1]} columns. {_REMEDY}")
-    table = table.rename(index=_channel, columns=_channel)
+    # FlowJo's headings are like "Comp-PE-A :: CD3".
+    detectors = {name: str(name).partition("::")[0].strip().removeprefix("Comp-") for name in [*table.index, *table]}
+    table = table.rename(index=detectors, columns=detectors)
     if table.index.is_unique and set(table.index) == set(table.columns):
         table = table.loc[table.columns]
     text = table.astype(str).replace({",": ".", r"\s*%$": "", "\u2212": "-"}, regex=True)
@@ -204,11 +199,6 @@ def load_matrix(compensate: Any) -> pd.DataFrame | None:
             "columns, and pass the spillover itself, not its inverse."
         )
     return pd.DataFrame(values / values[0, 0], table.columns, table.columns)
-
-
-def _channel(name: object) -> str:
-    """Return the detector in a heading such as FlowJo's ``Comp-PE-A :: CD3``."""
-    return re.sub("^Comp-", "", str(name).partition("::")[0].strip())
 
 
 def _letters(name: str) -> str:

@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,12 @@ from anndata import AnnData
 
 from ..._assay import INTENSITIES_LAYER, applied_cofactors, detect, undo_arcsinh
 from ..._core.runtime import warn
-from ..._select import coordinates, get_matrix, layer_names, quote_names, unique_names
+from ..._select import coordinates, get_matrix, has_fcs_keywords, layer_names, quote_names, unique_names
 from ..._utils import atomic_write, log, public_function
 from .._export import plan_export
-from .keywords import original_keywords
 from .layout import HEADER_SIZE, RESULT_KEYWORD, format_text
+from .read import keyword_spellings, spillover_states
+from .spillover import APPLIED_KEYWORD, MATRIX_KEYWORDS
 
 _MAX_CHANNELS = 1000
 _MAX_HEADER_OFFSET = 99_999_999
@@ -29,6 +31,13 @@ _EVENTS_PER_BLOCK = 2**14
 _MAX_EXACT_FLOAT32, _MAX_EXACT_FLOAT64 = 2**24, 2**53
 _MARGIN = 0.02  # around the embedding, as a fraction of its size
 _MIN_EXTENT = 5  # axes start at 0 or 1 and end at a whole number, so a smaller embedding would not fill them
+_CHANNEL_KEYWORD = re.compile(r"([$#@]?p)(\d{1,4})(\D.*)", re.IGNORECASE)
+_STORAGE_KEYWORD = re.compile(
+    r"\$((BEGIN|END)(ANALYSIS|DATA|STEXT)|BYTEORD|DATATYPE|MODE|NEXTDATA|PAR|TOT|UNICODE|ORIGINALITY|PKN?\d+"
+    r"|P\d+([BEN]|DATATYPE))"
+)
+# These name the file that was read. flowCore wants its own ranges for every channel if `transformation` is set.
+_STALE_KEYWORD = re.compile(r"\$FIL|FILENAME|(ORIGINAL|FILE ?)?GUID|TRANSFORMATION|FLOWCORE_.*", re.IGNORECASE)
 
 
 @dataclass
@@ -40,6 +49,15 @@ class _Channel:
     keywords: dict[str, str] = field(default_factory=dict)
     #: The end of its axis, which all files of an export share.
     top: int = 0
+
+    def all_keywords(self, i: int, name: str, dtype: np.dtype, read: Mapping[str, str], *, is_result: bool) -> dict:
+        """Return its keywords as channel number `i`. Its range is no less than among those that were `read`."""
+        top = max(self.top, int(read.get(f"$P{i}R", 0)))
+        keywords = {"$P{}N": name, "$P{}B": str(8 * dtype.itemsize), "$P{}E": "0,0", "$P{}R": str(top)}
+        if is_result:  # without PnDISPLAY, FlowJo and Cytobank would draw a logarithmic axis
+            keywords |= {"$P{}D": f"Linear,{math.floor(self.values.min(initial=0))},{top}", "P{}DISPLAY": "LIN"}
+            keywords["P{}" + RESULT_KEYWORD.upper()] = "TRUE"
+        return {key.format(i): value for key, value in (keywords | self.keywords).items()}
 
 
 @public_function
@@ -90,11 +108,16 @@ def write_fcs(
     """
     _check_events(adata)
     if columns is None:
-        columns = [name for name, column in adata.obs.items() if _is_label(column, str(name), per_sample=per_sample)]
+        n_labels = adata.obs.select_dtypes("category").nunique()
+        columns = [name for name, n in n_labels.items() if 0 < n < adata.n_obs]
+        columns = [name for name in columns if name != "sample" or (n_labels[name] > 1 and not per_sample)]
     table, files = plan_export(adata, path, (".fcs",), basis, columns, per_sample=per_sample, overwrite=overwrite)
     n_axes = coordinates(adata, basis).shape[1]
     added = [*_axes(table.iloc[:, :n_axes]), *(_as_channel(column) for _, column in table.iloc[:, n_axes:].items())]
-    measured = map(_Channel, map(str, adata.var.get("channel", adata.var_names)), _untransformed_events(adata).T)
+    layer = INTENSITIES_LAYER if INTENSITIES_LAYER in layer_names(adata) else None
+    cofactors = np.full(adata.n_vars, np.nan) if layer else applied_cofactors(adata, None)
+    events = undo_arcsinh(get_matrix(adata, layer)[:], cofactors)  # always a copy
+    measured = map(_Channel, map(str, adata.var.get("channel", adata.var_names)), events.T)
     channels = [*measured, *added]
     _set_ranges(channels)
     dtype = _choose_dtype(channels, adata.n_vars)
@@ -103,9 +126,9 @@ def write_fcs(
         warn(f"Some names are taken or not allowed in FCS, so these channels were added: {quote_names(renamed)}.")
     with atomic_write(list(files), overwrite=overwrite) as drafts:
         for draft, rows in zip(drafts, files.values(), strict=True):
-            keywords = original_keywords(adata, rows, [channel.name for channel in channels[: adata.n_vars]])
+            keywords = _original_keywords(adata, rows, [channel.name for channel in channels[: adata.n_vars]])
             for number, (name, channel) in enumerate(zip(names, channels, strict=True), 1):
-                keywords |= _channel_keywords(channel, number, name, dtype, keywords, is_result=number > adata.n_vars)
+                keywords |= channel.all_keywords(number, name, dtype, keywords, is_result=number > adata.n_vars)
             _write(draft, channels, rows, keywords, dtype)
 
 
@@ -119,13 +142,6 @@ def _check_events(adata: AnnData) -> None:
     is_logged = found.state == "log" or (found.state == "arcsinh" and "log1p" in adata.uns)
     if is_logged or {"mean", "std"} <= set(adata.var):
         raise ValueError("The events were scaled or log-transformed, and the originals are gone. Write a .csv instead.")
-
-
-def _is_label(column: pd.Series, name: str, *, per_sample: bool) -> bool:
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    n_labels = column.nunique()
-    return 0 < n_labels < len(column) and not (name == "sample" and (per_sample or n_labels == 1))
 
 
 def _axes(table: pd.DataFrame) -> list[_Channel]:
@@ -200,44 +216,88 @@ def _choose_dtype(channels: list[_Channel], n_measured: int) -> np.dtype:
     return np.dtype("<f8" if changed else "<f4")
 
 
-def _untransformed_events(adata: AnnData) -> np.ndarray:
-    """Return a copy of the events as they were before the arcsinh."""
-    if INTENSITIES_LAYER in layer_names(adata):
-        return undo_arcsinh(get_matrix(adata, INTENSITIES_LAYER)[:], np.full(adata.n_vars, np.nan))
-    return undo_arcsinh(get_matrix(adata, None)[:], applied_cofactors(adata, None))
-
-
-def _channel_keywords(
-    channel: _Channel, number: int, name: str, dtype: np.dtype, original: Mapping[str, str], *, is_result: bool
-) -> dict[str, str]:
-    top = max(channel.top, int(original.get(f"$P{number}R", 0)))
-    keywords = {"$P{}N": name, "$P{}B": str(8 * dtype.itemsize), "$P{}E": "0,0", "$P{}R": str(top)}
-    if is_result:  # without PnDISPLAY, FlowJo and Cytobank would draw a logarithmic axis
-        keywords |= {"$P{}D": f"Linear,{math.floor(channel.values.min(initial=0))},{top}", "P{}DISPLAY": "LIN"}
-        keywords["P{}" + RESULT_KEYWORD.upper()] = "TRUE"
-    return {key.format(number): value for key, value in (keywords | channel.keywords).items()}
-
-
 def _write(path: Path, channels: list[_Channel], rows: np.ndarray, keywords: dict[str, str], dtype: np.dtype) -> None:
-    # FlowJo and Cytobank tell files apart by $FIL and GUID.
-    keywords = keywords | {"$FIL": path.name, "GUID": str(uuid4()), "$PAR": str(len(channels)), "$TOT": str(len(rows))}
-    keywords["$DATATYPE"] = "F" if dtype.itemsize == 4 else "D"
+    own = dict.fromkeys(["$BEGINDATA", "$ENDDATA"], "0" * 20)  # as wide as their final values
+    own |= dict.fromkeys(["$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"], "0")
+    keywords = own | {"$BYTEORD": "1,2,3,4", "$MODE": "L", "$ORIGINALITY": "DataModified"} | keywords
+    keywords |= {"$FIL": path.name, "GUID": str(uuid4())}  # FlowJo and Cytobank tell files apart by these
+    keywords |= {"$PAR": str(len(channels)), "$TOT": str(len(rows)), "$DATATYPE": "F" if dtype.itemsize == 4 else "D"}
+    first = HEADER_SIZE + len(format_text(keywords))
+    last = first + len(rows) * len(channels) * dtype.itemsize - 1
+    offsets = (HEADER_SIZE, first - 1, *((first, last) if last <= _MAX_HEADER_OFFSET else (0, 0)), 0, 0)
     with path.open("wb") as file:
-        file.write(_header_and_text(keywords, len(rows) * len(channels) * dtype.itemsize))
+        file.write(("FCS3.1    " + "".join(f"{offset:8}" for offset in offsets)).encode())
+        file.write(format_text(keywords | {"$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"}))
         for start in range(0, len(rows), _EVENTS_PER_BLOCK):
             block = rows[start : start + _EVENTS_PER_BLOCK]
             file.write(np.column_stack([channel.values[block] for channel in channels]).astype(dtype).tobytes())
         file.write(b"00000000")  # in place of a checksum
 
 
-def _header_and_text(keywords: dict[str, Any], n_bytes: int) -> bytes:
-    fixed = dict.fromkeys(["$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"], "0")
-    fixed |= {"$BYTEORD": "1,2,3,4", "$MODE": "L", "$ORIGINALITY": "DataModified"}
+def _original_keywords(adata: AnnData, rows: np.ndarray, channels: list[str]) -> dict[str, str]:
+    """Return the keywords that all samples of these rows share, renumbered to match `channels`."""
+    record = adata.uns.get("fcs")
+    markers = adata.var.get("marker", adata.var_names)
+    keywords = {}
+    if has_fcs_keywords(record):
+        present = set(adata.obs["sample"].iloc[rows].unique()) if "sample" in adata.obs else set()
+        positions = [position for position, name in enumerate(record["samples"]) if name in present]
+        if not len(positions) == len(present) > 0:  # the samples may have been renamed
+            positions = list(range(len(record["samples"])))
+        each = [_sample_keywords(record, sample, channels) for sample in positions]
+        keywords = {key: value for key, value in each[0].items() if all(other.get(key) == value for other in each)}
+        if all(APPLIED_KEYWORD.upper() in sample for sample in each):
+            keywords.setdefault(APPLIED_KEYWORD.upper(), "each sample's own")
+        if any(_matrix_keywords(sample) for sample in each) and not _matrix_keywords(keywords):
+            warn("The samples have different spillover matrices, so the one file has none. Pass `per_sample=True`.")
+    named = zip(markers, channels, strict=True)
+    return keywords | {f"$P{i}S": str(marker) for i, (marker, channel) in enumerate(named, 1) if marker != channel}
 
-    def text(first: int, last: int) -> bytes:
-        return format_text({"$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"} | fixed | keywords)
 
-    first = HEADER_SIZE + len(text(0, 0))
-    last = first + n_bytes - 1
-    offsets = (HEADER_SIZE, first - 1, *((first, last) if last <= _MAX_HEADER_OFFSET else (0, 0)), 0, 0)
-    return ("FCS3.1    " + "".join(f"{offset:8}" for offset in offsets)).encode() + text(first, last)
+def _matrix_keywords(keywords: Mapping[str, str]) -> list[str]:
+    return [key for key in keywords if key.lstrip("$").lower() in MATRIX_KEYWORDS]
+
+
+def _sample_keywords(record: Mapping[str, Any], sample: int, channels: list[str]) -> dict[str, str]:
+    read = {
+        key.upper() if key.startswith("$") else key: str(value)
+        for key, value in zip(keyword_spellings(record), record["keywords"]["values"][:, sample], strict=True)
+        if value and not _STALE_KEYWORD.fullmatch(key)
+    }
+    numbers = list(range(1, int(read.get("$PAR", 0)) + 1))
+    old = dict(zip(unique_names([read.get(f"$P{i}N", f"P{i}") for i in numbers]), numbers, strict=True))
+    new = {old[name]: i for i, name in enumerate(unique_names(channels), 1) if name in old}
+    _update_scaling_keywords(read, numbers, is_scaled=not record.get("raw"))
+    is_compensated = spillover_states(record)[sample] in ("applied", "already")
+    for key in _matrix_keywords(read):
+        count, *fields = read[key].split(",")
+        listed = {name.strip() for name in fields[: int(count)]} if count.strip().isdecimal() else set()
+        if is_compensated:
+            read[APPLIED_KEYWORD.upper()] = read.pop(key)
+        elif (listed & old.keys()) - set(channels):
+            warn("The spillover matrix names channels that have been removed, so it is not written.")
+            del read[key]
+    if is_compensated:
+        read |= {key: "FALSE" for key in read if key.upper().replace("_", " ") == "APPLY COMPENSATION"}
+
+    keywords = {}
+    for key, value in read.items():
+        found = _CHANNEL_KEYWORD.fullmatch(key)
+        if not _STORAGE_KEYWORD.fullmatch(key) and (not found or int(found[2]) in new):
+            keywords[f"{found[1]}{new[int(found[2])]}{found[3]}" if found else key] = value
+    return keywords
+
+
+def _update_scaling_keywords(read: dict[str, str], numbers: list[int], *, is_scaled: bool) -> None:
+    """Reset the gains, log amplification and time step that reading applied, so that no program applies them again."""
+    if is_scaled and "$TIMESTEP" in read:
+        read["$TIMESTEP"] = "1"
+    for i in numbers:
+        top, gain = read.pop(f"$P{i}R", ""), read.pop(f"$P{i}G", "1") if is_scaled else "1"
+        with suppress(ValueError, OverflowError):
+            decades, zero = map(float, read.get(f"$P{i}E", "0,0").split(","))
+            if decades and is_scaled and read.get(f"$P{i}DATATYPE", read.get("$DATATYPE", "")).upper() == "I":
+                read[f"$P{i}R"] = str(math.ceil((zero or 1) * 10**decades))
+                read[f"$P{i}D"] = f"Logarithmic,{decades:g},{zero or 1:g}"
+            else:
+                read[f"$P{i}R"] = str(math.ceil(float(top) / max(float(gain), 1)))

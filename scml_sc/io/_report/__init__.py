@@ -123,9 +123,8 @@ def _cluster_sections(
     yield page.section("The cells", note, pictures.whole())
     if split_by is not None:
         panels = pictures.split(split_by, _filled(obs_categories(adata, split_by), f"no {split_by}"))
-        yield page.section(
-            f"By {split_by}", "Each panel shows its own cells in colour, over all others in grey.", panels
-        )
+        note = "Each panel shows its own cells in colour, over all others in grey."
+        yield page.section(f"By {split_by}", note, panels)
     if groups is None:
         return
     if not means.empty:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from anndata import AnnData
 
@@ -73,20 +73,19 @@ def read_table(
     >>> adata.var["is_marker"].tolist(), adata.obs["gate"].tolist()
     ([False, True], ['B', 'T'])
     """
-    options: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "header_line": header_line}
-    return parse_table(path, keep_orientation=True, obs_columns=obs_columns, delimiter=delimiter, **options)
+    return parse_table(path, obs_columns, delimiter, decimal, encoding, header_line, keep_orientation=True)
 
 
 def parse_table(
     path: str | os.PathLike[str],
-    *,
-    keep_orientation: bool = False,
-    transpose: bool | None = None,
     obs_columns: str | Iterable[str] = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header_line: int | None = None,
+    *,
+    keep_orientation: bool = False,
+    transpose: bool | None = None,
 ) -> AnnData:
     """Read a table. If its rows are genes, transpose it, or with `keep_orientation` only warn."""
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):

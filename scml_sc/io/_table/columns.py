@@ -5,9 +5,11 @@ from __future__ import annotations
 import csv
 import re
 import warnings
+from collections import Counter
 from contextlib import suppress
 from functools import cache, partial
 from io import BytesIO
+from itertools import compress
 from operator import itemgetter
 from typing import Any
 
@@ -38,30 +40,23 @@ _ROWS_CHECKED = 2_000
 _PERCENT_SIGN = re.compile(r"\s*%$")
 _MAX_EXACT_FLOAT32 = 2**24
 
-#: For each column of numbers that holds text too, the first such field and its line.
-_Faults = dict[str, tuple[str, int]]
+#: For each column of numbers that holds text too, the line of the first such field, and that field.
+_Faults = dict[str, tuple[int, str]]
 
 
 def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes: list[str]) -> AnnData:
     """Parse a table, with its measurements in `X`, and with text, row names and `obs_columns` in `obs`."""
     if unknown := [name for name in obs_columns if name not in table.names]:
-        raise ValueError(
-            f"`obs_columns` names {quote_names(unknown)}, but its columns are: {quote_names(table.names)}."
-        )
+        raise ValueError(f"`obs_columns` names {quote_names(unknown)}, but its columns are {quote_names(table.names)}.")
     names, are_markers, lines = table.names, is_marker(table.names), [row.line for row in table.rows]
-    for_obs = np.array(
-        [name in obs_columns or bool(_ROW_NAME.fullmatch(name) or ID_NAME.search(name)) for name in names]
-    )
-    percentages = _percent_columns(table, for_obs, notes)
-    for_obs[percentages] = True
+    for_obs = np.array([bool(_ROW_NAME.fullmatch(name) or ID_NAME.search(name)) for name in names])
+    for_obs |= pd.Index(names).isin(obs_columns)
+    for_obs[_percent_columns(table, for_obs)] = True
     faults: _Faults = {}
-    decimal = decimal or _find_decimal(table, set(np.flatnonzero(for_obs).tolist()))
+    decimal = decimal or _find_decimal(table, for_obs)
     genes = [i for i in table.numeric if i and are_markers[i] and not for_obs[i]]
-    X: Any = None
-    if len(genes) >= MAX_PANEL_VARIABLES:
-        X, table = _split_off_sparse(table, genes, decimal, faults)
-    else:
-        genes = []
+    genes = genes if len(genes) >= MAX_PANEL_VARIABLES else []
+    X, table = _split_off_sparse(table, genes, decimal, faults) if genes else (None, table)
     others = np.setdiff1d(np.arange(len(names)), genes)
     features, annotations = _sort_columns(table, are_markers[others], for_obs[others], decimal, notes, faults)
     if faults:
@@ -70,27 +65,28 @@ def to_anndata(table: Table, obs_columns: list[str], decimal: str | None, notes:
         raise ValueError("it has no numeric column. If it is a table of cells by markers, pass `delimiter`.")
 
     positions = np.array([*others[list(features)], *genes], dtype=int)
-    with np.errstate(over="ignore"):
-        dense = np.empty((len(lines), len(features)), np.float32)
-        for column, values in enumerate(features.values()):
-            dense[:, column] = values
-    if rounded := [
-        table.names[i] for (i, x), kept in zip(features.items(), dense.T, strict=True) if _is_rounded(x, kept)
-    ]:
+    dense, rounded = np.empty((len(lines), len(features)), np.float32), []
+    for column, (i, values) in zip(dense.T, features.items(), strict=True):
+        with np.errstate(over="ignore"):
+            column[:] = values
+        is_large = np.isfinite(column) & (np.abs(column) >= _MAX_EXACT_FLOAT32)
+        if (values[is_large] != column[is_large]).any() and not (values[np.isfinite(values)] % 1).any():
+            rounded.append(table.names[i])  # such as dates or ids
+    if rounded:
         notes.append(
             f"The whole numbers in {quote_names(rounded)} have too many digits for `X`, and were rounded. To keep them "
             f"exact, pass `obs_columns={[*obs_columns, *rounded]!r}`."
         )
     X = dense if X is None else _join_columns(dense, X, np.argsort(positions))
     positions.sort()
-    names = [names[i] for i in positions]
-    notes += _feature_notes(X, names, lines)
-    flags = are_markers[positions]
+    names, flags = [names[i] for i in positions], are_markers[positions]
+    _note_missing_values(X, names, lines, notes)
+    if repeated := [name for name, n in Counter(names).items() if n > 1]:
+        notes.append(f"Repeated column names were numbered: {quote_names(repeated)}.")
     if not genes and is_geometry(names).any():
         flags &= ~_are_codes(X, flags)
     var = pd.DataFrame({"is_marker": flags}, index=unique_names(names))
-    first = min([*annotations, *features], default=0)
-    return AnnData(X, obs=_make_obs(annotations, table, first), var=var)
+    return AnnData(X, obs=_make_obs(annotations, table, min([*annotations, *features], default=0)), var=var)
 
 
 def _are_codes(X: np.ndarray, are_markers: np.ndarray) -> np.ndarray:
@@ -102,7 +98,7 @@ def _are_codes(X: np.ndarray, are_markers: np.ndarray) -> np.ndarray:
     return are_whole & are_few & has_intensities
 
 
-def _percent_columns(table: Table, skipped: np.ndarray, notes: list[str]) -> list[int]:
+def _percent_columns(table: Table, skipped: np.ndarray) -> list[int]:
     """Return the columns whose numbers all have a percent sign. Beside other numbers, these are no intensities."""
     rows = _sample_rows(table)
     if not any("%" in row.text for row in rows):
@@ -118,12 +114,6 @@ def _percent_columns(table: Table, skipped: np.ndarray, notes: list[str]) -> lis
 
 def _sample_rows(table: Table) -> list[Row]:
     return table.rows[:: max(1, len(table.rows) // sample_size(len(table.rows[0].text)))]
-
-
-def _is_rounded(values: np.ndarray, as_float32: np.ndarray) -> bool:
-    """Return True for a column of whole numbers, such as dates or ids, that float32 changes."""
-    large = np.isfinite(as_float32) & (np.abs(as_float32) >= _MAX_EXACT_FLOAT32)
-    return bool((values[large] != as_float32[large]).any() and not (values[np.isfinite(values)] % 1).any())
 
 
 def _join_columns(dense: np.ndarray, genes: sparse.csr_matrix, order: np.ndarray) -> np.ndarray | sparse.csr_matrix:
@@ -173,14 +163,10 @@ def _sort_columns(
     return features, annotations
 
 
-def _find_decimal(table: Table, skipped: set[int]) -> str:
+def _find_decimal(table: Table, skipped: np.ndarray) -> str:
     # A rare "1,234" must be seen too, wherever it stands.
-    rows = _sample_rows(table) + [row for row in table.rows if "," in row.text][:10]
-    fields = (
-        (row.line, field)
-        for row in rows
-        for field in dict.fromkeys(field for i, field in enumerate(row.fields()) if i not in skipped)
-    )
+    rows, is_read = _sample_rows(table) + [row for row in table.rows if "," in row.text][:10], (~skipped).tolist()
+    fields = ((row.line, field) for row in rows for field in dict.fromkeys(compress(row.fields(), is_read)))
     return find_decimal(fields, table.delimiter)
 
 
@@ -191,17 +177,11 @@ def _parse_columns(table: Table, decimal: str, as_text: set[int]) -> tuple[dict[
 
     def parse(**options: Any) -> pd.DataFrame:
         buffer.seek(0)
-        layout = {
-            "sep": SEPARATOR,
-            "names": range(len(table.names)),
-            "quoting": csv.QUOTE_NONE,
-            "skip_blank_lines": False,
-        }
-        return pd.read_csv(buffer, **layout, keep_default_na=False, **options)
+        options |= {"quoting": csv.QUOTE_NONE, "skip_blank_lines": False, "keep_default_na": False}
+        return pd.read_csv(buffer, sep=SEPARATOR, names=range(len(table.names)), **options)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are read again below
-        missing = {i: list(MISSING) for i in range(len(table.names)) if i not in as_text}
+    missing = {i: list(MISSING) for i in range(len(table.names)) if i not in as_text}
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # mixed columns are read again
         frame = parse(decimal=decimal, na_values=missing, dtype=dict.fromkeys(as_text, str), skipinitialspace=True)
     numbers = {i: column.to_numpy() for i, column in frame.items() if column.dtype.kind in "fiu"}
     texts = {i: frame[i] for i in as_text}
@@ -218,30 +198,27 @@ def _text_to_numbers(
     values = [parse_number(field, decimal) for field in distinct]
     if None not in values:
         return np.array(values, dtype=float)[codes]
-    n_numeric = np.array([resembles_number(field) for field in distinct])[codes].sum()
-    if not is_marker or not n_numeric:
-        return None
-    bad = values.index(None)
-    name, line = table.names[column], table.rows[int(np.argmax(codes == bad))].line
-    problem = f"{distinct[bad]!r} on line {line} is not a number with the decimal mark {decimal!r}"
-    if 2 * n_numeric >= (~text.isin(MISSING)).sum():
-        faults.setdefault(name, (distinct[bad], line))
-    else:
-        notes.append(f"Column {name!r} holds some numbers but was put in `obs`, because {problem}.")
+    if is_marker and (n_numeric := np.array([resembles_number(field) for field in distinct])[codes].sum()):
+        bad = values.index(None)
+        name, fault = table.names[column], (table.rows[int(np.argmax(codes == bad))].line, distinct[bad])
+        if 2 * n_numeric >= (~text.isin(MISSING)).sum():
+            faults.setdefault(name, fault)
+        else:
+            notes.append(f"Column {name!r} holds some numbers but was put in `obs`: {_no_number(*fault, decimal)}")
     return None
 
 
+def _no_number(line: int, field: str, decimal: str) -> str:
+    return f"{field[:100]!r} on line {line} is not a number with the decimal mark {decimal!r}."
+
+
 def _describe_faults(faults: _Faults, obs_columns: list[str], decimal: str) -> str:
-    name, (field, line) = min(faults.items(), key=lambda fault: fault[1][1])
-    cause = f"column {name!r} holds numbers, but {field[:100]!r} on line {line} is not a number"
-    cause += f" with the decimal mark {decimal!r}."
+    name = min(faults, key=lambda name: faults[name][0])
+    cause = f"column {name!r} holds numbers, but {_no_number(*faults[name], decimal)}"
     if others := [each for each in faults if each != name]:
         cause += f" Other columns have such fields too: {quote_names(others, _MAX_COLUMNS_LISTED)}."
-    if len(faults) > _MAX_COLUMNS_LISTED:
-        return f"{cause} Correct those fields."
-    return (
-        f"{cause} Correct those fields, or keep their columns as text with `obs_columns={[*obs_columns, *faults]!r}`."
-    )
+    as_text = f", or keep their columns as text with `obs_columns={[*obs_columns, *faults]!r}`"
+    return f"{cause} Correct those fields{as_text if len(faults) <= _MAX_COLUMNS_LISTED else ''}."
 
 
 def _is_row_number(values: np.ndarray, name: str, names: list[str], *, is_first: bool) -> bool:
@@ -286,14 +263,11 @@ def _make_obs(annotations: dict[int, pd.Series], table: Table, first: int) -> pd
     obs = pd.DataFrame(dict(zip(unique_names(names), annotations.values(), strict=True)), index=range(len(table.rows)))
     row_names = annotations.get(first)
     if row_names is not None and row_names.is_unique and row_names.notna().all() and row_names.dtype.kind not in "bf":
-        obs.index = pd.Index([str(name) for name in row_names])
-    else:
-        obs.index = obs.index.astype(str)
-    return obs
+        return obs.set_axis([str(name) for name in row_names])
+    return obs.set_axis(obs.index.astype(str))
 
 
-def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
-    notes = []
+def _note_missing_values(X: Any, names: list[str], lines: list[int], notes: list[str]) -> None:
     if not np.isfinite(X.data if sparse.issparse(X) else X).all():
         stored = sparse.coo_matrix(X if sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
         rows, columns = (each[~np.isfinite(stored.data)] for each in (stored.row, stored.col))
@@ -302,9 +276,6 @@ def _feature_notes(X: Any, names: list[str], lines: list[int]) -> list[str]:
             f"{quote_names(names[i] for i in np.unique(columns))}. Cells that lack a marker cannot be embedded: "
             "`scml_sc.pp.prepare(adata, drop_missing=True)` drops them."
         )
-    if repeated := list(pd.Index(names)[pd.Index(names).duplicated()].unique()):
-        notes.append(f"Repeated column names were numbered: {quote_names(repeated)}.")
-    return notes
 
 
 def _split_off_sparse(table: Table, genes: list[int], decimal: str, faults: _Faults) -> tuple[sparse.csr_matrix, Table]:
@@ -333,7 +304,7 @@ def _parse_block(
         fields = [field.strip() for field in text.split(SEPARATOR)[: len(positions)]]
         values = list(map(cache(partial(parse_number, decimal=decimal)), fields))
         for bad in (position for position, value in enumerate(values) if value is None):
-            faults.setdefault(table.names[in_column[bad]], (fields[bad], rows[in_row[bad]].line))
+            faults.setdefault(table.names[in_column[bad]], (rows[in_row[bad]].line, fields[bad]))
     columns, pointers = np.cumsum(is_gene)[in_column] - 1, np.searchsorted(in_row, np.arange(len(rows) + 1))
     with np.errstate(over="ignore"):
         block = sparse.csr_matrix((np.array(values, np.float32), columns, pointers), (len(rows), is_gene.sum()))

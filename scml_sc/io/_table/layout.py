@@ -101,11 +101,8 @@ def _find_delimiter(lines: list[str], n_sampled: int) -> str:
     sample = [line[:_SAMPLE_LINE_LENGTH] for line in filled[:: max(1, len(filled) // n_sampled)][-_BODY_ROWS:]]
 
     def numeric_characters(delimiter: str) -> int:
-        if not any(delimiter in line for line in sample):
-            return -1
         rows = [line.replace('"', "").split(delimiter) for line in sample if delimiter in line]
-        fields = [field.strip() for row in rows for field in row]
-        return sum(len(field) for field in fields if is_number(field))
+        return sum(len(field) for row in rows for field in map(str.strip, row) if is_number(field))
 
     # Splitting at spaces or commas also finds numbers inside labels and decimals, so a tie goes to the earlier one,
     # and spaces do not compete with a delimiter that the header and every row have.
@@ -180,14 +177,14 @@ def _find_header(rows: list[Row], width: int, numeric: list[int], header_line: i
         start -= 1  # cells with many missing values
     if header_line == 0:
         return None, start
-    named = [i for i, row in enumerate(rows[:first]) if 2 * count(row)[1] >= len(numeric)]
-    if named:
+    if named := [i for i, row in enumerate(rows[:first]) if 2 * count(row)[1] >= len(numeric)]:
         last = named[-1]
-        if last - 1 in named and _could_both_be_headers(rows[last - 1], rows[last]):
-            raise ValueError(
-                f"lines {rows[last - 1].line} and {rows[last].line} both look like a header. "
-                f"Pass `header_line={rows[last].line}` to use the lower one."
-            )
+        upper, lower = rows[last - 1], rows[last]
+        if last - 1 in named and upper.text != lower.text and not upper.text.startswith("#"):
+            n_upper, n_lower = (sum(map(bool, row.fields())) for row in (upper, lower))
+            if n_upper >= max(2, n_lower):  # too many fields for a title, so the lower line may hold units
+                cause = f"lines {upper.line} and {lower.line} both look like a header."
+                raise ValueError(f"{cause} Pass `header_line={lower.line}` to use the lower one.")
         return rows[last], last + 1
     if start < len(rows) and (count(rows[start])[1] or _is_numbered_header(rows[start:])):
         return rows[start], start + 1
@@ -197,12 +194,6 @@ def _find_header(rows: list[Row], width: int, numeric: list[int], header_line: i
             "Pass `header_line`, or `header_line=0` if there is no header."
         )
     return None, start
-
-
-def _could_both_be_headers(upper: Row, lower: Row) -> bool:
-    """Return True if the upper line has too many fields for a title, in which case the lower one may hold units."""
-    n_upper, n_lower = (sum(map(bool, row.fields())) for row in (upper, lower))
-    return n_upper >= max(2, n_lower) and upper.text != lower.text and not upper.text.startswith("#")
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:
@@ -227,10 +218,8 @@ def _column_names(header: Row, body: list[Row], width: int, delimiter: str) -> l
     are_names = len(set(starts)) == len(starts) and all(s.isdigit() or not is_number(s) for s in starts)
     if len(names) == width - 1 and are_names and (width, delimiter) != (2, ","):
         return ["", *names]
-    raise ValueError(
-        f"the header on line {header.line} has {len(names)} name(s), but the rows have {width} fields. "
-        "Give every column a name."
-    )
+    cause = f"the header on line {header.line} has {len(names)} name(s), but the rows have {width} fields."
+    raise ValueError(f"{cause} Give every column a name.")
 
 
 def _rows_of_width(rows: list[Row], width: int) -> Iterator[Row]:
@@ -267,11 +256,8 @@ _NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".
 @lru_cache(maxsize=2**12)  # a table of counts repeats a few numbers
 def is_number(field: str) -> bool:
     """Return True if a field is a number with either decimal mark."""
-    return (
-        len(field) <= _MAX_NUMBER_LENGTH
-        and not field.endswith(",")
-        and any(pattern.fullmatch(field) for pattern in _NUMBER_PATTERNS.values())
-    )
+    could_be = len(field) <= _MAX_NUMBER_LENGTH and not field.endswith(",")
+    return could_be and any(pattern.fullmatch(field) for pattern in _NUMBER_PATTERNS.values())
 
 
 def resembles_number(field: str) -> bool:

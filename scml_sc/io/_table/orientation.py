@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,28 +55,18 @@ def orient(adata: AnnData, notes: list[str], *, transpose: bool | None) -> AnnDa
     elif (names := _row_names(adata)) is not None and names.is_unique and _CELL_HEADING.fullmatch(str(names.name)):
         adata.obs_names = pd.Index(names.tolist())  # wherever the column stands
     if "cell_ID" in adata.obs and "fov" in {*adata.obs, *adata.var_names}:
-        adata = _without_unassigned(adata, notes)
+        is_cell = np.asarray(adata.obs["cell_ID"] != 0)  # CosMx has a row for the rest of each field of view
+        if (n := (~is_cell).sum()) and detect(adata).has_control_probes:
+            notes.append(f"Dropped {n:,} row(s) whose `cell_ID` is 0, which hold the transcripts outside cells.")
+            adata = adata[is_cell].copy()
     if adata.n_vars <= MAX_PANEL_VARIABLES:
         return adata
-    adata = _move_to_obs(adata, _non_count_columns(adata.X))
+    head = sparse.csr_matrix(adata.X[:_SAMPLE_SIZE])
+    are_not_counts = np.isin(np.arange(adata.n_vars), head.indices[(head.data < 0) | (head.data > np.floor(head.data))])
+    if are_not_counts.mean() < _MAX_ANNOTATION_SHARE:
+        adata = _move_to_obs(adata, are_not_counts)
     is_annotation = ~(adata.var["is_marker"].to_numpy() | adata.var_names.str.contains(CONTROL_PROBE))
     return adata if detect(adata).is_panel else _move_to_obs(adata, is_annotation)
-
-
-def _without_unassigned(adata: AnnData, notes: list[str]) -> AnnData:
-    """Drop the row in which CosMx sums the transcripts of each field of view that lie in no cell."""
-    is_cell = np.asarray(adata.obs["cell_ID"] != 0)
-    if is_cell.all() or not detect(adata).has_control_probes:
-        return adata
-    notes.append(f"Dropped {(~is_cell).sum():,} row(s) whose `cell_ID` is 0, which hold the transcripts outside cells.")
-    return adata[is_cell].copy()
-
-
-def _non_count_columns(X: Any) -> np.ndarray:
-    """Return a mask of the columns with negative or fractional values, if they are only a few among many counts."""
-    head = sparse.csr_matrix(X[:_SAMPLE_SIZE])
-    odd = np.isin(np.arange(X.shape[1]), head.indices[(head.data < 0) | (head.data > np.floor(head.data))])
-    return odd & (odd.mean() < _MAX_ANNOTATION_SHARE)
 
 
 def may_have_genes_in_rows(adata: AnnData) -> bool:
