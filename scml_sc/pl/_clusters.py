@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from matplotlib.colors import Colormap
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from .. import metrics
 from .._core.runtime import check_integer
@@ -23,6 +23,7 @@ from . import _figure as fig
 from ._colors import category_colors, stored_colors
 
 _MAX_TYPES = 200
+_UNLABELLED = "{:,} unlabelled cell(s) left out"
 # The heatmap
 _ROW_SPACING = 2.2  # relative to the font size
 _SWATCH_INCHES, _COLUMN_PADDING_INCHES, _COLORBAR_INCHES = 0.1, 0.15, 0.12
@@ -104,7 +105,7 @@ def agreement(
     fig.disable_mathtext([*panel.get_xticklabels(), *panel.get_yticklabels()])
     _draw_swatches(panel, [colors[name] for name in types], width)
     if first.n_unlabelled:
-        panel.set_xlabel(f"{first.n_unlabelled:,} unlabelled cell(s) left out", fontsize=fontsize)
+        panel.set_xlabel(_UNLABELLED.format(first.n_unlabelled), fontsize=fontsize)
     bar_height = min(1, 2 / height)
     bar = panel.inset_axes((1 + _COLUMN_PADDING_INCHES / width, 1 - bar_height, _COLORBAR_INCHES / width, bar_height))
     colorbar = panel.figure.colorbar(image, cax=bar, ticks=[0, 1] if height < 1 else [0, 0.5, 1])
@@ -129,8 +130,7 @@ def _draw_swatches(panel: Axes, colors: list[str], panel_inches: float) -> None:
         panel.add_artist(Rectangle((x, row - 0.4), width, 0.8, facecolor=color, transform=transform, clip_on=False))
 
 
-@dataclass
-class _Column:
+class _Column(NamedTuple):
     """A stack of bars in a Sankey diagram. Heights are in cells, and y runs downward."""
 
     title: str
@@ -201,10 +201,8 @@ def sankey(
     panel.set_ylim(total, 0)
     panel.set_axis_off()
     if n_unlabelled := int(types.isna().sum()):
-        caption = f"{n_unlabelled:,} unlabelled cell(s) left out"
-        panel.annotate(
-            caption, (0.5, 0), (0, -4), "axes fraction", "offset points", ha="center", va="top", size=fontsize
-        )
+        text = _UNLABELLED.format(n_unlabelled)
+        panel.annotate(text, (0.5, 0), (0, -4), "axes fraction", "offset points", ha="center", va="top", size=fontsize)
     if ax is None:
         fig.arrange([[panel]])
     return fig.show_or_return([panel], "sankey", show=show, return_fig=return_fig)
@@ -293,16 +291,13 @@ def _minimize_crossings(tables: list[np.ndarray]) -> tuple[np.ndarray, list[np.n
 
     The problem is NP-hard, so this is a local search from several initial orders.
     """
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
     weights = [np.sqrt(table) for table in tables]  # a thin ribbon clutters the plot more than its count suggests
     rng, n_rows = np.random.default_rng(0), len(tables[0])
     starts = [np.arange(n_rows)]
     if n_rows > 2:
         starts.append(leaves_list(linkage(np.hstack(weights), "average", metric="cosine", optimal_ordering=True)))
     starts += [rng.permutation(n_rows) for _ in range(_N_RANDOM_STARTS)]
-    _, rows, columns = min((_local_search(weights, start) for start in starts), key=lambda result: result[0])
-    return rows, columns
+    return min((_local_search(weights, start) for start in starts), key=lambda result: result[0])[1:]
 
 
 def _local_search(weights: list[np.ndarray], rows: np.ndarray) -> tuple[float, np.ndarray, list[np.ndarray]]:

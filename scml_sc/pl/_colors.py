@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
 
@@ -58,11 +57,3 @@ def category_colors(adata: AnnData, column: str) -> dict[Any, str]:
     choices = mpl.rcParams["axes.prop_cycle"].by_key().get("color", []), palettes.default_20
     palette = next((choice for choice in choices if len(choice) >= len(categories)), largest_palette())
     return dict(zip(categories, map(to_hex, cycle(palette)), strict=False))
-
-
-def matching_colors(colors: dict[Any, str], categories: Iterable[object]) -> list[str]:
-    """Look up each category in `colors` by name. A category that is not there gets an unused colour."""
-    known = {str(name): color for name, color in colors.items()}
-    spare = largest_palette()
-    unused = cycle([color for color in spare if color not in known.values()] or spare)
-    return [known.get(str(category)) or next(unused) for category in categories]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import cycle, product
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,9 +17,10 @@ from .._core.runtime import warn
 from .._embedding import MappedQuery, open_mapped
 from .._select import as_names, basis_key, basis_keys, quote_names, split_cells
 from . import _figure as fig
-from ._colors import category_colors, matching_colors, ordered_categories
+from ._colors import category_colors, largest_palette, ordered_categories
 from ._scatter import PLAIN_COLOR, Scatter, color_keys, reject_dimension_options
 
+_Panels = Axes | Sequence[Axes] | None
 _PANEL_SCALE = 0.85  # the side of a panel among several bases, relative to matplotlib's default figure height
 _UNLABELLED_COLOR = "black"  # scanpy's grey could be mistaken for the reference
 
@@ -90,11 +91,10 @@ def scml(
         reject_dimension_options(kwargs, "With `split_by`, `pl.scml`")
         if kwargs.get("edges") or kwargs.get("arrows"):
             raise ValueError("`edges` and `arrows` cannot be drawn for a part of the cells. Leave out `split_by`.")
-        embeddings = {key: fig.get_points(adata, key) for key in bases}
-        panels = _split(scatter, embeddings, keys, str(split_by), parts, ax, kwargs.get("title"))
+        panels = _split(scatter, str(split_by), parts, ax, kwargs.get("title"))
     elif len(bases) > 1:
         reject_dimension_options(kwargs, "With several bases, `pl.scml`")
-        panels = _side_by_side(scatter, bases, keys, ax, kwargs.get("title"))
+        panels = _side_by_side(scatter, bases, ax, kwargs.get("title"))
     else:
         panels = scatter.draw(bases[0], None if ax is None else fig.get_panels(ax, 1)[0])
     scatter.store_colors(overwrite=kwargs.get("palette") is not None)
@@ -102,10 +102,9 @@ def scml(
     return fig.show_or_return(panels, name, show=show, return_fig=return_fig)
 
 
-def _side_by_side(
-    scatter: Scatter, bases: list[str], keys: list[str | None], ax: Axes | Sequence[Axes] | None, titles: Any
-) -> list[Axes]:
-    n_panels, side = len(keys) * len(bases), _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
+def _side_by_side(scatter: Scatter, bases: list[str], ax: _Panels, titles: Any) -> list[Axes]:
+    keys, side = scatter.keys, _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
+    n_panels = len(keys) * len(bases)
     if titles is None:
         titles = [fig.basis_name(basis) + ("" if key is None else f": {key}") for key in keys for basis in bases]
     elif isinstance(titles, str) or len(titles) != n_panels:
@@ -120,25 +119,17 @@ def _side_by_side(
     return panels
 
 
-def _split(
-    scatter: Scatter,
-    embeddings: dict[str, np.ndarray],
-    keys: list[str | None],
-    split_by: str,
-    parts: dict[str, np.ndarray],
-    ax: Axes | Sequence[Axes] | None,
-    title: Any,
-) -> list[Axes]:
+def _split(scatter: Scatter, split_by: str, parts: dict[str, np.ndarray], ax: _Panels, title: Any) -> list[Axes]:
     """Draw a block of panels for each colour and embedding, with its legend at the end of its first row."""
-    blocks, side = list(product(enumerate(keys), embeddings)), _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
+    blocks = list(product(enumerate(scatter.keys), scatter.points))
+    side = _PANEL_SCALE * plt.rcParams["figure.figsize"][1]
     panels, rows = fig.get_panels(ax, len(blocks) * len(parts), (side, side)), []
     if not isinstance(title, str | None) and len(title) != len(panels):
         raise ValueError(f"This plot has {len(panels)} panels, so `title` must be one text or a list of as many.")
     for ((index, key), basis), block in zip(blocks, fig.in_rows(panels, len(parts)), strict=True):
         for number, (panel, name, is_shown) in enumerate(zip(block, fig.shortened(parts), parts.values(), strict=True)):
             has_legend = number == min(scatter.n_columns, len(parts)) - 1
-            part = scatter.subset(is_shown)
-            part.draw_square(panel, basis, index, resize=ax is None, legend=has_legend, behind=embeddings[basis])
+            scatter.subset(is_shown).draw_square(panel, basis, index, resize=ax is None, legend=has_legend)
             if title is None:
                 lines = [key, name if name == f"no {split_by}" else f"{split_by}: {name}"]
             elif isinstance(title, str):
@@ -254,4 +245,6 @@ def _reference_palette(adata: AnnData, reference: AnnData, mapped: MappedQuery, 
         return None
     if pd.api.types.is_float_dtype(reference.obs[source]) or pd.api.types.is_integer_dtype(adata.obs[key]):
         return None
-    return matching_colors(category_colors(reference, source), ordered_categories(adata.obs[key]).categories)
+    known, spare = {str(name): color for name, color in category_colors(reference, source).items()}, largest_palette()
+    unused = cycle([color for color in spare if color not in known.values()] or spare)  # for the query's own categories
+    return [known.get(str(category)) or next(unused) for category in ordered_categories(adata.obs[key]).categories]

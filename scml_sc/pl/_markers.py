@@ -121,9 +121,8 @@ def markers(
             fig.disable_mathtext([panel.title, panel.yaxis.label])
         grid[0, column].set_title(title, fontsize="medium")
         bar = panel.inset_axes((0.1, -0.09, 0.8, 0.045))
-        panel.figure.colorbar(dots, cax=bar, orientation="horizontal", ticks=MaxNLocator(3)).set_label(
-            scale.note, size="small"
-        )
+        colorbar = panel.figure.colorbar(dots, cax=bar, orientation="horizontal", ticks=MaxNLocator(3))
+        colorbar.set_label(scale.note, size="small")
         bar.tick_params(labelsize="small")
     if ax is None:
         fig.arrange([list(row[start : start + ncols]) for start in range(0, len(columns), ncols) for row in grid])

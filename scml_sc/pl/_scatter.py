@@ -71,14 +71,15 @@ class Scatter:
         palettes: Mapping[str, list[str] | None] | None = None,
         default_size: float | None = None,
     ) -> None:
-        self._adata, self._keys, self._options = adata, keys, dict(options)
+        self._adata, self.keys, self._options, self._is_subset = adata, keys, dict(options), False
         if self._options.pop("save", None):
             raise TypeError("`save` is not supported. Pass `return_fig=True`, and call `savefig` on the figure.")
         source = {option: self._options.pop(option, None) for option in ("layer", "use_raw", "gene_symbols")}
         self.n_columns = check_integer("ncols", options.get("ncols", _DEFAULT_NCOLS))
         self.spacing = {option: options[option] for option in ("wspace", "hspace") if options.get(option) is not None}
         self._names = {basis: basis_key(adata, basis).removeprefix("X_") for basis in bases}
-        obsm = {f"X_{name}": fig.get_points(adata, basis) for basis, name in self._names.items()}
+        self.points = {basis: fig.get_points(adata, basis) for basis in bases}
+        obsm = {f"X_{name}": self.points[basis] for basis, name in self._names.items()}
         if self._options.get("arrows"):
             suffixes = tuple(f"_{name}" for name in self._names.values())
             obsm |= {key: adata.obsm[key] for key in adata.obsm if key.endswith(suffixes)}
@@ -86,9 +87,8 @@ class Scatter:
         self._categorical = [key for key, values in columns.items() if isinstance(values, pd.Categorical)]
         # In the order of the file, the last sample would hide the others and look like a batch effect.
         shuffle = self._categorical and self._options.get("sort_order", True)
-        order = np.random.default_rng(0).permutation(adata.n_obs) if shuffle else np.arange(adata.n_obs)
+        self._order = order = np.random.default_rng(0).permutation(adata.n_obs) if shuffle else np.arange(adata.n_obs)
 
-        self._order = order
         obs = pd.DataFrame({key: values[order] for key, values in columns.items()}, np.arange(len(order)).astype(str))
         self._cells = AnnData(obs=obs, obsm={key: np.asarray(points)[order] for key, points in obsm.items()})
         for key in self._categorical:
@@ -101,7 +101,7 @@ class Scatter:
 
     def draw(self, basis: str, ax: Axes | None, extend: Callable[[Axes, str | None], None] | None = None) -> list[Axes]:
         """Draw a panel for each key. `extend` may add to a panel, or change its limits, before labels are placed."""
-        options, n_panels = self._options, len(self._keys)
+        options, n_panels = self._options, len(self.keys)
         # One call of scanpy has one `legend_loc`, and before 1.13 mixes up the cells' sizes from the second panel on.
         differ = bool(self._without_legend or np.ndim(options["size"]))
         if ax is None and n_panels > 1 and differ and _DIMENSION_OPTIONS.isdisjoint(options):
@@ -111,31 +111,22 @@ class Scatter:
                 fig.restore_width(panel)
         else:
             legend = {"legend_loc": "none"} if self._without_legend else {}
-            panels = self._call_scanpy(basis, self._keys, ax, options | legend)
+            panels = self._call_scanpy(basis, self.keys, ax, options | legend)
         for index, panel in enumerate(panels):
             if extend:
-                extend(panel, self._keys[index])
+                extend(panel, self.keys[index])
             self._tidy(panel, basis, index)
         if ax is None:
             fig.arrange(fig.in_rows(panels, self.n_columns), **self.spacing)
         return panels
 
-    def draw_square(
-        self,
-        panel: Axes,
-        basis: str,
-        index: int,
-        *,
-        resize: bool,
-        legend: bool = True,
-        behind: np.ndarray | None = None,
-    ) -> None:
-        """Draw the key at `index` with equal axis scales, over grey points. Do not `resize` the user's own axes."""
+    def draw_square(self, panel: Axes, basis: str, index: int, *, resize: bool, legend: bool = True) -> None:
+        """Draw one key with equal axis scales; a subset lies over all cells in grey. Never `resize` a user's axes."""
         self._draw_panel(panel, basis, index, legend=legend)
-        if behind is not None:
-            if self._keys[index] is None:
+        if self._is_subset:
+            if self.keys[index] is None:
                 panel.collections[-1].set_color(PLAIN_COLOR)
-            fig.draw_background(panel, behind, "lightgray", float(np.median(self._options["size"])))
+            fig.draw_background(panel, self.points[basis], "lightgray", float(np.median(self._options["size"])))
         if resize:
             fig.restore_width(panel)
         fig.make_square(panel)
@@ -196,12 +187,12 @@ class Scatter:
 
     def _fix_scales(self) -> list[str]:
         """Give each colour scale its limits, so that they hold for subsets too. Return a note for each colour bar."""
-        options, notes = self._options, [""] * len(self._keys)
+        options, notes = self._options, [""] * len(self.keys)
         if any(options.get(name) is not None for name in ("norm", "components", "dimensions")):
             return notes
-        limits = {name: _per_panel(options.get(name), len(self._keys)) for name in ("vmin", "vmax", "vcenter")}
+        limits = {name: _per_panel(options.get(name), len(self.keys)) for name in ("vmin", "vmax", "vcenter")}
         points = self._cells.obsm[f"X_{next(iter(self._names.values()))}"]
-        for index, key in enumerate(self._keys):
+        for index, key in enumerate(self.keys):
             if key is None or key in self._categorical or self._cells.obs[key].nunique() < 2:
                 continue
             values = self._cells.obs[key].to_numpy()
@@ -217,7 +208,7 @@ class Scatter:
         """Return a copy that draws only some of the user's cells, with the same colours, scales and legends."""
         part, cells, is_shown = copy(self), self._cells, is_shown[self._order]
         obsm = {key: points[is_shown] for key, points in cells.obsm.items()}
-        part._cells = AnnData(obs=cells.obs[is_shown], obsm=obsm, uns=dict(cells.uns))
+        part._cells, part._is_subset = AnnData(obs=cells.obs[is_shown], obsm=obsm, uns=dict(cells.uns)), True
         per_cell = (name for name in _PER_CELL_OPTIONS if np.shape(self._options.get(name, ()))[:1] == is_shown.shape)
         part._options = self._options | {name: self._options[name][is_shown] for name in per_cell}
         return part
@@ -227,18 +218,17 @@ class Scatter:
         for option in _PER_PANEL_OPTIONS:
             if option in options:
                 options[option] = _per_panel(options[option], index + 1)[index]
-        if not legend or self._keys[index] in self._without_legend:
+        if not legend or self.keys[index] in self._without_legend:
             options["colorbar_loc"] = None
             options["legend_loc"] = "on data" if options.get("legend_loc") == "on data" else "none"
-        self._call_scanpy(basis, [self._keys[index]], panel, options)
+        self._call_scanpy(basis, [self.keys[index]], panel, options)
 
     def _call_scanpy(self, basis: str, keys: list[str | None], ax: Axes | None, options: dict[str, Any]) -> list[Axes]:
+        embedding = fig.scanpy_plots().embedding
         # With `autosave`, scanpy would save and close the figure before it is finished.
         autosave, sc.settings.autosave = sc.settings.autosave, False
         try:
-            axes = fig.scanpy_plots().embedding(
-                self._cells, self._names[basis], color=keys, ax=ax, show=False, **options
-            )
+            axes = embedding(self._cells, self._names[basis], color=keys, ax=ax, show=False, **options)
         finally:
             sc.settings.autosave = autosave
         return axes if isinstance(axes, list) else [axes]
@@ -257,8 +247,8 @@ class Scatter:
 
     def _tidy(self, panel: Axes, basis: str, index: int) -> None:
         """Correct the text that scanpy wrote in a panel, and rasterise its dots if there are many."""
-        index %= len(self._keys)
-        name, key = self._names[basis], self._keys[index]
+        index %= len(self.keys)
+        name, key = self._names[basis], self.keys[index]
         for dots in panel.collections[-1:]:
             if dots.colorbar is not None and self._notes[index]:
                 dots.colorbar.set_label(self._notes[index], size="small")
