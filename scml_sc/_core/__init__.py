@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from .descent import Tuning
 from .paper import embed_as_published
-from .refined import embed_graph, embed_refined
+from .refined import embed_refined
 from .runtime import Context, Matrix, Observer, Workers
-from .search import StoredGraph
+from .search import Data, StoredGraph
 from .settings import (
     FLAVORS,
     KNN_METHODS,
@@ -23,8 +21,6 @@ from .settings import (
     resolve_settings,
 )
 
-_PIPELINES = {"refined": embed_refined, "paper": embed_as_published}
-
 
 def embed(
     matrix: Matrix,
@@ -34,9 +30,10 @@ def embed(
     tuning: Tuning | None = None,
 ) -> Embedding:
     """Embed the rows of a finite matrix. With a `graph`, its neighbours are used in place of a search."""
-    pipeline = _PIPELINES[settings.flavor] if graph is None else partial(embed_graph, graph)
+    data = Data(matrix, settings.metric, settings.knn_method, settings.minmax, graph)
+    pipeline = embed_as_published if settings.flavor == "paper" and graph is None else embed_refined
     with Workers(settings.n_jobs, observer.heartbeat) as workers:
-        result = pipeline(matrix, settings, tuning or Tuning(), Context(settings.random_state, workers, observer))
+        result = pipeline(data, settings, tuning or Tuning(), Context(settings.random_state, workers, observer))
     if not np.isfinite(result.coordinates).all():
         raise FloatingPointError("The optimisation diverged. Try the default options, and please report this.")
     return result

@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .counts import BlockRunner, row_blocks
-from .runtime import Matrix, Workers, chunked, inline_kernel, kernel
+from .runtime import Arrays, Matrix, Workers, chunked, inline_kernel, kernel
 
 # Up to this many features the covariance matrix is decomposed exactly, in well under a second.
 _MAX_FEATURES_EXACT = 1_000
@@ -54,7 +54,6 @@ class Projection:
     variance_ratio: np.ndarray
 
     def leading(self, n_components: int) -> Projection:
-        """Keep only the first components."""
         return Projection(self.mean, self.axes[:, :n_components], self.variance_ratio[:n_components])
 
     def apply(self, matrix: Matrix, workers: Workers) -> np.ndarray:
@@ -92,9 +91,7 @@ def fit_projection(matrix: Matrix, n_components: int, workers: Workers) -> Proje
     return _axes_within(basis, _scatter_product(matrix, mean, basis, workers), mean, total, n_components)
 
 
-def _leading_subspace(
-    times_scatter: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int], n_components: int
-) -> np.ndarray:
+def _leading_subspace(times_scatter: _Product, shape: tuple[int, int], n_components: int) -> np.ndarray:
     basis = np.random.default_rng(0).standard_normal((shape[1], min(n_components + _N_OVERSAMPLES, *shape)))
     for _ in range(_POWER_ITERATIONS):
         basis = linalg.qr(times_scatter(basis), mode="economic")[0]
@@ -142,7 +139,6 @@ def _centered_product(block: Matrix, mean: np.ndarray, basis: np.ndarray) -> np.
 
 def _scatter_product(matrix: Matrix, mean: np.ndarray, basis: np.ndarray, workers: Workers) -> np.ndarray:
     """Return ``C.T @ C @ basis`` for the centred matrix C."""
-    chunk = _rows_per_block(matrix)
     basis = np.ascontiguousarray(basis)
 
     def product(start: int, stop: int) -> np.ndarray:
@@ -150,7 +146,7 @@ def _scatter_product(matrix: Matrix, mean: np.ndarray, basis: np.ndarray, worker
         scores = _centered_product(block, mean, basis)
         return block.T @ scores - np.outer(mean, scores.sum(axis=0))
 
-    return _add_up(chunked(product, matrix.shape[0], chunk), np.zeros_like(basis), workers)
+    return _add_up(chunked(product, matrix.shape[0], _rows_per_block(matrix)), np.zeros_like(basis), workers)
 
 
 def _float32_mean_and_scatter(points: np.ndarray, rows: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
@@ -228,7 +224,7 @@ def _upper_gram(matrix: sparse.csr_array, runner: BlockRunner) -> np.ndarray:
         if block.stored.stop - block.stored.start > _DENSITY_FOR_BLAS * size:
             runner.workers.map(partial(_add_dense, block.to_csr().toarray(), gram), n_columns, _DENSE_STRIPE)
         else:
-            runner.workers.map(partial(_add_sparse, *block.arrays(), gram), n_columns, _SPARSE_STRIPE)
+            runner.workers.map(partial(_add_sparse, block.arrays(), gram), n_columns, _SPARSE_STRIPE)
         runner.observer.advance(block.rows.stop / matrix.shape[0])
     return gram
 
@@ -238,9 +234,8 @@ def _add_dense(rows: np.ndarray, gram: np.ndarray, start: int, stop: int) -> Non
 
 
 @kernel
-def _add_sparse(
-    values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, gram: np.ndarray, start: int, stop: int
-) -> None:
+def _add_sparse(block: Arrays, gram: np.ndarray, start: int, stop: int) -> None:
+    values, columns, pointers = block
     for row in range(len(pointers) - 1):
         first, end = pointers[row], pointers[row + 1]
         # Counting needs no branches, so it is faster than a binary search in such short rows.

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 
 from scml_sc import SCML
 from scml_sc._core import paper
-from scml_sc._core.landmark import sampling
+from scml_sc._core.landmark import graph
 from scml_sc._core.search import DenseSpace, lists
 
 pytestmark = pytest.mark.filterwarnings("ignore:Starting from PCA")
@@ -75,7 +75,7 @@ def test_one_dominant_component_does_not_flatten_the_search(monkeypatch, rng, wo
 
 @pytest.mark.parametrize("k1", [64, 65, 300])
 def test_long_lists_give_the_same_landmarks(k1, monkeypatch):
-    monkeypatch.setattr(sampling, "_ENTRIES_PER_BLOCK", 10_000)
+    monkeypatch.setattr(graph, "_ENTRIES_PER_BLOCK", 10_000)
     x = minmax(blobs(1500, 6)[0].astype(float))
     np.testing.assert_array_equal(SCML(flavor="paper", k1=k1).fit(x).landmarks_, plain_sampling(x, x, k1)[0])
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from ..runtime import Workers, check_integer, inline_kernel, kernel
+from ..runtime import Arrays, Workers, check_integer, inline_kernel, kernel
 
 DIMENSIONS = range(2, 6)
 DEFAULT_K = 20
@@ -182,7 +182,7 @@ def _link_internal_points(points: np.ndarray, reach: np.ndarray, visiting_order:
         edges = np.sort(np.concatenate([edges, (edges[:-1] + edges[1:]) // 2]))
     low, high = _reduce_over_tree(np.minimum, points, edges), _reduce_over_tree(np.maximum, points, edges)
     parent = np.full(len(points), _UNASSIGNED)
-    _link(points, reach, visiting_order, edges, low, high, _reduce_over_tree(np.maximum, reach, edges), parent)
+    _link(points, reach, visiting_order, (edges, low, high, _reduce_over_tree(np.maximum, reach, edges)), parent)
     while not np.array_equal(grandparent := parent[parent], parent):
         parent = grandparent
     return parent
@@ -197,16 +197,8 @@ def _reduce_over_tree(combine: np.ufunc, values: np.ndarray, edges: np.ndarray) 
 
 
 @kernel
-def _link(
-    points: np.ndarray,
-    reach: np.ndarray,
-    visiting_order: np.ndarray,
-    edges: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    longest_reach: np.ndarray,
-    parent: np.ndarray,
-) -> None:
+def _link(points: np.ndarray, reach: np.ndarray, visiting_order: np.ndarray, tree: Arrays, parent: np.ndarray) -> None:
+    edges, low, high, longest_reach = tree
     first_leaf = len(edges) - 2
     pending = np.empty(64, np.int64)
     for root in visiting_order:

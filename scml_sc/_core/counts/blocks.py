@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Observer, Workers, canonical_csr
+from ..runtime import Arrays, Observer, Workers, canonical_csr
 
 T = TypeVar("T")
 _VALUES_PER_BLOCK = 1 << 18
@@ -61,7 +61,7 @@ class Block:
         """Return the stored values as float64."""
         return self.matrix.data[self.stored].astype(np.float64)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def arrays(self) -> Arrays:
         """Return the values, the columns and the pointers."""
         return self.values(), self.columns(), self.pointers()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..runtime import kernel
+from ..runtime import Arrays, kernel
 from .blocks import Block, BlockRunner, row_blocks, row_ranges
 
 _N_CACHED_COUNTS = 64
@@ -67,14 +67,13 @@ def _sums_of_rows(matrix: sparse.csr_array, rows: np.ndarray, factors: np.ndarra
 
 def _block_sums(block: Block, factors: np.ndarray) -> np.ndarray:
     sums = np.zeros((block.matrix.shape[1], 3))
-    _add_to_columns(*block.arrays(), factors, sums)
+    _add_to_columns(block.arrays(), factors, sums)
     return sums
 
 
 @kernel
-def _add_to_columns(
-    values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, factors: np.ndarray, sums: np.ndarray
-) -> None:
+def _add_to_columns(block: Arrays, factors: np.ndarray, sums: np.ndarray) -> None:
+    values, columns, pointers = block
     for row in range(len(factors)):
         factor = factors[row]
         for entry in range(pointers[row], pointers[row + 1]):
@@ -128,7 +127,7 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, r
 
     def mark(block: Block) -> np.ndarray:
         kept = np.zeros(block.stored.stop - block.stored.start, bool)
-        _mark_kept(block.columns(), block.pointers(), rows[block.rows], columns, kept, lengths[block.rows])
+        _mark_kept((block.columns(), block.pointers()), rows[block.rows], columns, kept, lengths[block.rows])
         return kept
 
     def measure(block: Block) -> None:
@@ -152,14 +151,10 @@ def submatrix(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, r
 
 @kernel
 def _mark_kept(
-    columns: np.ndarray,
-    pointers: np.ndarray,
-    keep_row: np.ndarray,
-    keep_column: np.ndarray,
-    kept: np.ndarray,
-    lengths: np.ndarray,
+    pattern: Arrays, keep_row: np.ndarray, keep_column: np.ndarray, kept: np.ndarray, lengths: np.ndarray
 ) -> None:
     """Mark the stored values to keep, and count them in each row."""
+    columns, pointers = pattern
     for row in range(len(keep_row)):
         if keep_row[row]:
             length = 0

@@ -3,5 +3,5 @@
 from .density import target_spacing
 from .earlier import check_same_cells, map_from_earlier, to_earlier_units
 from .global_map import fit_global_map
-from .optimizer import lay_out_landmarks, refine
+from .optimizer import Problem, lay_out_landmarks, refine
 from .tuning import Tuning

@@ -6,13 +6,14 @@ corrected a few times during the descent by comparing the spacing in the layout 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Workers, inline_kernel, kernel
+from ..runtime import Arrays, Context, Workers, inline_kernel, kernel
 from ..search import N_NEIGHBORS, Neighbors
 from .tuning import Tuning
 
@@ -64,49 +65,36 @@ def _intrinsic_dimension(distances: np.ndarray) -> float:
     return (distances.shape[1] - 1) / (np.log(distances[:, -1:] / distances).sum(axis=1).mean(dtype=np.float64) or 1)
 
 
-class DensityControl:
-    """Rescales the weights of `graph` in place during the descent. They stay symmetric, and keep their sum."""
+def control_density(
+    target: TargetSpacing, graph: sparse.csr_array, layout: np.ndarray, n_epochs: int, tuning: Tuning, context: Context
+) -> Iterator[np.ndarray]:
+    """Yield the cells' degrees for each epoch, after rescaling the weights of `graph` in place if that is due."""
+    rng, workers, limit = context.rng("spacing"), context.workers, tuning.max_correction
+    due, correction = {int(fraction * n_epochs) for fraction in tuning.corrections_at}, np.float32(0)
+    degrees = _weaken_edges(graph, tuning.initial_weakening * target.log_spacing, target.strength, workers)
+    for epoch in range(n_epochs):
+        if epoch and epoch in due:
+            error = target.log_spacing - _measure_log_spacing(layout, rng, workers)
+            error -= error.mean()
+            before, correction = correction, np.clip(correction + tuning.correction_gain * error, -limit, limit)
+            degrees = _weaken_edges(graph, correction - before, target.strength, workers)
+            del before, error
+        yield degrees
 
-    def __init__(
-        self, target: TargetSpacing, graph: sparse.csr_array, n_epochs: int, tuning: Tuning, rng: np.random.Generator
-    ) -> None:
-        self._target, self._graph, self._tuning, self._rng = target, graph, tuning, rng
-        self._epochs = {int(fraction * n_epochs) for fraction in tuning.corrections_at}
-        self._correction = np.zeros_like(target.log_spacing)
 
-    def update(self, layout: np.ndarray, epoch: int, workers: Workers) -> np.ndarray | None:
-        """Adjust the weights and return the new degrees of the cells, or return None if no adjustment is due."""
-        if epoch == 0:
-            return self._weaken_edges(self._tuning.initial_weakening * self._target.log_spacing, workers)
-        if epoch not in self._epochs:
-            return None
-        error = self._target.log_spacing - _measure_log_spacing(layout, self._rng, workers)
-        error -= error.mean()
-        before, limit = self._correction, self._tuning.max_correction
-        self._correction = np.clip(before + self._tuning.correction_gain * error, -limit, limit)
-        return self._weaken_edges(self._correction - before, workers)
-
-    def _weaken_edges(self, amounts: np.ndarray, workers: Workers) -> np.ndarray:
-        """Multiply the weight of each edge (i, j) by ``exp(-density * (amounts[i] + amounts[j]) / 2)``."""
-        graph, degrees = self._graph, np.empty_like(amounts)
-        factors = np.exp(amounts * np.float32(-self._target.strength / 2))
-        scale_edges = partial(_scale_edges, graph.indptr, graph.indices, graph.data, factors, degrees)
-        workers.map(scale_edges, len(amounts), _CELLS_PER_CHUNK)
-        scale = np.float32(1 / degrees.mean(dtype=np.float64))
-        graph.data *= scale
-        return degrees * scale
+def _weaken_edges(graph: sparse.csr_array, amounts: np.ndarray, density: float, workers: Workers) -> np.ndarray:
+    """Multiply the weight of each edge (i, j) by ``exp(-density * (amounts[i] + amounts[j]) / 2)``, keeping the sum."""
+    factors, degrees = np.exp(amounts * np.float32(-density / 2)), np.empty_like(amounts)
+    scale_edges = partial(_scale_edges, (graph.indptr, graph.indices, graph.data), factors, degrees)
+    workers.map(scale_edges, len(amounts), _CELLS_PER_CHUNK)
+    scale = np.float32(1 / degrees.mean(dtype=np.float64))
+    graph.data *= scale
+    return degrees * scale
 
 
 @kernel
-def _scale_edges(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
-    factors: np.ndarray,
-    degrees: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
+def _scale_edges(edges: Arrays, factors: np.ndarray, degrees: np.ndarray, start: int, stop: int) -> None:
+    indptr, indices, weights = edges
     for cell in range(np.uint32(start), np.uint32(stop)):
         total = np.float32(0)
         for edge in range(np.uint32(indptr[cell]), np.uint32(indptr[cell + 1])):

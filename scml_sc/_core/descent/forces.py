@@ -11,13 +11,13 @@ positions of other points must be computed in `Forces.prepare`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft, sparse
 
 from ..landmark import PairRepulsion, Strength
-from ..runtime import Workers, chunked, inline_kernel, kernel
+from ..runtime import Arrays, Workers, chunked, inline_kernel, kernel
 from ..simd import LANES, plane_springs, prefetch
 from .tuning import Energy
 
@@ -99,21 +99,12 @@ def _bind_springs(
     """Return a function that writes the edges' force and stiffness for a range of points."""
     springs = _springs_2d if layout.shape[1] == 2 and graph.nnz >= LANES else _springs
     edges = graph.indptr.astype(np.int32, copy=False), graph.indices.astype(np.int32, copy=False), graph.data
-    return partial(springs, *edges, np.array(constants, np.float32), layout, force, stiffness)
+    return partial(springs, edges, np.array(constants, np.float32), layout, (force, stiffness))
 
 
 @kernel
-def _springs(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
-    constants: np.ndarray,
-    layout: np.ndarray,
-    force: np.ndarray,
-    stiffness: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
+def _springs(edges: Arrays, constants: np.ndarray, layout: np.ndarray, sums: Arrays, start: int, stop: int) -> None:
+    (indptr, indices, weights), (force, stiffness) = edges, sums
     one, per_core, per_min_dist, push = np.float32(1), constants[0], constants[1], constants[2]
     for i in range(np.uint32(start), np.uint32(stop)):
         total = np.float32(0)
@@ -132,17 +123,8 @@ def _springs(
 
 
 @kernel
-def _springs_2d(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
-    constants: np.ndarray,
-    layout: np.ndarray,
-    force: np.ndarray,
-    stiffness: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
+def _springs_2d(edges: Arrays, constants: np.ndarray, layout: np.ndarray, sums: Arrays, start: int, stop: int) -> None:
+    (indptr, indices, weights), (force, stiffness) = edges, sums
     for i in range(np.uint32(start), np.uint32(stop)):
         for ahead in (_EDGES_AHEAD, _EDGES_AHEAD + LANES):
             prefetch(indices, indptr[i] + ahead)
@@ -166,8 +148,7 @@ class GridRepulsion:
     """Repulsion in two dimensions, as the FFT convolution of the points' density on a grid with the pair force."""
 
     def __init__(self, strength: Strength) -> None:
-        self._strength = strength
-        self._spectra: dict[tuple[int, int, float], np.ndarray] = {}
+        self._spectrum = lru_cache(3)(partial(_repulsion_spectrum, strength))
 
     def prepare(self, layout: np.ndarray) -> list[Callable[[], object]]:
         """Return the task that computes the force at every grid node. It must run before `add`."""
@@ -187,13 +168,6 @@ class GridRepulsion:
         spectrum = fft.fft(fft.rfft(density, 2 * columns), 2 * rows, axis=0, overwrite_x=True)
         fields = fft.ifft(spectrum * self._spectrum(rows, columns, spacing), axis=1, overwrite_x=True)
         self._fields = fft.irfft(fields[:, :rows])
-
-    def _spectrum(self, rows: int, columns: int, spacing: float) -> np.ndarray:
-        key = (rows, columns, spacing)
-        if key not in self._spectra:
-            self._spectra = dict(list(self._spectra.items())[-2:])
-            self._spectra[key] = _repulsion_spectrum(self._strength, rows, columns, spacing)
-        return self._spectra[key]
 
     def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
         """Add `weight` times the force on a range of points, interpolated between the nodes, to `out`."""

@@ -3,74 +3,61 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
 
 from ..landmark import scale_to_radius, without_diagonal
 from ..runtime import Context, kernel
-from .density import DensityControl, TargetSpacing
+from .density import TargetSpacing, control_density
 from .forces import Forces
 from .tuning import Energy, Tuning
 
 _N_CELLS_MEASURED = 500
 
 
-def lay_out_landmarks(
-    layout: np.ndarray,
-    affinities: sparse.csr_array,
-    global_map: np.ndarray,
-    n_epochs: int,
-    tuning: Tuning,
-    context: Context,
-) -> np.ndarray:
-    """Optimise the initial `layout` of the landmarks. `global_map` holds their positions on the global map."""
-    graph = without_diagonal(affinities)
-    graph *= np.float32(len(layout) / (graph.data.sum() or 1))
-    return _descend(layout, graph, global_map, tuning.landmarks, n_epochs, tuning, context, context.rng("layout"))
+class Problem(NamedTuple):
+    """An initial layout, and what to optimise it for."""
+
+    layout: np.ndarray
+    graph: sparse.csr_array
+    #: Each point's position on the global map.
+    global_map: np.ndarray
+    n_epochs: int
+    #: If this is given, the weights of `graph` are overwritten.
+    spacing: TargetSpacing | None = None
+    #: If the map is an earlier embedding, its radius as a multiple of a free layout's.
+    earlier_radius: float | None = None
 
 
-def refine(
-    layout: np.ndarray,
-    graph: sparse.csr_array,
-    global_map: np.ndarray,
-    compactness: float | None,
-    n_epochs: int,
-    tuning: Tuning,
-    context: Context,
-    spacing: TargetSpacing | None = None,
-    earlier_radius: float | None = None,
-) -> np.ndarray:
-    """Optimise the layout of all cells. If `spacing` is given, the weights of `graph` are overwritten.
+def lay_out_landmarks(problem: Problem, tuning: Tuning, context: Context) -> np.ndarray:
+    """Optimise the layout of the landmarks, whose graph holds their affinities."""
+    graph = without_diagonal(problem.graph)
+    graph *= np.float32(len(problem.layout) / (graph.data.sum() or 1))
+    return _descend(problem._replace(graph=graph), tuning.landmarks, tuning, context, context.rng("layout"))
 
-    If the map is an earlier embedding, `earlier_radius` is its radius as a multiple of a free layout's.
-    """
+
+def refine(problem: Problem, compactness: float | None, tuning: Tuning, context: Context) -> np.ndarray:
+    """Optimise the layout of all cells."""
     assert compactness is not None
-    energy = tuning.cells(compactness, len(layout))
-    if earlier_radius is not None:
-        energy = replace(energy, tie=tuning.earlier_tie, size=tuning.earlier_size * earlier_radius * energy.size)
+    energy = tuning.cells(compactness, len(problem.layout))
+    if (radius := problem.earlier_radius) is not None:
+        energy = replace(energy, tie=tuning.earlier_tie, size=tuning.earlier_size * radius * energy.size)
         tuning = replace(tuning, start_size=1.0, ramp=tuning.earlier_ramp)
-    density = None if spacing is None else DensityControl(spacing, graph, n_epochs, tuning, context.rng("spacing"))
-    rng, is_earlier = context.rng("refinement"), earlier_radius is not None
-    return _descend(layout, graph, global_map, energy, n_epochs, tuning, context, rng, density, shrinks_map=is_earlier)
+    return _descend(problem, energy, tuning, context, context.rng("refinement"))
 
 
-def _descend(
-    layout: np.ndarray,
-    graph: sparse.csr_array,
-    global_map: np.ndarray,
-    energy: Energy,
-    n_epochs: int,
-    tuning: Tuning,
-    context: Context,
-    rng: np.random.Generator,
-    density: DensityControl | None = None,
-    *,
-    shrinks_map: bool = False,
-) -> np.ndarray:
+def _descend(problem: Problem, energy: Energy, tuning: Tuning, context: Context, rng: Generator) -> np.ndarray:
+    layout, graph, global_map, n_epochs, spacing, earlier_radius = problem
     layout = scale_to_radius(layout, tuning.start_size * energy.size, rng)
     forces = Forces(layout, graph, scale_to_radius(global_map, 1, rng), energy, tuning.edge_push, rng)
-    velocity, degrees = np.zeros_like(layout), graph.sum(axis=1)
+    velocity = np.zeros_like(layout)
+    all_degrees = (
+        control_density(spacing, graph, layout, n_epochs, tuning, context) if spacing else repeat(graph.sum(axis=1))
+    )
 
     def step(start: int, stop: int) -> None:
         forces.finish(start, stop, repulsion_weight)
@@ -82,9 +69,8 @@ def _descend(
     for epoch in context.observer.epochs(n_epochs):
         repulsion_weight = min((epoch + 1) / (tuning.ramp * n_epochs + 1), 1)
         rate = min((n_epochs - epoch) / (tuning.cooling * n_epochs), 1.0)
-        if density and (new_degrees := density.update(layout, epoch, context.workers)) is not None:
-            degrees = new_degrees
-        if shrinks_map and repulsion_weight == 1:
+        degrees = next(all_degrees)
+        if earlier_radius is not None and repulsion_weight == 1:
             sample = layout[:: len(layout) // _N_CELLS_MEASURED + 1]
             forces.size = min(energy.size, tuning.max_stretch * float(np.sqrt(sample.var(axis=0).sum())))
         forces.prepare(context.workers)

@@ -1,4 +1,5 @@
 """Find where an embedding, ours or any other, misrepresents the data. Start with `check`."""
 
-from .check import DOUBTFUL, STAGES, Data, check_fidelity
+from ..search import Data
+from .check import DOUBTFUL, STAGES, check_fidelity
 from .findings import Finding, Pairs, count_broken_necks, find_islands, mutual_pairs

@@ -8,16 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime import Context, Matrix, Observer, Workers
-from ..search import (
-    N_NEIGHBORS,
-    RowMapping,
-    StoredGraph,
-    TreeSearch,
-    find_neighbors,
-    list_overlaps,
-    neighbors_from_graph,
-)
+from ..runtime import Context, Observer, Workers
+from ..search import N_NEIGHBORS, Data, TreeSearch, find_neighbors, list_overlaps
 from .findings import Bins, Finding, Side, distant_mutual_pairs, find_contacts, find_gaps, mutual_pairs, to_unit_frame
 from .similarity import Microclusters
 
@@ -31,16 +23,6 @@ _PAIRS_PER_CLUSTER = 128
 _CELLS_PER_CHUNK = 2**11
 
 
-class Data(NamedTuple):
-    """What an embedding is compared with: a matrix and the options of its neighbour search, or a stored graph."""
-
-    matrix: Matrix | None
-    metric: str
-    knn_method: str
-    minmax: bool = False
-    graph: StoredGraph | None = None
-
-
 class CheckResult(NamedTuple):
     """A score for each row, and the findings, strongest first."""
 
@@ -52,24 +34,18 @@ class CheckResult(NamedTuple):
 def check_fidelity(embedding: np.ndarray, data: Data, observer: Observer, *, seed: int, n_jobs: int) -> CheckResult:
     """Compare the first two dimensions of a finite embedding with the data."""
     with Workers(n_jobs, observer.heartbeat) as workers:
-        context = Context(seed, workers, observer)
-        return _check(embedding, *_data_neighbors(data, context), context)
+        return _check(embedding, data, Context(seed, workers, observer))
 
 
-def _data_neighbors(data: Data, context: Context) -> tuple[RowMapping, np.ndarray]:
-    if data.graph is None:
-        search = partial(find_neighbors, minmax=data.minmax, metric=data.metric, knn_method=data.knn_method)
-        found = search(data.matrix, context, k1=0, n_neighbors=N_NEIGHBORS)
-    else:
-        found = neighbors_from_graph(data.graph, data.matrix, data.metric, context)
-    return found.origins, np.ascontiguousarray(found.neighbors.indices[:, :N_NEIGHBORS])
+def _check(embedding: np.ndarray, data: Data, context: Context) -> CheckResult:
+    found = find_neighbors(data, 0, N_NEIGHBORS, context)
+    origins, indices = found.origins, np.ascontiguousarray(found.neighbors.indices[:, :N_NEIGHBORS])
+    del found
 
-
-def _check(embedding: np.ndarray, origins: RowMapping, indices: np.ndarray, context: Context) -> CheckResult:
     context.begin("scores")
     (n_cells, k), in_data, workers = indices.shape, indices[:, 1:], context.workers
     shared, mutual = list_overlaps(indices, workers)
-    wait_for_clusters = workers.start(partial(Microclusters.fit, in_data, shared, mutual))
+    wait_for_clusters = workers.start(partial(Microclusters, in_data, shared, mutual))
 
     # A duplicate row has the same neighbours in the data, but an embedding may put it elsewhere. Such rows come last.
     duplicates = np.flatnonzero(origins.duplicates != np.arange(len(embedding)))
@@ -90,7 +66,7 @@ def _check(embedding: np.ndarray, origins: RowMapping, indices: np.ndarray, cont
 
     context.begin("findings")
     crowding, kept = max(n_cells / _CROWDED_CELLS, 1), (recall >= _MIN_RECALL) | (precision >= DOUBTFUL)
-    bins = Bins.fit(xy[:n_cells], kept[:n_cells], adjacent, clusters, crowding)
+    bins = Bins(xy[:n_cells], kept[:n_cells], adjacent, clusters, crowding)
     gaps = find_gaps(bins, mutual_pairs(indices[:, 1:], mutual), clusters, crowding)
     contacts = find_contacts(bins, clusters, crowding)
     return CheckResult(scores, _sorted_with_input_rows(gaps, rows), _sorted_with_input_rows(contacts, rows))

@@ -8,16 +8,14 @@ the longer side of the box around the central 98% of the cells.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..clustering import number_by_size
-from ..search import connected_groups
-from .similarity import MIN_RELATED, Microclusters
+from .similarity import MIN_RELATED, Microclusters, connected_groups
 
 _COARSE_GRID, _FINE_GRID = 64, 128  # squares per frame, in `find_islands` and in `Bins`
 _TOUCHING = 0.015  # a wider gap is visible in a plot
@@ -54,46 +52,35 @@ class Finding(NamedTuple):
     strength: float
 
 
-@dataclass(frozen=True)
 class Bins:
     """The cells of an embedding in bins. A bin holds the cells of one microcluster within one square of a grid."""
 
-    #: Each cell's bin, or -1 if it was left out.
-    of_cells: np.ndarray
-    #: The centre of each bin, its number of cells, and its microcluster.
-    centers: np.ndarray
-    sizes: np.ndarray
-    labels: np.ndarray
-    #: The island of each bin, numbered by descending size. Only related bins join, so two islands can overlap.
-    islands: np.ndarray
-    #: The pairs of bins that touch although they are unrelated.
-    conflicts: Pairs
-
-    @classmethod
-    def fit(cls, xy: np.ndarray, kept: np.ndarray, adjacent: Pairs, clusters: Microclusters, crowding: float) -> Self:
+    def __init__(
+        self, xy: np.ndarray, kept: np.ndarray, adjacent: Pairs, clusters: Microclusters, crowding: float
+    ) -> None:
         """Bin the `kept` cells and find the islands. The `adjacent` pairs count as touching at any distance."""
         square_of = _grid_squares(xy, _FINE_GRID)[1]
         # With very many cells, stray ones fill every gap without being visible, so nearly empty squares are dropped.
         cells = np.flatnonzero(kept & (np.bincount(square_of)[square_of] >= int(np.sqrt(crowding))))
-        n_labels, of_cells = clusters.labels.max() + 1, np.full(len(xy), -1, np.int32)
-        keys, of_cells[cells], sizes = np.unique(
+        #: Each cell's bin, or -1 if it was left out.
+        self.of_cells, n_labels = np.full(len(xy), -1, np.int32), len(clusters.sizes)
+        keys, self.of_cells[cells], self.sizes = np.unique(
             square_of[cells] * n_labels + clusters.labels[cells], return_inverse=True, return_counts=True
         )
-        centers = np.column_stack([np.bincount(of_cells[cells], axis) / sizes for axis in xy[cells].T])
-        labels = (keys % n_labels).astype(np.int32)
+        self.centers = np.column_stack([np.bincount(self.of_cells[cells], axis) / self.sizes for axis in xy[cells].T])
+        #: The microcluster of each bin.
+        self.labels = (keys % n_labels).astype(np.int32)
 
-        ends = np.array([of_cells[end] for end in adjacent])
-        near = cKDTree(centers, balanced_tree=False).query_pairs(_TOUCHING, output_type="ndarray")
-        first, second = np.hstack([near.T.astype(np.int32), ends[:, (ends[0] != ends[1]) & (ends.min(axis=0) >= 0)]])
-        unrelated = clusters.similarity(labels[first], labels[second]) < MIN_RELATED
-        islands = number_by_size(connected_groups(len(keys), first[~unrelated], second[~unrelated]), sizes)
-        conflicts = Pairs(first[unrelated], second[unrelated])
-        return cls(of_cells, centers, sizes, labels, islands.astype(np.int32), conflicts)
-
-    @property
-    def min_island_size(self) -> float:
-        """Smaller islands are ignored: they are specks, or too small to hold the 15 neighbours of their cells."""
-        return max(15, len(self.of_cells) ** 0.5 / 8)
+        ends = np.array([self.of_cells[end] for end in adjacent])
+        near = cKDTree(self.centers, balanced_tree=False).query_pairs(_TOUCHING, output_type="ndarray")
+        pairs = np.hstack([near.T.astype(np.int32), ends[:, (ends[0] != ends[1]) & (ends.min(axis=0) >= 0)]])
+        unrelated = clusters.similarity(*self.labels[pairs]) < MIN_RELATED
+        #: The pairs of bins that touch although they are unrelated, as two rows.
+        self.conflicts = pairs[:, unrelated]
+        #: The island of each bin, numbered by descending size. Only related bins join, so two islands can overlap.
+        self.islands = number_by_size(connected_groups(len(keys), *pairs[:, ~unrelated]), self.sizes).astype(np.int32)
+        #: Smaller islands are ignored: they are specks, or too small to hold the 15 neighbours of their cells.
+        self.min_island_size = max(15, len(xy) ** 0.5 / 8)
 
     def cells_in(self, bins: np.ndarray) -> np.ndarray:
         """Return the cells of some bins."""
@@ -196,7 +183,7 @@ def _group_conflicts(bins: Bins, clusters: Microclusters) -> Iterator[tuple[np.n
     The two microclusters with the most cells in conflict seed a contact, which takes all conflicts between their
     relatives on the same islands. Yield a row of touching bins for each side, and a mask of the bins that may join it.
     """
-    conflicts, labels = np.array(bins.conflicts), bins.labels
+    conflicts, labels = bins.conflicts, bins.labels
     islands, sizes = bins.islands[conflicts], np.bincount(bins.islands, bins.sizes)
     is_clear = (islands[0] != islands[1]) | (clusters.similarity(*labels[conflicts]) < _MIN_RELATED_IN_ISLAND)
     conflicts = conflicts[:, is_clear & (sizes[islands] >= bins.min_island_size).all(axis=0)]

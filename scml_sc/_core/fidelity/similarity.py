@@ -7,14 +7,13 @@ places. Walks mix at once within such a population, spread slowly along a lineag
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..clustering import number_by_size
-from ..search import as_graph, grow_groups
+from ..runtime import Arrays, kernel
+from ..search import as_graph
 
 #: Two microclusters are *related* if their similarity is at least this.
 MIN_RELATED = 0.1
@@ -22,25 +21,19 @@ _STEPS = 3  # enough to cross a 3D population, but not a 2D sheet, which an embe
 _MAX_CLUSTERS_WALKED = 1_024  # any further microclusters are small and almost isolated
 
 
-@dataclass(frozen=True)
 class Microclusters:
     """Small clusters of the cells, numbered by descending size, and the similarity of each two."""
 
-    #: The microcluster of each cell.
-    labels: np.ndarray
-    sizes: np.ndarray
-    #: Similarities from 0 to 1. The last row and column, all 0, serve the clusters beyond `_MAX_CLUSTERS_WALKED`.
-    table: np.ndarray
-
-    @classmethod
-    def fit(cls, neighbors: np.ndarray, shared: np.ndarray, mutual: np.ndarray) -> Self:
+    def __init__(self, neighbors: np.ndarray, shared: np.ndarray, mutual: np.ndarray) -> None:
         """Cluster the neighbour graph. `shared` and `mutual` are the results of `list_overlaps`."""
         # These weights are not those of the layout's graph, so that tuning the layout does not change the check.
         weights = np.where(mutual, np.uint8(4), np.uint8(1)) * (1 + np.minimum(shared, 4))
-        labels = _agglomerate(as_graph(neighbors, weights, len(neighbors)))
-        sizes = np.bincount(labels)
-        table = _walk_similarity(_cluster_graph(labels, neighbors, weights), sizes[:_MAX_CLUSTERS_WALKED])
-        return cls(labels, sizes, np.pad(table, (0, 1)))
+        #: The microcluster of each cell.
+        self.labels = _agglomerate(as_graph(neighbors, weights, len(neighbors)))
+        self.sizes = np.bincount(self.labels)
+        links = _cluster_graph(self.labels, neighbors, weights)
+        #: Similarities from 0 to 1. The last row and column, all 0, serve the clusters beyond `_MAX_CLUSTERS_WALKED`.
+        self.table = np.pad(_walk_similarity(links, self.sizes[:_MAX_CLUSTERS_WALKED]), (0, 1))
 
     def similarity(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the similarity of the microclusters `first` and `second`, element by element."""
@@ -53,17 +46,48 @@ class Microclusters:
         return float(np.sqrt(counts * self.sizes).sum() ** 2 / len(cells))
 
 
+def connected_groups(n_nodes: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each node's connected component, given the edges from `first` to `second`."""
+    links = sparse.coo_matrix((np.ones(len(first)), (first, second)), shape=(n_nodes, n_nodes))
+    return connected_components(links, directed=False)[1]
+
+
 def _agglomerate(graph: sparse.csr_array) -> np.ndarray:
     """Merge each cluster with its most strongly linked one, until it has ``max(20, n_cells / 300)`` cells.
 
     A cluster of n cells merges only over a link of weight ``>= min(15 √n, n)``, so a rare population stays apart.
     """
-    target_size = max(20, graph.shape[0] / 300)
+    links = graph.indptr.astype(np.int32), graph.indices.astype(np.int32, copy=False), graph.data.astype(np.float32)
+    groups, target_size = np.arange(graph.shape[0], dtype=np.int32), max(20, graph.shape[0] / 300)
+    while True:
+        sizes = np.bincount(groups)
+        numbers = np.arange(len(sizes), dtype=np.int32)
+        partners, needed = numbers.copy(), np.where(sizes < target_size, np.minimum(15 * np.sqrt(sizes), sizes), np.inf)
+        _choose_partners(links, groups, needed, partners)
+        if np.array_equal(partners, numbers):
+            return number_by_size(groups).astype(np.int32)
+        groups = connected_groups(len(sizes), numbers, partners)[groups]
 
-    def min_weight(sizes: np.ndarray) -> np.ndarray:
-        return np.where(sizes < target_size, np.minimum(15 * np.sqrt(sizes), sizes), np.inf)
 
-    return number_by_size(grow_groups(graph, np.ones(graph.shape[0]), min_weight)).astype(np.int32)
+@kernel
+def _choose_partners(links: Arrays, groups: np.ndarray, needed: np.ndarray, partners: np.ndarray) -> None:
+    """For each group, write the group that it is most strongly linked to, if that link has the `needed` strength."""
+    indptr, indices, strengths = links
+    # Each group's nodes form a linked list. Both arrays hold node + 1, and 0 at the end of a list.
+    heads, following = np.zeros(len(needed), np.int64), np.zeros(len(groups), np.int64)
+    for node in range(len(groups)):
+        following[node], heads[groups[node]] = heads[groups[node]], node + 1
+    totals, counted_for = np.zeros(len(needed), np.float32), np.zeros(len(needed), np.int64)
+    for group in range(len(needed)):
+        best, member = needed[group] - 0.001, heads[group] if needed[group] < np.inf else 0
+        while member:
+            for link in range(indptr[member - 1], indptr[member]):
+                other = np.uint32(groups[np.uint32(indices[link])])
+                total = strengths[link] + (totals[other] if counted_for[other] == group + 1 else np.float32(0))
+                totals[other], counted_for[other] = total, group + 1
+                if total > best and other != group:
+                    best, partners[group] = total, other
+            member = following[member - 1]
 
 
 def _cluster_graph(labels: np.ndarray, neighbors: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..runtime import Context, Workers, chunked, inline_kernel, kernel
+from ..runtime import Arrays, Context, Workers, chunked, inline_kernel, kernel
 from ..simd import bits_of, float_of
-from .affinities import without_diagonal
+from .graph import without_diagonal
 
 _WARM_UP_EPOCHS = 10
 _FIRST_RATE, _LAST_RATE = 2.5, 2.0  # the learning rate, divided by the number of landmarks
@@ -47,25 +47,15 @@ def divergence_gradient(layout: np.ndarray, affinities: sparse.csr_array, worker
     """Return the gradient (eq. 8) for float32 affinities that sum to 1 and have no diagonal."""
     gradient = np.zeros_like(layout)
     repulsion = PairRepulsion(layout.shape, Strength())
-
-    def attract(start: int, stop: int) -> None:
-        _attract(layout, affinities.indptr, affinities.indices, affinities.data, start, stop, gradient)
-
+    attract = partial(_attract, (affinities.indptr, affinities.indices, affinities.data), layout, gradient)
     workers.run(repulsion.prepare(layout) + chunked(attract, len(layout), _POINTS_PER_CHUNK))
     repulsion.add(layout, 0, len(layout), -1 / repulsion.kernel_total, gradient)
     return 4 * gradient
 
 
 @kernel
-def _attract(
-    layout: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    affinities: np.ndarray,
-    start: int,
-    stop: int,
-    gradient: np.ndarray,
-) -> None:
+def _attract(graph: Arrays, layout: np.ndarray, gradient: np.ndarray, start: int, stop: int) -> None:
+    indptr, indices, affinities = graph
     for i in range(start, stop):
         for edge in range(indptr[i], indptr[i + 1]):
             j, spread = indices[edge], 1.0
@@ -111,7 +101,7 @@ class PairRepulsion:
 
     def _sum(self, columns: np.ndarray, members: np.ndarray, n_points: int, start: int, stop: int) -> None:
         scale = (n_points - 1) / max(len(members) - 1, 1)
-        _sum_pairs(columns, members, start, stop, self._strength, scale, self._force, self._kernel_sums)
+        _sum_pairs(columns, members, start, stop, self._strength, scale, (self._force, self._kernel_sums))
 
     def add(self, layout: np.ndarray, start: int, stop: int, weight: float, out: np.ndarray) -> None:
         """Add `weight` times the force on the points from `start` to `stop` to the same rows of `out`."""
@@ -136,17 +126,10 @@ def _log(value: np.float32) -> np.float32:
 
 @kernel
 def _sum_pairs(
-    columns: np.ndarray,
-    members: np.ndarray,
-    start: int,
-    stop: int,
-    strength: np.ndarray,
-    scale: float,
-    force: np.ndarray,
-    kernel_sums: np.ndarray,
+    columns: np.ndarray, members: np.ndarray, start: int, stop: int, strength: np.ndarray, scale: float, sums: Arrays
 ) -> None:
     """Sum the repulsion of all `members` on those from `start` to `stop`. `columns` is their layout, transposed."""
-    n_dims, n_members = columns.shape
+    (n_dims, n_members), (force, kernel_sums) = columns.shape, sums
     one, far, extra, sharpness = np.float32(1), strength[1], strength[0] - strength[1], np.float32(strength[2] ** -2)
     slope = strength[3]
     weights = np.zeros(_TILE, np.float32)

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..runtime import Context, Workers, kernel
 from ..search import DenseSpace, Neighbors, Search, Space, as_graph, keep_nearest
-from .affinities import LANDMARK_RECALL
-from .sampling import Landmarks
+from .graph import LANDMARK_RECALL, Landmarks
 
 _RIDGE = 0.1**2  # the paper's delta squared
 # A pivot below this fraction of the trace is float32 rounding error, whatever the units of the data.
@@ -141,9 +140,8 @@ def _solve_weights(to_anchors: np.ndarray, between: np.ndarray, gram: np.ndarray
                 square = np.float64(to_anchors[point, a]) ** 2
                 gram[a, a], weights[point, a] = square + ridge, 1
                 for b in range(a + 1, size):
-                    gram[a, b] = (
-                        square + np.float64(to_anchors[point, b]) ** 2 - np.float64(between[point, pair]) ** 2
-                    ) / 2
+                    other, side = np.float64(to_anchors[point, b]), np.float64(between[point, pair])
+                    gram[a, b] = (square + other**2 - side**2) / 2
                     pair += 1
             for a in range(size):  # Gaussian elimination on the upper triangle
                 invertible = gram[a, a] > _SINGULAR_PIVOT * trace

@@ -50,15 +50,13 @@ def start_layout(
         return scale_to_radius(init_pos[input_rows], np.sqrt(n_components / len(space)), rng), init_pos
     if init_pos == "spectral":
         try:
-            layout = spectral_start(affinities, n_components, rng)
+            return spectral_start(affinities, n_components, rng), init_pos
         except SpectralError as reason:
             warn(f"Starting from PCA, because {reason}. Pass `init_pos='pca'` to do so without this warning.")
-            init_pos, rng = "pca", context.rng("starting layout")  # the same result as with init_pos="pca"
+            init_pos = "pca"
     if init_pos == "pca":
-        layout = pca_start(space, n_components, context.workers)
-    elif init_pos == "mds":
-        layout = mds_start(space, n_components, rng, context.workers)
-    return layout, init_pos
+        return pca_start(space, n_components, context.workers), init_pos
+    return mds_start(space, n_components, rng, context.workers), init_pos
 
 
 def spectral_start(affinities: sparse.csr_array, n_components: int, rng: np.random.Generator) -> np.ndarray:

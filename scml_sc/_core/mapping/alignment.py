@@ -11,15 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..runtime import Matrix, Workers
-from .batch_effect import (
-    MAX_CELLS_SCORED,
-    MIN_BATCH_SIZE,
-    Clusters,
-    Correction,
-    ShiftScore,
-    fit_correction,
-    score_shift,
-)
+from .batch_effect import MAX_CELLS_SCORED, MIN_BATCH_SIZE, Clusters, Correction, Shift, fit_correction, score_shift
 from .index import ReferenceIndex
 
 # The other metrics compare sets or distributions, which a shift would destroy.
@@ -69,15 +61,15 @@ class Alignment:
                     for_novelty[rows] = correction.apply_uniform_part(uncorrected[rows])
         return corrected, for_novelty
 
-    def evidence(self, sample: Matrix) -> ShiftScore:
-        """Score how far a sample of rows, in random order, is shifted against the reference."""
+    def evidence(self, sample: Matrix) -> Shift:
+        """Test whether a sample of rows, in random order, is shifted against the reference."""
         if not self.can_shift or sample.shape[0] < MIN_BATCH_SIZE:
-            return ShiftScore()
-        return score_shift(self.index, Clusters.fit(self.index.space.points), self(sample)[0])
+            return Shift()
+        return score_shift(self.index, Clusters(self.index.space.points), self(sample)[0])
 
     def corrected_for(self, samples: Sequence[Matrix], workers: Workers) -> Alignment:
         """Return a copy that corrects each shifted batch. `samples` has some rows of each batch, in random order."""
-        clusters = Clusters.fit(self.index.space.points)
+        clusters = Clusters(self.index.space.points)
         fits = workers.run([partial(self._fit, clusters, sample) for sample in samples])
         return replace(self, corrections=[fit[0] for fit in fits], ambiguous=[fit[1] for fit in fits])
 
@@ -135,7 +127,6 @@ class ShrinkageCorrection:
         self._tolerance = _SAME_CELL * float(np.median(np.linalg.norm(reference, axis=1)))
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
-        """Return the corrected scores."""
         nearest = self._tree.query(scores[:, :_PCS_SEARCHED], distance_upper_bound=self._tolerance)[1]
         distances = np.linalg.norm(scores - self._reference[nearest % len(self._reference)], axis=1)
         return np.where(distances[:, None] <= self._tolerance, scores, scores / self._factors)

@@ -1,4 +1,4 @@
-"""Detect and correct the shift of a query batch against the reference.
+"""Detect and correct the shift of a query batch against the reference, or of the batches within one data set.
 
 Both steps summarise the reference as a few dozen soft clusters, as Symphony does (Kang et al., Nature Communications
 12:5890, 2021). A correction is fitted to a sample of the batch, and is then applied to each cell independently.
@@ -6,12 +6,14 @@ Both steps summarise the reference as a few dozen soft clusters, as Symphony doe
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from ..runtime import Context
 from .index import TINY, ReferenceIndex
 
 #: A smaller batch is neither tested for a shift nor corrected.
@@ -38,27 +40,31 @@ _MIN_VARIANCE_RATIO = 0.5  # along an axis where query / reference variance is l
 _MIN_BREADTH, _MIN_COVERAGE = 0.3, 0.4
 _UNIFORMITY_FADE = (0.1, 0.2)  # uniformity falls from 1 to 0 over this range of per-cluster shift / total shift
 
+_VALUES_PER_CHUNK = 2**17
+# In radii of the widest batch. Cells that were sorted by type lie farther from it than most batch effects take them.
+_MAX_OFFSET = 0.8
+_CELLS_TO_COMPARE = 1_000  # a smaller batch is less likely to be taken as the widest
+_CELLS_PER_BATCH, _MAX_CELLS_MIXED, _MIXING_NEIGHBORS = 200, 20_000, 15
 
-@dataclass(frozen=True)
+
 class Clusters:
     """K-means clusters of a sample of the reference's points, which must be dense."""
 
-    points: np.ndarray
-    centers: np.ndarray
-    #: The cluster of each of `points`.
-    labels: np.ndarray
-
-    @classmethod
-    def fit(cls, points: np.ndarray) -> Self:
+    def __init__(self, points: np.ndarray) -> None:
         """Cluster distinct points, with the same result on any number of threads, unlike scikit-learn's `KMeans`."""
         rng = np.random.default_rng(0)
-        points = points[rng.permutation(len(points))[:_MAX_CELLS_CLUSTERED]]
-        centers = _kmeans_plus_plus(points, int(np.clip(len(points) // _MIN_CELLS_PER_CLUSTER, 1, _MAX_CLUSTERS)), rng)
+        self.points = points = points[rng.permutation(len(points))[:_MAX_CELLS_CLUSTERED]]
+        n_clusters = int(np.clip(len(points) // _MIN_CELLS_PER_CLUSTER, 1, _MAX_CLUSTERS))
+        self.centers = _kmeans_plus_plus(points, n_clusters, rng)
         for _ in range(_KMEANS_ITERATIONS):
-            one_hot = np.eye(len(centers), dtype=np.float32)[_closeness(points @ centers.T, centers).argmax(axis=1)]
+            one_hot = np.eye(len(self.centers), dtype=np.float32)[self.nearest(points)]
             sizes = one_hot.sum(axis=0)
-            centers = (one_hot.T @ points)[sizes > 0] / sizes[sizes > 0, None]
-        return cls(points, centers, _closeness(points @ centers.T, centers).argmax(axis=1))
+            self.centers = (one_hot.T @ points)[sizes > 0] / sizes[sizes > 0, None]
+        self.labels = self.nearest(points)
+        offsets = points - self.centers[self.labels]
+        #: Each feature's variance within the clusters, and the median squared distance of a point from its centre.
+        self.within_variance = offsets.var(axis=0)
+        self.squared_radius = float(np.median(np.square(offsets).sum(axis=1))) or 1.0
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """Return the cluster of each point."""
@@ -70,18 +76,7 @@ class Clusters:
         return float(np.minimum(*proportions).sum())
 
     @cached_property
-    def within_variance(self) -> np.ndarray:
-        """Each feature's variance within the clusters."""
-        return (self.points - self.centers[self.labels]).var(axis=0)
-
-    @cached_property
-    def squared_radius(self) -> float:
-        """The median squared distance of a point from its centre."""
-        return float(np.median(np.square(self.points - self.centers[self.labels]).sum(axis=1))) or 1.0
-
-    @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance of the points."""
         return _covariance(self.points)
 
     @cached_property
@@ -96,25 +91,16 @@ class Clusters:
         return [_weighted_means(_memberships(near, width * self.squared_radius), self.points)[0] for width in _WIDTHS]
 
 
-@dataclass(frozen=True)
-class ShiftScore:
-    """The mean and median cosine between the residuals of a batch's cells, minus the value expected without a shift."""
+class Shift(NamedTuple):
+    """The verdict on a batch."""
 
-    mean: float = 0
-    median: float = 0
-
-    @property
-    def needs_correction(self) -> bool:
-        """True if there is any shift to correct."""
-        return self.mean > _MIN_MEAN_SCORE
-
-    @property
-    def is_plain(self) -> bool:
-        """True if most cells are shifted. One new population among familiar ones does not cause that."""
-        return self.median > _MIN_MEDIAN_SCORE
+    #: There is any shift to correct.
+    needs_correction: bool = False
+    #: Most cells are shifted. One new population among familiar ones does not cause that.
+    is_plain: bool = False
 
 
-def score_shift(index: ReferenceIndex, clusters: Clusters, points: np.ndarray) -> ShiftScore:
+def score_shift(index: ReferenceIndex, clusters: Clusters, points: np.ndarray) -> Shift:
     """Test whether query `points`, in random order, are shifted, as opposed to having other proportions of cell types.
 
     Unshifted cells scatter around their reference neighbours in all directions, and shifted cells all lie to one side.
@@ -128,18 +114,17 @@ def score_shift(index: ReferenceIndex, clusters: Clusters, points: np.ndarray) -
     labels = clusters.nearest(index.space.points[neighbors.indices[:, 0]])
     one_hot, n_others = np.eye(len(clusters.centers))[labels], np.bincount(labels)[labels] - 1
     if not n_others.any():
-        return ShiftScore()
+        return Shift()
     others = one_hot @ (one_hot.T @ directions) - directions
     cosines = (directions * others).sum(axis=1)[n_others > 0] / n_others[n_others > 0]
 
     null = np.interp(clusters.coverage(labels), [0.3, 0.7], _NULL_COSINES)
     # Cells with the same neighbours share those neighbours' noise, and few cells in few dimensions agree by accident.
     null += 1 / len(np.unique(neighbors.indices)) + 3 * cosines.std() / np.sqrt(len(cosines))
-    return ShiftScore(float(cosines.mean() - null), float(np.median(cosines) - null))
+    return Shift(bool(cosines.mean() - null > _MIN_MEAN_SCORE), bool(np.median(cosines) - null > _MIN_MEDIAN_SCORE))
 
 
-@dataclass(frozen=True)
-class Correction:
+class Correction(NamedTuple):
     """The correction of one batch: ``points * gain - offset - memberships @ shifts``."""
 
     gain: np.ndarray
@@ -248,3 +233,68 @@ def _covariance(points: np.ndarray) -> np.ndarray:
     """Return the covariance of the columns, as a matrix even if there is only one."""
     centered = points - points.mean(axis=0, dtype=np.float64)
     return centered.T @ centered / len(points)
+
+
+class Integration(NamedTuple):
+    """The corrected points, and masks of the batches whose correction is in doubt."""
+
+    points: np.ndarray
+    is_far: np.ndarray
+    #: Far, and with few populations. These may be other cell types, and are left as they are.
+    is_left: np.ndarray
+
+
+def integrate_batches(points: np.ndarray, batches: np.ndarray, context: Context) -> Integration:
+    """Correct the points for their batches, which are numbered from 0.
+
+    The batches are first scaled and shifted onto the widest, and pooled. Each is then corrected toward that pool. A
+    population that only one batch has is in the pool too, and so it is not drawn onto another.
+    """
+    workers, order = context.workers, context.rng("batches").permutation(len(points))
+    center, sizes = points.mean(axis=0, dtype=np.float64), np.bincount(batches)
+    members = np.split(order[np.argsort(batches[order], kind="stable")], np.cumsum(sizes)[:-1])
+    samples = [(points[rows[:MAX_CELLS_FITTED]] - center).astype(np.float32) for rows in members]
+
+    def fit_to(reference: np.ndarray) -> list[Correction]:
+        clusters = Clusters(reference)
+        return workers.run([partial(fit_correction, clusters, sample) for sample in samples])
+
+    context.begin("matching")
+    variances = np.array([sample.var(axis=0).sum() for sample in samples])
+    widest = np.argmax(variances * np.minimum(sizes, _CELLS_TO_COMPARE))
+    fits = fit_to(samples[widest])
+    moved = [sample * fit.gain - fit.offset for sample, fit in zip(samples, fits, strict=True)]
+    offsets = [np.linalg.norm((after - before).mean(axis=0)) for before, after in zip(samples, moved, strict=True)]
+    is_far = np.array(offsets) > _MAX_OFFSET * np.sqrt(variances[widest])
+    is_left = is_far & [fit.is_narrow for fit in fits]
+    fits = fit_to(np.concatenate(list(compress(moved, ~is_left))))
+
+    context.begin("correcting")
+    corrected, chunk = points.astype(np.float32), max(_VALUES_PER_CHUNK // points.shape[1], 1)
+
+    def correct(fit: Correction, rows: np.ndarray) -> None:
+        corrected[rows] = fit.apply((points[rows] - center).astype(np.float32)) + center
+
+    blocks = [np.split(np.sort(rows), np.arange(chunk, len(rows), chunk)) for rows in members]
+    workers.run(
+        [partial(correct, fit, rows) for fit, own in compress(zip(fits, blocks, strict=True), ~is_left) for rows in own]
+    )
+    return Integration(corrected, is_far, is_left)
+
+
+def split_by_mixing(points: np.ndarray, batches: np.ndarray) -> tuple[float, np.ndarray]:
+    """Find the two sets of batches that mix least. Return how well they do, from 0 to about 1, and a mask of one set.
+
+    A walk from a cell's batch to that of a neighbour forgets where it began at once if the batches are mixed. How much
+    it remembers is the second eigenvalue of its matrix, whose eigenvector has another sign on each side.
+    """
+    order, n_batches = np.random.default_rng(0).permutation(len(points)), int(batches.max()) + 1
+    rows = order[: max(_MAX_CELLS_MIXED, _CELLS_PER_BATCH * n_batches)]
+    neighbors = cKDTree(points[rows]).query(points[rows], min(_MIXING_NEIGHBORS + 1, len(rows)))[1][:, 1:]
+    links = np.zeros((n_batches, n_batches))
+    np.add.at(links, (batches[rows, None], batches[rows][neighbors]), 1)
+    links += links.T
+    roots = np.sqrt(links.sum(axis=1) / links.sum())
+    scaled = links / links.sum() / np.maximum(np.outer(roots, roots), 1e-30) - np.outer(roots, roots)
+    values, vectors = np.linalg.eigh(scaled)
+    return float(1 - values[-1]), (vectors[:, -1] > 0) == (vectors[0, -1] > 0)

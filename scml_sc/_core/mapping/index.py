@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,10 @@ from ..landmark import neighbor_means
 from ..runtime import Matrix, Workers
 from ..search import OWN_METRICS, Neighbors, PivotSearch, Scaling, Search, first_duplicates, make_space, wide_projection
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from .mapper import Reference
 
+T = TypeVar("T")
 RECALL = 0.95
 TINY = 1e-30
 _N_NEIGHBORS = 15
@@ -41,17 +43,11 @@ SERIAL = DetachableWorkers()
 class ReferenceIndex:
     """The distinct rows of a reference (its *points*), scaled and indexed in the given `order`. It is thread-safe."""
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        order: np.ndarray,
-        metric: str,
-        knn_method: str,
-        bounds: np.ndarray | None,
-        workers: Workers,
-    ) -> None:
-        ordered = matrix[order]
-        self._scaling = _fit_scaling(ordered, metric, bounds)
+    def __init__(self, reference: Reference, order: np.ndarray, workers: Workers) -> None:
+        ordered, metric, bounds = reference.matrix[order], reference.metric, reference.bounds
+        if bounds is not None and sparse.issparse(ordered):
+            bounds = sparse.csr_array(bounds)
+        self._scaling = Scaling.fit(ordered if bounds is None else bounds, minmax=bounds is not None, metric=metric)
         points = self._scaling.apply(ordered, workers)
         del ordered
         distinct, point_of = np.unique(first_duplicates(points, workers), return_inverse=True)
@@ -60,7 +56,7 @@ class ReferenceIndex:
 
         # pynndescent is never used, because its result for one query depends on the other queries.
         is_builtin = metric in OWN_METRICS
-        method = "approximate" if is_builtin and knn_method == "pynndescent" else knn_method
+        method = "approximate" if is_builtin and reference.knn_method == "pynndescent" else reference.knn_method
         self._projection = wide_projection(points, method, workers)
         if self._projection:
             points = self._projection.apply(points, workers)
@@ -71,6 +67,7 @@ class ReferenceIndex:
             self.space.search(k, RECALL, rng, threads) if is_builtin else PivotSearch(points, k, metric, rng, workers)
         )
         threads.pool = None
+        self._discounts_hubs = reference.discounts_hubs
         # The mean distance from each point to its own neighbours. It is NaN until a query needs it.
         self._spacing = np.full(len(distinct), np.nan)
 
@@ -79,7 +76,7 @@ class ReferenceIndex:
         points = self._scaling.apply(matrix, SERIAL)
         return self._projection.apply(points, SERIAL) if self._projection else points
 
-    def weights(self, neighbors: Neighbors, *, discounts_hubs: bool) -> np.ndarray:
+    def weights(self, neighbors: Neighbors) -> np.ndarray:
         """Return the weights ``exp(-excess) / distance²`` of each query's neighbours, normalised to sum to 1.
 
         The first factor discounts hubs: in many dimensions, the central points of a population are near to all its
@@ -97,7 +94,7 @@ class ReferenceIndex:
         excess -= excess.min(axis=1, keepdims=True)
         excess /= np.maximum(_HUB_SCALE * excess.mean(axis=1, keepdims=True), TINY)
         inside = np.interp(squares.sum(axis=1) / np.maximum(to_others.sum(axis=1), TINY), _HUB_FADE, [1, 0])
-        weights = np.exp(-(discounts_hubs * inside)[:, None] * excess) / squares
+        weights = np.exp(-(self._discounts_hubs * inside)[:, None] * excess) / squares
         return weights / weights.sum(axis=1, keepdims=True)
 
     def novelty(self, neighbors: Neighbors) -> np.ndarray:
@@ -123,10 +120,3 @@ class ReferenceIndex:
 
     def _own_neighbors(self, points: np.ndarray) -> Neighbors:
         return Neighbors(*(table[:, 1 : _N_LOCAL + 1] for table in self.search(self.space.points[points])))
-
-
-def _fit_scaling(matrix: Matrix, metric: str, bounds: np.ndarray | None) -> Scaling:
-    if bounds is None:
-        return Scaling.fit(matrix, minmax=False, metric=metric)
-    bounds = sparse.csr_array(bounds) if sparse.issparse(matrix) else bounds
-    return Scaling.fit(bounds, minmax=True, metric=metric)

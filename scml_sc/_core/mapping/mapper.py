@@ -81,11 +81,8 @@ class Mapper:
     """Neighbour indexes of a reference, in the input space and in the embedding. Threads may share a mapper."""
 
     def __init__(self, reference: Reference, workers: Workers) -> None:
-        self._discounts_hubs = reference.discounts_hubs
         order = np.lexsort((row_checksums(reference.matrix), reference.layout[:, 0]))
-        self.known = ReferenceIndex(
-            reference.matrix, order, reference.metric, reference.knn_method, reference.bounds, workers
-        )
+        self.known = ReferenceIndex(reference, order, workers)
         layout = np.ascontiguousarray(reference.layout[self.known.row_of_point], np.float32)
         self._embedding = DenseSpace(layout, "exact" if layout.shape[1] <= 3 else "approximate")
         threads, k = DetachableWorkers(workers), min(_RADIUS_NEIGHBORS + 1, len(layout))
@@ -98,7 +95,7 @@ class Mapper:
 
         def place_chunk(start: int, stop: int) -> np.ndarray:
             neighbors = self.known.search(self.known.transform(matrix[start:stop]))
-            return self._place(neighbors, self.known.weights(neighbors, discounts_hubs=self._discounts_hubs))
+            return self._place(neighbors, self.known.weights(neighbors))
 
         n_rows = matrix.shape[0]
         return np.concatenate(workers.map(place_chunk, n_rows, even_chunk(n_rows, _QUERIES_PER_CHUNK)))
@@ -108,7 +105,7 @@ class Mapper:
         matrix: Matrix,
         batches: np.ndarray | None,
         alignment: Alignment,
-        labels: Sequence[sparse.csr_array | np.ndarray],
+        labels: Sequence[Matrix],
         workers: Workers,
     ) -> list[np.ndarray]:
         """Return the coordinates, the novelty, codes and confidences for one-hot `labels`, and a mean for others."""
@@ -117,7 +114,7 @@ class Mapper:
             points, for_novelty = alignment(matrix[start:stop], None if batches is None else batches[start:stop])
             neighbors = self.known.search(points)
             novelty = self.known.novelty(neighbors if for_novelty is points else self.known.search(for_novelty))
-            weights = self.known.weights(neighbors, discounts_hubs=self._discounts_hubs)
+            weights = self.known.weights(neighbors)
             results = [self._place(neighbors, weights), novelty]
             for each in labels:
                 results += (_vote if sparse.issparse(each) else _average)(neighbors.indices, weights, each)

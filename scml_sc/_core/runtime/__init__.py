@@ -15,7 +15,5 @@ from .checks import (
     resolve_seed,
     warn,
 )
-from .context import STAGES, Context, Observer
-from .kernels import inline_kernel, kernel
-from .numba_cache import use_pynndescent
-from .threads import Workers, chunked, even_chunk
+from .kernels import Arrays, inline_kernel, kernel, use_pynndescent
+from .threads import STAGES, Context, Observer, Workers, chunked, even_chunk

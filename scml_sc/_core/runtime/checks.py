@@ -14,7 +14,6 @@ from scipy import sparse
 #: A dense array or a CSR matrix of cells by features.
 Matrix = Any
 Seed = int | np.random.Generator | np.random.RandomState | None
-_SEED_LIMIT = 2**32
 _SKIPPED_PACKAGES = ("scml_sc", "sklearn")  # scikit-learn wraps the estimator's methods
 
 
@@ -122,4 +121,4 @@ def resolve_jobs(n_jobs: Any) -> int:
 
 def as_seed(random_state: Seed) -> int:
     """Return an integer seed that NumPy, scikit-learn and an .h5ad all accept."""
-    return resolve_seed(random_state) % _SEED_LIMIT
+    return resolve_seed(random_state) % 2**32

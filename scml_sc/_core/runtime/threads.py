@@ -1,4 +1,4 @@
-"""The thread pool that runs kernels.
+"""The thread pool that runs kernels, and the `Context` that carries it, the seed and the observer through a run.
 
 Work is split into chunks that do not depend on the number of threads, and BLAS is limited to one thread, so results are
 identical on any number of cores. Chunks are short, so that Ctrl-C takes effect between them. No pool outlives a call,
@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Self, TypeVar
 
@@ -20,6 +21,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+#: The pipeline's stages in their order. A run skips those that its options leave out.
+STAGES = ("preparing", "neighbours", "landmarks", "affinities", "start", "layout", "placement", "refinement")
 _MIN_EVEN_CHUNK = 64
 _VALUES_PER_COPY = 2**18
 
@@ -67,12 +70,7 @@ _shared_blas_limit = _SharedBlasLimit()
 class Workers:
     """A context in which chunks of work run on `n_jobs` threads, the calling one included.
 
-    Parameters
-    ----------
-    n_jobs
-        Number of threads. -1 uses all cores, and -2 all but one. Default: -1.
-    heartbeat
-        Function that the creating thread calls after each chunk that it has run. Default: does nothing.
+    -1 uses all cores, and -2 all but one. The creating thread calls `heartbeat` after each chunk that it has run.
     """
 
     def __init__(self, n_jobs: int = -1, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -150,3 +148,39 @@ def even_chunk(n_items: int, max_size: float) -> int:
     """Return a chunk size of at most `max_size` that spreads the items evenly over a multiple of four chunks."""
     n_chunks = 4 * int(np.ceil(n_items / max(max_size, 1) / 4))
     return max(-(-n_items // max(n_chunks, 1)), min(int(max_size), _MIN_EVEN_CHUNK), 1)
+
+
+class Observer:
+    """Receives progress reports, always on the calling thread. This base class ignores them."""
+
+    def begin(self, stage: str) -> None:
+        """Report that one of `STAGES` begins."""
+
+    def advance(self, share: float) -> None:
+        """Report the fraction of the current stage that is done."""
+
+    def heartbeat(self) -> None:
+        """Report that the run is still working, so that a display can refresh."""
+
+    def epochs(self, n_epochs: int) -> Iterator[int]:
+        """Yield the epoch numbers, and report progress after each."""
+        for epoch in range(n_epochs):
+            yield epoch
+            self.advance((epoch + 1) / n_epochs)
+
+
+@dataclass(frozen=True)
+class Context:
+    """The seed, the threads and the progress observer that every stage of a run receives."""
+
+    seed: int
+    workers: Workers
+    observer: Observer
+
+    def begin(self, stage: str) -> None:
+        """Report that one of `STAGES` begins."""
+        self.observer.begin(stage)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return a separate random stream for each purpose, so that one stage cannot affect the draws of another."""
+        return np.random.default_rng([self.seed, *purpose.encode()])

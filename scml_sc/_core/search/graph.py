@@ -1,4 +1,4 @@
-"""Neighbour graphs: the weighted one that the refinement lays out, UMAP's for scanpy, and groups of their nodes."""
+"""Neighbour graphs: the weighted one that the refinement lays out, and UMAP's for scanpy."""
 
 from __future__ import annotations
 
@@ -8,10 +8,9 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..counts import row_ranges
-from ..runtime import Workers, kernel
+from ..runtime import Arrays, Workers, kernel
 from .index import Neighbors
 
 #: The default number of neighbours of a cell, itself included.
@@ -59,7 +58,13 @@ def cell_graph(neighbors: Neighbors, n_neighbors: int, workers: Workers, weighti
         weights[start:stop] = block / block.sum(axis=1, keepdims=True) * (1 + bonus)
 
     workers.map(weigh, n_cells, _ENTRIES_PER_CHUNK / width)
-    return _symmetrize(indices, weights, reverse_ranks, weighting.degree_correction)
+
+    degrees, counts = np.zeros(n_cells, np.float32), np.zeros(n_cells + 1, np.int64)
+    _merge_mutual(indices, weights, reverse_ranks, degrees, counts[1:])
+    indptr, factors = np.cumsum(counts), degrees ** -np.float32(weighting.degree_correction)
+    columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
+    _fill_edges(indices, weights, factors, (indptr[:-1].copy(), columns, values))
+    return _scale_to_unit_degree(values, columns, indptr)
 
 
 def normalize_graph(edges: sparse.csr_array, weighting: EdgeWeighting) -> sparse.csr_array:
@@ -95,18 +100,6 @@ def as_graph(indices: np.ndarray, weights: np.ndarray, n_columns: int) -> sparse
     """Return neighbour indices and their weights as a sparse matrix."""
     indptr = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32 if indices.size < 2**30 else np.int64)
     return sparse.csr_array((weights.ravel(), indices.flatten(), indptr), shape=(len(indices), n_columns))
-
-
-def _symmetrize(
-    indices: np.ndarray, weights: np.ndarray, reverse_ranks: np.ndarray, correction: float
-) -> sparse.csr_array:
-    n_cells = len(indices)
-    degrees, counts = np.zeros(n_cells, np.float32), np.zeros(n_cells + 1, np.int64)
-    _merge_mutual(indices, weights, reverse_ranks, degrees, counts[1:])
-    indptr = np.cumsum(counts)
-    columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
-    _fill_edges(indices, weights, degrees ** -np.float32(correction), indptr[:-1].copy(), columns, values)
-    return _scale_to_unit_degree(values, columns, indptr)
 
 
 def _scale_to_unit_degree(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
@@ -152,14 +145,8 @@ def _merge_mutual(
 
 
 @kernel
-def _fill_edges(
-    indices: np.ndarray,
-    weights: np.ndarray,
-    factors: np.ndarray,
-    free: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-) -> None:
+def _fill_edges(indices: np.ndarray, weights: np.ndarray, factors: np.ndarray, edges: Arrays) -> None:
+    free, columns, values = edges
     for cell in range(len(indices)):
         for rank in range(1, indices.shape[1]):
             if weights[cell, rank - 1] >= 0:
@@ -229,53 +216,3 @@ def _memberships(distances: np.ndarray, mean_distance: float, memberships: np.nd
         scale = max(scale, _MIN_BANDWIDTH * (total / width if nearest > 0 else mean_distance))
         for rank in range(1, width):
             memberships[cell, rank - 1] = np.exp(-max(distances[cell, rank] - nearest, np.float32(0)) / scale)
-
-
-def connected_groups(n_nodes: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return each node's connected component, given the edges from `first` to `second`."""
-    links = sparse.coo_matrix((np.ones(len(first)), (first, second)), shape=(n_nodes, n_nodes))
-    return connected_components(links, directed=False)[1]
-
-
-def grow_groups(links: sparse.csr_array, sizes: np.ndarray, needed: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Merge each group, at first a single node, with the one that it is most strongly linked to, until none can.
-
-    `needed` takes the sizes of the groups, and returns the minimum total link weight for a merge.
-    """
-    graph = links.indptr.astype(np.int32), links.indices.astype(np.int32, copy=False), links.data.astype(np.float32)
-    groups = np.arange(len(sizes), dtype=np.int32)
-    while True:
-        group_sizes = np.bincount(groups, sizes)
-        partners, indptr = np.arange(len(group_sizes), dtype=np.int32), np.arange(len(group_sizes) + 1, dtype=np.int32)
-        _choose_partners(*graph, groups, needed(group_sizes), partners)
-        if np.array_equal(partners, indptr[:-1]):
-            return groups
-        joins = sparse.csr_array((np.ones(len(group_sizes)), partners, indptr), shape=(len(group_sizes),) * 2)
-        groups = connected_components(joins, directed=False)[1][groups]
-
-
-@kernel
-def _choose_partners(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    groups: np.ndarray,
-    needed: np.ndarray,
-    partners: np.ndarray,
-) -> None:
-    """For each group, write the group that it is most strongly linked to, if that link has the `needed` strength."""
-    # Each group's nodes form a linked list. Both arrays hold node + 1, and 0 at the end of a list.
-    heads, following = np.zeros(len(needed), np.int64), np.zeros(len(groups), np.int64)
-    for node in range(len(groups)):
-        following[node], heads[groups[node]] = heads[groups[node]], node + 1
-    totals, counted_for = np.zeros(len(needed), np.float32), np.zeros(len(needed), np.int64)
-    for group in range(len(needed)):
-        best, member = needed[group] - 0.001, heads[group] if needed[group] < np.inf else 0
-        while member:
-            for link in range(indptr[member - 1], indptr[member]):
-                other = np.uint32(groups[np.uint32(indices[link])])
-                total = strengths[link] + (totals[other] if counted_for[other] == group + 1 else np.float32(0))
-                totals[other], counted_for[other] = total, group + 1
-                if total > best and other != group:
-                    best, partners[group] = total, other
-            member = following[member - 1]

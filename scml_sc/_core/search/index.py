@@ -6,12 +6,13 @@ bucket the search is exact. The result for a query does not depend on the other 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime import Workers, even_chunk, inline_kernel, kernel
+from ..runtime import Arrays, Matrix, Workers, even_chunk, inline_kernel, kernel
 from ..simd import KEY_LANES, LANES, TILE_PANELS, TILE_QUERIES, bits_of, distance_tile, float_of, insert_key, lowest_bit
 
 # Larger buckets make a query scan more points, smaller ones more centres. The best size grows slowly with the points.
@@ -38,6 +39,20 @@ class Neighbors(NamedTuple):
     distances: np.ndarray
 
 
+def search_in_chunks(
+    search: Callable[[Matrix], Arrays], queries: Matrix, k: int, max_chunk: float, workers: Workers
+) -> Neighbors:
+    """Collect the indices and distances that `search` returns for each chunk of the queries."""
+    n_queries = queries.shape[0]
+    indices, distances = np.empty((n_queries, k), np.int32), np.empty((n_queries, k), np.float32)
+
+    def fill(start: int, stop: int) -> None:
+        indices[start:stop], distances[start:stop] = search(queries[start:stop])
+
+    workers.map(fill, n_queries, even_chunk(n_queries, max_chunk))
+    return Neighbors(indices, distances)
+
+
 @dataclass(frozen=True)
 class Index:
     """Points sorted by bucket, and stored in panels of LANES points for `simd.distance_tile`."""
@@ -50,7 +65,6 @@ class Index:
 
     @property
     def n_buckets(self) -> int:
-        """The number of buckets."""
         return len(self.first_panel) - 1
 
     def with_probes(self, n_probes: int) -> Index:
@@ -59,17 +73,14 @@ class Index:
 
     def search(self, queries: np.ndarray, k: int, workers: Workers) -> Neighbors:
         """Find the `k` nearest points of each query. This is fastest if similar queries are adjacent."""
-        indices, distances = np.empty((len(queries), k), np.int32), np.empty((len(queries), k), np.float32)
 
-        def search_chunk(start: int, stop: int) -> None:
-            keys = self.nearest_keys(queries[start:stop], k)
-            indices[start:stop] = keys.astype(np.int32)
-            distances[start:stop] = np.sqrt((keys >> 32).astype(np.int32).view(np.float32))
+        def search(block: np.ndarray) -> Arrays:
+            keys = self.nearest_keys(block, k)
+            return keys.astype(np.int32), np.sqrt((keys >> 32).astype(np.int32).view(np.float32))
 
         operations = self.panels.size * self.n_probes / self.n_buckets
         chunk = min(_QUERIES_PER_CHUNK, _OPERATIONS_PER_CHUNK / operations, _KEYS_PER_CHUNK / k)
-        workers.map(search_chunk, len(queries), even_chunk(len(queries), chunk))
-        return Neighbors(indices, distances)
+        return search_in_chunks(search, queries, k, chunk, workers)
 
     def nearest_keys(self, queries: np.ndarray, k: int) -> np.ndarray:
         """Return the sorted keys of each query's `k` nearest points: ``bits(squared distance) << 32 | row``."""
@@ -80,7 +91,7 @@ class Index:
             probes = self.centers.nearest_keys(queries, self.n_probes).astype(np.int32)
         filled = None if k <= _MAX_KEPT_SORTED else np.zeros(len(queries), np.int64)
         keys = np.full((len(queries), -(-k // KEY_LANES) * KEY_LANES if filled is None else 2 * k), _NO_KEY)
-        _scan(queries, probes, self.panels, self.rows, self.first_panel, k, keys, filled)
+        _scan(queries, probes, (self.panels, self.rows, self.first_panel), k, keys, filled)
         if filled is not None:
             keys.sort(axis=1)
         keys = keys[:, :k]
@@ -90,9 +101,9 @@ class Index:
         return keys
 
 
-def exact_index(points: np.ndarray, workers: Workers | None = None) -> Index:
-    """Build a brute-force index, which has a single bucket. Without `workers`, use the calling thread."""
-    return bucket_index(points, np.zeros(len(points), np.int32), None, workers or Workers(1))
+def exact_index(points: np.ndarray, workers: Workers) -> Index:
+    """Build a brute-force index, which has a single bucket."""
+    return bucket_index(points, np.zeros(len(points), np.int32), None, workers)
 
 
 def bucket_index(points: np.ndarray, buckets: np.ndarray, centers: Index | None, workers: Workers) -> Index:
@@ -212,19 +223,13 @@ def _collect_key(keys: np.ndarray, query: Any, key: int, filled: np.ndarray, lim
 
 @kernel
 def _scan(
-    queries: np.ndarray,
-    probes: np.ndarray,
-    panels: np.ndarray,
-    rows: np.ndarray,
-    first_panel: np.ndarray,
-    k: int,
-    keys: np.ndarray,
-    filled: np.ndarray | None,
+    queries: np.ndarray, probes: np.ndarray, index: Arrays, k: int, keys: np.ndarray, filled: np.ndarray | None
 ) -> None:
     """Leave the k nearest points of each query's probed buckets in its keys.
 
     They are sorted, unless `filled` is there to count them. Numba compiles only the branch that is taken.
     """
+    panels, rows, first_panel = index
     n_queries, n_probes = probes.shape
     n_buckets = len(first_panel) - 1
     # Queries are grouped by the bucket to scan. Nearest buckets come first, which lowers `limits` early.

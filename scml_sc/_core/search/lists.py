@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +10,11 @@ from scipy import sparse
 
 from ..pca import fit_projection
 from ..runtime import Context, Matrix, Workers, kernel
-from .graph import N_NEIGHBORS, EdgeWeighting, cell_graph
+from .graph import N_NEIGHBORS, cell_graph
 from .index import Neighbors
 from .neighbors import Search
 from .spaces import DenseSpace, MetricSpace, Space, make_space, reduce_if_wide, wide_projection
+from .stored import NeighborResult, StoredGraph, neighbors_from_graph
 from .working_copy import RowMapping, Scaling, distinct_cells
 
 #: The recall that an approximate search aims for in an embedding.
@@ -29,22 +29,21 @@ _ENTRIES_PER_CHUNK = 2**18
 _CANDIDATES_PER_NEIGHBOR = 4  # found in the PCs of a wide input, and then ranked in all features
 
 
-class NeighborResult(NamedTuple):
-    """The cells and their nearest neighbours, found by a search or taken from a stored graph."""
+class Data(NamedTuple):
+    """Where the neighbours come from: a matrix and the options of its search, or a stored graph."""
 
-    cells: Space
-    origins: RowMapping
-    #: Each cell is its own first neighbour.
-    neighbors: Neighbors
-    #: Builds the graph for the refinement stage.
-    graph: Callable[[EdgeWeighting], sparse.csr_array]
+    matrix: Matrix | None
+    metric: str
+    knn_method: str
+    minmax: bool = False
+    graph: StoredGraph | None = None
 
 
-def find_neighbors(
-    matrix: Matrix, context: Context, *, minmax: bool, metric: str, knn_method: str, k1: int, n_neighbors: int | None
-) -> NeighborResult:
-    """Return the distinct cells of a matrix and their neighbours. A plus marks what the paper does not do."""
-    workers = context.workers
+def find_neighbors(data: Data, k1: int, n_neighbors: int, context: Context) -> NeighborResult:
+    """Return the distinct cells and their neighbours. A plus marks what the paper does not do."""
+    (matrix, metric, knn_method, minmax, graph), workers = data, context.workers
+    if graph is not None:
+        return neighbors_from_graph(graph, matrix, metric, context)
 
     context.begin("preparing")
     scaling = Scaling.fit(matrix, minmax=minmax, metric=metric)
@@ -57,7 +56,7 @@ def find_neighbors(
     if (order := search.reorder()) is not None:  # + neighbours are close in memory, which speeds up later stages
         cells, row_mapping = cells.take(order, workers), row_mapping.take(order)
     neighbors = search.around(cells.points)
-    return NeighborResult(cells, row_mapping, neighbors, partial(cell_graph, neighbors, n_neighbors or 0, workers))
+    return NeighborResult(cells, row_mapping, neighbors, partial(cell_graph, neighbors, n_neighbors, workers))
 
 
 def list_search(cells: Space, k1: int, n_neighbors: int | None, context: Context) -> Search:
@@ -102,10 +101,8 @@ def nearest_rows(matrix: Matrix, n_neighbors: int, metric: str, knn_method: str,
         distances = np.square(distances) / 2
     else:
         distances /= scaling.factor[0]
-    neighbors = Neighbors(indices, distances)
-    if len(cells) == matrix.shape[0]:
-        return neighbors
-    return _add_duplicates(neighbors, row_mapping, n_neighbors, context.workers)
+    found = Neighbors(indices, distances)
+    return found if len(cells) == matrix.shape[0] else _add_duplicates(found, row_mapping, n_neighbors, context.workers)
 
 
 def _without_empty_rows(points: Matrix) -> Matrix:
@@ -145,26 +142,20 @@ def _add_duplicates(neighbors: Neighbors, row_mapping: RowMapping, n_neighbors: 
     ends = np.concatenate([[0], np.cumsum(np.bincount(cell_of_row))])
     shape = len(cell_of_row), n_neighbors
     expanded = Neighbors(np.empty(shape, np.int32), np.zeros(shape, np.float32))
-    expand = partial(_expand, *neighbors, np.argsort(cell_of_row, kind="stable"), ends, *expanded)
+    expand = partial(_expand, neighbors, np.argsort(cell_of_row, kind="stable"), ends, expanded)
     workers.map(expand, len(ends) - 1, _ENTRIES_PER_CHUNK / n_neighbors)
     return expanded
 
 
 @kernel
 def _expand(
-    cell_indices: np.ndarray,
-    cell_distances: np.ndarray,
-    members: np.ndarray,
-    ends: np.ndarray,
-    indices: np.ndarray,
-    distances: np.ndarray,
-    start: int,
-    stop: int,
+    of_cells: Neighbors, members: np.ndarray, ends: np.ndarray, of_rows: Neighbors, start: int, stop: int
 ) -> None:
     """List a row's duplicates first, but leave room for one other row, so that many duplicates stay connected.
 
     Duplicates take turns as neighbours of other rows, so that none of them becomes a hub.
     """
+    (cell_indices, cell_distances), (indices, distances) = of_cells, of_rows
     width = indices.shape[1]
     for cell in range(start, stop):
         for member in range(ends[cell + 1] - ends[cell]):

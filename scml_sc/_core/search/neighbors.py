@@ -8,12 +8,13 @@ from copy import copy
 from dataclasses import replace
 from typing import Self
 
+import numba
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from ..runtime import Matrix, Workers, even_chunk, use_pynndescent
-from .index import Index, Neighbors, bucket_index, exact_index, partition
+from ..runtime import Arrays, Matrix, Workers, use_pynndescent
+from .index import Index, Neighbors, bucket_index, exact_index, partition, search_in_chunks
 
 #: Up to this many points, brute force is as fast as building buckets.
 MAX_BRUTE_FORCE_POINTS = 4_000
@@ -98,7 +99,6 @@ class IndexSearch(Search):
         self.index, self.k, self._workers = index, k, workers
 
     def __call__(self, queries: np.ndarray) -> Neighbors:
-        """Return the neighbours of each query."""
         return self.index.search(queries, self.k, self._workers)
 
     def reorder(self) -> np.ndarray | None:
@@ -111,40 +111,19 @@ class IndexSearch(Search):
         return order
 
 
-class _BlockSearch(Search):
-    """A search that answers a block of queries at a time."""
-
-    _workers: Workers
-    _values_per_query: int
-
-    @abstractmethod
-    def _search_block(self, queries: Matrix) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def __call__(self, queries: Matrix) -> Neighbors:
-        """Return the neighbours of each query."""
-        n_queries = queries.shape[0]
-        indices, distances = np.empty((n_queries, self.k), np.int32), np.empty((n_queries, self.k), np.float32)
-
-        def search_block(start: int, stop: int) -> None:
-            indices[start:stop], distances[start:stop] = self._search_block(queries[start:stop])
-
-        self._workers.map(search_block, n_queries, even_chunk(n_queries, _VALUES_PER_BLOCK / self._values_per_query))
-        return Neighbors(indices, distances)
-
-
-class TreeSearch(_BlockSearch):
+class TreeSearch(Search):
     """Exact search with a KD-tree, for few dimensions."""
 
     def __init__(self, points: np.ndarray, k: int, workers: Workers) -> None:
         self._tree = cKDTree(points, balanced_tree=False)
-        self.k, self._workers, self._values_per_query = k, workers, 64 * k
+        self.k, self._workers, self._chunk = k, workers, _VALUES_PER_BLOCK / (64 * k)
 
-    def _search_block(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        distances, indices = self._tree.query(queries, np.arange(1, self.k + 1))
-        return indices, distances
+    def __call__(self, queries: np.ndarray) -> Neighbors:
+        ranks = np.arange(1, self.k + 1)
+        return search_in_chunks(lambda q: self._tree.query(q, ranks)[::-1], queries, self.k, self._chunk, self._workers)
 
 
-class SparseSearch(_BlockSearch):
+class SparseSearch(Search):
     """Exact search among sparse rows."""
 
     def __init__(self, points: Matrix, k: int, workers: Workers) -> None:
@@ -152,9 +131,12 @@ class SparseSearch(_BlockSearch):
         self._squares, self._columns = points.multiply(points).sum(axis=1), points.T.tocsr()
         self.k, self._workers = k, workers
         products_per_query = np.square(np.diff(self._columns.indptr), dtype=np.float64).sum() / points.shape[0]
-        self._values_per_query = int(max(points.shape[0], products_per_query / 64))
+        self._chunk = _VALUES_PER_BLOCK / int(max(points.shape[0], products_per_query / 64))
 
-    def _search_block(self, queries: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, queries: Matrix) -> Neighbors:
+        return search_in_chunks(self._search_block, queries, self.k, self._chunk, self._workers)
+
+    def _search_block(self, queries: Matrix) -> Arrays:
         queries = sparse.csr_array(queries, dtype=np.float64)
         squares = self._squares - 2 * (queries @ self._columns).toarray()
         squares += queries.multiply(queries).sum(axis=1)[:, None]
@@ -171,8 +153,6 @@ class NNDescentSearch(Search):
     _MAX_DEGREE = 60
 
     def __init__(self, points: Matrix, k: int, metric: str, seed: int, n_threads: int) -> None:
-        import numba
-
         self.k = k
         degree = min(int(np.clip(k, self._MIN_DEGREE, self._MAX_DEGREE)), points.shape[0])
         n_jobs = min(n_threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..pca import Projection, fit_projection, quick_projection
-from ..runtime import Matrix, Workers, kernel, use_pynndescent
+from ..runtime import Arrays, Matrix, Workers, kernel, use_pynndescent
 from .index import Neighbors
 from .neighbors import MAX_BRUTE_FORCE_POINTS, NNDescentSearch, Search, SparseSearch, dense_search
 from .working_copy import MAX_NARROW_FEATURES
@@ -40,7 +40,6 @@ class Space(ABC):
         return self.points.shape[0]
 
     def take(self, rows: np.ndarray, workers: Workers | None = None) -> Self:
-        """Return the space of some rows."""
         if workers is None or sparse.issparse(self.points):
             return replace(self, points=self.points[rows])
         return replace(self, points=workers.take(self.points, rows))
@@ -73,7 +72,6 @@ class Space(ABC):
         """Build a search for the `k` nearest rows. An approximate search aims for the given `recall`."""
 
 
-@dataclass(frozen=True)
 class DenseSpace(Space):
     """Dense rows under the Euclidean distance."""
 
@@ -81,20 +79,17 @@ class DenseSpace(Space):
         _dense_distances(self.points, left, right, out)
 
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
-        """Search with an IVF index, by brute force or with a KD-tree."""
         return dense_search(self.points, k, recall, self.knn_method, rng, workers)
 
 
-@dataclass(frozen=True)
 class SparseSpace(Space):
     """CSR rows under the Euclidean distance."""
 
     def _measure(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         points = self.points
-        _sparse_distances(points.indptr, points.indices, points.data, np.zeros(points.shape[1]), left, right, out)
+        _sparse_distances((points.indptr, points.indices, points.data), np.zeros(points.shape[1]), left, right, out)
 
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
-        """Search exactly, by sparse products."""
         return SparseSearch(self.points, k, workers)
 
 
@@ -120,7 +115,6 @@ class MetricSpace(Space):
         np.maximum(out, 0, out=out)
 
     def search(self, k: int, recall: float, rng: np.random.Generator, workers: Workers) -> Search:
-        """Search by nearest-neighbour descent."""
         return NNDescentSearch(self.points, k, self.metric, int(rng.integers(2**31)), workers.n_threads)
 
 
@@ -163,16 +157,9 @@ def _dense_distances(points: np.ndarray, left: np.ndarray, right: np.ndarray, ou
 
 
 @kernel
-def _sparse_distances(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    row: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _sparse_distances(points: Arrays, row: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Write the distance of each pair. A left row is expanded into the dense `row` once for consecutive pairs."""
+    indptr, indices, data = points
     current, own = -1, 0.0
     for pair in range(len(out)):
         if left[pair] != current:
@@ -225,7 +212,6 @@ class PivotSearch(Search):
         self._members = np.split(np.argsort(nearest_pivot, kind="stable"), np.cumsum(sizes)[:-1])
 
     def __call__(self, queries: Matrix) -> Neighbors:
-        """Return the neighbours of each query."""
         starts = range(0, queries.shape[0], _QUERIES_PER_BLOCK)
         keys = np.concatenate([self._nearest_keys(queries[start : start + _QUERIES_PER_BLOCK]) for start in starts])
         return Neighbors(keys.astype(np.int32), (keys >> 32).astype(np.int32).view(np.float32))

@@ -7,9 +7,10 @@ graph. Features that are unrelated to the graph are replaced by shortest-path di
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,6 @@ from ..pca import fit_projection
 from ..runtime import Context, Matrix, Workers, kernel
 from .graph import EdgeWeighting, as_graph, cell_graph, map_row_blocks, normalize_graph, with_transpose
 from .index import Neighbors, keep_nearest
-from .lists import NeighborResult
 from .neighbors import locality_order
 from .spaces import DenseSpace, Space, make_space, wide_projection
 from .working_copy import RowMapping, Scaling, first_duplicates
@@ -37,6 +37,17 @@ _SMOOTHING_STEPS = 4
 _WEIGHT_POWER = 0.2
 _PIVOTS, _PIVOT_NOISE = 64, 3.0  # after smoothing, the noise separates cells at equal path lengths
 _EDGES_PER_CHUNK = 2**16
+
+
+class NeighborResult(NamedTuple):
+    """The cells and their nearest neighbours, found by a search or taken from a stored graph."""
+
+    cells: Space
+    origins: RowMapping
+    #: Each cell is its own first neighbour.
+    neighbors: Neighbors
+    #: Builds the graph for the refinement stage.
+    graph: Callable[[EdgeWeighting], sparse.csr_array]
 
 
 class Origin(Enum):

@@ -7,14 +7,14 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
-from scml_sc._core.landmark import affinities, start
+from scml_sc._core.landmark import graph, start
 from scml_sc._core.landmark.placement import reconstruction_weights
 from scml_sc._core.search import DenseSpace
 
 
 @pytest.mark.parametrize(("n", "k2"), [(1, 1), (8, 8), (9, 9), (49, 9), (51, 10), (999, 28), (1000, 28), (1025, 29)])
 def test_default_k2(n, k2):
-    assert affinities.default_k2(n) == k2
+    assert graph.default_k2(n) == k2
 
 
 @pytest.mark.parametrize("n_points", [start.MAX_POINTS_DENSE, start.MAX_POINTS_DENSE + 1])

@@ -12,7 +12,7 @@ from simulated import blobs
 
 import scml_sc
 from scml_sc import SCML
-from scml_sc._core.runtime import kernel, numba_cache
+from scml_sc._core.runtime import kernel, kernels
 
 
 @pytest.mark.slow
@@ -40,7 +40,7 @@ SEARCH = """
     from scml_sc._core.search import index
     points = np.random.default_rng(0).normal(size=(300, 10)).astype("f4")
     with Workers(1) as workers, event.install_recorder("numba:compile") as compiles:
-        found = index.exact_index(points).search(points, 5, workers).indices
+        found = index.exact_index(points, workers).search(points, 5, workers).indices
     print("right" if (found == np.argsort(cdist(points, points))[:, :5]).all() else "wrong", bool(compiles.buffer))
 """
 FULL_DISK = """
@@ -133,7 +133,7 @@ def test_numba_calling_its_cache_in_another_way_costs_only_time(cache_dir):
 def test_a_numba_function_without_the_private_attribute_is_left_alone():
     compiled = numba.njit(double)
     del compiled._cache
-    numba_cache.enable_cache(compiled)
+    kernels.enable_cache(compiled)
     assert not hasattr(compiled, "_cache")
 
 
