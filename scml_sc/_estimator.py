@@ -13,18 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.mapping import Reference
 from ._core.runtime import as_matrix, resolve_jobs
-from ._embedding import (
-    Columns,
-    Rows,
-    check_options,
-    check_shape,
-    choose_sample_size,
-    fit_all,
-    fit_sample,
-    map_rows,
-    storable_params,
-)
-from ._select import is_dask
+from ._embedding import Columns, Rows, check_options, choose_sample_size, fit_all, fit_sample, map_rows, storable_params
+from ._select import check_shape, is_dask
 from ._utils import with_shared_docs
 
 _PICKLE_FORMAT = 2

@@ -130,20 +130,9 @@ def is_marker(
 ) -> np.ndarray:
     """Flag the columns of a panel that measure a marker or a gene. docs/reading-files.md lists those that do not.
 
-    Parameters
-    ----------
-    names
-        The whole panel's marker names (``$PnS``), or column names. FlowJo's ``channel :: marker`` is understood.
-    channels
-        The detectors' names (``$PnN``), where they are known.
-    declared
-        What the file says that each channel is (``$PnTYPE``), or an empty string. It overrides the names.
-    log_amplified
-        Whether each channel was stored on a logarithmic scale, where that is known.
-
-    Returns
-    -------
-    One boolean for each name.
+    `names` are the whole panel's marker names (``$PnS``) or column names, and may be FlowJo's ``channel :: marker``.
+    The rest is optional: the detectors' names (``$PnN``); the `declared` types (``$PnTYPE``, or ""), which override
+    the names; and whether each channel was stored on a logarithmic scale.
     """
     markers = [str(name) for name in names]
     detectors = [""] * len(markers) if channels is None else [str(channel) for channel in channels]
@@ -182,18 +171,13 @@ def is_geometry(columns: Iterable[object]) -> np.ndarray:
 
 def _as_declared(panel: _Panel, kinds: list[str], by_name: np.ndarray) -> np.ndarray:
     """Override the flags `by_name` with the channel types that the file declares."""
-    is_unmixed = any("unmixed" in kind for kind in kinds)
-
-    def is_declared_marker(kind: str, marker: str, detector: str, by_name: bool) -> bool:
+    is_unmixed, keep = any("unmixed" in kind for kind in kinds), by_name.copy()
+    for position, (kind, (marker, detector)) in enumerate(zip(kinds, panel, strict=True)):
         if re.search("fluor|mass", kind):
-            return not (is_unmixed and "raw" in kind)
-        if re.search("scatter|time|volume|classif|index|loss|imag|sort", kind):
-            return False
-        return by_name and not (is_unmixed and marker == detector)
-
-    return np.array(
-        [is_declared_marker(k, *names, flag) for k, names, flag in zip(kinds, panel, by_name, strict=True)], dtype=bool
-    )
+            keep[position] = not (is_unmixed and "raw" in kind)
+        elif re.search("scatter|time|volume|classif|index|loss|imag|sort", kind) or (is_unmixed and marker == detector):
+            keep[position] = False
+    return keep
 
 
 def _split(marker: str, detector: str) -> tuple[str, str]:
@@ -237,13 +221,8 @@ def _genes_named_like_channels(panel: _Panel) -> np.ndarray:
     genes = {gene for gene, partner in _GENE_UNLESS_WITH.items() if partner not in symbols}
     if "dna" in symbols:
         genes.discard("dna2")
-    return np.array(
-        [
-            not detector and (marker.lower() in genes or bool(_SCML_GENE.fullmatch(marker)))
-            for marker, detector in panel
-        ],
-        dtype=bool,
-    )
+    is_gene = np.array([marker.lower() in genes or bool(_SCML_GENE.fullmatch(marker)) for marker, _ in panel], bool)
+    return is_gene & np.array([not detector for _, detector in panel], dtype=bool)
 
 
 def _empty_isotopes(panel: _Panel, keep: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.counts import BlockRunner, as_csr, log_normalize, size_factors
-from .._select import FeatureNames, compute_if_dask, get_matrix, other_features
+from .._select import FeatureNames, compute_if_dask, get_matrix, non_gene_mask
 from .channels import antibody_mask
 from .detection import detect
 from .transforms import applied_cofactors
@@ -32,7 +32,7 @@ def cluster_means(adata: AnnData, groups: pd.Categorical, layer: str | None = No
     if found.is_panel:
         is_shown = antibody_mask(adata) | ~np.isnan(applied_cofactors(adata, layer))
     else:
-        is_shown = ~np.any([np.zeros(adata.n_vars, bool), *other_features(adata.var).values()], axis=0)
+        is_shown = ~non_gene_mask(adata.var)
     values: Any = as_csr(compute_if_dask(get_matrix(adata, layer)[rows]))[:, is_shown].astype(np.float32)
     values.data[~np.isfinite(values.data)] = 0
     if found.is_raw and found.is_panel:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,18 +11,9 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .. import _select
 from .._core.runtime import Workers, as_matrix
-from .._select import (
-    MAX_PANEL_VARIABLES,
-    PEAK,
-    first_rows,
-    get_matrix,
-    has_dye,
-    has_isotope,
-    other_features,
-    slot_name,
-    to_dense,
-)
+from .._select import MAX_PANEL_VARIABLES, PEAK
 from .channels import is_geometry, marker_mask
 from .transforms import applied_cofactors, has_recipe
 
@@ -72,35 +62,20 @@ def detect(
     data: Any,
     layer: str | None = None,
     *,
-    use_raw: bool = False,
     columns: np.ndarray | None = None,
     assay: Assay | None = None,
     force: bool = False,
     workers: Workers | None = None,
 ) -> Detection:
-    """Find out what a matrix holds.
+    """Find out what `X` or a layer of an AnnData holds, or a matrix without names or records.
 
     The evidence is trusted in this order: the caller's `assay` and `force`, the records of our own preprocessing and
     of scanpy's, what the file declares, and the values. Of a matrix that is not in memory, the first rows are read.
 
-    Parameters
-    ----------
-    data
-        An AnnData, or a matrix without names or records.
-    layer, use_raw
-        Which of an AnnData's matrices to look at. The default is `X`.
-    columns
-        The positions of the columns to look at. The default is the markers of a panel, or all genes.
-    assay
-        The assay, if it is known. With ``"markers"``, the kind of panel is still detected.
-    force
-        Treat the values as raw, whatever they look like and whatever is recorded.
-    workers
-        Threads for reading the values.
+    `columns` are the positions to look at: by default the markers of a panel, or all genes. With ``assay="markers"``,
+    the kind of panel is still detected. `force` treats the values as raw, whatever they look like or is recorded.
     """
-    if use_raw:
-        return Detection(data.raw.X, None, "`adata.raw.X`", columns, assay, force, workers)
-    name = slot_name(layer) if isinstance(data, AnnData) else "The matrix"
+    name = _select.slot_name(layer) if isinstance(data, AnnData) else "The matrix"
     return Detection(data, layer, name, columns, assay, force, workers)
 
 
@@ -110,8 +85,7 @@ class Detection:
 
     _data: Any
     _layer: str | None
-    #: The matrix as the user would type it, for messages.
-    name: str
+    name: str  # the matrix as the user would type it, for messages
     _columns: np.ndarray | None
     _assay: Assay | None
     _force: bool
@@ -132,7 +106,6 @@ class Detection:
 
     @cached_property
     def assay(self) -> Assay:
-        """What was measured."""
         if self._assay not in (None, "markers"):
             return self._assay
         if self.is_peaks:
@@ -154,7 +127,7 @@ class Detection:
         is_peak = var.index.astype(str).str.contains(PEAK) | np.asarray(var.get("feature_types") == "Peaks")
         if {"chrom", "chromStart", "chromEnd"} <= set(var):  # genes have positions too, but also names
             is_peak |= var.index.astype(str).str.isdecimal()
-        return 2 * is_peak.sum() > len(var) and "Peaks" not in other_features(self._adata.var)
+        return 2 * is_peak.sum() > len(var) and "Peaks" not in _select.other_features(self._adata.var)
 
     @cached_property
     def has_control_probes(self) -> bool:
@@ -163,7 +136,7 @@ class Detection:
         if adata is None or adata.n_vars > _MAX_IMAGED_GENES:
             return False
         totals = [name for name in map(str, adata.obs) if "codeword" in name]  # from Xenium's table of cells
-        return any(map(_CONTROL_TYPE.search, [*adata.obsm, *other_features(adata.var), *totals]))
+        return any(map(_CONTROL_TYPE.search, [*adata.obsm, *_select.other_features(adata.var), *totals]))
 
     @cached_property
     def is_targeted(self) -> bool:
@@ -189,11 +162,13 @@ class Detection:
     @property
     def is_skewed(self) -> bool:
         """Whether the positive values have the long tail of raw intensities."""
-        return not _skewness(self._dense_rows[self._dense_rows > 0]) < _MIN_RAW_SKEWNESS
+        positive = self._dense_rows[self._dense_rows > 0]
+        centred = positive - positive.mean() if positive.size else positive
+        # This is `scipy.stats.skew`, whose import takes a third of a second.
+        return not (centred.any() and np.mean(centred**3) / np.mean(centred**2) ** 1.5 < _MIN_RAW_SKEWNESS)
 
     @property
     def state(self) -> State:
-        """What has been done to the values."""
         return self._state_and_reason[0]
 
     @property
@@ -211,17 +186,15 @@ class Detection:
         """Whether there is a matrix, and its values are counts that are not all zero."""
         if not self._has_numbers:
             return False
-        if not _value_range(first_rows(self._matrix)[:_N_ROWS_PREVIEWED][:, self._selected], Workers(1)).whole:
+        if not _value_range(_select.first_rows(self._matrix)[:_N_ROWS_PREVIEWED][:, self._selected], Workers(1)).whole:
             return False  # spares reading all of a transformed matrix
         return self.state == "counts" and self.values.highest > 0
 
     @cached_property
     def values(self) -> ValueRange:
-        """The range of the values."""
         return _value_range(self._sample, self._workers or Workers(1))
 
     def check_finite(self) -> None:
-        """Raise a `ValueError` if a value is NaN or infinite."""
         if not self.values.finite:
             as_matrix(self._sample, self.name)  # raises, with the number of such cells
 
@@ -231,7 +204,7 @@ class Detection:
 
     @cached_property
     def _matrix(self) -> Any:
-        return self._data if self._adata is None else get_matrix(self._adata, self._layer)
+        return self._data if self._adata is None else _select.get_matrix(self._adata, self._layer)
 
     @property
     def _has_numbers(self) -> bool:
@@ -248,14 +221,14 @@ class Detection:
 
     @cached_property
     def _sample(self) -> Any:
-        matrix = first_rows(self._matrix)
+        matrix = _select.first_rows(self._matrix)
         every = np.arange(matrix.shape[1])
         return matrix if np.array_equal(every[self._selected], every) else matrix[:, self._selected]
 
     @cached_property
     def _dense_rows(self) -> np.ndarray:
         """Evenly spaced rows, without those that have a missing value."""
-        rows = to_dense(self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1], np.float64)
+        rows = _select.to_dense(self._sample[:: np.prod(self._sample.shape) // _N_VALUES_SAMPLED + 1], np.float64)
         return rows[np.isfinite(rows).all(axis=1)]
 
     @cached_property
@@ -317,13 +290,13 @@ class Detection:
 
 def _instrument(adata: AnnData) -> Assay | None:
     """Return the kind of cytometer, if the FCS file or the channels' names tell it."""
-    if isinstance(record := adata.uns.get("fcs"), Mapping) and "technology" in record:
+    if "technology" in (record := _select.nested_record(adata.uns, "fcs")):
         return "mass cytometry" if record["technology"] == "mass" else "flow cytometry"
     names = adata.var_names.astype(str)
-    if 2 * sum(map(has_isotope, names)) >= len(names) > 0:
+    if 2 * sum(map(_select.has_isotope, names)) >= len(names) > 0:
         return "mass cytometry"
     has_scatter = names.str.contains(r"^(?:FSC|SSC|FS |SS )(?!\d*[a-z])|^(?:FJ)?Comp-", case=False).any()
-    return "flow cytometry" if has_scatter or 2 * sum(map(has_dye, names)) >= len(names) > 0 else None
+    return "flow cytometry" if has_scatter or 2 * sum(map(_select.has_dye, names)) >= len(names) > 0 else None
 
 
 def _value_range(matrix: Any, workers: Workers) -> ValueRange:
@@ -343,9 +316,3 @@ def _value_range(matrix: Any, workers: Workers) -> ValueRange:
     blocks = workers.map(summarize, len(values), _VALUES_PER_BLOCK * len(values) / values.size)
     lowest, highest, whole, finite = zip(*blocks, strict=True)
     return ValueRange(min(lowest), max(highest), all(whole), all(finite))
-
-
-def _skewness(values: np.ndarray) -> float:
-    """Return `scipy.stats.skew`, whose import takes a third of a second."""
-    centred = values - values.mean(dtype=np.float64) if values.size else values
-    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5) if centred.any() else np.nan

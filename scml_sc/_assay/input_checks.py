@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,9 @@ from anndata import AnnData
 from numpy.linalg import norm
 from scipy import sparse
 
-from .._core.runtime import warn
-from .._select import (
-    DEFAULT_GRAPH,
-    GraphRecord,
-    Source,
-    compute_if_dask,
-    first_rows,
-    flagged_positions,
-    integration_record,
-    is_centred,
-    is_written_by,
-    layer_names,
-    pca_key,
-    quote_names,
-    resemble,
-    sample_rows,
-    stored_graphs,
-    to_dense,
-)
+from .. import _select
+from .._core.runtime import Matrix, warn
+from .._select import DEFAULT_GRAPH, GraphRecord, NewPCs, Source, quote_names
 from .._utils import log
 from .channels import is_marker
 from .detection import MAX_TRANSFORMED, detect
@@ -48,12 +32,23 @@ def check_not_peaks(adata: AnnData) -> None:
     """Raise a `ValueError` if the variables are peaks, for which neither the recipe for genes nor its PCA is meant."""
     if not detect(adata).is_peaks:
         return
-    cause = (
-        f"The variables are peaks, such as {adata.var_names[0]!r}, and are embedded from a reduced space such as LSI."
-    )
+    cause = f"The variables are peaks, such as {adata.var_names[0]!r}, and are embedded from a space such as LSI."
     if spaces := _representations(adata, adata.obsm):
         raise ValueError(f"{cause} `adata.obsm` holds {quote_names(spaces)}: pass `use_rep={spaces[0]!r}`, or another.")
     raise ValueError(f"{cause} Compute one, for example with muon or SnapATAC2, and name it with `use_rep`.")
+
+
+def load_input(source: Source, n_jobs: int) -> tuple[Matrix, NewPCs | None]:
+    """Call `load_with_pcs` for a function that will store new PCs, and warn of those and of unprepared values."""
+    matrix, new_pcs = _select.load_with_pcs(source, n_jobs)
+    warn_if_unprepared(source)
+    if new_pcs:
+        excluded = "".join(f"Features of the type {kind!r} were left out. " for kind in source.excluded_types)
+        warn(
+            f"Found no principal components, so {source.missing_pcs} were computed from {source.n_columns:,} variables "
+            f"and stored in `adata.obsm['X_pca']`. {excluded}Later calls embed these too, unless given `use_rep='X'`."
+        )
+    return matrix, new_pcs
 
 
 def warn_if_unprepared(source: Source) -> None:
@@ -61,7 +56,7 @@ def warn_if_unprepared(source: Source) -> None:
     if source.names is None or not source.values.shape[0]:
         return
     sample = source.values[:: max(source.values.shape[0] // _N_CELLS_SAMPLED, 1)][:, source.columns]
-    sample = compute_if_dask(sample).astype(np.float64)
+    sample = _select.compute_if_dask(sample).astype(np.float64)
     squares = sample.power(2) if sparse.issparse(sample) else np.square(sample)
     variances = np.asarray(squares.mean(axis=0)).ravel() - np.asarray(sample.mean(axis=0)).ravel() ** 2
     found, top, problems = detect(sample), int(variances.argmax()), []
@@ -107,9 +102,8 @@ def warn_if_input_ignored(adata: AnnData, source: Source, *, takes_graph: bool =
         warn(message)
     if source.names is None and not _pcs_match_markers(adata, source):
         warn(
-            f"Using {source.slot}, but these are not the principal components of the variables that "
-            "`var['is_marker']` flags. Pass `use_rep='X'` to use those variables, or "
-            f"`use_rep={source.params['use_rep']!r}` to confirm this choice."
+            f"Using {source.slot}, but these are not the principal components of the variables that `var['is_marker']` "
+            f"flags. Pass `use_rep='X'` to use those, or `use_rep={source.params['use_rep']!r}` to confirm this choice."
         )
 
 
@@ -136,25 +130,21 @@ def warn_if_graph_differs(adata: AnnData, source: Source, metric: str) -> None:
 
 def _is_outdated(adata: AnnData, key: str) -> bool:
     """Return True if an entry is named as a correction of the PCs, which have since been computed again."""
-    pca, values = pca_key(adata), adata.obsm.get(key)
-    is_correction = (
-        _CORRECTED_PCS.search(key) or (integration_record(adata, key) or {}).get("params", {}).get("use_rep") == pca
-    )
-    if pca is None or key == pca or not is_correction or not isinstance(values, np.ndarray):
+    pca, values = _select.pca_key(adata), adata.obsm.get(key)
+    corrected = _select.nested_record(_select.integration_record(adata, key), "params").get("use_rep")
+    if pca in (None, key) or not (_CORRECTED_PCS.search(key) or corrected == pca) or not isinstance(values, np.ndarray):
         return False
     pcs = adata.obsm[pca]
-    return is_centred(pcs) and not (
-        is_centred(values) or resemble(sample_rows(pcs), sample_rows(values)[:, : pcs.shape[1]])
-    )
+    return _select.is_centred(pcs) and not (_select.is_centred(values) or _select.follows_pcs(values, pcs))
 
 
 def warn_if_outdated(adata: AnnData, source: Source) -> None:
     """Warn if the input seems to be a correction of earlier PCs, or of other markers."""
-    features = (integration_record(adata, source.params.get("use_rep", "X")) or {}).get("features")
-    if features is not None and set(features) != set(adata.var_names[flagged_positions(adata, "is_marker")]):
+    features = (_select.integration_record(adata, source.params.get("use_rep", "X")) or {}).get("features")
+    if features is not None and set(features) != set(adata.var_names[_select.flagged_positions(adata, "is_marker")]):
         warn(f"{source.slot} is a correction of other markers than are chosen now. Run `scml_sc.pp.integrate` again.")
     if _is_outdated(adata, source.params.get("use_rep", "X")):
-        pca = pca_key(adata)
+        pca = _select.pca_key(adata)
         warn(
             f"{source.slot} does not follow `adata.obsm[{pca!r}]`, so it and any graph on it seem to be left from "
             "before the PCs were computed again, as for a subset. Correct the new PCs, and build the graph again."
@@ -163,12 +153,9 @@ def warn_if_outdated(adata: AnnData, source: Source) -> None:
 
 def warn_if_graph_uncorrected(graph: GraphRecord) -> None:
     """Warn if the default graph was built from the default input, and `pp.integrate` has corrected that."""
-    keys = [key for key in graph.adata.obsm if integration_record(graph.adata, key)]
-    if (
-        keys
-        and graph.key == DEFAULT_GRAPH
-        and not (graph.is_batch_balanced or graph.params.keys() & {"use_rep", "layer"})
-    ):
+    keys = [key for key in graph.adata.obsm if _select.integration_record(graph.adata, key)]
+    is_deliberate = graph.key != DEFAULT_GRAPH or graph.is_batch_balanced or graph.params.keys() & {"use_rep", "layer"}
+    if keys and not is_deliberate:
         warn(
             f"The graph {graph.key!r} was not built on {keys[0]!r}, so it has the batch effects. Build it with "
             f"`scml_sc.pp.neighbors(adata, use_rep={keys[0]!r})`, or name its input there to confirm this choice."
@@ -177,17 +164,17 @@ def warn_if_graph_uncorrected(graph: GraphRecord) -> None:
 
 def warn_if_left_behind(adata: AnnData) -> None:
     """Warn of the representations and graphs that stay as they are when the stored PCs are replaced."""
-    if pca_key(adata):
+    if _select.pca_key(adata):
         spaces = _representations(adata, (key for key in adata.obsm if key != "X_pca"))
         names = [f"`adata.obsm[{key!r}]`" for key in spaces]
-        names += [f"the graph {graph.key!r}" for graph in stored_graphs(adata) if graph.has_matrix]
+        names += [f"the graph {graph.key!r}" for graph in _select.stored_graphs(adata) if graph.has_matrix]
         if listed := ", ".join(names):
             warn(f"The new PCs are `adata.obsm['X_pca']`. Delete or redo what is from the earlier ones: {listed}.")
 
 
 def _ignored_graph(adata: AnnData, source: Source, *, takes_graph: bool) -> str | None:
     """Return a warning if a stored graph was corrected for batches, or was built on another input than `source`."""
-    for graph in stored_graphs(adata):
+    for graph in _select.stored_graphs(adata):
         option, name = next(iter(graph.input.items()))
         if _is_outdated(adata, name):
             continue
@@ -222,7 +209,7 @@ def _ignored_representations(adata: AnnData, source: Source, said: str) -> str |
     if not others:
         return None
     confirm = "" if source.missing_pcs else f", or `use_rep={used!r}` to confirm this choice"
-    if ours := [key for key in others if integration_record(adata, key)]:
+    if ours := [key for key in others if _select.integration_record(adata, key)]:
         return f"Using {source.slot}, which is not corrected for batches. Pass `use_rep={ours[0]!r}` for that{confirm}."
     return (
         f"Using {source.slot}, although `adata.obsm` also holds {quote_names(others)}, which may be corrected for "
@@ -236,8 +223,8 @@ def _representations(adata: AnnData, candidates: Iterable[str]) -> list[str]:
     for key in candidates:
         values = adata.obsm[key]
         shape: tuple[int, ...] = getattr(values, "shape", ())
-        is_ours = is_written_by(adata, "scml" if key == "X_scml" else key, "scml_sc.tl.scml")
-        if integration_record(adata, key):
+        is_ours = _select.is_written_by(adata, "scml" if key == "X_scml" else key, "scml_sc.tl.scml")
+        if _select.integration_record(adata, key):
             keys.append(key)
         elif len(shape) == 2 and shape[1] > _MAX_PLOT_DIMENSIONS and not (is_ours or sparse.issparse(values)):
             matrix = values.head(_N_CELLS_SAMPLED).to_numpy() if isinstance(values, pd.DataFrame) else values
@@ -248,17 +235,16 @@ def _representations(adata: AnnData, candidates: Iterable[str]) -> list[str]:
 
 def _pcs_match_markers(adata: AnnData, source: Source) -> bool:
     """Return True if PCs = markers @ weights, with a weight for every flagged marker, or if that cannot be checked."""
-    record = adata.uns.get("pca")
-    layer = record.get("params", {}).get("layer") if isinstance(record, Mapping) else None
-    matrix = adata.layers[layer] if layer in layer_names(adata) else adata.X
+    layer = _select.nested_record(adata.uns, "pca", "params").get("layer")
+    matrix = adata.layers[layer] if layer in _select.layer_names(adata) else adata.X
     if "is_marker" not in adata.var or "highly_variable" in adata.var or matrix is None:
         return True
-    markers = flagged_positions(adata, "is_marker")
+    markers = _select.flagged_positions(adata, "is_marker")
     if len(markers) > _MAX_MARKERS_CHECKED:
         return True
-    values = first_rows(matrix)
+    values = _select.first_rows(matrix)
     rows = slice(0, values.shape[0], -(-values.shape[0] // _N_CELLS_SAMPLED))
-    values, pcs = to_dense(values[rows][:, markers], np.float64), to_dense(source.values[rows], np.float64)
+    values, pcs = (_select.to_dense(each, np.float64) for each in (values[rows][:, markers], source.values[rows]))
     if len(values) <= len(markers) + 1 or not (np.isfinite(values).all() and np.isfinite(pcs).all()):
         return True
     values, pcs = values[:, np.ptp(values, axis=0) > 0], pcs - pcs.mean(axis=0)

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.counts import Block, BlockRunner, as_csr
-from .._select import is_written_by, to_dense
+from .._select import is_written_by, own_record, to_dense
 
 ARCSINH_KEY = "arcsinh"
 ARCSINH_TOOL = "scml_sc.pp.arcsinh"
@@ -60,6 +60,15 @@ def applied_cofactors(adata: AnnData, layer: str | None) -> np.ndarray:
     return np.array([known.get(name, np.nan) for name in adata.var_names], dtype=float)
 
 
+def record_cofactors(adata: AnnData, cofactors: np.ndarray, *, source: str, target: str) -> None:
+    """Store what `applied_cofactors` reads. `source` and `target` are ``"X"`` or layers."""
+    adata.var[cofactor_column(target)] = cofactors
+    done = ~np.isnan(cofactors)
+    names = np.array(adata.var_names[done].tolist(), dtype=object)
+    record = {"source": source, "markers": names, "cofactors": cofactors[done]}
+    adata.uns[ARCSINH_KEY] = {"tool": ARCSINH_TOOL, "layers": {**arcsinh_records(adata), target: record}}
+
+
 def cofactor_column(layer: str) -> str:
     """Return the name of the column of `var` that holds the cofactors of ``"X"`` or a layer."""
     return "arcsinh_cofactor" if layer == "X" else f"arcsinh_cofactor_{layer}"
@@ -67,17 +76,16 @@ def cofactor_column(layer: str) -> str:
 
 def arcsinh_records(adata: AnnData) -> Mapping[str, Any]:
     """Return the record of `pp.arcsinh` for each transformed layer, and for ``"X"``."""
-    return adata.uns[ARCSINH_KEY].get("layers", {}) if is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL) else {}
+    return own_record(adata, ARCSINH_KEY, ARCSINH_TOOL).get("layers", {})
 
 
 def has_recipe(adata: AnnData) -> bool:
-    """Return True if `adata` was preprocessed by `pp.recipe_scrna`."""
     return is_written_by(adata, RECIPE_KEY, RECIPE_TOOL)
 
 
 def rare_genes(adata: AnnData) -> list[str]:
     """Return the genes that the recipe dropped from `adata` because too few cells express them."""
-    return list(adata.uns[RECIPE_KEY].get("rare_genes", ())) if has_recipe(adata) else []
+    return list(own_record(adata, RECIPE_KEY, RECIPE_TOOL).get("rare_genes", ()))
 
 
 @dataclass(frozen=True)
@@ -124,6 +132,5 @@ class GeneProjection:
 
     def of_genes(self, genes: np.ndarray) -> GeneProjection:
         """Return the projection of a subset of the genes. The others are treated as equal to their mean."""
-        return GeneProjection(
-            self.mean[genes], self.std[genes], self.center[genes], self.loadings[genes], self.max_value
-        )
+        arrays = {name: values[genes] for name, values in vars(self).items() if name != "max_value"}
+        return replace(self, **arrays)

@@ -1,6 +1,6 @@
 """Fitting an embedding, reading its input in blocks, and the formats in which results are stored in an AnnData."""
 
-from .blocks import Columns, Rows, check_shape, is_streamable, keep_rows, load_source, rows_per_range
+from .blocks import Columns, Rows, is_streamable, keep_rows, load_source, rows_per_range
 from .fidelity_format import (
     FidelityResult,
     check_storable,
@@ -21,13 +21,15 @@ from .fitting import (
     map_rows,
     storable_params,
 )
-from .format import check_writable, remove_record, write_embedding
-from .mapped_format import (
+from .format import (
     INGEST_TOOL,
     MappedQuery,
+    check_writable,
     mapping_params,
     name_mapped_columns,
     open_mapped,
+    remove_record,
+    write_embedding,
     write_mapped_record,
 )
 from .reference import StoredReference, open_own_embedding, open_reference

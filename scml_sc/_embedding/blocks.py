@@ -31,12 +31,10 @@ _PROCESS = uuid4().hex  # tells a worker from the process that sent it a task
 class Columns:
     """Selects columns from a block of rows, and checks that their values are finite."""
 
-    #: The matrix as the user would type it, for messages.
-    name: str
+    name: str  # the matrix as the user would type it, for messages
     columns: slice | np.ndarray | None = None
 
     def __call__(self, block: Any) -> Matrix:
-        """Return a finite array or CSR matrix."""
         block = block.tocsr() if sparse.issparse(block) else block
         return as_matrix(block if self.columns is None else block[:, self.columns], self.name)
 
@@ -113,17 +111,6 @@ def rows_per_range(n_columns: int) -> int:
     return int(np.clip(_VALUES_PER_RANGE // n_columns, _MIN_ROWS, _MAX_ROWS))
 
 
-def check_shape(matrix: Any, name: str) -> None:
-    """Raise a `ValueError` unless `matrix` has two dimensions of known size."""
-    if len(matrix.shape) != 2 or not matrix.shape[1]:
-        raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
-    if np.isnan(matrix.shape).any():
-        raise ValueError(
-            f"{name} has unknown chunk sizes, as a Dask array does after a lazy mask. "
-            "Call its `compute_chunk_sizes()` first."
-        )
-
-
 def is_streamable(source: Source) -> bool:
     """Return True if the input is not in memory, and is narrow enough to be embedded from blocks of its rows."""
     return is_lazy(source.values) and (source.names is None or source.n_columns <= MAX_PANEL_VARIABLES)
@@ -176,18 +163,14 @@ def _compute(tasks: list[Any], blocks: Any, n_jobs: int) -> tuple[list[Any], lis
     import dask
 
     n_threads = dask.config.get("num_workers", None) or Workers(n_jobs).n_threads  # a cluster ignores this
-    checks = [dask.delayed(_is_empty_elsewhere)(block, _PROCESS) for block in blocks]
+    checks = [dask.delayed(_is_empty)(block, unless_in=_PROCESS) for block in blocks]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # the graph holds the reference on purpose
         return dask.compute(tasks, checks, num_workers=n_threads)
 
 
-def _is_empty_elsewhere(block: Any, process: str) -> bool:
-    return process != _PROCESS and _is_empty(block)
-
-
-def _is_empty(block: Any) -> bool:
-    return not (block.data if sparse.issparse(block) else block).any()
+def _is_empty(block: Any, unless_in: str | None = None) -> bool:
+    return unless_in != _PROCESS and not (block.data if sparse.issparse(block) else block).any()
 
 
 def _check_really_empty(matrix: Any, number: int) -> None:

@@ -12,8 +12,9 @@ from anndata import AnnData
 from .._core.fidelity import DOUBTFUL
 from .._core.runtime import warn
 from .._select import basis_key, check_not_overwriting, coordinates, has_entries, is_written_by
+from .._utils import given_options
 
-TOOL = "scml_sc.tl.fidelity"
+_TOOL = "scml_sc.tl.fidelity"
 _TABLES = {"gap": "false_gaps", "contact": "false_contacts"}
 _SIDES = ("group_1", "group_2")
 _TOLERANCE = 1e-5  # a cast to another dtype does not count as a change of the embedding
@@ -21,12 +22,8 @@ _TOLERANCE = 1e-5  # a cast to another dtype does not count as a change of the e
 
 @dataclass(frozen=True)
 class FidelityResult:
-    """The result of `tl.fidelity` for one embedding."""
-
-    #: NaN for a cell that was not checked.
-    scores: np.ndarray
-    #: A table for each kind of finding: ``"gap"`` and ``"contact"``.
-    findings: dict[str, pd.DataFrame]
+    scores: np.ndarray  # NaN for a cell that was not checked
+    findings: dict[str, pd.DataFrame]  # a table for each kind of finding: ``"gap"`` and ``"contact"``
     groupby: str | None
 
     def describe_doubtful(self) -> str:
@@ -37,10 +34,7 @@ class FidelityResult:
     def describe(self, kind: str) -> list[str]:
         """Return where each finding of a kind lies, as a phrase that can follow "false gap" or "false contact"."""
         table, prefix = self.findings[kind], "island " if self.groupby is None else ""
-        sides = (
-            ["unlabelled cells" if pd.isna(group) else f"{prefix}{group}" for group in table[column]]
-            for column in _SIDES
-        )
+        sides = (["unlabelled cells" if pd.isna(name) else f"{prefix}{name}" for name in table[key]] for key in _SIDES)
         return [
             (f"within {first}" if first == second else f"between {first} and {second}") + f" (strength {strength:.1f})"
             for first, second, strength in zip(*sides, table["strength"], strict=True)
@@ -54,7 +48,7 @@ def fidelity_key(basis: str) -> str:
 
 def has_fidelity(adata: AnnData, column: str) -> bool:
     """Return True if a column of `obs` holds the scores of `tl.fidelity`."""
-    return is_written_by(adata, column, TOOL)
+    return is_written_by(adata, column, _TOOL)
 
 
 def is_checked(adata: AnnData, basis: str) -> bool:
@@ -67,7 +61,7 @@ def check_storable(adata: AnnData, basis: str) -> None:
     key = fidelity_key(basis)
     # `anndata.concat` drops `uns`, but keeps the scores.
     is_ours = key in adata.obs and adata.obs[key].dtype == np.float32 and not adata.obs[key].abs().gt(1).any()
-    check_not_overwriting(adata, key, TOOL, columns=[] if is_ours else [key], remedy="Delete or rename what is there.")
+    check_not_overwriting(adata, key, _TOOL, columns=[] if is_ours else [key], remedy="Delete or rename what is there.")
 
 
 def write_fidelity(adata: AnnData, basis: str, result: FidelityResult, params: dict[str, Any]) -> None:
@@ -77,8 +71,8 @@ def write_fidelity(adata: AnnData, basis: str, result: FidelityResult, params: d
     remove_fidelity(adata, obsm_key, keep=key)
     params = {"basis": obsm_key, "groupby": result.groupby} | params
     adata.uns[key] = {
-        "tool": TOOL,
-        "params": {name: value for name, value in params.items() if value is not None},
+        "tool": _TOOL,
+        "params": given_options(**params),
         "picture": {"n_cells": adata.n_obs, "moments": _moments(coordinates(adata, basis), result.scores)},
         **{_TABLES[kind]: table for kind, table in result.findings.items()},
     }
@@ -102,10 +96,7 @@ def read_fidelity(adata: AnnData, basis: str) -> FidelityResult:
     if not has_entries(record, "params", "picture/n_cells", "picture/moments", *_TABLES.values()):
         raise ValueError(f"`adata.uns[{key!r}]` is incomplete, as after joining samples. Run {call} again.")
     if (n_checked := int(record["picture"]["n_cells"])) != adata.n_obs:
-        warn(
-            f"The findings about {basis!r} are those of {n_checked:,} cells, but there are now {adata.n_obs:,}. "
-            f"Run {call} again."
-        )
+        warn(f"The findings about {basis!r} are those of {n_checked:,} cells, not {adata.n_obs:,}. Run {call} again.")
     else:
         stored = np.asarray(record["picture"]["moments"])
         if np.abs(_moments(coordinates(adata, basis), scores) - stored).max() > _TOLERANCE * np.abs(stored).max():
@@ -119,7 +110,7 @@ def read_fidelity(adata: AnnData, basis: str) -> FidelityResult:
 
 def _keys(adata: AnnData, obsm_key: str) -> list[str]:
     keys = dict.fromkeys(map(fidelity_key, [obsm_key, obsm_key.removeprefix("X_")]))
-    params = {key: adata.uns[key].get("params", {}) for key in keys if is_written_by(adata, key, TOOL)}
+    params = {key: adata.uns[key].get("params", {}) for key in keys if is_written_by(adata, key, _TOOL)}
     return [key for key, each in params.items() if each.get("basis", obsm_key) == obsm_key]
 
 
@@ -129,6 +120,5 @@ def _moments(embedding: np.ndarray, scores: np.ndarray) -> np.ndarray:
     axes = np.column_stack([plane, plane.sum(axis=1)])
     # The last digits of the scores are pseudo-random, so these weights reveal coordinates swapped between cells.
     weights = np.nan_to_num(scores.astype(np.float64)) * 2**12 % 1
-    return np.concatenate(
-        [axes.mean(axis=0), np.abs(axes - axes.mean(axis=0)).mean(axis=0), weights @ axes / len(axes)]
-    )
+    center = axes.mean(axis=0)
+    return np.concatenate([center, np.abs(axes - center).mean(axis=0), weights @ axes / len(axes)])

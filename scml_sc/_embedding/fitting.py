@@ -12,7 +12,7 @@ from .._core import Settings, embed, resolve_settings
 from .._core.mapping import Mapper, Reference, feature_bounds, row_checksums, sample_rows
 from .._core.runtime import STAGES, Matrix, Workers, as_matrix, check_integer
 from .._core.search import StoredGraph
-from .._utils import ProgressBar, log
+from .._utils import ProgressBar, given_options, log
 from .blocks import Rows
 
 #: Unless a sample size is given, an input that is not in memory is loaded if it has at most this many cells.
@@ -27,14 +27,10 @@ class Fit:
     coordinates: np.ndarray
     landmarks: np.ndarray
     settings: Settings
-    #: What new cells are mapped onto, or None if a graph was embedded without features.
-    reference: Reference | None
-    #: The rows that were embedded first and make up `reference`, or None if all were.
-    sample: np.ndarray | None = None
-    #: A checksum of each cell's input, if that was requested.
-    checksums: np.ndarray | None = None
-    #: Whether the embedding follows a graph that batch-corrects the matrix of `reference`.
-    follows_corrected_graph: bool = False
+    reference: Reference | None  # what new cells are mapped onto, or None if a graph was embedded without features
+    sample: np.ndarray | None = None  # the rows that were embedded first and make up `reference`, or None if all were
+    checksums: np.ndarray | None = None  # a checksum of each cell's input, if that was requested
+    follows_corrected_graph: bool = False  # whether a graph that batch-corrects the matrix of `reference` was embedded
 
 
 def check_options(shape: tuple[int, int], n_sampled: int, options: dict[str, Any]) -> Settings:
@@ -54,8 +50,7 @@ def storable_params(settings: Settings, sample_size: int | None = None) -> dict[
     params = {name: value for name, value in vars(settings).items() if name not in ("n_jobs", "align_to")}
     if not isinstance(settings.init_pos, str):
         params["init_pos"] = "array"
-    params["sample_size"] = sample_size
-    return {name: value for name, value in params.items() if value is not None}
+    return given_options(**params, sample_size=sample_size)
 
 
 def choose_sample_size(sample_size: Any, n_cells: int, *, lazy: bool) -> int:
@@ -82,8 +77,7 @@ def fit_sample(rows: Rows, settings: Settings, n_sampled: int, *, checksums: boo
     """Read the rows once to draw a sample, embed it, and read them again to map them onto it."""
     log.info(f"    sampling {n_sampled:,} of {len(rows):,} cells")
     without_arrays = replace(settings, init_pos="mds", align_to=None)  # which the workers do not need
-    draw = partial(_draw, n_sampled, len(rows), without_arrays)
-    sample, matrix = rows.map(draw, settings.n_jobs, fixed_ranges=True)
+    sample, matrix = rows.map(partial(_draw, n_sampled, len(rows), without_arrays), settings.n_jobs, fixed_ranges=True)
     if isinstance(settings.init_pos, np.ndarray):
         settings = replace(settings, init_pos=settings.init_pos[sample])
     if settings.align_to is not None:

@@ -10,25 +10,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import _select
 from .._core import is_metric, resolve_search
 from .._core.mapping import Reference, feature_bounds, row_checksums
 from .._core.runtime import Matrix, as_matrix, is_integer_value, warn
-from .._select import (
-    DEFAULT_GRAPH,
-    MAX_PANEL_VARIABLES,
-    GraphRecord,
-    Source,
-    basis_keys,
-    embedding_keys,
-    find_source,
-    input_options,
-    integration_record,
-    is_graph_record,
-    is_written_by,
-    pca_key,
-    quote_names,
-)
-from .blocks import Rows, check_shape
+from .._select import DEFAULT_GRAPH, MAX_PANEL_VARIABLES, GraphRecord, Source, quote_names
+from .blocks import Rows
 from .format import FORMAT, TOOL
 
 # Well above float32's rounding, so that a change of dtype or of the order of summation is not a change of values.
@@ -44,16 +31,11 @@ class StoredReference:
     obsm_key: str
     key: str
     params: Mapping[str, Any]
-    #: The record of the embedded matrix. "overruled" is set if the embedding follows a batch-corrected graph.
-    input: Mapping[str, Any]
-    #: The name of the argument that `adata` was passed as, for messages.
-    argument: str
-    #: The PCs in which neighbours are searched, if the embedded matrix is a batch correction of them.
-    uncorrected: Rows | None = None
-    #: Whether another tool drew the embedding, so that `params` and `input` are our own choice.
-    is_foreign: bool = False
-    #: Whether `params` and `input` describe the values before `pp.integrate`, and not those that were embedded.
-    is_integrated: bool = False
+    input: Mapping[str, Any]  # about the embedded matrix; "overruled" says that a batch-corrected graph was followed
+    argument: str  # the name of the argument that `adata` was passed as, for messages
+    uncorrected: Rows | None = None  # the PCs to search in, if the embedded matrix is a batch correction of them
+    is_foreign: bool = False  # whether another tool drew the embedding, so that `params` and `input` are our own choice
+    is_integrated: bool = False  # whether `params` and `input` describe the values before `pp.integrate`
 
     @property
     def n_features(self) -> int:
@@ -88,7 +70,7 @@ class StoredReference:
 
     def source(self) -> Source:
         """Return where the embedded matrix is."""
-        adata, argument, params = self.adata, self.argument, input_options(self.params)
+        adata, argument, params = self.adata, self.argument, _select.input_options(self.params)
         layer, use_rep = params.get("layer"), params.get("use_rep")
         if self.features is None:
             name, matrix = f"`{argument}.obsm[{use_rep!r}]`", adata.obsm.get(use_rep)
@@ -99,7 +81,7 @@ class StoredReference:
         if matrix is None:
             raise ValueError(f"The cells were embedded from {name}, which is gone. Put it back.")
         matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
-        check_shape(matrix, name)
+        _select.check_shape(matrix, name)
         if self.features is not None:
             return Source(name, params, matrix, self._columns(self.features, name), pd.Index(self.features))
         if matrix.shape[1] < self.n_features:
@@ -161,21 +143,18 @@ def open_reference(
 
     `shared` is the query's `obsm`, and `use_rep` the user's choice in it. They matter for another tool's embedding.
     """
-    obsm_key, key = basis_keys(adata, basis)
+    obsm_key, key = _select.basis_keys(adata, basis)
     _check_format(adata, key, "adata_ref")
-    if obsm_key not in adata.obsm or (key == "scml" and not is_written_by(adata, key, TOOL)):
+    if obsm_key not in adata.obsm or (key == "scml" and not _select.is_written_by(adata, key, TOOL)):
         cause = f"The reference was not embedded under the key {basis!r}"
         if obsm_key in adata.obsm:
             cause += f": its {obsm_key!r} has no record in `uns`, as happens when samples are joined or mapped"
-        others = [name for name in adata.uns if name != key and is_written_by(adata, name, TOOL)]
+        others = [name for name in adata.uns if name != key and _select.is_written_by(adata, name, TOOL)]
         drawn = (name for name, values in adata.obsm.items() if values.shape[1:] in [(2,), (3,)])
         others += [name.removeprefix("X_") for name in drawn if name not in (*others, "X_scml", "X_pca", "spatial")]
-        if others:
-            raise ValueError(
-                f"{cause}. To map onto another embedding, set `basis` to one that it has: {quote_names(others)}."
-            )
-        raise ValueError(f"{cause}. Run `scml_sc.tl.scml` on it first.")
-    if is_written_by(adata, key, TOOL):
+        remedy = f"To map onto another embedding, set `basis` to one that it has: {quote_names(others)}."
+        raise ValueError(f"{cause}. {remedy if others else 'Run `scml_sc.tl.scml` on it first.'}")
+    if _select.is_written_by(adata, key, TOOL):
         stored = _open_record(adata, obsm_key, key, "adata_ref")
     else:
         stored = _open_foreign(adata, obsm_key, shared, use_rep)
@@ -191,9 +170,9 @@ def open_reference(
 
 def _before_integration(stored: StoredReference) -> StoredReference:
     """Treat an embedding of what `pp.integrate` wrote as one of its input, which new cells can be converted to."""
-    if (record := integration_record(stored.adata, stored.use_rep)) is not None:
+    if (record := _select.integration_record(stored.adata, stored.use_rep)) is not None:
         params = {name: value for name, value in stored.params.items() if name not in ("use_rep", "n_pcs")}
-        params |= input_options(record["params"]) | input_options({"n_pcs": stored.params.get("n_pcs")})
+        params |= _select.input_options(record["params"]) | _select.input_options({"n_pcs": stored.params.get("n_pcs")})
         features = {"features": record["features"][: stored.n_features]} if "features" in record else {}
         stored = replace(stored, params=params, input={**stored.input, **features}, is_integrated=True)
     return stored
@@ -205,15 +184,15 @@ def _open_foreign(adata: AnnData, obsm_key: str, shared: Container[str], use_rep
     Any representation serves, since a new cell is placed among its nearest reference cells wherever those lie.
     """
     as_matrix(np.asarray(adata.obsm[obsm_key]), f"`adata_ref.obsm[{obsm_key!r}]`")
-    graph, pca = GraphRecord(adata, DEFAULT_GRAPH), pca_key(adata)
-    named = graph.input if is_graph_record(adata, DEFAULT_GRAPH) and graph.has_input else {}
+    graph, pca = GraphRecord(adata, DEFAULT_GRAPH), _select.pca_key(adata)
+    named = graph.input if _select.is_graph_record(adata, DEFAULT_GRAPH) and graph.has_input else {}
     key = named.get("use_rep", "X")
     if pca and key != pca and key not in shared and (key != "X" or adata.n_vars > MAX_PANEL_VARIABLES):
         named = {}  # counts can be put into the PCs, but not into a model's space or onto all processed genes
     metric = graph.metric if named and graph.metric and is_metric(graph.metric) else "euclidean"
     if use_rep in adata.obsm and use_rep != named.get("use_rep"):
         named, metric = {"use_rep": use_rep}, "euclidean"
-    source = find_source(adata, **named)
+    source = _select.find_source(adata, **named)
     if source.missing_pcs:
         raise ValueError(
             "The reference has no principal components in which to find the neighbours of new cells. Compute them "
@@ -229,16 +208,15 @@ def _open_foreign(adata: AnnData, obsm_key: str, shared: Container[str], use_rep
 
 def open_own_embedding(adata: AnnData, obsm_key: str) -> StoredReference | None:
     """Return the record of ``obsm[obsm_key]``, or None if `tl.scml` did not compute it."""
-    written_key, key = embedding_keys(obsm_key)
-    if written_key != obsm_key or not is_written_by(adata, key, TOOL):
+    written_key, key = _select.embedding_keys(obsm_key)
+    if written_key != obsm_key or not _select.is_written_by(adata, key, TOOL):
         return None
     _check_format(adata, key, "adata")
     return _open_record(adata, obsm_key, key, "adata")
 
 
 def _check_format(adata: AnnData, key: str, argument: str) -> None:
-    record = adata.uns.get(key)
-    version: Any = record.get("format") if isinstance(record, Mapping) else None
+    version: Any = _select.nested_record(adata.uns, key).get("format")
     if is_integer_value(version) and version > FORMAT:
         raise ValueError(
             f"`{argument}.uns[{key!r}]` is stored in format {version}, which is newer than this version of scml_sc: "

@@ -1,6 +1,5 @@
 """What an argument means in an AnnData: a representation, a graph, a feature name or a column of `obs`."""
 
-from .columns import condition_column, is_named_like_labels, population_column, sample_column, sample_columns
 from .earlier import find_earlier
 from .feature_names import (
     CONTROL_PROBE,
@@ -12,6 +11,7 @@ from .feature_names import (
     has_dye,
     has_isotope,
     match_features,
+    non_gene_mask,
     other_features,
     unique_names,
     var_for_names,
@@ -37,24 +37,30 @@ from .keys import (
     has_entries,
     has_fcs_keywords,
     is_written_by,
+    nested_record,
     obs_column,
+    own_record,
     quote_names,
 )
 from .labels import (
-    CELLS_PER_TRAINING_CELL,
     as_categories,
     as_cluster_column,
-    check_classes,
+    condition_column,
     count_cells,
     find_batches,
+    is_named_like_labels,
     labelled_rows,
     obs_categories,
+    population_column,
+    sample_column,
+    sample_columns,
     split_cells,
 )
 from .matrices import (
     MAX_PANEL_VARIABLES,
     Source,
     check_loaded,
+    check_shape,
     compute_if_dask,
     first_rows,
     get_matrix,
@@ -65,14 +71,20 @@ from .matrices import (
     slot_name,
     to_dense,
 )
-from .pcs import NewPCs, is_centred, load_representation, load_with_pcs, resemble, sample_rows
 from .representation import (
     INTEGRATE_TOOL,
     PCA_KEYS,
+    NewPCs,
     find_source,
     flagged_positions,
+    follows_pcs,
     input_options,
     integration_record,
+    is_centred,
+    load_representation,
+    load_with_pcs,
     pca_key,
+    resemble,
+    sample_rows,
     with_recorded,
 )

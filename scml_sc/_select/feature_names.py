@@ -77,8 +77,13 @@ _MAX_PAIRS_PER_NAME = 8  # a placeholder name that thousands of features share w
 
 #: Pairs of a position in `var` and a name. A feature may occur several times, under different names.
 _Names = list[tuple[int, str]]
-#: A function that returns the forms in which a name is compared.
-_Normalizer = Callable[[str], list[str]]
+#: A function that returns the form, or the several forms, in which a name is compared.
+_Normalizer = Callable[[str], str | list[str]]
+
+
+def non_gene_mask(var: pd.DataFrame) -> np.ndarray:
+    """Flag all of the `other_features`."""
+    return np.any([np.zeros(len(var), bool), *other_features(var).values()], axis=0)
 
 
 def other_features(var: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -123,24 +128,16 @@ def _alphanumeric(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def _exact(name: str) -> list[str]:
-    return [name]
+def _without_version(name: str) -> str:
+    return _VERSION.sub(r"\1", name)
 
 
-def _without_version(name: str) -> list[str]:
-    return [_VERSION.sub(r"\1", name)]
+def _without_case(name: str) -> str:
+    return _without_version(name).casefold()
 
 
-def _without_case(name: str) -> list[str]:
-    return [_VERSION.sub(r"\1", name).casefold()]
-
-
-def _without_comp_prefix(name: str) -> list[str]:
-    return [re.sub("^(FJ)?Comp-", "", name)]
-
-
-def _antigen_only(name: str) -> list[str]:
-    return [antigen(name)]
+def _without_comp_prefix(name: str) -> str:
+    return re.sub("^(FJ)?Comp-", "", name)
 
 
 def _antigen_and_aliases(name: str) -> list[str]:
@@ -159,7 +156,8 @@ def _lookup_table(names: _Names, normalize: _Normalizer) -> dict[str, dict[int, 
     """Map each normalised name to the positions and original names of the features that have it."""
     table: dict[str, dict[int, str]] = defaultdict(dict)
     for position, name in names:
-        for key in filter(None, normalize(name)):
+        keys = normalize(name)
+        for key in filter(None, [keys] if isinstance(keys, str) else keys):
             table[key].setdefault(position, name)
     return table
 
@@ -169,9 +167,7 @@ class FeatureNames:
 
     def __init__(self, var: pd.DataFrame, column: str | None = None) -> None:
         if column is not None and column not in var:
-            raise KeyError(
-                f"`gene_symbols={column!r}` names no column of `adata.var`, which holds: {quote_names(var.columns)}."
-            )
+            raise KeyError(f"`gene_symbols={column!r}` names no column of `adata.var` ({quote_names(var.columns)}).")
         self.var, self.column = var, column
         self.var_names = _with_positions(var.index)
         self.user_names = [] if column is None else _with_positions(var[column])
@@ -201,12 +197,12 @@ class FeatureNames:
     def find(self, name: str) -> dict[int, str]:
         """Return the position and stored name of each feature that `name` may mean."""
         all_names = self.symbols + self.ids + self.channels
-        steps = [
-            (self.user_names, _exact, name),
-            (self.user_names, _without_case, _without_case(name)[0]),
-            (self.var_names, _exact, name),
-            (all_names, _exact, name),
-            (all_names, _without_case, _without_case(name)[0]),
+        steps: list[tuple[_Names, _Normalizer, str]] = [
+            (self.user_names, str, name),
+            (self.user_names, _without_case, _without_case(name)),
+            (self.var_names, str, name),
+            (all_names, str, name),
+            (all_names, _without_case, _without_case(name)),
             # `name` keeps its own tag, so that "CD8 PE" does not find "CD8 APC".
             (self.user_names + self.symbols, _antigen_and_aliases, _alphanumeric(name)),
         ]
@@ -238,14 +234,9 @@ class FeatureNames:
 
 @dataclass(frozen=True)
 class Matching:
-    """The result of `match_features`."""
-
-    #: For each wanted feature, its position among the offered ones, or -1.
-    positions: np.ndarray
-    #: True for the wanted features that were left unpaired because the match was not one-to-one.
-    ambiguous: np.ndarray
-    #: The number of features that were paired by each method ("id", "antigen", ...), apart from equal `var_names`.
-    counts: Counter[str]
+    positions: np.ndarray  # for each wanted feature, its position among the offered ones, or -1
+    ambiguous: np.ndarray  # True for the wanted features that were left unpaired because the match was not one-to-one
+    counts: Counter[str]  # how many each method ("id", "antigen", ...) paired, apart from equal `var_names`
 
     def describe(self) -> str:
         """Return, for a message, how many features were paired by each method."""
@@ -280,7 +271,7 @@ def _candidate_pairs(
 ) -> Iterator[tuple[str, set[tuple[int, int]]]]:
     """Yield each method of matching with the pairs that it proposes, from the most reliable to the least."""
     if offered.user_names:
-        yield f"`var[{offered.column!r}]`", _pairs(wanted.var_names, offered.user_names, _exact)
+        yield f"`var[{offered.column!r}]`", _pairs(wanted.var_names, offered.user_names, str)
         yield f"`var[{offered.column!r}]`", _pairs(wanted.symbols + wanted.ids, offered.user_names, _without_version)
     same_name = {(i, int(j)) for i, j in enumerate(by_name) if j >= 0}
     if wanted.var.index.equals(offered.var.index):
@@ -293,9 +284,9 @@ def _candidate_pairs(
     yield "name", same_name
     yield "marker" if is_panel else "symbol", _pairs(wanted.symbols, offered.symbols, _without_version)
     if is_panel:
-        yield "antigen", _pairs(wanted.symbols, offered.symbols, _antigen_only)
-        yield "antigen", _pairs(wanted.symbols, offered.symbols, _antigen_and_aliases, _antigen_only)
-        yield "antigen", _pairs(wanted.symbols, offered.symbols, _antigen_only, _antigen_and_aliases)
+        yield "antigen", _pairs(wanted.symbols, offered.symbols, antigen)
+        yield "antigen", _pairs(wanted.symbols, offered.symbols, _antigen_and_aliases, antigen)
+        yield "antigen", _pairs(wanted.symbols, offered.symbols, antigen, _antigen_and_aliases)
         # A channel may carry another antibody in the other panel, so it counts only if one side names no antibody.
         by_channel = _pairs(wanted.channels + wanted.var_names, offered.var_names, _without_comp_prefix)
         yield "channel", by_channel | _pairs(wanted.var_names, offered.channels, _without_comp_prefix)

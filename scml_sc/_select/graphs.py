@@ -15,8 +15,9 @@ from .._core.counts import as_csr
 from .._core.runtime import Matrix, is_integer_value, warn
 from .._core.search import OWN_METRICS, lengths_agree
 from .._utils import log
-from .keys import has_entries, obs_column, quote_names
+from .keys import has_entries, nested_record, obs_column, quote_names
 from .matrices import Source, compute_if_dask, is_lazy, layer_names
+from .representation import PCA_KEYS
 
 DEFAULT_GRAPH = "neighbors"
 _MAX_VARIABLES_WITHOUT_PCA = 50  # scanpy's limit
@@ -43,7 +44,7 @@ def implied_input(adata: AnnData) -> str:
 
 
 def _implied_pcs(adata: AnnData) -> str:
-    return "pca" if "pca" in adata.obsm and "X_pca" not in adata.obsm else "X_pca"
+    return next((key for key in PCA_KEYS if key in adata.obsm), "X_pca")
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,7 @@ class GraphRecord:
 
     @property
     def params(self) -> Mapping[str, Any]:
-        """The parameters that the graph was built with."""
-        params = self._record.get("params")
-        return params if isinstance(params, Mapping) else {}
+        return nested_record(self._record, "params")
 
     def _param(self, name: str) -> Any:
         value = self.params.get(name)
@@ -81,7 +80,6 @@ class GraphRecord:
 
     @property
     def metric(self) -> str | None:
-        """The recorded name of the metric, or None."""
         value = self._param("metric")
         return _METRIC_NAMES.get(value, str(value)) if isinstance(value, str) else None
 

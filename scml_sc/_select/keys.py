@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,10 +72,21 @@ def check_key(key: object) -> None:
         raise ValueError(f"`key_added` must be a non-empty string without '/', not {key!r}.")
 
 
+def nested_record(parent: object, *keys: str) -> Mapping[str, Any]:
+    """Return ``parent[keys[0]][keys[1]]...`` if that is a mapping, and otherwise an empty one."""
+    for key in keys:
+        parent = parent.get(key) if isinstance(parent, Mapping) else None
+    return parent if isinstance(parent, Mapping) else {}
+
+
+def own_record(adata: AnnData, key: str, tool: str) -> Mapping[str, Any]:
+    """Return `uns[key]` if `tool` wrote it, and otherwise an empty record."""
+    return adata.uns[key] if is_written_by(adata, key, tool) else {}
+
+
 def is_written_by(adata: AnnData, key: str, tool: str) -> bool:
     """Return True if `tool` wrote `uns[key]`. Each of our functions stores its name there, under ``"tool"``."""
-    record = adata.uns.get(key)
-    return isinstance(record, Mapping) and record.get("tool") == tool
+    return nested_record(adata.uns, key).get("tool") == tool
 
 
 def has_entries(record: object, *paths: str) -> bool:
@@ -82,13 +94,7 @@ def has_entries(record: object, *paths: str) -> bool:
 
     Of the records of several samples, `anndata.concat` keeps only the entries on which they agree.
     """
-    for path in paths:
-        entry = record
-        for name in path.split("/"):
-            if not isinstance(entry, Mapping) or name not in entry:
-                return False
-            entry = entry[name]
-    return True
+    return all(name in nested_record(record, *parents) for *parents, name in (path.split("/") for path in paths))
 
 
 def has_fcs_keywords(record: object) -> bool:

@@ -1,7 +1,9 @@
-"""Cell types and clusters: reading them as categories, checking them and counting their cells."""
+"""Cell types, clusters and samples: finding their columns by name, checking them and counting their cells."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,16 @@ from .._utils import log
 from .keys import obs_column, quote_names
 
 _MAX_TABLE_SIZE = 50_000_000
-_MAX_PANELS = 102
-#: The classifiers train on one cell in this many.
-CELLS_PER_TRAINING_CELL = 4
+#: Words in the name of a column, in order of preference.
+_POPULATION_WORDS = (
+    r"cell ?types?",
+    r"labels?|annot(ations?)?|populations?|(sub)?class|majority voting|predicted id",
+    r"leiden|louvain|clusters?|cdc(?!\d)|kmeans",
+)
+_SAMPLE_WORDS = (r"samples?", r"donor|patient|orig ident", r"batch|condition|stim")
+_CONDITION_WORDS = (r"conditions?", r"stim\w*|treatments?|groups?|genotype|disease|time ?points?")
+_EXCLUDED_WORDS = r"\b(confidence|score|prob\w*|boundary|ontology|size|counts?|n|age|date)\b"
+_MAX_GROUPS = 102  # the length of scanpy's longest palette
 
 
 def as_categories(values: Any, name: str, n_cells: int | None = None) -> pd.Categorical:
@@ -35,7 +44,6 @@ def as_categories(values: Any, name: str, n_cells: int | None = None) -> pd.Cate
 
 
 def obs_categories(adata: AnnData, column: str) -> pd.Categorical:
-    """Return a column of `obs` as labels."""
     if not isinstance(column, str):
         raise TypeError(f"Expected the name of one column of `adata.obs`, not a {type(column).__name__}.")
     return as_categories(obs_column(adata, column), f"`adata.obs[{column!r}]`")
@@ -60,9 +68,9 @@ def find_batches(adata: AnnData, column: str, min_cells: int, remedy: str) -> pd
 def split_cells(adata: AnnData, column: str) -> dict[str, np.ndarray]:
     """Return a mask of the cells for each value of a column, and for those without one."""
     values = obs_categories(adata, column)
-    if len(values.categories) > _MAX_PANELS:
+    if len(values.categories) > _MAX_GROUPS:
         raise ValueError(
-            f"{column!r} has {len(values.categories):,} values, and a plot takes at most {_MAX_PANELS} panels. "
+            f"{column!r} has {len(values.categories):,} values, and a plot takes at most {_MAX_GROUPS} panels. "
             "Pass a column such as the condition as `split_by`."
         )
     codes = list(range(len(values.categories)))
@@ -80,20 +88,6 @@ def labelled_rows(labels: pd.Categorical) -> np.ndarray:
     return rows
 
 
-def check_classes(labels: pd.Categorical, name: str, *, n_training: int) -> None:
-    """Raise unless there are two classes, and enough labelled cells to train a classifier on `n_training`."""
-    if len(labels.categories) < 2:
-        raise ValueError(
-            f"{name} has only one label, {str(labels.categories[0])!r}, so there is nothing to separate. "
-            "Pass labels with at least two cell types."
-        )
-    if (n_labelled := int((labels.codes >= 0).sum())) < CELLS_PER_TRAINING_CELL * n_training:
-        raise ValueError(
-            f"{name} labels {n_labelled} cells, but training needs {n_training} and uses only a quarter. "
-            f"Pass at least {CELLS_PER_TRAINING_CELL * n_training} labelled cells."
-        )
-
-
 def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFrame:
     """Return the contingency table of the labelled cells, with labels as rows and clusters as columns."""
     rows = labelled_rows(labels)
@@ -102,9 +96,7 @@ def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFram
         raise ValueError(f"{n_missing:,} labelled cell(s) have no cluster. Keep only the clustered cells.")
     shape = len(labels.categories), len(clusters.categories)
     if shape[0] * shape[1] > _MAX_TABLE_SIZE:
-        raise ValueError(
-            f"{shape[0]:,} labels and {shape[1]:,} clusters are too many to match. Is one a column of barcodes?"
-        )
+        raise ValueError(f"{shape[0]:,} labels and {shape[1]:,} clusters are too many to match. Are they barcodes?")
     counts = np.bincount(np.ravel_multi_index((labels.codes[rows], clusters.codes), shape), minlength=np.prod(shape))
     return pd.DataFrame(counts.reshape(shape), index=labels.categories.copy(), columns=clusters.categories.copy())
 
@@ -112,3 +104,44 @@ def count_cells(labels: pd.Categorical, clusters: pd.Categorical) -> pd.DataFram
 def as_cluster_column(clusters: np.ndarray) -> pd.Categorical:
     """Return cluster numbers as scanpy stores them: as categories of strings, in numerical order."""
     return pd.Categorical.from_codes(clusters, [str(number) for number in range(clusters.max() + 1)])
+
+
+def population_column(obs: pd.DataFrame, clusters: Sequence[str] = ()) -> str | None:
+    """Return the first of the columns `clusters` that has several values, or else a column of labels, or None."""
+    return next((name for name in clusters if obs[name].nunique() > 1), None) or _find_column(obs, _POPULATION_WORDS)
+
+
+def sample_column(obs: pd.DataFrame) -> str | None:
+    """Return a column of several samples or batches, or None."""
+    return _find_column(obs, _SAMPLE_WORDS)
+
+
+def sample_columns(obs: pd.DataFrame) -> list[str]:
+    """Return a column each of samples, of donors and of batches, as far as there are any."""
+    return list(dict.fromkeys(filter(None, (_find_column(obs, [pattern]) for pattern in _SAMPLE_WORDS))))
+
+
+def condition_column(obs: pd.DataFrame) -> str | None:
+    """Return a column of several conditions, or None."""
+    return _find_column(obs, _CONDITION_WORDS)
+
+
+def is_named_like_labels(name: object) -> bool:
+    return _name_matches(name, "|".join([*_POPULATION_WORDS, *_SAMPLE_WORDS]))
+
+
+def _find_column(obs: pd.DataFrame, patterns: Sequence[str]) -> str | None:
+    matching = (name for pattern in patterns for name in obs.columns if _name_matches(name, pattern))
+    return next((name for name in matching if _holds_groups(obs[name])), None)
+
+
+def _name_matches(name: object, pattern: str) -> bool:
+    words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()
+    return bool(re.search(rf"\b({pattern})\d*\b", words)) and not re.search(_EXCLUDED_WORDS, words)
+
+
+def _holds_groups(column: pd.Series) -> bool:
+    values = column.dropna()
+    if pd.api.types.is_bool_dtype(values) or not 1 < values.nunique() <= min(_MAX_GROUPS, len(column) / 2):
+        return False
+    return not pd.api.types.is_numeric_dtype(values) or bool(((values % 1 == 0) & (values.abs() < 2**31)).all())

@@ -31,11 +31,8 @@ class MissingLayerError(KeyError, ValueError):
 
 
 def check_layer(adata: AnnData, layer: str | None) -> None:
-    """Raise if `layer` is neither None nor the name of a layer."""
     if layer is not None and layer not in layer_names(adata):
-        raise MissingLayerError(
-            f"No layer {layer!r} in `adata.layers`, which holds: {quote_names(layer_names(adata))}."
-        )
+        raise MissingLayerError(f"No layer {layer!r} in `adata.layers`, which has: {quote_names(layer_names(adata))}.")
 
 
 def slot_name(layer: str | None) -> str:
@@ -71,7 +68,6 @@ def is_lazy(values: object) -> bool:
 
 
 def compute_if_dask(matrix: Any) -> Any:
-    """Compute a Dask array. Return any other matrix as it is."""
     return matrix.compute() if is_dask(matrix) else matrix
 
 
@@ -86,6 +82,14 @@ def first_rows(matrix: Any) -> Any:
     return compute_if_dask(matrix[:_LAZY_SAMPLE_ROWS]) if is_lazy(matrix) else matrix
 
 
+def check_shape(matrix: Any, name: str) -> None:
+    """Raise a `ValueError` unless `matrix` has two dimensions of known size."""
+    if len(matrix.shape) != 2 or not matrix.shape[1]:
+        raise ValueError(f"{name} must be a matrix of cells by features, but has the shape {matrix.shape}.")
+    if np.isnan(matrix.shape).any():
+        raise ValueError(f"{name} has unknown chunk sizes, as after a lazy mask. Call its `compute_chunk_sizes()`.")
+
+
 def check_loaded(adata: AnnData, layer: str | None) -> None:
     """Raise if the matrix is backed, lazy or empty."""
     if adata.isbacked or is_lazy(get_matrix(adata, layer)):
@@ -98,26 +102,17 @@ def check_loaded(adata: AnnData, layer: str | None) -> None:
 class Source:
     """The matrix and columns of an AnnData that a function takes as its input. Nothing is read until `load`."""
 
-    #: The matrix as the user would type it, for messages.
-    slot: str
-    #: The arguments (`use_rep` or `layer`, and `n_pcs`) that select this input.
-    params: dict[str, Any]
-    #: The whole matrix, which may be lazy or backed.
-    values: Any
-    #: The selected columns of `values`.
-    columns: slice | np.ndarray
-    #: Their `var_names`, or None for a matrix in `obsm`.
-    names: pd.Index | None = None
-    #: The number of principal components to compute from these columns, or None to use the columns directly.
-    missing_pcs: int | None = None
-    #: The feature types, such as antibodies, that are excluded from that PCA.
-    excluded_types: tuple[str, ...] = ()
-    #: Whether these variables were read from FCS files.
-    is_fcs: bool = False
+    slot: str  # the matrix as the user would type it, for messages
+    params: dict[str, Any]  # the arguments (`use_rep` or `layer`, and `n_pcs`) that select this input
+    values: Any  # the whole matrix, which may be lazy or backed
+    columns: slice | np.ndarray  # the selected columns of `values`
+    names: pd.Index | None = None  # their `var_names`, or None for a matrix in `obsm`
+    missing_pcs: int | None = None  # how many PCs to compute from these columns, or None to use them directly
+    excluded_types: tuple[str, ...] = ()  # the feature types, such as antibodies, that are excluded from that PCA
+    is_fcs: bool = False  # whether these variables were read from FCS files
 
     @property
     def n_columns(self) -> int:
-        """The number of selected columns."""
         return len(np.arange(self.values.shape[1])[self.columns])
 
     def load(self) -> Any:

@@ -1,23 +1,31 @@
-"""Choosing the matrix that is embedded, scored or mapped."""
+"""Choosing the matrix that is embedded, scored or mapped, and computing or comparing its principal components."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.linalg import norm
 
-from .._core.runtime import as_matrix, check_integer
+from .._core.pca import Projection, fit_projection
+from .._core.runtime import Matrix, Workers, as_matrix, check_integer
 from .feature_names import other_features
-from .keys import has_entries, is_written_by, quote_names
-from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, slot_name
+from .keys import has_entries, own_record, quote_names
+from .matrices import MAX_PANEL_VARIABLES, Source, check_layer, check_shape, slot_name, to_dense
 
 DEFAULT_N_PCS = 50
 INTEGRATE_TOOL = "scml_sc.pp.integrate"
 PCA_KEYS = ("X_pca", "pca")
 _OTHER_PCA_KEYS = ("x_pca", "pca", "x_pcs", "pcs", "xpca")  # in lower case
+_N_CELLS_SAMPLED = 400
+# PCs count as centred if |mean| ≤ 1e-4 std, which does not happen by chance in at least 10 cells.
+_MAX_CENTRED_MEAN = 1e-4
+# A typical PC and its corrected version have a correlation above 0.5, and spreads within a factor of 1.5.
+_MIN_CORRELATION, _MAX_SPREAD_RATIO = 0.5, 1.5
 
 
 def input_options(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,8 +64,8 @@ def with_recorded(named: dict[str, Any], recorded: dict[str, Any]) -> dict[str, 
 
 def integration_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
     """Return what `pp.integrate` recorded about ``obsm[key]``, or None if that is not its result."""
-    is_ours = key in adata.obsm and is_written_by(adata, key, INTEGRATE_TOOL)
-    return adata.uns[key] if is_ours and has_entries(adata.uns[key], "params/batch_key") else None
+    record = own_record(adata, key, INTEGRATE_TOOL)
+    return record if key in adata.obsm and has_entries(record, "params/batch_key") else None
 
 
 def pca_key(adata: AnnData) -> str | None:
@@ -68,18 +76,14 @@ def pca_key(adata: AnnData) -> str | None:
 
 def _obsm_source(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if not isinstance(key, str) or key not in adata.obsm:
-        raise ValueError(
-            f"`use_rep={key!r}` is neither 'X' nor in `adata.obsm`, which holds: {quote_names(adata.obsm)}."
-        )
+        raise ValueError(f"`use_rep={key!r}` is neither 'X' nor a key of `adata.obsm` ({quote_names(adata.obsm)}).")
     values, slot = adata.obsm[key], f"`adata.obsm[{key!r}]`"
     if isinstance(values, pd.DataFrame):
         values = as_matrix(values.iloc[:, :n_pcs], slot)
-    if len(values.shape) != 2:
-        raise ValueError(f"{slot} must be a matrix of cells by features, but has the shape {values.shape}.")
+    check_shape(values, slot)
     if n_pcs is not None and not 0 < n_pcs <= values.shape[1]:
         raise ValueError(f"`n_pcs={n_pcs}`, but {slot} has {values.shape[1]} columns. Pass 1 to {values.shape[1]}.")
-    params = {"use_rep": key} | ({} if n_pcs is None else {"n_pcs": int(n_pcs)})
-    return Source(slot, params, values, slice(n_pcs))
+    return Source(slot, {"use_rep": key} | ({} if n_pcs is None else {"n_pcs": int(n_pcs)}), values, slice(n_pcs))
 
 
 def _layer_source(adata: AnnData, layer: str | None) -> Source:
@@ -87,6 +91,7 @@ def _layer_source(adata: AnnData, layer: str | None) -> Source:
     values = adata.X if layer is None else adata.layers[layer]
     if values is None or not adata.n_vars:
         raise ValueError(f"`adata.X` is empty. Pass `use_rep`; `adata.obsm` holds: {quote_names(adata.obsm)}.")
+    check_shape(values, slot_name(layer))
     columns = flagged_positions(adata, "is_marker")
     if not len(columns):
         raise ValueError("`adata.var['is_marker']` is False for every variable. Set it to True for those to embed.")
@@ -117,3 +122,69 @@ def _source_for_pca(adata: AnnData, source: Source, n_pcs: int | None) -> Source
         raise ValueError(f"`n_pcs={n_pcs}`, but these cells and variables have at most {max_pcs} principal components.")
     n_pcs = int(n_pcs or min(DEFAULT_N_PCS, max_pcs))
     return Source(source.slot, {"n_pcs": n_pcs}, source.values, columns, adata.var_names[columns], n_pcs, tuple(others))
+
+
+@dataclass(frozen=True)
+class NewPCs:
+    """A PCA that was run because the AnnData had none."""
+
+    columns: slice | np.ndarray
+    projection: Projection
+    scores: np.ndarray
+
+    def store(self, adata: AnnData) -> None:
+        """Write the keys of `sc.pp.pca`, so that new cells can be projected."""
+        adata.obsm["X_pca"] = self.scores  # first: this turns a view into an AnnData of its own
+        loadings = np.zeros((adata.n_vars, self.scores.shape[1]), np.float32)
+        loadings[self.columns] = self.projection.axes
+        adata.varm["PCs"] = loadings
+        adata.uns["pca"] = {
+            "params": {"zero_center": True, "use_highly_variable": "highly_variable" in adata.var},
+            "variance": self.scores.var(axis=0, dtype=np.float64, ddof=1),
+            "variance_ratio": self.projection.variance_ratio,
+        }
+
+
+def load_with_pcs(source: Source, n_jobs: int) -> tuple[Matrix, NewPCs | None]:
+    """Load a source, and compute its principal components if it needs them. In that case, also return their PCA."""
+    matrix = source.load()
+    if source.missing_pcs is None:
+        return matrix, None
+    with Workers(n_jobs) as workers:
+        projection = fit_projection(matrix, source.missing_pcs, workers)
+        scores = projection.apply(matrix, workers)
+    return scores, NewPCs(source.columns, projection, scores)
+
+
+def load_representation(source: Source, n_jobs: int) -> Matrix:
+    """Load a source, or its principal components if it needs them."""
+    return load_with_pcs(source, n_jobs)[0]
+
+
+def sample_rows(matrix: Any) -> np.ndarray:
+    """Return a few hundred evenly spaced rows of any matrix, as a dense array."""
+    rows = np.arange(0, matrix.shape[0], -(-matrix.shape[0] // _N_CELLS_SAMPLED))
+    return to_dense(matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else matrix[rows])
+
+
+def is_centred(scores: Any) -> bool:
+    """Return True if the first columns of an array have means of 0, as the PCs of all cells of a PCA do."""
+    if not isinstance(scores, np.ndarray):
+        return False
+    first = scores[:, :10].astype(np.float64)
+    return bool((np.abs(first.mean(axis=0)) <= _MAX_CENTRED_MEAN * first.std(axis=0)).all())
+
+
+def resemble(wider: np.ndarray, other: np.ndarray) -> bool:
+    """Return True if a typical column of `other` correlates with the same column of `wider`, and has a like spread."""
+    if wider.shape[1] < other.shape[1]:
+        return False
+    first, second = (x - x.mean(axis=0, dtype=np.float64) for x in (wider[:, : other.shape[1]], other))
+    spreads = norm(first, axis=0), norm(second, axis=0)
+    correlate = np.median((first * second).sum(axis=0) - _MIN_CORRELATION * spreads[0] * spreads[1]) > 0
+    return bool(correlate and np.median(np.maximum(*spreads) - _MAX_SPREAD_RATIO * np.minimum(*spreads)) < 0)
+
+
+def follows_pcs(values: Any, pcs: Any) -> bool:
+    """Return True if the leading columns of `values` resemble these PCs of the same cells, as a correction does."""
+    return resemble(sample_rows(pcs), sample_rows(values)[:, : pcs.shape[1]])

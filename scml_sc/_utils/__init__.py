@@ -1,13 +1,6 @@
 """Logging, progress bars, safe writing of files, and the arguments that many public functions share."""
 
-from .arguments import (
-    check_not_backed_view,
-    copy_in_memory,
-    explains_options,
-    given_options,
-    public_function,
-    resolve_n_jobs,
-)
+from .arguments import copy_in_memory, given_options, public_function, public_tool, resolve_n_jobs
 from .docs import with_shared_docs
 from .files import (
     FCS_SUFFIXES,

@@ -18,6 +18,7 @@ from .docs import with_shared_docs
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_SwitchValue = str | int | np.bool_ | np.integer | None
 
 
 def public_function(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -31,7 +32,7 @@ def public_function(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> _Result:
         for name, valid in _switches(function).items():
-            if name in kwargs and not _is_among(kwargs[name], valid):
+            if name in kwargs and not (isinstance(kwargs[name], _SwitchValue) and kwargs[name] in valid):
                 raise ValueError(f"`{name}` must be one of {', '.join(map(repr, valid))}, not {kwargs[name]!r}.")
         adata = args[0] if args else kwargs.get("adata")
         if not kwargs.get("copy") and (loaded := _load_tables(adata)) is not adata:
@@ -41,22 +42,28 @@ def public_function(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     return with_shared_docs(call)
 
 
-def explains_options(
-    instead: Mapping[str, str],
+def public_tool(
+    scanpy_options: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Make the `TypeError` for an option of scanpy's counterpart say what to pass instead."""
+    """Declare a `public_function` that writes its results to `adata` or a copy.
 
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    `scanpy_options` says, for each option that only scanpy's counterpart has, what to pass instead.
+    """
+
+    def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
         @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> _Result:
+        def call(adata: AnnData, *args: Any, **kwargs: Any) -> _Result:
             by_remedy: dict[str, list[str]] = {}
-            for name in (name for name in kwargs if name in instead):
-                by_remedy.setdefault(instead[name], []).append(f"`{name}`")
+            for name in kwargs:
+                if scanpy_options and name in scanpy_options:
+                    by_remedy.setdefault(scanpy_options[name], []).append(f"`{name}`")
             if advice := [f"In place of {', '.join(names)}, pass {remedy}." for remedy, names in by_remedy.items()]:
                 raise TypeError(f"`{function.__name__}` does not have all of scanpy's options. {' '.join(advice)}")
-            return function(*args, **kwargs)
+            if adata.isbacked and adata.is_view and not kwargs.get("copy"):  # anndata would raise only after the work
+                raise ValueError("A backed AnnData cannot be changed through a view. Pass `copy=True`.")
+            return function(adata, *args, **kwargs)
 
-        return call
+        return public_function(call)
 
     return decorate
 
@@ -72,10 +79,6 @@ def _switches(function: Callable[..., Any]) -> dict[str, list[Any]]:
             values = [{bool: (True, False), NoneType: (None,)}.get(kind) or get_args(kind) for kind in kinds]
             switches[name] = [*chain(*values), *([None] if parameter.default is False else [])]  # None is off too
     return switches
-
-
-def _is_among(value: object, valid: list[Any]) -> bool:
-    return isinstance(value, str | int | np.bool_ | np.integer | None) and value in valid
 
 
 def _load_tables(adata: Any) -> Any:
@@ -96,12 +99,6 @@ def _load(value: Any) -> Any:
         value = value.compute()
         return value.item() if getattr(value, "ndim", 1) == 0 else value
     return {key: _load(each) for key, each in value.items()} if isinstance(value, Mapping) else value
-
-
-def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
-    """Raise if a view of a backed AnnData is to be changed. anndata would raise only after the work is done."""
-    if adata.isbacked and adata.is_view and not copy:
-        raise ValueError("A backed AnnData cannot be changed through a view. Pass `copy=True`.")
 
 
 def copy_in_memory(adata: AnnData) -> AnnData:

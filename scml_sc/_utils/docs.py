@@ -66,6 +66,14 @@ _TEXTS = {
             Layer to use instead of `use_rep`. Default: None.
         n_pcs
             Number of principal components, or first columns of `use_rep`, to use. Default: None, chosen as above.""",
+    "embedded_input": """
+        n_pcs
+            Use only this many leading columns of the representation. As in scanpy, 0 means `X`. Default: all columns.
+        use_rep
+            The representation: ``"X"`` or a key of `obsm`. Of `X` or a layer, only the variables flagged in
+            ``var["is_marker"]`` are used, if that column exists. Default: as :func:`scml_sc.tl.scml` describes.
+        layer
+            A layer to use in place of `use_rep`. Default: `None`.""",
     "n_jobs": """
         n_jobs
             The number of threads, on which the result does not depend unless pynndescent finds the neighbours. None

@@ -107,7 +107,6 @@ class WriteError(OSError):
 
     @classmethod
     def of(cls, path: Path, cause: Exception) -> Self:
-        """Describe the `cause` of a failure to write `path`."""
         number = getattr(cause, "errno", None)
         reason = os.strerror(number) if number else str(cause)
         error = cls(f"Cannot write {path}: {reason}. Check that its folder is writable and has room.")

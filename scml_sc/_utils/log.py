@@ -56,7 +56,6 @@ def finished(start: float, added: str = "") -> None:
 
 
 def debug(message: str) -> None:
-    """Log a message at verbosity 4."""
     _write(_DEBUG, f"    {message}")
 
 

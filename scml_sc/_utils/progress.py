@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any, Self, TextIO
+from typing import Any, Self
 
 from .._core.runtime import Observer
 from . import log
@@ -13,15 +13,6 @@ from . import log
 _SECONDS_BEFORE_BAR = 3.0
 _SECONDS_BETWEEN_UPDATES = 0.25
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-
-
-def _interactive_stream() -> TextIO | None:
-    """Return the stream of the terminal or notebook, or None if no bar should be shown."""
-    if log.is_quiet():
-        return None
-    if type(sys.stdout).__module__.startswith("ipykernel"):
-        return sys.stdout  # a notebook shows stderr in red
-    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() else None
 
 
 class ProgressBar(Observer):
@@ -34,14 +25,15 @@ class ProgressBar(Observer):
         self._start_time = time.perf_counter()
 
     def __enter__(self) -> Self:
-        if stream := _interactive_stream():
+        in_notebook = type(sys.stdout).__module__.startswith("ipykernel")  # which shows stderr in red
+        if not log.is_quiet() and (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
             # The plain bar needs no widgets, and tqdm's monitor thread would outlive the call.
             from tqdm import tqdm
 
             bar = type("Bar", (tqdm,), {"monitor_interval": 0})
             self._bar = bar(
                 total=len(self._stages),
-                file=stream,
+                file=sys.stdout if in_notebook else sys.stderr,
                 delay=_SECONDS_BEFORE_BAR,
                 mininterval=_SECONDS_BETWEEN_UPDATES,
                 miniters=0,
@@ -68,6 +60,5 @@ class ProgressBar(Observer):
             self._bar.update(self._stages.index(self._stage) + share - self._bar.n)
 
     def heartbeat(self) -> None:
-        """Refresh the elapsed time."""
         if self._bar is not None:
             self._bar.update(0)

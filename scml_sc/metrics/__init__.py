@@ -1,8 +1,7 @@
 """Scores of embeddings and clusterings."""
 
-from ._classifiers import knn_accuracy, svm_accuracy
-from ._clusterings import Agreement, agreement, cluster_accuracy
 from ._compare import compare
+from ._labels import Agreement, agreement, cluster_accuracy, knn_accuracy, svm_accuracy
 from ._structure import broken_necks, congruence, neighbor_recall, odoc, rank_correlation
 
 __all__ = [

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import _select
 from .._assay import warn_if_unprepared
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.fidelity import count_broken_necks, find_islands
 from .._core.runtime import Matrix, Seed, as_seed, check_integer, warn
-from .._select import (
-    as_names,
-    basis_key,
-    check_classes,
-    coordinates,
-    embedding_keys,
-    find_source,
-    input_options,
-    load_representation,
-    obs_categories,
-    with_recorded,
-)
 from .._utils import given_options, log, public_function
 from . import _structure as structure
-from ._classifiers import KNN_NEIGHBORS, knn_accuracy, svm_accuracy
-from ._clusterings import clustering_scores
-from ._distances import centered_ranks, check_spread, cosine, exact_neighbors, pair_distances, sample_cells
+from ._labels import KNN_NEIGHBORS, check_classes, clustering_scores, knn_accuracy, svm_accuracy
+from ._structure import centered_ranks, check_spread, cosine, pair_distances
 
 
 @public_function
@@ -85,22 +73,22 @@ def compare(
     >>> table["knn_accuracy"].round(1).to_dict()
     {'first': 1.0, 'last': 1.0}
     """
-    embeddings = {basis: coordinates(adata, basis) for basis in as_names(bases, "bases")}
+    embeddings = {basis: _select.coordinates(adata, basis) for basis in _select.as_names(bases, "bases")}
     for basis, points in embeddings.items():
         check_spread(points, f"the embedding {basis!r}")
     check_cdc_options(cdc_k, cdc_ratio, prefix="cdc_")
     check_integer("n_neighbors", n_neighbors)
     if n_neighbors >= adata.n_obs:
         raise ValueError(f"`n_neighbors={n_neighbors}` must be less than the number of cells, {adata.n_obs}.")
-    types = None if labels is None else obs_categories(adata, labels)
+    types = None if labels is None else _select.obs_categories(adata, labels)
     if types is not None:
         check_classes(types, f"`adata.obs[{labels!r}]`", n_training=KNN_NEIGHBORS)
     seed = as_seed(random_state)
     options = given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs)
     if use_rep is None and layer is None:
-        options = with_recorded(options, _recorded_input(adata, list(embeddings)))
-    source = find_source(adata, **options)
-    matrix = load_representation(source, -1)
+        options = _select.with_recorded(options, _recorded_input(adata, list(embeddings)))
+    source = _select.find_source(adata, **options)
+    matrix = _select.load_representation(source, -1)
     warn_if_unprepared(source)
 
     start = log.info(f"scoring {len(embeddings)} embedding(s) against {source.slot}")
@@ -122,17 +110,14 @@ def compare(
 
 def _uns_key(adata: AnnData, basis: str) -> str:
     """Return the `uns` key, and prefix in `obs`, that `tl.scml` would have used for an embedding."""
-    return embedding_keys(basis_key(adata, basis))[1]
+    return _select.embedding_keys(_select.basis_key(adata, basis))[1]
 
 
 def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     """Return the `use_rep`, `layer` and `n_pcs` that the first scML embedding was made with."""
-    records = {basis: adata.uns.get(_uns_key(adata, basis)) for basis in bases}
-    inputs = {
-        basis: input_options(record["params"])
-        for basis, record in records.items()
-        if isinstance(record, Mapping) and str(record.get("tool")).startswith("scml_sc.") and "params" in record
-    }
+    records = {basis: _select.nested_record(adata.uns, _uns_key(adata, basis)) for basis in bases}
+    ours = {basis: record for basis, record in records.items() if str(record.get("tool")).startswith("scml_sc.")}
+    inputs = {basis: _select.input_options(record["params"]) for basis, record in ours.items() if "params" in record}
     first = next(iter(inputs.values()), {})
     if any(other != first for other in inputs.values()):
         warn(
@@ -142,13 +127,20 @@ def _recorded_input(adata: AnnData, bases: list[str]) -> dict[str, Any]:
     return first
 
 
+def _odoc_or_nan(adata: AnnData, basis: str, *, matrix: Matrix, types: pd.Categorical) -> float:
+    try:
+        return structure.odoc(matrix, types, adata.obs[f"{_uns_key(adata, basis)}_landmark"].isin([True]))
+    except (KeyError, ValueError):  # the embedding has no landmarks, or a type has none
+        return np.nan
+
+
 def _structure_scores(
     matrix: Matrix, embeddings: dict[str, np.ndarray], *, n_neighbors: int, seed: int
 ) -> dict[str, dict[str, float]]:
     distances = pair_distances(matrix, "the input", seed=seed)
     ranks = centered_ranks(distances, "the input")
-    queries = sample_cells(matrix.shape[0], structure.RECALL_CELLS, seed)
-    neighbors = exact_neighbors(matrix, queries, n_neighbors)
+    queries = structure.sample_cells(matrix.shape[0], structure.RECALL_CELLS, seed)
+    neighbors = structure.exact_neighbors(matrix, queries, n_neighbors)
     cells, pairs = structure.sample_mutual_neighbors(matrix, structure.NECK_CELLS, seed)
     rows = {}
     for basis, points in embeddings.items():
@@ -157,17 +149,9 @@ def _structure_scores(
         rows[basis] = {
             "congruence": cosine(distances, embedded),
             "rank_correlation": cosine(ranks, centered_ranks(embedded, name)),
-            "neighbor_recall": structure.shared_fraction(neighbors, exact_neighbors(points, queries, n_neighbors)),
+            "neighbor_recall": structure.shared_fraction(
+                neighbors, structure.exact_neighbors(points, queries, n_neighbors)
+            ),
             "broken_necks": count_broken_necks(find_islands(points)[cells], pairs),
         }
     return rows
-
-
-def _odoc_or_nan(adata: AnnData, basis: str, *, matrix: Matrix, types: pd.Categorical) -> float:
-    column = f"{_uns_key(adata, basis)}_landmark"
-    if column not in adata.obs:
-        return np.nan
-    is_landmark = adata.obs[column].isin([True]).to_numpy()
-    if structure.labels_without_landmark(types, is_landmark):
-        return np.nan
-    return structure.odoc(matrix, types, is_landmark)

@@ -1,46 +1,32 @@
-"""The arcsinh transform of cytometry intensities."""
+"""The arcsinh transform of cytometry intensities, and its cofactors: given ones, and estimates from the data."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
-from .._assay import (
-    ARCSINH_KEY,
-    ARCSINH_TOOL,
-    applied_cofactors,
-    arcsinh_columns,
-    arcsinh_records,
-    cofactor_column,
-    describe_markers,
-    detect,
-    marker_mask,
-    named_markers,
-)
+from .. import _assay, _select
+from .._assay import ARCSINH_KEY, ARCSINH_TOOL
 from .._core.runtime import warn
-from .._select import (
-    check_key,
-    check_loaded,
-    first_rows,
-    get_matrix,
-    is_dask,
-    is_written_by,
-    layer_names,
-    pca_key,
-    quote_names,
-    slot_name,
-    to_dense,
-)
+from .._select import FeatureNames, quote_names
 from .._utils import log, public_function
-from ._cofactors import MASS_COFACTOR, cofactor_per_variable, estimate_cofactors, named_cofactors
 
 # The default cofactor brings a warning if an estimate is more than this many times as large.
 _MAX_COFACTOR_RATIO = 4
+MASS_COFACTOR = 5.0
+_N_CELLS_SAMPLED = 50_000
+# cofactor = 2.5 times the noise's standard deviation, so unstained cells stay in the linear range and form one peak.
+_N_DEVIATIONS = 2.5
+# The peak starts as the densest 2% of the values, and moves five times to the median of those within 1.5 deviations.
+_PEAK_FRACTION, _PEAK_WIDTH, _N_CENTRING_STEPS = 0.02, 1.5, 5
+_MAX_NOISE_DISTANCE = 15  # in median distances from the peak; values beyond it are artefacts of unmixing
+_MIN_VALUES = 10
 
 
 class _Default(int):
@@ -54,12 +40,7 @@ _DEFAULT_COFACTOR = _Default(5)
 def arcsinh(
     adata: AnnData,
     *,
-    cofactor: float
-    | Sequence[float]
-    | np.ndarray
-    | Mapping[str, float]
-    | pd.Series
-    | Literal["auto"] = _DEFAULT_COFACTOR,
+    cofactor: ArrayLike | Mapping[str, float] | Literal["auto"] = _DEFAULT_COFACTOR,
     markers: Iterable[str] | Iterable[bool] | None = None,
     layer: str | None = None,
     key_added: str | None = None,
@@ -90,8 +71,7 @@ def arcsinh(
     force
         Whether to treat the values as raw intensities, whatever they look like and whatever is recorded about them.
         Default: False.
-    copy
-        Whether to return a transformed copy and leave `adata` as it is. Default: False.
+    {copy}
 
     Returns
     -------
@@ -116,24 +96,28 @@ def arcsinh(
     >>> adata.X.round(2).tolist()
     [[1.0, -0.88], [2.0, 5.3]]
     """
-    if not is_dask(get_matrix(adata, layer)):
-        check_loaded(adata, layer)
+    if not _select.is_dask(_select.get_matrix(adata, layer)):
+        _select.check_loaded(adata, layer)
     source = layer or "X"
     target = source if key_added is None else key_added
     _check_destination(adata, source, target)
-    chosen = marker_mask(adata) if markers is None else named_markers(adata, markers)
+    chosen = _assay.marker_mask(adata) if markers is None else _assay.named_markers(adata, markers)
     if not chosen.any():
         raise ValueError(f"No variable is a marker: {quote_names(adata.var_names)}. Name the markers with `markers`.")
-    done = np.full(adata.n_vars, np.nan) if force else applied_cofactors(adata, source)
-    pending, matrix = chosen & np.isnan(done), get_matrix(adata, source)
-    found = detect(adata, source, columns=np.flatnonzero(pending), assay="markers", force=force)
+    done = np.full(adata.n_vars, np.nan) if force else _assay.applied_cofactors(adata, source)
+    pending, matrix = chosen & np.isnan(done), _select.get_matrix(adata, source)
+    found = _assay.detect(adata, source, columns=np.flatnonzero(pending), assay="markers", force=force)
     is_estimated = np.zeros(adata.n_vars, bool)
-    if (named := named_cofactors(cofactor, adata.var)) is not None:
+    if isinstance(cofactor, str) and cofactor == "auto":
+        cofactor = {}
+    if isinstance(cofactor, Mapping | pd.Series):
+        matches = _assay.find_variables(FeatureNames(adata.var), cofactor.keys(), "cofactor")
+        named = {i: value for positions, value in zip(matches, dict(cofactor).values(), strict=True) for i in positions}
         is_estimated = pending & ~np.isin(np.arange(adata.n_vars), list(named))
-        estimates = MASS_COFACTOR if found.assay == "mass cytometry" else estimate_cofactors(matrix, is_estimated)
+        estimates = MASS_COFACTOR if found.assay == "mass cytometry" else _estimate_cofactors(matrix, is_estimated)
         others = np.where(is_estimated, estimates, done).tolist()
         cofactor = [named.get(position, others[position]) for position in np.flatnonzero(chosen).tolist()]
-    wanted = cofactor_per_variable(cofactor, adata.var, chosen)
+    wanted = _cofactor_per_variable(cofactor, chosen)
     _check_not_repeated(adata, source, wanted, done)
     found.check_finite()
     if found.state == "log":
@@ -153,15 +137,15 @@ def arcsinh(
         )
     elif isinstance(cofactor, _Default) and found.assay == "flow cytometry":
         _warn_if_default_is_too_small(adata, matrix, pending)
-    if target == "X" and (key := pca_key(adata)):
+    if target == "X" and (key := _select.pca_key(adata)):
         warn(
             f"The principal components in `adata.obsm[{key!r}]` predate this transform. "
             "To embed the transformed values instead, pass `use_rep='X'`."
         )
 
-    start = log.info(f"applying arcsinh to {pending.sum()} markers of {slot_name(source)}")
+    start = log.info(f"applying arcsinh to {pending.sum()} markers of {_select.slot_name(source)}")
     if not chosen.all():
-        log.notify(describe_markers(adata, chosen))
+        log.notify(_assay.describe_markers(adata, chosen))
     if is_estimated.any():
         pairs = ", ".join(map("{} {:g}".format, adata.var_names[is_estimated], wanted[is_estimated]))
         log.notify(f"Cofactors from the data: {pairs}. Set another with `cofactor`.")
@@ -172,26 +156,31 @@ def arcsinh(
         AnnData.__init__(adata, adata.copy())  # otherwise, assigning to X would change the parent
     if markers is not None or "is_marker" not in adata.var:
         adata.var["is_marker"] = chosen
-    _write(adata, transformed, np.where(pending, wanted, done), source=source, target=target)
-    log.finished(start, f"{slot_name(target)}, `var['is_marker']`, `uns['arcsinh']`")
+    if target == "X":
+        adata.X = None  # otherwise anndata 0.11 writes into the old array, which may be shared
+        adata.X = transformed
+    else:
+        adata.layers[target] = transformed
+    _assay.record_cofactors(adata, np.where(pending, wanted, done), source=source, target=target)
+    log.finished(start, f"{_select.slot_name(target)}, `var['is_marker']`, `uns['arcsinh']`")
     return adata if copy else None
 
 
 def _transform(matrix: Any, cofactors: np.ndarray) -> Any:
-    if not is_dask(matrix):
-        return arcsinh_columns(matrix, cofactors)
-    meta = _transform_block(cofactors, first_rows(matrix)[:0])
+    if not _select.is_dask(matrix):
+        return _assay.arcsinh_columns(matrix, cofactors)
+    meta = _transform_block(cofactors, _select.first_rows(matrix)[:0])
     return matrix.rechunk({1: -1}).map_blocks(partial(_transform_block, cofactors), meta=meta)
 
 
 def _transform_block(cofactors: np.ndarray, block: Any) -> np.ndarray:
     """Transform a Dask block. NaN is let through, so that the error in `tl.scml` can name the block."""
-    return arcsinh_columns(to_dense(block), cofactors)
+    return _assay.arcsinh_columns(_select.to_dense(block), cofactors)
 
 
 def _warn_if_default_is_too_small(adata: AnnData, matrix: Any, pending: np.ndarray) -> None:
     is_linear = pending & ~np.asarray(adata.var.get("log_amplified", False), dtype=bool)
-    estimates = estimate_cofactors(matrix, is_linear)[is_linear]
+    estimates = _estimate_cofactors(matrix, is_linear)[is_linear]
     if (estimates > _MAX_COFACTOR_RATIO * _DEFAULT_COFACTOR).any():
         warn(
             f"These are flow data, which need cofactors of up to {estimates.max():g}. The default of 5 is meant for "
@@ -200,15 +189,15 @@ def _warn_if_default_is_too_small(adata: AnnData, matrix: Any, pending: np.ndarr
 
 
 def _check_destination(adata: AnnData, source: str, target: str) -> None:
-    check_key(target)
-    if ARCSINH_KEY in adata.uns and not is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
+    _select.check_key(target)
+    if ARCSINH_KEY in adata.uns and not _select.is_written_by(adata, ARCSINH_KEY, ARCSINH_TOOL):
         raise ValueError(
             "`adata.uns['arcsinh']` comes from another tool, so the values may be transformed already. "
             "If they are, use `scml_sc.pp.prepare(adata, preprocess='none')`; otherwise delete that entry."
         )
-    is_ours = arcsinh_records(adata).get(target, {}).get("source", target) != target
-    if target != source and target in layer_names(adata) and not is_ours:
-        raise ValueError(f"{slot_name(target)} would be overwritten. Pass another `key_added`.")
+    is_ours = _assay.arcsinh_records(adata).get(target, {}).get("source", target) != target
+    if target != source and target in _select.layer_names(adata) and not is_ours:
+        raise ValueError(f"{_select.slot_name(target)} would be overwritten. Pass another `key_added`.")
 
 
 def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: np.ndarray) -> None:
@@ -219,7 +208,7 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
         return
     if np.array_equal(again, chosen) or not np.array_equal(wanted[again], done[again]):
         raise ValueError(
-            f"{slot_name(source)} is arcsinh-transformed already, with cofactor "
+            f"{_select.slot_name(source)} is arcsinh-transformed already, with cofactor "
             f"{', '.join(f'{value:g}' for value in np.unique(done[again]))}. For another cofactor, start from the raw "
             "values; if you have put those back, pass `force=True`."
         )
@@ -229,14 +218,57 @@ def _check_not_repeated(adata: AnnData, source: str, wanted: np.ndarray, done: n
     )
 
 
-def _write(adata: AnnData, matrix: Any, cofactors: np.ndarray, *, source: str, target: str) -> None:
-    if target == "X":
-        adata.X = None  # otherwise anndata 0.11 writes into the old array, which may be shared
-        adata.X = matrix
-    else:
-        adata.layers[target] = matrix
-    adata.var[cofactor_column(target)] = cofactors
-    done = ~np.isnan(cofactors)
-    names = np.array(adata.var_names[done].tolist(), dtype=object)
-    record = {"source": source, "markers": names, "cofactors": cofactors[done]}
-    adata.uns[ARCSINH_KEY] = {"tool": ARCSINH_TOOL, "layers": {**arcsinh_records(adata), target: record}}
+def _cofactor_per_variable(cofactor: Any, chosen: np.ndarray) -> np.ndarray:
+    """Check the argument `cofactor`, and return a value for each `chosen` variable and NaN for the others."""
+    given = np.asarray(cofactor)
+    if given.shape == chosen.shape:
+        given = given[chosen]
+    if given.shape not in ((), (chosen.sum(),)):
+        raise ValueError(
+            f"`cofactor` has {given.size} values for {chosen.sum()} markers among {len(chosen)} variables. "
+            "Give one number, one per marker, or a dict by name."
+        )
+    if given.dtype.kind not in "fiu" or not (np.isfinite(given) & (given > 0)).all():
+        raise ValueError(f"Every `cofactor` must be a positive, finite number, or 'auto', not {cofactor!r}.")
+    result = np.full(len(chosen), np.nan)
+    result[chosen] = given
+    return result
+
+
+def _estimate_cofactors(matrix: Any, chosen: np.ndarray) -> np.ndarray:
+    """Estimate a cofactor for each `chosen` variable from a sample of the cells. The other variables get NaN."""
+    sample = _select.to_dense(matrix[:: -(-matrix.shape[0] // _N_CELLS_SAMPLED)][:, np.flatnonzero(chosen)])
+    cofactors = np.full(len(chosen), np.nan)
+    cofactors[chosen] = [_estimate(values[np.isfinite(values)].astype(np.float64)) for values in sample.T]
+    return cofactors
+
+
+def _estimate(values: np.ndarray) -> float:
+    values = np.sort(values)
+    # Instruments clip off-scale events to the lowest and the highest value.
+    inner = values[(values > values.min(initial=np.inf)) & (values < values.max(initial=-np.inf))]
+    if len(inner) <= _MIN_VALUES:
+        return MASS_COFACTOR
+    # With a cofactor under a few steps of the digitiser, each value would become a peak.
+    step = np.diff(np.unique(values)[:_MIN_VALUES]).min()
+    minimum = MASS_COFACTOR * step if (values < 0).sum() < _MIN_VALUES else 0
+    minimum = max(minimum, values[0] / 2)  # any smaller cofactor gives the same logarithm
+    return float(f"{max(_N_DEVIATIONS * _noise_deviation(values, inner), minimum):.2g}") or MASS_COFACTOR
+
+
+def _noise_deviation(values: np.ndarray, inner: np.ndarray) -> float:
+    """Return the standard deviation of the unstained cells, given sorted values and those that are not clipped.
+
+    Noise grows with the signal, so these cells form the densest peak. Only its lower flank is used, which has no
+    stained cells. The divisors are quantiles of the normal distribution.
+    """
+    n = max(_MIN_VALUES, int(_PEAK_FRACTION * len(inner)))
+    centre = inner[np.argmin(inner[n:] - inner[:-n]) + n // 2]
+    n_clipped = np.searchsorted(values, inner[0])
+    if n_clipped > np.searchsorted(inner, centre, "right"):  # the lower flank is clipped, so use the upper one
+        return float(values[n_clipped + min(n_clipped, len(inner)) // 2] - values[0]) / 0.674
+    for _ in range(_N_CENTRING_STEPS):
+        deviation = np.median(centre - values[values < centre]) / 0.674
+        centre = max(np.median(values[np.abs(values - centre) <= _PEAK_WIDTH * deviation]), inner[0])
+    flank = centre - values[values < centre]
+    return float(np.quantile(flank[flank <= _MAX_NOISE_DISTANCE * np.median(flank)], 0.9)) / 1.645

@@ -5,25 +5,16 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
-from .._assay import check_not_peaks, warn_if_unprepared
+from .. import _select
+from .._assay import check_not_peaks, load_input
 from .._core.mapping import MIN_BATCH_SIZE, integrate_batches
 from .._core.runtime import Context, Seed, Workers, as_seed, warn
 from .._core.search import MAX_NARROW_FEATURES
-from .._embedding import check_shape
-from .._select import (
-    INTEGRATE_TOOL,
-    check_not_overwriting,
-    find_batches,
-    find_source,
-    integration_record,
-    load_with_pcs,
-    quote_names,
-    to_dense,
-)
-from .._utils import ProgressBar, check_not_backed_view, copy_in_memory, log, public_function, resolve_n_jobs
+from .._select import INTEGRATE_TOOL, quote_names
+from .._utils import ProgressBar, copy_in_memory, log, public_tool, resolve_n_jobs
 
 
-@public_function
+@public_tool()
 def integrate(
     adata: AnnData,
     batch_key: str,
@@ -70,15 +61,14 @@ def integrate(
     >>> scml_sc.pp.integrate(adata, "day")
     >>> scml_sc.tl.scml(adata, use_rep="X_integrated")
     """
-    check_not_overwriting(adata, key_added, INTEGRATE_TOOL)
-    check_not_backed_view(adata, copy=copy)
-    batches = find_batches(adata, batch_key, MIN_BATCH_SIZE, "Drop them, or merge them with other batches.")
+    _select.check_not_overwriting(adata, key_added, INTEGRATE_TOOL)
+    batches = _select.find_batches(adata, batch_key, MIN_BATCH_SIZE, "Drop them, or merge them with other batches.")
     if len(batches.categories) < 2:
         raise ValueError(f"`adata.obs[{batch_key!r}]` names only one batch. Pass the column that tells them apart.")
-    source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
-    check_shape(source.values, source.slot)
+    source = _select.find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
     params = source.params | ({"use_rep": "X_pca"} if source.missing_pcs else {})
-    if key_added == params.get("use_rep") or (key_added in adata.obsm and not integration_record(adata, key_added)):
+    is_taken = key_added in adata.obsm and not _select.integration_record(adata, key_added)
+    if is_taken or key_added == params.get("use_rep"):
         raise ValueError(f"`adata.obsm[{key_added!r}]` would be overwritten. Pass another `key_added`.")
     if source.missing_pcs:
         check_not_peaks(adata)
@@ -87,14 +77,10 @@ def integrate(
     seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
 
     began = log.info(f"correcting {source.slot} for {len(batches.categories):,} batches")
-    matrix, new_pcs = load_with_pcs(source, n_jobs)
-    warn_if_unprepared(source)
-    if new_pcs:
-        new_pcs.announce()
+    matrix, new_pcs = load_input(source, n_jobs)
     with ProgressBar("Batches", ("matching", "correcting")) as progress, Workers(n_jobs, progress.heartbeat) as workers:
-        corrected, is_far, is_left = integrate_batches(
-            to_dense(matrix), batches.codes, Context(seed, workers, progress)
-        )
+        context = Context(seed, workers, progress)
+        corrected, is_far, is_left = integrate_batches(_select.to_dense(matrix), batches.codes, context)
     if is_left.any():
         warn(
             f"{quote_names(batches.categories[is_left])} in {batch_key!r} were not corrected: they lie far from the "

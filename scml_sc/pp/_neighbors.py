@@ -7,34 +7,17 @@ from typing import Any, Literal
 from anndata import AnnData
 from scipy import sparse
 
-from .._assay import check_not_peaks, warn_if_input_ignored, warn_if_outdated, warn_if_unprepared
+from .._assay import check_not_peaks, load_input, warn_if_input_ignored, warn_if_outdated
 from .._core import resolve_n_neighbors, resolve_search
 from .._core.runtime import Context, Seed, Workers, as_seed, warn
 from .._core.search import distance_matrix, fuzzy_union, nearest_rows
-from .._embedding import check_shape
-from .._select import (
-    DEFAULT_GRAPH,
-    Source,
-    check_key,
-    find_source,
-    graph_keys,
-    implied_input,
-    is_graph_record,
-    load_with_pcs,
-)
-from .._utils import (
-    ProgressBar,
-    check_not_backed_view,
-    copy_in_memory,
-    log,
-    public_function,
-    resolve_n_jobs,
-)
+from .._select import DEFAULT_GRAPH, Source, check_key, find_source, graph_keys, implied_input, is_graph_record
+from .._utils import ProgressBar, copy_in_memory, log, public_tool, resolve_n_jobs
 
 _STAGES = ("preparing", "neighbours", "connectivities")
 
 
-@public_function
+@public_tool()
 def neighbors(
     adata: AnnData,
     n_neighbors: int = 15,
@@ -60,13 +43,7 @@ def neighbors(
         The cells by variables.
     n_neighbors
         The size of each cell's neighbourhood, including the cell itself. Default: 15.
-    n_pcs
-        The number of leading columns of the representation to use. As in scanpy, 0 means `X`. Default: all.
-    use_rep
-        The representation: ``"X"`` or a key of `obsm`. Of `X` or a layer, only the variables flagged in
-        ``var["is_marker"]`` are used, if that column exists. Default: as in :func:`scml_sc.tl.scml`.
-    layer
-        A layer to use instead of a representation. Default: none.
+    {embedded_input}
     metric
         The distance: ``"euclidean"``, ``"cosine"``, or another of pynndescent's metrics. Default: ``"euclidean"``.
     knn_method
@@ -95,8 +72,7 @@ def neighbors(
 
     Examples
     --------
-    >>> import scanpy as sc
-    >>> import scml_sc
+    >>> import scanpy as sc, scml_sc
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> scml_sc.pp.neighbors(adata, 10)
     >>> adata.obsp["distances"].nnz
@@ -106,12 +82,8 @@ def neighbors(
     key = DEFAULT_GRAPH if key_added is None else key_added
     check_key(key)
     if key in adata.uns and not is_graph_record(adata, key):
-        raise ValueError(
-            f"`adata.uns[{key!r}]` would be overwritten, but does not describe a graph. Pass another `key_added`."
-        )
-    check_not_backed_view(adata, copy=copy)
+        raise ValueError(f"`adata.uns[{key!r}]` would be overwritten, but is not a graph. Pass another `key_added`.")
     source = find_source(adata, n_pcs=n_pcs, use_rep=use_rep, layer=layer)
-    check_shape(source.values, source.slot)
     metric, method = resolve_search((adata.n_obs, source.missing_pcs or source.n_columns), metric, knn_method)
     seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
     n_neighbors = _resolve_n_neighbors(n_neighbors, adata.n_obs)
@@ -122,10 +94,7 @@ def neighbors(
     warn_if_outdated(adata, source)
 
     began = log.info(f"computing neighbours from {source.slot}")
-    matrix, new_pcs = load_with_pcs(source, n_jobs)
-    warn_if_unprepared(source)
-    if new_pcs:
-        new_pcs.announce()
+    matrix, new_pcs = load_input(source, n_jobs)
     with ProgressBar("Neighbours", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         lists = nearest_rows(matrix, n_neighbors, metric, method, Context(seed, workers, progress))
         progress.begin("connectivities")

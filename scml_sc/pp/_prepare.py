@@ -10,26 +10,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._assay import (
-    INTENSITIES_LAYER,
-    RECIPE_KEY,
-    Choice,
-    antibody_mask,
-    choose_preprocessing,
-    complete_cells,
-    describe_markers,
-    detect,
-    has_raw_counts,
-    has_recipe,
-    marker_mask,
-    named_markers,
-    stored_input,
-)
+from .. import _assay
+from .._assay import INTENSITIES_LAYER, RECIPE_KEY, Choice
 from .._select import compute_if_dask, flagged_positions, get_matrix, is_dask, layer_names
 from .._utils import given_options, log, public_function
-from ._arcsinh import arcsinh
-from ._cofactors import MASS_COFACTOR
-from ._quality import describe_dropped
+from ._arcsinh import MASS_COFACTOR, arcsinh
+from ._filters import describe_dropped
 from ._recipe import recipe_scrna
 
 
@@ -88,8 +74,7 @@ def prepare(
         The cofactor, as in :func:`arcsinh`. Default: ``"auto"`` for flow cytometry, and otherwise 5.
     n_pcs, n_top_genes, hvg_flavor, batch_key, targeted, qc, min_genes, min_cells, max_pct_mito, n_jobs
         These options are passed to :func:`recipe_scrna`, and have its defaults.
-    copy
-        Whether to return a processed copy and leave `adata` as it is. Default: False.
+    {copy}
 
     Returns
     -------
@@ -106,36 +91,29 @@ def prepare(
     (300, 50)
     """
     count_options = given_options(n_top_genes=n_top_genes, hvg_flavor=hvg_flavor, batch_key=batch_key, qc=qc)
-    count_options |= given_options(
-        min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito, targeted=targeted
-    )
-    stored = stored_input(adata, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
+    count_options |= given_options(min_genes=min_genes, min_cells=min_cells, max_pct_mito=max_pct_mito)
+    count_options |= given_options(targeted=targeted)
+    named: dict[str, Any] = {"use_rep": use_rep, "layer": layer, "n_pcs": n_pcs}
+    stored = _assay.stored_input(adata, **named)
     work = _working_copy(adata, copy=copy)
     if markers is not None:
-        markers = work.var["is_marker"] = named_markers(work, markers, gene_symbols)
+        markers = work.var["is_marker"] = _assay.named_markers(work, markers, gene_symbols)
     if type_markers is not None:
-        type_markers = named_markers(work, type_markers, gene_symbols, "type_markers")
+        type_markers = _assay.named_markers(work, type_markers, gene_symbols, "type_markers")
         if not type_markers.any():
             raise ValueError("`type_markers` is empty. Name the markers to embed.")
-        markers = work.var["is_marker"] = type_markers | (antibody_mask(work) if markers is None else markers)
-    is_panel = markers is not None or detect(work, layer).is_panel
+        markers = work.var["is_marker"] = type_markers | (_assay.antibody_mask(work) if markers is None else markers)
+    is_panel = markers is not None or _assay.detect(work, layer).is_panel
     if drop_missing:
         key = stored if preprocess in ("auto", "none") else None
-        work = complete_cells(work, key, layer, marker_mask(work) if is_panel else None)
-    choice = choose_preprocessing(
-        work,
-        preprocess=preprocess,
-        use_rep=use_rep,
-        layer=layer,
-        n_pcs=n_pcs,
-        markers=markers,
-        force=force,
-        targeted=targeted,
+        work = _assay.complete_cells(work, key, layer, _assay.marker_mask(work) if is_panel else None)
+    choice = _assay.choose_preprocessing(
+        work, preprocess=preprocess, markers=markers, force=force, targeted=targeted, **named
     )
     chosen = None if markers is None else "markers" if type_markers is None else "type_markers"
-    _refuse_unused(choice, count_options, cofactor=cofactor, markers=chosen, force=force, stored=stored)
+    _refuse_unused(choice, count_options, cofactor=cofactor, markers=chosen, force=force, in_obsm=stored is not None)
     if choice.method == "none" and preprocess == "auto" and stored is None:
-        detect(work, layer, assay="markers" if is_panel else "genes").check_finite()
+        _assay.detect(work, layer, assay="markers" if is_panel else "genes").check_finite()
     hint = " Choose another with `preprocess`." if preprocess == "auto" else ""
     log.notify(f"Preprocessing: {choice.method} ({choice.reason}).{hint}")
 
@@ -144,10 +122,10 @@ def prepare(
     elif choice.method == "arcsinh":
         _run_arcsinh(work, cofactor, layer, force=force)
     elif stored is None and (is_panel or len(flagged_positions(work, "is_marker")) < work.n_vars):
-        work.var["is_marker"] = marker_mask(work)
-        log.notify(describe_markers(work, marker_mask(work)))
+        work.var["is_marker"] = _assay.marker_mask(work)
+        log.notify(_assay.describe_markers(work, _assay.marker_mask(work)))
     if type_markers is not None:
-        classes = np.select([type_markers, marker_mask(work)], ["type", "state"], "none")
+        classes = np.select([type_markers, _assay.marker_mask(work)], ["type", "state"], "none")
         work.var["marker_class"], work.var["is_marker"] = pd.Categorical(classes), type_markers
         log.notify(f"Only the {np.sum(type_markers)} type markers are embedded.")
     if choice.method == "none" and preprocess == "auto" and not is_panel:
@@ -176,19 +154,13 @@ def _working_copy(adata: AnnData, *, copy: bool) -> AnnData:
 
 
 def _refuse_unused(
-    choice: Choice,
-    count_options: dict[str, Any],
-    *,
-    cofactor: object,
-    markers: str | None,
-    force: bool,
-    stored: str | None,
+    choice: Choice, count_options: dict[str, Any], *, cofactor: Any, markers: str | None, force: bool, in_obsm: bool
 ) -> None:
     """Raise an error for an option that the chosen method would ignore."""
+    step = f"the preprocessing is {choice.method} ({choice.reason})"
     if "batch_key" in count_options and choice.method != "scrna":
         raise ValueError(
-            f"`batch_key` would have no effect: it chooses genes, and the preprocessing is {choice.method} "
-            f"({choice.reason}). To remove a batch effect, use "
+            f"`batch_key` would have no effect: it chooses genes, and {step}. To remove a batch effect, use "
             f"`scml_sc.pp.integrate(adata, batch_key={count_options['batch_key']!r})`."
         )
     if count_options and choice.method != "scrna":
@@ -199,21 +171,18 @@ def _refuse_unused(
         names, remedy = [markers], "Leave it out for genes. If these are antibodies, pass `preprocess='arcsinh'`"
     elif force and choice.method == "none":
         names, remedy = ["force=True"], "Pass `preprocess='scrna'` or `preprocess='arcsinh'`"
-    elif markers is not None and choice.method == "none" and stored is not None:
+    elif markers is not None and choice.method == "none" and in_obsm:
         names, remedy = [markers], "Add `use_rep='X'`"
     else:
         return
-    raise ValueError(
-        f"{', '.join(f'`{name}`' for name in names)} would have no effect: the preprocessing is "
-        f"{choice.method} ({choice.reason}). {remedy}."
-    )
+    raise ValueError(f"{', '.join(f'`{name}`' for name in names)} would have no effect: {step}. {remedy}.")
 
 
 def _run_recipe(adata: AnnData, layer: str | None, **options: Any) -> AnnData:
-    if layer is None and not options["force"] and has_raw_counts(adata):
+    if layer is None and not options["force"] and _assay.has_raw_counts(adata):
         adata = _from_raw(adata)
-    elif layer is None and "counts" in layer_names(adata) and not detect(adata, assay="genes").has_counts:
-        layer, options["force"] = "counts", options["force"] or has_recipe(adata)
+    elif layer is None and _assay.has_layer_counts(adata):
+        layer, options["force"] = "counts", options["force"] or _assay.has_recipe(adata)
     if any(map(is_dask, [adata.X, *adata.layers.values()])):
         log.notify("Loading the counts, since principal components are computed in memory.")
         adata = adata.to_memory()
@@ -242,7 +211,7 @@ def _from_raw(adata: AnnData) -> AnnData:
 
 def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: bool) -> None:
     matrix = get_matrix(adata, layer)
-    if cofactor is None and detect(adata, layer, assay="markers").assay == "flow cytometry":
+    if cofactor is None and _assay.detect(adata, layer, assay="markers").assay == "flow cytometry":
         cofactor = "auto"
     elif cofactor is None:
         cofactor = MASS_COFACTOR
@@ -254,13 +223,13 @@ def _run_arcsinh(adata: AnnData, cofactor: Any, layer: str | None, *, force: boo
 
 
 def _report_unused_counts(adata: AnnData) -> None:
-    if has_recipe(adata) or detect(adata).is_peaks:
+    if _assay.has_recipe(adata) or _assay.detect(adata).is_peaks:
         return
-    layers = [name for name in layer_names(adata) if detect(adata, name).has_counts]
+    layers = [name for name in layer_names(adata) if _assay.detect(adata, name).has_counts]
     slots = [f"the layer {name!r}" for name in layers]
-    if has_raw_counts(adata):
+    if _assay.has_raw_counts(adata):
         slots.append("`raw`")
-    elif detect(adata).has_counts:
+    elif _assay.detect(adata).has_counts:
         slots.append("`X`")
     if slots:
         option = f", layer={layers[0]!r}" if layers else ""

@@ -2,47 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
-from typing import Literal
+import importlib.util
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from .._assay import (
-    MIN_GENES_PER_CELL,
-    RECIPE_FORMAT,
-    RECIPE_KEY,
-    RECIPE_TOOL,
-    Detection,
-    GeneProjection,
-    check_not_peaks,
-    detect,
-    find_counts,
-    has_recipe,
-    only_genes,
-    rare_genes,
-    warn_if_left_behind,
-)
-from .._core.counts import (
-    Block,
-    BlockRunner,
-    as_csr,
-    column_moments,
-    log_normalize,
-    row_sums,
-    size_factors,
-    submatrix,
-    two_copies,
-)
+from .. import _assay
+from .._assay import MIN_GENES_PER_CELL, RECIPE_FORMAT, RECIPE_KEY, RECIPE_TOOL, Detection, GeneProjection
+from .._core.counts import BlockRunner, as_csr, column_moments, log_normalize, size_factors, submatrix, two_copies
 from .._core.pca import principal_axes
 from .._core.runtime import Matrix, Workers, check_integer, check_real, warn
-from .._select import MAX_PANEL_VARIABLES, check_loaded, find_batches, get_matrix, layer_names, quote_names, slot_name
-from .._utils import ProgressBar, log, public_function, resolve_n_jobs
-from ._quality import Quality, control_quality, describe_dropped, kept_annotations, mitochondrial_genes
-from ._variable_genes import by_dispersion, by_vst, check_flavor
+from .._select import MAX_PANEL_VARIABLES, check_loaded, find_batches, get_matrix, layer_names, slot_name
+from .._utils import ProgressBar, given_options, log, public_function, resolve_n_jobs
+from ._filters import Quality, add_variable_genes, control_quality, kept_annotations
 
 _MIN_PANEL_GENES, _MAX_PCT_MITO, _TARGET_SUM = 5, 25, 1e4
 _STAGES = ("quality control", "filtering", "variable genes", "scaling", "PCA", "normalising")
@@ -121,8 +97,7 @@ def recipe_scrna(
     n_jobs
         The number of threads, on which the result does not depend. None follows ``scanpy.settings.n_jobs``.
         Default: -1, all cores.
-    copy
-        Whether to return a processed copy and leave `adata` as it is. Default: False.
+    {copy}
 
     Returns
     -------
@@ -150,75 +125,68 @@ def recipe_scrna(
     >>> adata.obsm["X_pca"].shape, int(adata.var["highly_variable"].sum())
     ((300, 20), 500)
     """
-    _check_destination(adata, layer)
-    check_not_peaks(adata)
     likely_layer = "counts" if layer is None and "counts" in layer_names(adata) else layer
-    found = detect(adata, likely_layer, assay="genes")
+    check_loaded(adata, likely_layer)
+    if layer is None and adata.X is not None:
+        check_loaded(adata, "X")
+    if RECIPE_KEY in adata.uns and not _assay.has_recipe(adata):
+        raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
+    _assay.check_not_peaks(adata)
+    found = _assay.detect(adata, likely_layer, assay="genes")
     is_targeted, is_min_genes_given = found.is_targeted if targeted is None else bool(targeted), min_genes != "auto"
     if min_genes == "auto":
         min_genes = int(np.clip(adata.n_vars // 4, 1, _MIN_PANEL_GENES)) if is_targeted else MIN_GENES_PER_CELL
     if max_pct_mito == "auto":
         max_pct_mito = None if is_targeted else _MAX_PCT_MITO
-    options = _Options(
-        n_top_genes=n_top_genes,
-        n_pcs=n_pcs,
-        min_genes=min_genes if qc and min_genes is not None else 0,
-        min_cells=min_cells if qc and min_cells is not None else 0,
-        max_pct_mito=max_pct_mito if qc and max_pct_mito is not None else 100,
-        target_sum=(None if is_targeted else _TARGET_SUM) if target_sum == "auto" else target_sum,
-        hvg_flavor=hvg_flavor,
-        max_value=np.inf if max_value is None or is_targeted else max_value,
-        targeted=is_targeted,
-    )
+    # A filter that is off has a limit that every cell or gene passes. A `target_sum` of None is the median total.
+    params: dict[str, Any] = {
+        "n_top_genes": n_top_genes,
+        "n_pcs": n_pcs,
+        "min_genes": min_genes if qc and min_genes is not None else 0,
+        "min_cells": min_cells if qc and min_cells is not None else 0,
+        "max_pct_mito": max_pct_mito if qc and max_pct_mito is not None else 100,
+        "target_sum": (None if is_targeted else _TARGET_SUM) if target_sum == "auto" else target_sum,
+        "hvg_flavor": hvg_flavor,
+        "max_value": np.inf if max_value is None or is_targeted else max_value,
+        "targeted": is_targeted,
+    }
+    _check_params(params)
     n_jobs = resolve_n_jobs(n_jobs)
-    genes = only_genes(adata, likely_layer)
+    genes = _assay.only_genes(adata, likely_layer)
     original, adata = adata, adata if genes is None else genes
     with ProgressBar("Preprocessing", _STAGES) as progress, Workers(n_jobs, progress.heartbeat) as workers:
         runner = BlockRunner(workers, progress)
         progress.begin("quality control")
-        layer, warning = find_counts(adata, layer, force=force, workers=workers)
+        layer = _assay.find_counts(adata, layer, force=force, workers=workers)
         batches = None if batch_key is None else _batch_codes(adata, batch_key)
         given = get_matrix(adata, layer)
         counts = as_csr(given)
         _check_counts_layer(adata, counts, layer, runner.quiet())
-        if warning:
-            warn(warning)
         if is_targeted and targeted is None:
             _announce_panel(adata, found)
-        warn_if_left_behind(adata)
+        _assay.warn_if_left_behind(adata)
         start = log.info(f"preprocessing the counts in {slot_name(layer)}")
-        quality = control_quality(
-            counts,
-            mitochondrial_genes(adata.var),
-            runner,
-            min_genes=options.min_genes,
-            min_cells=options.min_cells,
-            max_pct_mito=options.max_pct_mito,
-            is_min_genes_given=is_min_genes_given,
-        )
-        log.info(f"    {describe_dropped(quality.dropped, asdict(options))}")
-        log.info(f"    found {quality.mitochondrial.sum()} mitochondrial genes")
-        if options.max_pct_mito < 100 and not quality.mitochondrial.any():
-            warn(
-                f"No mitochondrial gene was found among names such as {quote_names(adata.var_names[:3])}, so no cell "
-                "was dropped for mitochondrial counts. Flag those genes in `adata.var['mt']`, or pass "
-                "`max_pct_mito=100` if there are none."
-            )
+        quality = control_quality(counts, adata.var, params, runner, is_min_genes_given=is_min_genes_given)
 
         progress.begin("filtering")
         if copy or not quality.keeps_all or _is_shared(adata, counts):
             counts = submatrix(counts, quality.cells, quality.genes, runner)
         result = kept_annotations(adata, quality, copy=copy)
-        factors = _process(
-            result, counts, quality, None if batches is None else batches[quality.cells], options, runner
-        )
+
+        progress.begin("variable genes")
+        batches = None if batches is None else batches[quality.cells]
+        if batches is not None and np.bincount(batches)[batches].min() == 1:
+            raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge it.")
+        totals = quality.cell_totals(counts, runner)
+        params["target_sum"] = params["target_sum"] or float(np.median(totals[totals > 0]))
+        factors = size_factors(totals, params["target_sum"])
+        wanted = add_variable_genes(result, counts, factors, batches, params, runner)
+        projection = _add_pcs(result, counts, factors, wanted, params, runner)
         progress.begin("normalising")  # last, so that X and the PCA's arrays are never in memory together
         _add_matrices(result, counts, factors, given, runner)
-    record = result.uns[RECIPE_KEY]
-    record["dropped"] = quality.dropped
-    if rare := [*rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]:
-        record["rare_genes"] = np.array(rare, dtype=object)
-    record["params"] |= {"layer": layer} | ({} if batch_key is None else {"batch_key": batch_key})
+    params |= given_options(n_pcs=projection.loadings.shape[1], layer=layer, batch_key=batch_key)
+    rare = [*_assay.rare_genes(adata), *make_index_unique(adata.var_names)[~quality.genes]]
+    _add_record(result, params, quality, projection, rare)
     log.finished(start, "`X`, `layers['counts']`, `var['highly_variable']`, `obsm['X_pca']`")
     if copy:
         return result
@@ -226,32 +194,16 @@ def recipe_scrna(
     return None
 
 
-@dataclass(frozen=True)
-class _Options:
-    """The recipe's checked options. A filter that is off has a limit that every cell or gene passes."""
-
-    n_top_genes: int
-    n_pcs: int
-    min_genes: int
-    min_cells: int
-    max_pct_mito: float
-    #: None for the median of the cells' totals.
-    target_sum: float | None
-    hvg_flavor: str
-    max_value: float
-    targeted: bool
-
-    def __post_init__(self) -> None:
-        check_integer("n_top_genes", self.n_top_genes, 2)
-        check_integer("n_pcs", self.n_pcs, 1)
-        check_integer("min_genes", self.min_genes, 0)
-        check_integer("min_cells", self.min_cells, 0)
-        check_real("max_pct_mito", self.max_pct_mito, 0, 100)
-        if not (self.targeted and self.target_sum is None):
-            check_real("target_sum", self.target_sum, 1, 10**12)
-        if self.max_value != np.inf:
-            check_real("max_value", self.max_value, 0.1)
-        check_flavor(self.hvg_flavor)
+def _check_params(params: dict[str, Any]) -> None:
+    for name, least in {"n_top_genes": 2, "n_pcs": 1, "min_genes": 0, "min_cells": 0}.items():
+        check_integer(name, params[name], least)
+    check_real("max_pct_mito", params["max_pct_mito"], 0, 100)
+    if not (params["targeted"] and params["target_sum"] is None):
+        check_real("target_sum", params["target_sum"], 1, 10**12)
+    if params["max_value"] != np.inf:
+        check_real("max_value", params["max_value"], 0.1)
+    if (flavor := params["hvg_flavor"]) != "seurat" and importlib.util.find_spec("skmisc") is None:
+        raise ImportError(f"`hvg_flavor={flavor!r}` needs scikit-misc. Install it with `pip install 'scml-sc[vst]'`.")
 
 
 def _announce_panel(adata: AnnData, found: Detection) -> None:
@@ -271,21 +223,13 @@ def _announce_panel(adata: AnnData, found: Detection) -> None:
     )
 
 
-def _check_destination(adata: AnnData, layer: str | None) -> None:
-    check_loaded(adata, "counts" if layer is None and "counts" in layer_names(adata) else layer)
-    if layer is None and adata.X is not None:
-        check_loaded(adata, "X")
-    if RECIPE_KEY in adata.uns and not has_recipe(adata):
-        raise ValueError(f"`adata.uns[{RECIPE_KEY!r}]` would be overwritten. Delete or rename it.")
-
-
 def _check_counts_layer(adata: AnnData, counts: sparse.csr_array, layer: str, runner: BlockRunner) -> None:
     """Raise an error rather than replace the layer "counts" with other values."""
     if layer == "counts" or "counts" not in layer_names(adata):
         return
     check_loaded(adata, "counts")
     existing = as_csr(get_matrix(adata, "counts"))
-    if any(runner.over(counts, lambda block: (block.to_csr() != Block(existing, block.rows).to_csr()).nnz)):
+    if any(runner.over(counts, lambda block: (block.to_csr() != existing[block.rows]).nnz)):
         raise ValueError(
             f"`adata.layers['counts']` differs from {slot_name(layer)} and would be overwritten. "
             "Pass `layer='counts'` to start from it."
@@ -313,49 +257,6 @@ def _batch_codes(adata: AnnData, batch_key: str) -> np.ndarray:
     return batches.codes
 
 
-def _process(
-    result: AnnData,
-    counts: sparse.csr_array,
-    quality: Quality,
-    batches: np.ndarray | None,
-    options: _Options,
-    runner: BlockRunner,
-) -> np.ndarray:
-    """Write the variable genes and the PCs into `result`, and return each cell's normalisation factor."""
-    runner.observer.begin("variable genes")
-    gene_totals = quality.gene_totals[quality.genes]
-    if batches is not None and np.bincount(batches)[batches].min() == 1:
-        raise ValueError("Quality control leaves one cell of a batch, too few to rank genes. Drop or merge that batch.")
-    if not gene_totals.any():
-        raise ValueError("Every count is zero, so there is nothing to embed.")
-    if quality.genes.all():
-        totals = quality.metrics["total_counts"][quality.cells]
-    else:
-        totals = row_sums(counts, np.ones(result.n_vars, bool), runner.quiet())
-    target_sum = options.target_sum or float(np.median(totals[totals > 0]))
-    factors = size_factors(totals, target_sum)
-    if options.hvg_flavor == "seurat":
-        table = by_dispersion(counts, factors, options.n_top_genes, batches, runner, names=result.var_names)
-    else:
-        table = by_vst(counts, options.n_top_genes, batches, runner)
-    for column in table.columns.drop("highly_variable"):
-        result.var[column] = table[column].to_numpy()
-    result.uns["hvg"] = {"flavor": "seurat" if options.hvg_flavor == "seurat" else "seurat_v3"}
-
-    chosen, projection = _add_pcs(result, counts, factors, table["highly_variable"].to_numpy(), options, runner)
-
-    result.uns["log1p"] = {}  # as in scanpy, but without `base=None`, which older anndata cannot read
-    result.uns[RECIPE_KEY] = {
-        "tool": RECIPE_TOOL,
-        "format": RECIPE_FORMAT,
-        "params": asdict(options) | {"n_pcs": projection.loadings.shape[1], "target_sum": target_sum},
-        "layers": {"X": "log1p", "counts": "counts"},
-        "transform": _stored_transform(result.var_names, gene_totals, chosen, projection),
-        "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
-    }
-    return factors
-
-
 def _add_matrices(
     result: AnnData, counts: sparse.csr_array, factors: np.ndarray, given: Matrix, runner: BlockRunner
 ) -> None:
@@ -371,14 +272,9 @@ def _add_matrices(
 
 
 def _add_pcs(
-    result: AnnData,
-    counts: sparse.csr_array,
-    factors: np.ndarray,
-    wanted: np.ndarray,
-    options: _Options,
-    runner: BlockRunner,
-) -> tuple[np.ndarray, GeneProjection]:
-    """Write the PCA of those `wanted` genes that vary, and return their positions and their projection."""
+    result: AnnData, counts: Matrix, factors: np.ndarray, wanted: np.ndarray, params: dict, runner: BlockRunner
+) -> GeneProjection:
+    """Write the PCA of those `wanted` genes that vary, and return their scaling and loadings."""
     runner.observer.begin("scaling")
     all_cells, quiet = np.ones(result.n_obs, bool), runner.quiet()
     variable = log_normalize(submatrix(counts, all_cells, wanted, runner), factors, quiet)
@@ -388,46 +284,45 @@ def _add_pcs(
         raise ValueError("Fewer than 2 genes vary between the cells after normalisation, so there is nothing to embed.")
     if not varies.all():
         variable = submatrix(variable, all_cells, varies, quiet)
-    n_pcs = min(options.n_pcs, min(variable.shape) - 1)
+    n_pcs = min(params["n_pcs"], min(variable.shape) - 1)
     log.info(f"    using {len(chosen):,} highly variable genes and {n_pcs} PCs")
 
     runner.observer.begin("PCA")
-    projection, result.obsm["X_pca"], explained = _fit_projection(variable, n_pcs, options, runner)
+    mean, variance = column_moments(variable, quiet)
+    std = np.ones_like(mean) if params["targeted"] else np.sqrt(variance)
+    scaling = GeneProjection(mean, std, np.zeros_like(mean), np.empty((len(mean), 0)), params["max_value"])
+    scaled = scaling.scaled(variable, quiet)
+    center, variance = column_moments(scaled, quiet)
+    explained, axes = principal_axes(scaled, center, n_pcs, runner)
+    projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
+    result.obsm["X_pca"] = projection.project(scaled, quiet)
     result.var["highly_variable"] = np.isin(np.arange(result.n_vars), chosen)
     result.varm["PCs"] = np.zeros((result.n_vars, n_pcs), np.float32)
     result.varm["PCs"][chosen] = projection.loadings
-    params = {"zero_center": True, "use_highly_variable": True, "mask_var": "highly_variable"}
-    result.uns["pca"] = {"params": params, **explained}
-    return chosen, projection
-
-
-def _fit_projection(
-    logged: sparse.csr_array, n_pcs: int, options: _Options, runner: BlockRunner
-) -> tuple[GeneProjection, np.ndarray, dict[str, np.ndarray]]:
-    """Fit the scaling and the PCA to genes that are not constant. Also return the PCs and the variance explained."""
-    quiet = runner.quiet()
-    mean, variance = column_moments(logged, quiet)
-    std = np.ones_like(mean) if options.targeted else np.sqrt(variance)
-    scaling = GeneProjection(mean, std, np.zeros_like(mean), np.empty((len(mean), 0)), options.max_value)
-    scaled = scaling.scaled(logged, quiet)
-    center, variance = column_moments(scaled, quiet)
-    along_axes, axes = principal_axes(scaled, center, n_pcs, runner)
-    projection = replace(scaling, center=center, loadings=np.array(axes, dtype=np.float32, order="C"))
-    explained = {"variance": along_axes, "variance_ratio": along_axes / variance.sum()}
-    return projection, projection.project(scaled, quiet), {key: v.astype(np.float32) for key, v in explained.items()}
-
-
-def _stored_transform(
-    names: pd.Index, gene_totals: np.ndarray, chosen: np.ndarray, projection: GeneProjection
-) -> dict[str, np.ndarray]:
-    """Describe the transform by gene name, for `uns`, where subsetting the genes cannot change it."""
-    genes = np.array(names.tolist(), dtype=object)
-    return {
-        "genes": genes,
-        "count_share": gene_totals / gene_totals.sum(),
-        "variable_genes": genes[chosen],
-        "mean": projection.mean,
-        "std": projection.std,
-        "center": projection.center,
-        "loadings": projection.loadings,
+    result.uns["pca"] = {
+        "params": {"zero_center": True, "use_highly_variable": True, "mask_var": "highly_variable"},
+        "variance": explained.astype(np.float32),
+        "variance_ratio": (explained / variance.sum()).astype(np.float32),
     }
+    return projection
+
+
+def _add_record(
+    result: AnnData, params: dict[str, Any], quality: Quality, projection: GeneProjection, rare: list[str]
+) -> None:
+    """Write `uns`. The transform is stored by gene name, so that subsetting the genes cannot change it."""
+    genes, totals = np.array(result.var_names.tolist(), dtype=object), quality.gene_totals
+    variable = genes[result.var["highly_variable"].to_numpy()]
+    arrays = {name: getattr(projection, name) for name in ("mean", "std", "center", "loadings")}
+    result.uns["log1p"] = {}  # as in scanpy, but without `base=None`, which older anndata cannot read
+    result.uns[RECIPE_KEY] = {
+        "tool": RECIPE_TOOL,
+        "format": RECIPE_FORMAT,
+        "params": params,
+        "layers": {"X": "log1p", "counts": "counts"},
+        "transform": {"genes": genes, "count_share": totals / totals.sum(), "variable_genes": variable, **arrays},
+        "first_pc": np.unique(result.obsm["X_pca"][:, 0]),
+        "dropped": quality.dropped,
+    }
+    if rare:
+        result.uns[RECIPE_KEY]["rare_genes"] = np.array(rare, dtype=object)

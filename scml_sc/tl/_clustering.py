@@ -7,12 +7,12 @@ from anndata import AnnData
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, cluster_by_cdc, cluster_by_kmeans
 from .._core.runtime import Seed, as_seed
 from .._select import as_cluster_column, basis_key, check_not_overwriting, coordinates
-from .._utils import check_not_backed_view, copy_in_memory, log, public_function, resolve_n_jobs
+from .._utils import copy_in_memory, log, public_tool, resolve_n_jobs
 
 _CDC_TOOL, _KMEANS_TOOL = "scml_sc.tl.cdc", "scml_sc.tl.kmeans"
 
 
-@public_function
+@public_tool()
 def cdc(
     adata: AnnData,
     *,
@@ -62,7 +62,6 @@ def cdc(
     """
     key = "cdc" if key_added is None else key_added
     check_not_overwriting(adata, key, _CDC_TOOL, columns=[key, f"{key}_boundary"])
-    check_not_backed_view(adata, copy=copy)
     points, n_jobs = coordinates(adata, basis), resolve_n_jobs(n_jobs)
     start = log.info("running CDC clustering")
     result = cluster_by_cdc(points, k=k, ratio=ratio, n_jobs=n_jobs)
@@ -76,7 +75,7 @@ def cdc(
     return adata if copy else None
 
 
-@public_function
+@public_tool()
 def kmeans(
     adata: AnnData,
     n_clusters: int,
@@ -123,7 +122,6 @@ def kmeans(
     """
     key = "kmeans" if key_added is None else key_added
     check_not_overwriting(adata, key, _KMEANS_TOOL, columns=[key])
-    check_not_backed_view(adata, copy=copy)
     points, seed = coordinates(adata, basis), as_seed(random_state)
     start = log.info("running K-means clustering")
     clusters = cluster_by_kmeans(points, n_clusters, seed=seed)

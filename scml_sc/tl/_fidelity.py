@@ -2,61 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import _embedding, _select
 from .._assay import warn_if_input_ignored, warn_if_unprepared
 from .._core import is_metric, resolve_search
 from .._core.fidelity import STAGES, Data, Finding, check_fidelity
 from .._core.runtime import Matrix, Seed, Workers, resolve_seed, warn
 from .._core.search import Origin, StoredGraph
-from .._embedding import (
-    FidelityResult,
-    StoredReference,
-    check_shape,
-    check_storable,
-    choose_sample_size,
-    fidelity_key,
-    is_streamable,
-    load_source,
-    mapping_params,
-    open_own_embedding,
-    write_fidelity,
-)
-from .._select import (
-    DEFAULT_GRAPH,
-    GraphRecord,
-    Source,
-    basis_key,
-    coordinates,
-    embedding_keys,
-    find_source,
-    input_options,
-    is_graph_record,
-    load_representation,
-    obs_categories,
-    with_recorded,
-)
-from .._utils import (
-    ProgressBar,
-    check_not_backed_view,
-    copy_in_memory,
-    given_options,
-    log,
-    public_function,
-    resolve_n_jobs,
-)
-from ..metrics._distances import check_spread
+from .._embedding import FidelityResult, StoredReference
+from .._select import DEFAULT_GRAPH, GraphRecord, Source
+from .._utils import ProgressBar, copy_in_memory, given_options, log, public_tool, resolve_n_jobs
+from ..metrics._structure import check_spread
 
 _USE_REP_REMEDY = "pass `use_rep` to name a matrix"
 
 
-@public_function
+@public_tool()
 def fidelity(
     adata: AnnData,
     *,
@@ -121,11 +89,10 @@ def fidelity(
     """
     if not isinstance(basis, str):
         raise TypeError(f"`basis` must name one embedding, but is {basis!r}. Call `tl.fidelity` once for each.")
-    obsm_key, points = basis_key(adata, basis), coordinates(adata, basis)
+    obsm_key, points = _select.basis_key(adata, basis), _select.coordinates(adata, basis)
     check_spread(points[:, :2], f"the embedding {obsm_key!r}")
-    check_storable(adata, basis)
-    check_not_backed_view(adata, copy=copy)
-    groups = None if groupby is None else obs_categories(adata, groupby)
+    _embedding.check_storable(adata, basis)
+    groups = None if groupby is None else _select.obs_categories(adata, groupby)
     seed, n_jobs = resolve_seed(random_state), resolve_n_jobs(n_jobs)
     truth = _find_ground_truth(adata, obsm_key, given_options(use_rep=use_rep, layer=layer, n_pcs=n_pcs))
     if metric is not None:
@@ -141,14 +108,13 @@ def fidelity(
         result = check_fidelity(points[cells], data, progress, seed=seed, n_jobs=n_jobs)
     scores = np.full(adata.n_obs, np.nan, np.float32)
     scores[cells] = result.scores
-    tables = {
-        kind: _findings_table(findings, points[cells], None if groups is None else groups[cells])
-        for kind, findings in (("gap", result.gaps), ("contact", result.contacts))
-    }
+    points, groups = points[cells], None if groups is None else groups[cells]
+    gaps, contacts = (_findings_table(findings, points, groups) for findings in (result.gaps, result.contacts))
+    found = FidelityResult(scores, {"gap": gaps, "contact": contacts}, groupby)
 
     adata = copy_in_memory(adata) if copy else adata
-    write_fidelity(adata, basis, FidelityResult(scores, tables, groupby), truth.params | {"random_state": seed})
-    log.finished(start, f"{fidelity_key(basis)!r} (adata.obs and adata.uns)")
+    _embedding.write_fidelity(adata, basis, found, truth.params | {"random_state": seed})
+    log.finished(start, f"{_embedding.fidelity_key(basis)!r} (adata.obs and adata.uns)")
     return adata if copy else None
 
 
@@ -187,24 +153,22 @@ class _GroundTruth:
     reason: str | None = None  # tells the user why this was chosen, if it is a guess
 
     @property
-    def name(self) -> str:
-        """The description for messages."""
-        if self.source is None or self.follows_graph:
-            assert self.graph is not None
-            return f"the graph {self.graph.key!r}"
-        if self.source.missing_pcs:
-            return f"{self.source.missing_pcs} principal components of {self.source.slot}"
-        if "n_pcs" in self.source.params:
-            return f"the first {self.source.n_columns} columns of {self.source.slot}"
-        return self.source.slot
-
-    @property
     def params(self) -> dict[str, Any]:
         """The parameters to store in `uns`."""
         if self.source is None or self.follows_graph:
             assert self.graph is not None
             return {"neighbors_key": self.graph.key}
         return self.source.params | {"metric": self.metric, "minmax": self.minmax}
+
+    @property
+    def name(self) -> str:
+        if self.source is None or self.follows_graph:
+            return f"the graph {self.params['neighbors_key']!r}"
+        if self.source.missing_pcs:
+            return f"{self.source.missing_pcs} principal components of {self.source.slot}"
+        if "n_pcs" in self.source.params:
+            return f"the first {self.source.n_columns} columns of {self.source.slot}"
+        return self.source.slot
 
     def load(self, obsm_key: str, seed: int, n_jobs: int) -> tuple[Data, np.ndarray | slice]:
         """Return the data and the cells that they cover, which are a sample if a matrix on disk is too large."""
@@ -219,17 +183,17 @@ class _GroundTruth:
         return Data(matrix, metric, knn_method, self.minmax, graph), cells
 
     def _read(self, source: Source, seed: int, n_jobs: int) -> tuple[Matrix, np.ndarray | slice]:
-        check_shape(source.values, source.slot)
         n_cells, cells = source.values.shape[0], None
-        n_sampled = choose_sample_size(None, n_cells, lazy=is_streamable(source) and not self.follows_graph)
+        is_lazy = _embedding.is_streamable(source) and not self.follows_graph
+        n_sampled = _embedding.choose_sample_size(None, n_cells, lazy=is_lazy)
         if n_sampled < n_cells:
             cells = np.sort(np.random.default_rng(seed).choice(n_cells, n_sampled, replace=False))
             warn(
                 f"{source.slot} is not in memory, so a sample of {n_sampled:,} of its {n_cells:,} cells is "
                 "checked, and the others get no score. Load it to check them all."
             )
-        source = load_source(source, n_jobs, cells)
-        matrix = load_representation(source, n_jobs)
+        source = _embedding.load_source(source, n_jobs, cells)
+        matrix = _select.load_representation(source, n_jobs)
         if self.embedding is None:
             warn_if_unprepared(source)
         return matrix, slice(None) if cells is None else cells
@@ -278,57 +242,44 @@ class _GroundTruth:
 
 def _find_ground_truth(adata: AnnData, obsm_key: str, given: dict[str, Any]) -> _GroundTruth:
     """Use the representation that the user has `given`, else the recorded one, else the choice of `tl.scml`."""
-    record = adata.uns.get(embedding_keys(obsm_key)[1], adata.uns.get(obsm_key.removeprefix("X_")))
-    params = record.get("params") if isinstance(record, Mapping) else None
-    params = params if isinstance(params, Mapping) else {}
-    is_umap = {"a", "b"} <= params.keys() and is_graph_record(adata, DEFAULT_GRAPH)  # scanpy stores no graph key
-    graph = GraphRecord(adata, DEFAULT_GRAPH) if is_umap else None
-    recorded = input_options(params) if graph is None else graph.input
+    key = _select.embedding_keys(obsm_key)[1]
+    params = _select.nested_record(adata.uns, key if key in adata.uns else obsm_key.removeprefix("X_"), "params")
+    is_umap = {"a", "b"} <= params.keys() and _select.is_graph_record(adata, DEFAULT_GRAPH)
+    graph = GraphRecord(adata, DEFAULT_GRAPH) if is_umap else None  # scanpy stores no graph key
+    recorded = _select.input_options(params) if graph is None else graph.input
     metric = str((params.get("metric") if graph is None else graph.metric) or "euclidean")
-    distance: dict[str, Any] = {
-        "metric": metric if is_metric(metric) else "euclidean",
-        "minmax": bool(params.get("minmax")),
-    }
+    metric = metric if is_metric(metric) else "euclidean"
+    as_recorded = partial(_GroundTruth, metric=metric, minmax=bool(params.get("minmax")))
 
     if given:
-        source = find_source(adata, **with_recorded(given, recorded))
+        source = _select.find_source(adata, **_select.with_recorded(given, recorded))
         is_same = all(source.params.get(option) == recorded.get(option) for option in ("use_rep", "layer"))
-        return _GroundTruth(source, **distance if is_same or not recorded else {})
-    if (embedding := open_own_embedding(adata, obsm_key)) is not None:
-        return _ground_truth_of_scml(embedding, distance)
-    if graph is not None and (truth := _ground_truth_of_umap(graph, distance)) is not None:
-        return truth
-    if graph is None and recorded:
-        return _GroundTruth(find_source(adata, **recorded), **distance, reason="which its record in `uns` names.")
-    if (mapped := mapping_params(adata, obsm_key)) is not None:
-        truth = _GroundTruth(find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer")))
+        return as_recorded(source) if is_same or not recorded else _GroundTruth(source)
+    if (embedding := _embedding.open_own_embedding(adata, obsm_key)) is not None:
+        graph = GraphRecord(adata, str(params["neighbors_key"])) if "neighbors_key" in params else None
+        if "n_features" not in embedding.input:
+            return _GroundTruth(None, graph=graph, follows_graph=True, reason="which it is assumed to be made from.")
+        is_corrected = bool(embedding.input.get("overruled"))  # the stored name for a graph that corrects its input
+        return as_recorded(embedding.source(), embedding=embedding, graph=graph, follows_graph=is_corrected)
+    if graph is not None:
+        built_on = graph.whole_panel() or (_select.find_source(adata, **graph.input) if graph.has_input else None)
+        if built_on is not None or graph.has_matrix:
+            follows_graph = built_on is None or graph.is_batch_balanced
+            subject = "which is" if follows_graph else f"whose graph {graph.key!r} is"
+            reason = f"{subject} the one that scanpy's UMAP uses by default. If it used another, {_USE_REP_REMEDY}."
+            return as_recorded(built_on, graph=graph, follows_graph=follows_graph, reason=reason)
+    elif recorded:
+        return as_recorded(_select.find_source(adata, **recorded), reason="which its record in `uns` names.")
+    if (mapped := _embedding.mapping_params(adata, obsm_key)) is not None:
+        truth = _GroundTruth(_select.find_source(adata, use_rep=mapped.get("use_rep"), layer=mapped.get("layer")))
         warn(
             f"{obsm_key!r} was mapped onto a reference, whose features and metric are not stored here, so it is "
             f"compared with {truth.name}. Differences in other features will count as errors. Pass a `use_rep` that "
             "holds only the reference's features, together with its `metric`."
         )
         return truth
-    source = find_source(adata)
+    source = _select.find_source(adata)
     if source.params.get("use_rep") != obsm_key:
         warn_if_input_ignored(adata, source, takes_graph=False)
     reason = f"as `scml_sc.tl.scml` would choose. If it was made from something else, {_USE_REP_REMEDY}."
-    return _GroundTruth(source, **distance, reason=reason)
-
-
-def _ground_truth_of_scml(embedding: StoredReference, distance: dict[str, Any]) -> _GroundTruth:
-    key = embedding.params.get("neighbors_key")
-    graph = None if key is None else GraphRecord(embedding.adata, str(key))
-    if "n_features" not in embedding.input:
-        return _GroundTruth(None, graph=graph, follows_graph=True, reason="which it is assumed to be made from.")
-    is_corrected = bool(embedding.input.get("overruled"))  # the stored name for a graph that corrects its input
-    return _GroundTruth(embedding.source(), **distance, embedding=embedding, graph=graph, follows_graph=is_corrected)
-
-
-def _ground_truth_of_umap(graph: GraphRecord, distance: dict[str, Any]) -> _GroundTruth | None:
-    source = graph.whole_panel() or (find_source(graph.adata, **graph.input) if graph.has_input else None)
-    if source is None and not graph.has_matrix:
-        return None
-    follows_graph = source is None or graph.is_batch_balanced
-    subject = "which is" if follows_graph else f"whose graph {graph.key!r} is"
-    reason = f"{subject} the one that scanpy's UMAP uses by default. If it used another, {_USE_REP_REMEDY}."
-    return _GroundTruth(source, **distance, graph=graph, follows_graph=follows_graph, reason=reason)
+    return as_recorded(source, reason=reason)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -11,16 +9,8 @@ from anndata import AnnData
 from .._assay import warn_if_graph_uncorrected
 from .._core.clustering import N_ITERATIONS, cluster_by_leiden
 from .._core.runtime import Context, Seed, Workers, as_seed, check_real
-from .._select import DEFAULT_GRAPH, as_cluster_column, check_key, find_graph, has_entries, quote_names
-from .._utils import (
-    ProgressBar,
-    check_not_backed_view,
-    copy_in_memory,
-    explains_options,
-    log,
-    public_function,
-    resolve_n_jobs,
-)
+from .._select import DEFAULT_GRAPH, as_cluster_column, check_key, find_graph, has_entries, nested_record, quote_names
+from .._utils import ProgressBar, copy_in_memory, log, public_tool, resolve_n_jobs
 
 #: For each option of `sc.tl.leiden` that this function lacks, what takes its place.
 _SCANPY_OPTIONS = {
@@ -34,8 +24,7 @@ _SCANPY_OPTIONS = {
 }
 
 
-@explains_options(_SCANPY_OPTIONS)
-@public_function
+@public_tool(_SCANPY_OPTIONS)
 def leiden(
     adata: AnnData,
     resolution: float = 1.0,
@@ -87,13 +76,8 @@ def leiden(
     {'0': 70, '1': 30}
     """
     check_key(key_added)
-    record = adata.uns.get(key_added)
-    if record is not None and not has_entries(record, "params/resolution"):
-        raise ValueError(
-            f"`adata.uns[{key_added!r}]` would be overwritten, but is not that of Leiden clusters. "
-            "Pass another `key_added`."
-        )
-    check_not_backed_view(adata, copy=copy)
+    if adata.uns.get(key_added) is not None and not has_entries(adata.uns[key_added], "params/resolution"):
+        raise ValueError(f"`adata.uns[{key_added!r}]` would be overwritten. Pass another `key_added`.")
     resolution = check_real("resolution", resolution, 0)
     seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
     graph = find_graph(adata, DEFAULT_GRAPH if neighbors_key is None else neighbors_key)
@@ -118,14 +102,8 @@ def leiden(
 
 def _forget_earlier_clusters(adata: AnnData, key: str) -> None:
     """Drop the colours of the replaced clusters, and name the results that still describe them."""
-
-    def groups_of(record: Any) -> Any:
-        record = record["params"] if has_entries(record, "params") else record
-        return next((record[name] for name in ("groupby", "groups") if has_entries(record, name)), None)
-
+    records = {name: nested_record(adata.uns, name, "params") or nested_record(adata.uns, name) for name in adata.uns}
+    groups = {name: record.get("groupby", record.get("groups")) for name, record in records.items()}
     adata.uns.pop(f"{key}_colors", None)
-    if outdated := [name for name, record in adata.uns.items() if key in np.ravel(groups_of(record)).tolist()]:
-        log.notify(
-            f"The clusters in obs[{key!r}] have changed. Compute again what describes the earlier ones: "
-            f"{quote_names(outdated)} in uns."
-        )
+    if outdated := [name for name, columns in groups.items() if key in np.ravel(columns).tolist()]:
+        log.notify(f"The clusters in obs[{key!r}] have changed. Compute these again: {quote_names(outdated)} in uns.")

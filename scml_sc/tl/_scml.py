@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,47 +10,16 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._assay import (
-    warn_if_graph_differs,
-    warn_if_graph_uncorrected,
-    warn_if_input_ignored,
-    warn_if_outdated,
-    warn_if_unprepared,
-)
+from .. import _assay, _embedding, _select
 from .._core import STARTS, Settings, is_metric
 from .._core.runtime import Workers, warn
 from .._core.search import MAX_STORED_NEIGHBORS, Origin, StoredGraph
-from .._embedding import (
-    Columns,
-    Fit,
-    Rows,
-    check_options,
-    check_shape,
-    check_writable,
-    choose_sample_size,
-    fit_all,
-    fit_sample,
-    is_streamable,
-    load_source,
-    storable_params,
-    write_embedding,
-)
-from .._select import (
-    GraphRecord,
-    NewPCs,
-    Source,
-    coordinates,
-    embedding_keys,
-    find_earlier,
-    find_graph,
-    find_source,
-    is_lazy,
-    load_with_pcs,
-    paga_positions,
-    quote_names,
-)
-from .._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function, resolve_n_jobs
+from .._embedding import Columns, Fit, Rows
+from .._select import GraphRecord, NewPCs, Source, quote_names
+from .._utils import copy_in_memory, given_options, log, public_tool, resolve_n_jobs
 
+#: The parameters that go to the engine as they are.
+_OPTIONS = {field.name for field in fields(Settings)} - {"init_pos", "n_jobs", "align_to"}
 _CELLS_INSPECTED = 2_000
 _MAX_USUAL_MOVEMENT = 0.35
 #: For each option of `sc.tl.umap` that scML lacks, what takes its place.
@@ -63,8 +32,7 @@ _UMAP_OPTIONS = {
 }
 
 
-@explains_options(_UMAP_OPTIONS)
-@public_function
+@public_tool(_UMAP_OPTIONS)
 def scml(
     adata: AnnData,
     n_pcs: int | None = None,
@@ -103,12 +71,7 @@ def scml(
     ----------
     adata
         The annotated matrix of cells by variables.
-    n_pcs
-        Use only this many leading columns of the representation. As in scanpy, 0 means `X`. Default: all columns.
-    use_rep
-        The representation to embed: ``"X"`` or a key of `obsm`. Default: chosen as described above.
-    layer
-        A layer to embed, in place of `use_rep`. Default: `None`.
+    {embedded_input}
     neighbors_key
         Embed a stored graph: ``"neighbors"`` for that of :func:`scml_sc.pp.neighbors`, :func:`scanpy.pp.neighbors` or
         BBKNN, or the `key_added` that it was made with. The input, `metric` and `n_neighbors` are then read from its
@@ -142,60 +105,41 @@ def scml(
 
     Examples
     --------
-    >>> import scanpy as sc
-    >>> import scml_sc
+    >>> import scanpy as sc, scml_sc
     >>> adata = sc.datasets.pbmc68k_reduced()
     >>> scml_sc.tl.scml(adata)
     >>> adata.obsm["X_scml"].shape
     (700, 2)
     """
+    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+
     # Choose the input.
-    named: dict[str, Any] = {"n_pcs": n_pcs, "use_rep": use_rep, "layer": layer}
-    record = None if neighbors_key is None else find_graph(adata, neighbors_key)
-    source = find_source(adata, **named) if record is None else _find_graph_input(record, named)
+    named = given_options(n_pcs=n_pcs, use_rep=use_rep, layer=layer)
+    record = None if neighbors_key is None else _select.find_graph(adata, neighbors_key)
+    source = _select.find_source(adata, **named) if record is None else _find_graph_input(record, named)
 
     # Check the input, the keys to write and the options, before any work.
-    obsm_key, key = embedding_keys(key_added)
-    if source is not None:
-        check_shape(source.values, source.slot)
-        if obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
-            raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
-    may_sample = record is None and source is not None and is_lazy(source.values)
-    n_sampled = choose_sample_size(sample_size, adata.n_obs, lazy=may_sample)
-    check_not_backed_view(adata, copy=copy)
-    check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
-    options = {
-        "n_components": n_components,
-        "flavor": flavor,
-        "compactness": compactness,
-        "density": density,
-        "n_neighbors": n_neighbors,
-        "k1": k1,
-        "k2": k2,
-        "aggregation": aggregation,
-        "n_epochs": n_epochs,
-        "refine_epochs": refine_epochs,
-        "init_pos": _find_init_pos(adata, init_pos, n_components),
-        "minmax": minmax,
-        "metric": metric,
-        "knn_method": knn_method,
-        "random_state": random_state,
-        "n_jobs": resolve_n_jobs(n_jobs),
-    }
+    obsm_key, key = _select.embedding_keys(key_added)
+    if source is not None and obsm_key == source.params.get("use_rep", "X_pca" if source.missing_pcs else None):
+        raise ValueError(f"The result would overwrite its own input, {obsm_key!r}. Pass another `key_added`.")
+    may_sample = record is None and source is not None and _select.is_lazy(source.values)
+    n_sampled = _embedding.choose_sample_size(sample_size, adata.n_obs, lazy=may_sample)
+    _embedding.check_writable(adata, key_added, sampled=n_sampled < adata.n_obs)
+    options |= {"init_pos": _find_init_pos(adata, init_pos, n_components), "n_jobs": resolve_n_jobs(n_jobs)}
     if record is not None:
         settings, graph = _check_graph(record, source, options, sample_size)
-        warn_if_graph_uncorrected(record)
+        _assay.warn_if_graph_uncorrected(record)
     else:
         assert source is not None
-        settings = check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
+        settings = _embedding.check_options((adata.n_obs, source.missing_pcs or source.n_columns), n_sampled, options)
         if use_rep is None and layer is None:
-            warn_if_input_ignored(adata, source)
-            warn_if_graph_differs(adata, source, settings.metric)
+            _assay.warn_if_input_ignored(adata, source)
+            _assay.warn_if_graph_differs(adata, source, settings.metric)
     if source is not None:
-        warn_if_outdated(adata, source)
+        _assay.warn_if_outdated(adata, source)
     if align_to is not None:
         _check_can_align(settings, init_pos)
-        earlier, may_be_subset = find_earlier(adata, align_to, settings.n_components, obsm_key)
+        earlier, may_be_subset = _select.find_earlier(adata, align_to, settings.n_components, obsm_key)
         settings = replace(settings, align_to=earlier)
 
     # Compute.
@@ -219,35 +163,34 @@ def scml(
         params["use_rep"], features = "X_pca", None
     if record is not None:
         params["neighbors_key"] = neighbors_key
-    params |= storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
+    params |= _embedding.storable_params(fit.settings, n_sampled if sample_size or fit.sample is not None else None)
     if isinstance(init_pos, str) and init_pos not in STARTS:
         params["init_pos"] = init_pos
     if align_to is not None:
         params["align_to"] = align_to if isinstance(align_to, str) else "array"
-    write_embedding(adata, key_added, fit, params=params, features=features)
+    _embedding.write_embedding(adata, key_added, fit, params=params, features=features)
     log.finished(began, f"{obsm_key!r} (adata.obsm), '{key}_landmark' (adata.obs), {key!r} (adata.uns)")
     return adata if copy else None
 
 
-def _find_graph_input(record: GraphRecord, named: dict[str, Any]) -> Source | None:
+def _find_graph_input(record: GraphRecord, given: dict[str, Any]) -> Source | None:
     """Return the representation that the user named, or else the graph's own if it is stored and can be loaded."""
-    given = {option: value for option, value in named.items() if value is not None}
     if matrix_options := given.keys() & {"use_rep", "layer"}:
         is_recorded = record.has_input and all(record.input.get(option) == given[option] for option in matrix_options)
-        return find_source(record.adata, **(record.input | given if is_recorded else given))
+        return _select.find_source(record.adata, **(record.input | given if is_recorded else given))
     if not record.has_input:
         return None
-    source = find_source(record.adata, **record.input | given)
-    return source if is_streamable(source) or not is_lazy(source.values) else None
+    source = _select.find_source(record.adata, **record.input | given)
+    return source if _embedding.is_streamable(source) or not _select.is_lazy(source.values) else None
 
 
 def _find_init_pos(adata: AnnData, init_pos: Any, n_components: int) -> Any:
     if not isinstance(init_pos, str) or init_pos in STARTS:
         return init_pos
     if init_pos in adata.obsm or f"X_{init_pos}" in adata.obsm:
-        return coordinates(adata, init_pos)
+        return _select.coordinates(adata, init_pos)
     if init_pos == "paga":
-        return paga_positions(adata, n_components)
+        return _select.paga_positions(adata, n_components)
     raise ValueError(
         f"`init_pos` must be one of {quote_names([*STARTS, 'paga'])}, an array, or a key of `adata.obsm` "
         f"({quote_names(adata.obsm)}), not {init_pos!r}."
@@ -279,22 +222,22 @@ def _check_graph(
     record: GraphRecord, source: Source | None, options: dict[str, Any], sample_size: Any
 ) -> tuple[Settings, StoredGraph]:
     """Check that the options agree with a stored graph. Return the settings, and the graph as neighbour lists."""
+    metric, recorded = options["metric"], record.metric
     conflicts = {
         "`flavor='paper'` defines its own neighbours": options["flavor"] == "paper",
         "`refine_epochs=0` skips the stage that uses the graph": options["refine_epochs"] == 0,
         "`minmax=True` would change the neighbours": options["minmax"] is True,
         "`sample_size` would leave most of the graph out": sample_size is not None,
-        f"`metric={options['metric']!r}` is not the graph's, {record.metric!r}": (
-            record.metric is not None and options["metric"] not in ("euclidean", record.metric)
-        ),
+        f"`metric={metric!r}` is not the graph's, {recorded!r}": recorded and metric not in ("euclidean", recorded),
     }
     for conflict, applies in conflicts.items():
         if applies:
             raise ValueError(f"`neighbors_key` embeds a stored graph, but {conflict}. Drop one of the two.")
-    if record.metric is not None and is_metric(record.metric):
-        options = options | {"metric": record.metric}
+    if recorded and is_metric(recorded):
+        options = options | {"metric": recorded}
     shape = record.adata.n_obs, 1 if source is None else source.n_columns
-    with Workers(check_options(shape, shape[0], options).n_jobs) as workers:  # checked before the graph is read
+    n_jobs = _embedding.check_options(shape, shape[0], options).n_jobs  # checked before the graph is read
+    with Workers(n_jobs) as workers:
         graph = StoredGraph.from_weights(record.weights(), record.n_neighbors, workers)
     if options["n_neighbors"] not in (None, graph.n_neighbors, record.n_neighbors):
         raise ValueError(
@@ -303,25 +246,19 @@ def _check_graph(
         )
     if graph.n_neighbors == MAX_STORED_NEIGHBORS < (record.n_neighbors or 0):
         warn(f"The graph {record.key!r} has {record.n_neighbors} neighbours, but at most {graph.n_neighbors} are used.")
-    return check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors}), graph
+    return _embedding.check_options(shape, shape[0], options | {"n_neighbors": graph.n_neighbors}), graph
 
 
 def _fit_representation(source: Source, settings: Settings, n_sampled: int) -> tuple[Fit, NewPCs | None]:
     """Embed all cells or a sample. Also return the principal components, if they had to be computed."""
     is_sampled = n_sampled < source.values.shape[0]
-    if is_sampled and is_streamable(source) and not source.missing_pcs:
-        warn_if_unprepared(replace(source, values=source.values[:_CELLS_INSPECTED]))
-        return fit_sample(Rows.of(source), settings, n_sampled, checksums=True), None
-    source = load_source(source, settings.n_jobs)
-    matrix, new_pcs = load_with_pcs(source, settings.n_jobs)
-    warn_if_unprepared(source)
-    if new_pcs:
-        new_pcs.announce()
+    if is_sampled and _embedding.is_streamable(source) and not source.missing_pcs:
+        _assay.warn_if_unprepared(replace(source, values=source.values[:_CELLS_INSPECTED]))
+        return _embedding.fit_sample(Rows.of(source), settings, n_sampled, checksums=True), None
+    matrix, new_pcs = _assay.load_input(_embedding.load_source(source, settings.n_jobs), settings.n_jobs)
     if is_sampled:
-        fit = fit_sample(Rows(matrix, Columns(source.slot)), settings, n_sampled, checksums=True)
-    else:
-        fit = fit_all(matrix, settings, checksums=True)
-    return fit, new_pcs
+        return _embedding.fit_sample(Rows(matrix, Columns(source.slot)), settings, n_sampled, checksums=True), new_pcs
+    return _embedding.fit_all(matrix, settings, checksums=True), new_pcs
 
 
 def _fit_graph(graph: StoredGraph, record: GraphRecord, source: Source | None, settings: Settings) -> Fit:
@@ -345,7 +282,8 @@ def _fit_graph(graph: StoredGraph, record: GraphRecord, source: Source | None, s
     if graph.origin is Origin.UNRELATED:
         _report_missing_input(record, source)
         matrix = None
-    return replace(fit_all(matrix, settings, checksums=True, graph=graph), follows_corrected_graph=is_corrected)
+    fit = _embedding.fit_all(matrix, settings, checksums=True, graph=graph)
+    return replace(fit, follows_corrected_graph=is_corrected)
 
 
 def _report_missing_input(record: GraphRecord, source: Source | None) -> None:

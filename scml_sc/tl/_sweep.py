@@ -16,10 +16,10 @@ from .._core import resolve_settings
 from .._core.clustering import DEFAULT_K, DEFAULT_RATIO, check_cdc_options
 from .._core.runtime import Matrix, Seed, as_seed, check_integer, resolve_seed, warn
 from .._estimator import SCML
-from .._select import check_classes, find_source, load_representation, obs_categories
+from .._select import find_source, load_representation, obs_categories
 from .._utils import log, public_function, resolve_n_jobs
-from ..metrics._clusterings import clustering_scores
-from ..metrics._distances import cosine, pair_distances
+from ..metrics._labels import check_classes, clustering_scores
+from ..metrics._structure import cosine, pair_distances
 
 
 @public_function

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from scml_sc._embedding import StoredReference
 from scml_sc.pp import arcsinh, recipe_scrna
-from scml_sc.tl._ingest.onto_markers import Markers
+from scml_sc.tl._ingest.onto_markers import convert_to_markers
 from scml_sc.tl._ingest.onto_recipe_pcs import RecipePCs
 from scml_sc.tl._ingest.space import Query
 
@@ -45,7 +45,7 @@ def count_rows(query, reference, **options):
 
 def marker_rows(query, reference, markers=MARKERS, reference_layer=None, **options):
     stored = as_embedded(reference, {"layer": reference_layer}, n_features=len(markers), features=markers)
-    return Markers(stored).convert(Query(query, **options)).rows
+    return convert_to_markers(Query(query, **options), stored).rows
 
 
 def counts_to_pcs(query, reference, **options):

@@ -1,51 +1,29 @@
-"""Mapping new cells onto an embedded reference.
-
-A new kind of reference needs a module ``onto_*.py`` with a `ReferenceSpace`, and an entry in `_SPACES`.
-"""
+"""Mapping new cells onto an embedded reference. `_convert` tells the kinds of reference apart."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from ..._core.mapping import MAX_CELLS_SCORED, Alignment, Mapper, ShrinkageCorrection
-from ..._core.runtime import Matrix, Workers, warn
-from ..._embedding import (
-    Columns,
-    Rows,
-    StoredReference,
-    keep_rows,
-    name_mapped_columns,
-    open_reference,
-    remove_fidelity,
-    remove_record,
-    write_mapped_record,
-)
-from ..._select import embedding_keys, is_lazy, quote_names
-from ..._utils import check_not_backed_view, copy_in_memory, explains_options, log, public_function, resolve_n_jobs
-from .batches import Batches, shuffled, warn_if_shifted
-from .onto_markers import Markers
+from ... import _embedding
+from ..._core.runtime import warn
+from ..._embedding import StoredReference
+from ..._select import PCA_KEYS, embedding_keys, pca_key, quote_names, sample_rows
+from ..._utils import copy_in_memory, log, public_tool, resolve_n_jobs
+from .mapping import Batches, Label, map_query
+from .onto_markers import convert_to_markers
 from .onto_recipe_pcs import RecipePCs
 from .onto_scanpy_pcs import ScanpyPCs
-from .onto_shared_obsm import SharedObsm
-from .pca import use_stored
-from .space import ConvertedQuery, Query, ReferenceSpace
+from .pca import PCASpace, is_correction_of, is_from_own_pca, pca_record, sample_pcs, use_stored
+from .space import ConvertedQuery, Query, unconverted_rows
 
-#: The kinds of reference. The first one whose `find` accepts the reference converts the query.
-_SPACES: tuple[type[ReferenceSpace], ...] = (Markers, RecipePCs, ScanpyPCs, SharedObsm)
 _MAX_NUMBERED_LABELS = 50
-#: Labels, which are transferred by a vote, or fractions, which are averaged.
-_Label: TypeAlias = pd.Categorical | np.ndarray
 
 
-@explains_options({"embedding_method": "`basis`, such as `basis='umap'`", "inplace": "`copy`"})
-@public_function
+@public_tool({"embedding_method": "`basis`, such as `basis='umap'`", "inplace": "`copy`"})
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
@@ -131,8 +109,7 @@ def ingest(
 
     Examples
     --------
-    >>> import scanpy as sc
-    >>> import scml_sc
+    >>> import scanpy as sc, scml_sc
     >>> cells = sc.datasets.pbmc68k_reduced()
     >>> reference, query = cells[:600].copy(), cells[600:].copy()
     >>> scml_sc.tl.scml(reference)
@@ -142,13 +119,12 @@ def ingest(
     >>> query.obs.columns[-3:].tolist()
     ['scml_novelty', 'bulk_labels_predicted', 'bulk_labels_confidence']
     """
-    stored = open_reference(adata_ref, basis, adata.obsm, use_rep)
+    stored = _embedding.open_reference(adata_ref, basis, adata.obsm, use_rep)
     obsm_key, key = (stored.obsm_key, stored.key) if key_added is None else embedding_keys(key_added)
     if not adata.n_obs:
         raise ValueError("The query is empty: it has no cells to map. Check how it was subset or filtered.")
-    check_not_backed_view(adata, copy=copy)
-    n_jobs, labels = resolve_n_jobs(n_jobs), _find_labels(stored, obs)
-    columns = name_mapped_columns(adata, key, labels)
+    n_jobs, labels = resolve_n_jobs(n_jobs), {} if obs is None else _find_labels(stored, obs)
+    columns = _embedding.name_mapped_columns(adata, key, labels)
     batches = Batches.find(adata, correct_batch)
     if use_rep is not None and layer is not None:
         raise ValueError("`use_rep` and `layer` both name the query's values. Pass only one of them.")
@@ -162,20 +138,19 @@ def ingest(
     query = _convert(Query(adata, layer, force, gene_symbols), stored, use_rep)
 
     began = log.info(f"mapping {adata.n_obs:,} cells onto the reference's {stored.obsm_key!r}")
-    coordinates, *results = _map(query, adata.obs_names, batches, labels.values(), n_jobs)
+    coordinates, *results = map_query(query, adata.obs_names, batches, labels.values(), n_jobs)
     if stored.input.get("overruled") and batches is None:
         warn(
-            "The reference's embedding follows a batch-corrected graph, but new cells are placed by the "
-            "uncorrected values. That suits cells from one of the reference's batches; for a new batch, pass "
-            "`correct_batch=True`."
+            "The reference's embedding follows a batch-corrected graph, but new cells are placed by the uncorrected "
+            "values. That suits cells from one of its batches; for a new batch, pass `correct_batch=True`."
         )
     predicted = dict(zip([name for name in columns if name.endswith("_predicted")], labels, strict=True))
 
     adata = copy_in_memory(adata) if copy else adata
     adata.obsm[obsm_key] = coordinates  # first: this turns a view into an AnnData of its own
-    remove_fidelity(adata, obsm_key)
+    _embedding.remove_fidelity(adata, obsm_key)
     if adata is not adata_ref or key != stored.key:
-        remove_record(adata, key)
+        _embedding.remove_record(adata, key)
     for name, column in zip(columns, results, strict=True):
         if name in predicted and isinstance(values := labels[predicted[name]], pd.Categorical):
             adata.obs[name] = pd.Categorical.from_codes(column, dtype=values.dtype)
@@ -183,7 +158,7 @@ def ingest(
         else:
             adata.obs[name] = column
     params = {"basis": basis, "use_rep": use_rep, "layer": layer, "correct_batch": correct_batch or None}
-    write_mapped_record(adata, key, columns, params)
+    _embedding.write_mapped_record(adata, key, columns, params)
     log.finished(began, f"{obsm_key!r} (adata.obsm), {quote_names(columns)} (adata.obs)")
     return adata if copy else None
 
@@ -192,63 +167,49 @@ def _convert(query: Query, reference: StoredReference, use_rep: str | None) -> C
     """Bring the query into the reference's space, unless `use_rep` names values that are in it already."""
     if use_rep is not None:
         return use_stored(query, use_rep, reference, reference.use_rep)
-    return next(space for kind in _SPACES if (space := kind.find(reference))).convert(query)
+    if reference.features is not None:
+        return convert_to_markers(query, reference)
+    if space := _find_pca_space(reference):
+        return space.convert(query)
+    # Only the user's own model, such as scVI, can put cells into any other space.
+    key, pca = reference.use_rep, pca_key(query.adata)
+    if key not in query.adata.obsm:
+        problem = "the query has no such entry"
+    elif query.layer is not None:
+        problem = "`layer` cannot replace that"
+    elif pca and not pca_key(reference.adata) and is_from_own_pca(query.adata, key, reference.adata, pca):
+        problem = "the query's comes from a PCA of its own"
+    else:
+        return ConvertedQuery(unconverted_rows(query, reference, key), reference)
+    raise ValueError(
+        f"The reference was embedded from `obsm[{key!r}]`, and {problem}. Genes can be mapped only onto PCs, or "
+        "onto a batch correction of PCs that the reference still has or can recompute. Put the query into the "
+        "same space, with the model that made the reference's, and name it with `use_rep`."
+        + (" Or give the reference PCs, with `sc.pp.pca`." if reference.is_foreign else "")
+    )
 
 
-def _map(
-    query: ConvertedQuery, cells: pd.Index, batches: Batches | None, labels: Iterable[_Label], n_jobs: int
-) -> list[Any]:
-    """Return the coordinates, the novelty, and for each label its codes and confidence, or its mean."""
-    rows = query.rows
-    if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
-        rows = Rows(rows.load(n_jobs), Columns("The query"))
-    reference = query.reference.load(n_jobs)
-    mapper = reference.mapper(n_jobs)
-    unshrink = None if query.shrinkage is None else ShrinkageCorrection(reference.matrix, query.shrinkage)
-    alignment = Alignment(mapper.known, unshrink)
-    encoded = [
-        mapper.one_hot_labels(values.codes) if isinstance(values, pd.Categorical) else mapper.mean_values(values)
-        for values in labels
-    ]
-    if batches is None:
-        tested = np.sort(shuffled(cells)[:MAX_CELLS_SCORED])
-        sample, *results = rows.map(_MapBlock(mapper, alignment, encoded, None, tested), n_jobs)
-        warn_if_shifted(alignment, sample, results[1], n_jobs)
-        return results
-    if not alignment.can_shift:
-        raise ValueError(
-            "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
-            "'euclidean' or 'cosine'. Embed the reference from principal components."
-        )
-    samples = batches.sample(rows, cells, n_jobs)
-    with Workers(n_jobs) as workers:
-        alignment = alignment.corrected_for(samples, workers)
-    _, *results = rows.map(_MapBlock(mapper, alignment, encoded, batches.codes, np.empty(0, int)), n_jobs)
-    batches.report(alignment, samples, results[1])
-    return results
+def _find_pca_space(reference: StoredReference) -> PCASpace | None:
+    """Return the PCs that the reference was embedded from, or that its embedded values resemble."""
+    adata, key, stored = reference.adata, reference.use_rep, pca_key(reference.adata)
+
+    def space_of(pca: str) -> PCASpace:
+        return space if (space := RecipePCs(reference, pca)).computed_the_pca() else ScanpyPCs(reference, pca)
+
+    if key in (*PCA_KEYS, stored) or (pca_record(adata, key) and key in adata.varm):
+        return space_of(key)
+    if stored:
+        return space_of(stored) if is_correction_of(reference, sample_rows(adata.obsm[stored])) else None
+    try:
+        genes = (space := space_of("X_pca")).recompute()
+        return space if genes is not None and is_correction_of(reference, sample_pcs(genes)) else None
+    except ValueError:  # the reference has no PCA, or too little is left of it
+        return None
 
 
-@dataclass(frozen=True)
-class _MapBlock:
-    """The `Job` that maps a block of the query. Its first result is those of the rows `kept` that lie in the block."""
-
-    mapper: Mapper
-    alignment: Alignment
-    labels: Sequence[sparse.csr_array | np.ndarray]
-    batches: np.ndarray | None
-    kept: np.ndarray
-
-    def __call__(self, block: Matrix, start: int, workers: Workers) -> list[Any]:
-        batches = None if self.batches is None else self.batches[start : start + block.shape[0]]
-        results = self.mapper.annotate(block, batches, self.alignment, self.labels, workers)
-        return [*keep_rows(self.kept, block, start, workers), *results]
-
-
-def _find_labels(stored: StoredReference, obs: str | Iterable[str] | None) -> dict[str, _Label]:
+def _find_labels(stored: StoredReference, obs: str | Iterable[str]) -> dict[str, Label]:
     """Return each column in `obs`, for the reference cells that new ones are placed from."""
-    table, labels = stored.adata.obs, dict[str, _Label]()
-    if obs is None:
-        return {}
+    table, labels = stored.adata.obs, dict[str, Label]()
     for name in [obs] if isinstance(obs, str) or not np.iterable(obs) else obs:
         if name not in table:
             raise KeyError(f"No column {name!r} in `adata_ref.obs`, which holds: {quote_names(table.columns)}.")

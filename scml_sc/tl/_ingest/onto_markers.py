@@ -2,104 +2,91 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from ... import _select
 from ..._assay import MAX_TRANSFORMED, Detection, applied_cofactors, arcsinh_columns, detect
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import MAX_PANEL_VARIABLES, first_rows, get_matrix, layer_names, quote_names, slot_name, to_dense
-from .space import ConvertedQuery, Query, ReferenceSpace, match_markers
+from ..._select import MAX_PANEL_VARIABLES, quote_names
+from .space import ConvertedQuery, Query, match_markers
 
 _OUTLIER_SHARE = 0.01
 _TRANSFORMED = ("log", "arcsinh", "scaled")
 
 
-@dataclass(frozen=True)
-class IntensitiesToMarkers:
-    """Converts a block of cytometry values to the reference's markers and cofactors."""
+def convert_to_markers(query: Query, reference: StoredReference) -> ConvertedQuery:
+    """Select the reference's markers, and change their cofactors where they differ from the reference's."""
+    adata, markers = query.adata, reference.features
+    assert markers is not None
+    reference_layer, layer = reference.params.get("layer"), query.layer
+    if layer is None and reference_layer in _select.layer_names(adata):
+        layer = reference_layer
+    matrix, columns = _select.get_matrix(adata, layer), match_markers(query, reference.adata, markers)
+    _check_read_alike(adata, reference.adata)
 
-    #: The block's column for each marker.
-    columns: np.ndarray
-    #: For each marker, the cofactor of an arcsinh to undo, and of one to apply after that; NaN for none.
-    undo: np.ndarray
-    apply: np.ndarray
+    reference_columns = np.asarray(reference.source().columns)
+    have = applied_cofactors(adata, layer)[columns]
+    want = applied_cofactors(reference.adata, reference_layer)[reference_columns]
+    has_cofactors = not np.isnan([have, want]).all()
+    assay: Any = "markers" if has_cofactors or len(markers) <= MAX_PANEL_VARIABLES else "genes"
+    in_query = detect(adata, layer, columns=columns, assay=assay, force=query.force)
+    in_reference = detect(reference.adata, reference_layer, columns=reference_columns, assay=assay)
 
-    def __call__(self, block: Any) -> np.ndarray:
-        """Return float32 marker values for dense or sparse rows."""
-        values = to_dense(Columns("The query", self.columns)(block))
-        values = np.ascontiguousarray(values, dtype=np.result_type(values.dtype, np.float32))
-        undo = ~np.isnan(self.undo)
-        values[:, undo] = np.sinh(values[:, undo]) * self.undo[undo].astype(values.dtype)
-        return arcsinh_columns(values, self.apply).astype(np.float32, copy=False)
-
-
-class Markers(ReferenceSpace):
-    """Variables of `X` or a layer: usually a cytometry panel, but genes too."""
-
-    @classmethod
-    def find(cls, reference: StoredReference) -> Self | None:
-        """Accept a reference whose record names the variables that were embedded."""
-        return None if reference.features is None else cls(reference)
-
-    def convert(self, query: Query) -> ConvertedQuery:
-        """Select the reference's markers, and change their cofactors where they differ from the reference's."""
-        adata, reference, markers = query.adata, self.reference, self.reference.features
-        assert markers is not None
-        reference_layer, layer = reference.params.get("layer"), query.layer
-        if layer is None and reference_layer in layer_names(adata):
-            layer = reference_layer
-        matrix, columns = get_matrix(adata, layer), match_markers(query, reference.adata, markers)
-        _check_read_alike(adata, reference.adata)
-
-        reference_columns = np.asarray(reference.source().columns)
-        have = applied_cofactors(adata, layer)[columns]
-        want = applied_cofactors(reference.adata, reference_layer)[reference_columns]
-        has_cofactors = not np.isnan([have, want]).all()
-        assay: Any = "markers" if has_cofactors or len(markers) <= MAX_PANEL_VARIABLES else "genes"
-        in_query = detect(adata, layer, columns=columns, assay=assay, force=query.force)
-        in_reference = detect(reference.adata, reference_layer, columns=reference_columns, assay=assay)
-
-        unchanged = ConvertedQuery(Rows(matrix, Columns(slot_name(layer), columns)), reference)
-        if has_cofactors and in_reference.state == "scaled":
-            _check_scaled(query, in_query)
-            return unchanged
-        if has_cofactors or (in_query.is_panel and in_query.is_raw):
-            _check_distinct_names(adata, reference.adata, markers)
-        if not has_cofactors:
-            _check_same_scale(in_query, in_reference, force=query.force)
-            return unchanged
-        if not self._needs_cofactors(in_query, in_reference, have, want):
-            return unchanged
-        undo, apply = (np.where(have == want, np.nan, cofactors) for cofactors in (have, want))
-        return ConvertedQuery(Rows(matrix, IntensitiesToMarkers(columns, undo, apply)), reference)
-
-    def _needs_cofactors(
-        self, in_query: Detection, in_reference: Detection, have: np.ndarray, want: np.ndarray
-    ) -> bool:
-        """Return True if the cofactors differ. Transformed values without a record are taken to have the other's."""
-        if np.isnan(want).all():
-            is_raw = in_reference.state not in _TRANSFORMED
-            return in_reference.values.whole or (is_raw and not self._is_arcsinh_with_outliers())
-        if np.isnan(have).all() and not in_query.is_raw:
-            warn(
-                f"The query looks transformed already ({in_query.reason}), so it is assumed to have the reference's "
-                "cofactors. If it is raw, pass `force=True`."
+    unchanged = ConvertedQuery(Rows(matrix, Columns(_select.slot_name(layer), columns)), reference)
+    if has_cofactors and in_reference.state == "scaled":
+        # A few cells from scaled data do not look scaled, but keep the record of `sc.pp.scale`.
+        if query.force or not (in_query.state == "scaled" or "std" in adata.var):
+            raise ValueError(
+                "The reference's markers were scaled to z-scores, and only arcsinh can be repeated on new cells. "
+                "Embed the reference without scaling."
             )
-            return False
-        return not np.array_equal(have, want, equal_nan=True)
+        return unchanged
+    if has_cofactors or (in_query.is_panel and in_query.is_raw):
+        _check_distinct_names(adata, reference.adata, markers)
+    if not has_cofactors:
+        _check_same_scale(in_query, in_reference, force=query.force)
+        return unchanged
+    if not _needs_cofactors(reference, in_query, in_reference, have, want):
+        return unchanged
+    undo, apply = (np.where(have == want, np.nan, cofactors) for cofactors in (have, want))
+    return ConvertedQuery(Rows(matrix, partial(_change_cofactors, columns, undo, apply)), reference)
 
-    def _is_arcsinh_with_outliers(self) -> bool:
-        """Return True if only the reference's most extreme values keep it from looking transformed."""
-        rows = self.reference.rows()
-        values = rows.prepare(first_rows(rows.matrix))
-        sizes = np.abs(values.data if sparse.issparse(values) else values[values != 0])
-        return detect(sizes[sizes <= np.quantile(sizes, 1 - _OUTLIER_SHARE), None]).state == "arcsinh"
+
+def _change_cofactors(columns: np.ndarray, undo: np.ndarray, apply: np.ndarray, block: Any) -> np.ndarray:
+    """Select a block's markers, undo one arcsinh and apply another. A cofactor of NaN skips that step."""
+    values, done = _select.to_dense(Columns("The query", columns)(block)), ~np.isnan(undo)
+    values = np.ascontiguousarray(values, dtype=np.result_type(values.dtype, np.float32))
+    values[:, done] = np.sinh(values[:, done]) * undo[done].astype(values.dtype)
+    return arcsinh_columns(values, apply).astype(np.float32, copy=False)
+
+
+def _needs_cofactors(
+    reference: StoredReference, in_query: Detection, in_reference: Detection, have: np.ndarray, want: np.ndarray
+) -> bool:
+    """Return True if the cofactors differ. Transformed values without a record are taken to have the other's."""
+    if np.isnan(want).all():
+        is_raw = in_reference.state not in _TRANSFORMED
+        return in_reference.values.whole or (is_raw and not _is_arcsinh_with_outliers(reference.rows()))
+    if np.isnan(have).all() and not in_query.is_raw:
+        warn(
+            f"The query looks transformed already ({in_query.reason}), so it is assumed to have the reference's "
+            "cofactors. If it is raw, pass `force=True`."
+        )
+        return False
+    return not np.array_equal(have, want, equal_nan=True)
+
+
+def _is_arcsinh_with_outliers(rows: Rows) -> bool:
+    """Return True if only the reference's most extreme values keep it from looking transformed."""
+    values = rows.prepare(_select.first_rows(rows.matrix))
+    sizes = np.abs(values.data if sparse.issparse(values) else values[values != 0])
+    return detect(sizes[sizes <= np.quantile(sizes, 1 - _OUTLIER_SHARE), None]).state == "arcsinh"
 
 
 def _check_same_scale(in_query: Detection, in_reference: Detection, *, force: bool) -> None:
@@ -118,28 +105,15 @@ def _check_same_scale(in_query: Detection, in_reference: Detection, *, force: bo
         )
 
 
-def _check_scaled(query: Query, in_query: Detection) -> None:
-    # A few cells from scaled data do not look scaled, but keep the record of `sc.pp.scale`.
-    if query.force or not (in_query.state == "scaled" or "std" in query.adata.var):
-        raise ValueError(
-            "The reference's markers were scaled to z-scores, and only arcsinh can be repeated on new cells. "
-            "Embed the reference without scaling."
-        )
-
-
 def _check_distinct_names(query: AnnData, reference: AnnData, markers: list[str]) -> None:
     for role, names in (("reference", reference.var_names), ("query", query.var_names)):
         if repeated := [name for name in names[names.duplicated()].unique() if name in markers]:
-            raise ValueError(
-                f"The {role} has several variables named {quote_names(repeated)}. Give them distinct names."
-            )
+            raise ValueError(f"The {role} has several variables named {quote_names(repeated)}. Make them distinct.")
 
 
 def _check_read_alike(query: AnnData, reference: AnnData) -> None:
     """Refuse FCS files that were read with different values of `raw` or `compensate`."""
-    ours, theirs = query.uns.get("fcs"), reference.uns.get("fcs")
-    if not (isinstance(ours, Mapping) and isinstance(theirs, Mapping)):
-        return
+    ours, theirs = _select.nested_record(query.uns, "fcs"), _select.nested_record(reference.uns, "fcs")
     if ("own_matrix" in ours) != ("own_matrix" in theirs) and ours.get("compensated") and theirs.get("compensated"):
         warn("Only one of the reference and the query was compensated with your own matrix. Check that this is meant.")
     for key, option in (("raw", "raw"), ("compensated", "compensate")):

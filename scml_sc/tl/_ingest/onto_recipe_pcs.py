@@ -5,9 +5,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,18 +20,9 @@ from ..._assay import RECIPE_FORMAT, RECIPE_KEY, GeneProjection, find_counts, ha
 from ..._core.counts import BlockRunner, as_csr, log_normalize, row_sums, size_factors
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Rows
-from ..._select import (
-    first_rows,
-    get_matrix,
-    has_entries,
-    is_lazy,
-    layer_names,
-    quote_names,
-    sample_rows,
-    var_for_names,
-)
+from ..._select import get_matrix, has_entries, layer_names, quote_names, var_for_names
 from ..._utils import log
-from .pca import PCASpace, pca_loadings
+from .pca import PCASpace, pca_loadings, warn_of_empty_droplets
 from .space import Query, match_genes
 
 _RECIPE_ENTRIES = (
@@ -39,34 +30,6 @@ _RECIPE_ENTRIES = (
     *(f"transform/{name}" for name in ("genes", "count_share", "variable_genes", "mean", "std", "center", "loadings")),
 )
 _MIN_OVERLAP = 0.5
-# A query looks like empty droplets if its median cell has fewer than min(50, 1% of all) genes.
-_MIN_GENES, _MIN_GENE_SHARE = 50, 0.01
-
-
-@dataclass(frozen=True)
-class CountsToPCs:
-    """Converts a block of counts to the reference's PCs."""
-
-    #: A mask of the block's columns that add to a cell's total.
-    counted: np.ndarray
-    #: The block's column for each gene of `projection`, or -1 for a gene whose counts are all zero.
-    columns: np.ndarray
-    target_sum: float
-    projection: GeneProjection
-
-    def __call__(self, block: Any) -> np.ndarray:
-        """Return float32 PCs for dense or sparse rows."""
-        counts = as_matrix(as_csr(block), "The query")
-        if counts.data.min(initial=0) < 0:
-            raise ValueError("The query has negative values, so it does not hold raw counts.")
-        genes = np.flatnonzero(self.columns >= 0)
-        variable = counts[:, self.columns[genes]]
-        variable.sort_indices()  # the order of summation must not follow the query's order of genes
-        shape = (counts.shape[0], len(self.columns))
-        variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
-        runner = BlockRunner()  # the caller has a thread or a process for each block
-        factors = size_factors(row_sums(counts, self.counted, runner), self.target_sum)
-        return self.projection.project(self.projection.scaled(log_normalize(variable, factors, runner), runner), runner)
 
 
 @dataclass(frozen=True)
@@ -79,10 +42,8 @@ class Recipe:
 
     variable_genes: pd.Index
     projection: GeneProjection
-    #: None if the normalisation is unknown.
-    target_sum: float | None
-    #: The genes that made up a cell's total, with their shares of it; None if they are unknown.
-    count_share: pd.Series | None
+    target_sum: float | None  # None if the normalisation is unknown
+    count_share: pd.Series | None  # the genes that made up a cell's total and their shares of it, if they are known
 
     @property
     def genes(self) -> pd.Index:
@@ -95,14 +56,17 @@ class Recipe:
         present = (columns >= 0) | self.variable_genes.isin(zeros)
         return columns[present], self.projection.of_genes(present)
 
-    def for_counts(self, names: pd.Index, zeros: Sequence[str] = ()) -> CountsToPCs:
-        """Return the function that converts counts of the genes `names`."""
+    def for_counts(
+        self, names: pd.Index, zeros: Sequence[str] = (), counted: np.ndarray | bool = True
+    ) -> Callable[[Any], np.ndarray]:
+        """Return the function that converts counts of the genes `names`. Only those `counted` may add to a total."""
         assert self.target_sum is not None
-        names, (columns, projection) = make_index_unique(names), self.match(names, zeros)
-        if self.count_share is None:
-            return CountsToPCs(np.ones(len(names), bool), columns, self.target_sum, projection)
-        missing_share = float(self.count_share[~(self.genes.isin(names) | self.genes.isin(zeros))].sum())
-        return CountsToPCs(names.isin(self.genes), columns, self.target_sum * (1 - missing_share), projection)
+        names, target_sum = make_index_unique(names), self.target_sum
+        counted = np.ones(len(names), bool) & counted
+        if self.count_share is not None:
+            counted &= names.isin(self.genes)
+            target_sum *= 1 - float(self.count_share[~(self.genes.isin(names) | self.genes.isin(zeros))].sum())
+        return partial(_counts_to_pcs, *self.match(names, zeros), counted, target_sum)
 
     def find_zeros(self, query: AnnData, reference: AnnData) -> list[str]:
         """Return the genes that the query's own recipe dropped as rare, by the reference's names."""
@@ -122,13 +86,29 @@ class Recipe:
             )
         if len(missing):
             warn(
-                f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having the "
-                f"reference's mean. {len(missing_variable):,} of them are highly variable: "
-                f"{quote_names(missing_variable)}."
+                f"The query lacks {len(missing):,} of the reference's {len(genes):,} genes, which count as having its "
+                f"mean. {len(missing_variable):,} of them are highly variable: {quote_names(missing_variable)}."
             )
         repeated = var.index[var.index.duplicated()].unique()
         if len(repeated := repeated[repeated.isin(genes)]):
             warn(f"Repeated gene names in the query are matched in their order: {quote_names(repeated)}.")
+
+
+def _counts_to_pcs(
+    columns: np.ndarray, projection: GeneProjection, counted: np.ndarray, target_sum: float, block: Any
+) -> np.ndarray:
+    """Return the float32 PCs of a block of counts. `columns` and `projection` come from `Recipe.match`."""
+    counts = as_matrix(as_csr(block), "The query")
+    if counts.data.min(initial=0) < 0:
+        raise ValueError("The query has negative values, so it does not hold raw counts.")
+    genes = np.flatnonzero(columns >= 0)
+    variable = counts[:, columns[genes]]
+    variable.sort_indices()  # the order of summation must not follow the query's order of genes
+    shape = (counts.shape[0], len(columns))
+    variable = sparse.csr_array((variable.data, genes[variable.indices], variable.indptr), shape=shape)
+    runner = BlockRunner()  # the caller has a thread or a process for each block
+    factors = size_factors(row_sums(counts, counted, runner), target_sum)
+    return projection.project(projection.scaled(log_normalize(variable, factors, runner), runner), runner)
 
 
 class RecipePCs(PCASpace):
@@ -159,9 +139,7 @@ class RecipePCs(PCASpace):
     def computed_the_pca(self) -> bool:
         """Return True if the axes are the recipe's, and not those of a later `sc.pp.pca`."""
         adata = self.reference.adata
-        if self.pca != "X_pca" or not has_recipe(adata):
-            return False
-        if not has_entries(self._record, *_RECIPE_ENTRIES):
+        if self.pca != "X_pca" or not has_recipe(adata) or not has_entries(self._record, *_RECIPE_ENTRIES):
             return False
         if (loadings := pca_loadings(adata, self.pca)) is None:
             return True
@@ -181,12 +159,7 @@ class RecipePCs(PCASpace):
         recipe.check_overlap(var, recipe.genes, zeros)
         if in_raw:
             log.notify("The query's counts are taken from `raw`.")
-            counts = adata.raw.X
-        else:
-            layer, warning = find_counts(adata, layer, force=force)
-            counts = get_matrix(adata, layer)
-            if warning:
-                warn(warning)
+        counts = adata.raw.X if in_raw else get_matrix(adata, find_counts(adata, layer, force=force))
         warn_of_empty_droplets(counts)
         return Rows(counts, recipe.for_counts(var.index, zeros))
 
@@ -199,13 +172,11 @@ class RecipePCs(PCASpace):
 
     def fitted_shape(self) -> tuple[int, int]:
         """Return the recorded numbers, since the reference may have been subset."""
-        adata = self.reference.adata
-        return len(adata.uns[RECIPE_KEY].get("first_pc", adata.obs)), len(self.recipe.variable_genes)
+        return len(self._record.get("first_pc", self.reference.adata.obs)), len(self.recipe.variable_genes)
 
     def has_original_pcs(self) -> bool | None:
         """Return True if each cell's first PC is among those that the recipe recorded. Older records have none."""
-        recorded = self.reference.adata.uns[RECIPE_KEY].get("first_pc")
-        if recorded is None:
+        if (recorded := self._record.get("first_pc")) is None:
             return super().has_original_pcs() or None  # in a subset the variance differs, so that proves no change
         return bool(np.isin(self.first_pc().astype(np.float32), recorded).all())
 
@@ -213,17 +184,6 @@ class RecipePCs(PCASpace):
         """Prefer the query's counts to its PCs, since the recipe repeats them exactly."""
         entry = super().choose_entry(query)
         return None if entry == self.pca and query.has_genes else entry
-
-
-def warn_of_empty_droplets(counts: Any) -> None:
-    """Warn of unfiltered counts, since mapping has no quality control and labels every empty droplet."""
-    rows = first_rows(counts) if is_lazy(counts) else sample_rows(counts)
-    n_genes = np.median(np.asarray((rows != 0).sum(axis=1)))
-    if n_genes < min(_MIN_GENES, _MIN_GENE_SHARE * counts.shape[1]):
-        warn(
-            f"The query's median cell has only {n_genes:g} of {counts.shape[1]:,} genes, as an empty droplet does, and "
-            "all cells are mapped. If the matrix is unfiltered, map the filtered one."
-        )
 
 
 def _overlap_remedy(var: pd.DataFrame, variable: pd.Index) -> str:

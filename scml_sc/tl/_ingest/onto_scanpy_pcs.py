@@ -6,9 +6,8 @@ the values. A query's own scaling is undone, since it depends on which cells the
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,10 +19,10 @@ from ..._assay import Detection, GeneProjection, detect
 from ..._core.counts import BlockRunner, as_csr
 from ..._core.runtime import as_matrix, warn
 from ..._embedding import Columns, Rows
-from ..._select import get_matrix, layer_names, sample_rows, slot_name, to_dense, var_for_names
-from .onto_recipe_pcs import Recipe, RecipePCs, warn_of_empty_droplets
-from .pca import PCASpace, pca_loadings, pca_record
-from .space import Query, match_genes, non_gene_mask
+from ..._select import get_matrix, layer_names, nested_record, sample_rows, slot_name, to_dense, var_for_names
+from .onto_recipe_pcs import Recipe
+from .pca import PCASpace, pca_loadings, pca_record, warn_of_empty_droplets
+from .space import Query, foreign_features, match_genes
 
 _TOTAL_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
 _USUAL_MAX_VALUE = 10
@@ -34,68 +33,32 @@ _TOTAL_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
-class ValuesToPCs:
-    """Converts a block of log-normalised or scaled genes to the reference's PCs."""
-
-    #: The block's column for each gene of `projection`.
-    columns: np.ndarray
-    #: ``values * factor + offset`` undoes the block's own scaling.
-    factor: np.ndarray
-    offset: np.ndarray
-    #: The reference's target sum divided by the block's.
-    depth: float
-    projection: GeneProjection
-
-    def __call__(self, block: Any) -> np.ndarray:
-        """Return float32 PCs for dense or sparse rows."""
-        values: Any = Columns("The query", self.columns)(block)
-        if self.offset.any():
-            values = to_dense(values) * self.factor + self.offset
-            values[np.abs(values) < _ROUNDING] = 0
-            logged = as_csr(values.astype(np.float32, copy=False))
-        else:
-            logged = as_csr(values).astype(np.float32)
-            logged.sort_indices()  # the order of summation must not follow the query's order of genes
-            logged.data *= self.factor[logged.indices]
-        if self.depth != 1:
-            logged.data = np.log1p(np.expm1(np.maximum(logged.data, 0)) * np.float32(self.depth))
-        runner = BlockRunner()
-        return self.projection.project(self.projection.scaled(logged, runner), runner)
-
-
-@dataclass(frozen=True)
 class Expression:
     """A stored matrix of genes, and what scanpy did to it. Only a sample of its rows is read."""
 
     adata: AnnData
     matrix: Any
     var: pd.DataFrame
-    #: The matrix as the user would type it, for messages.
-    name: str
+    name: str  # the matrix as the user would type it, for messages
 
     @classmethod
     def of(cls, adata: AnnData, layer: str | None) -> Self:
-        """Describe `X` or a layer."""
         return cls(adata, get_matrix(adata, layer), adata.var, slot_name(layer))
 
     @classmethod
     def of_raw(cls, adata: AnnData) -> Self | None:
-        """Describe `raw`, if there is one."""
         return None if adata.raw is None else cls(adata, adata.raw.X, adata.raw.var, "`adata.raw.X`")
 
     @cached_property
     def genes(self) -> pd.Index:
-        """The names of the columns, made unique."""
         return make_index_unique(self.var.index)
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """A few hundred rows."""
         return as_matrix(sample_rows(self.matrix), self.name)
 
     @cached_property
     def detected(self) -> Detection:
-        """What the sample holds."""
         return detect(self.sample, assay="genes")
 
     @cached_property
@@ -126,8 +89,8 @@ class Expression:
     @cached_property
     def log_factor(self) -> float:
         """The factor that turns the logarithms into natural ones."""
-        record = self.adata.uns.get("log1p")
-        return float(np.log(record["base"])) if isinstance(record, Mapping) and record.get("base") else 1.0
+        base = nested_record(self.adata.uns, "log1p").get("base")
+        return float(np.log(base)) if base else 1.0
 
     @cached_property
     def unscaled(self) -> np.ndarray:
@@ -170,7 +133,7 @@ class Expression:
 
 
 class ScanpyPCs(PCASpace):
-    """The PCs of `sc.pp.pca`."""
+    """The PCs of `sc.pp.pca`, or of any other tool that stores them as scanpy does."""
 
     @cached_property
     def source(self) -> Expression:
@@ -205,10 +168,6 @@ class ScanpyPCs(PCASpace):
         projection = replace(projection, loadings=projection.loadings[:, : reference.n_features])
         return Recipe(self.source.genes[used], projection, *_find_normalisation(self.source))
 
-    def computed_the_pca(self) -> bool:
-        """Accept any PCA but the recipe's, since other tools store theirs as scanpy does."""
-        return not RecipePCs(self.reference, self.pca).computed_the_pca()
-
     def project(self, query: Query) -> Rows:
         """Normalise the query if it holds counts, and otherwise undo its own scaling."""
         recipe, source = self.recipe, self.source
@@ -221,8 +180,8 @@ class ScanpyPCs(PCASpace):
         zeros = recipe.find_zeros(query.adata, source.adata)
         recipe.check_overlap(values.var, recipe.genes, zeros)
         warn_of_empty_droplets(values.matrix)
-        to_pcs = recipe.for_counts(values.var.index, zeros)
-        return Rows(values.matrix, replace(to_pcs, counted=to_pcs.counted & ~non_gene_mask(values.var, source.var)))
+        counted = ~foreign_features(values.var, source.var)
+        return Rows(values.matrix, recipe.for_counts(values.var.index, zeros, counted))
 
     def recompute(self) -> Rows:
         """Return the matrix that the PCA was run on."""
@@ -242,11 +201,8 @@ class ScanpyPCs(PCASpace):
             return values
         names = var_for_names(raw.var.index, raw.var, adata.var)
         raw = replace(raw, var=raw.var.assign(**{name: names[name].array for name in names if name not in raw.var}))
-        matched = (
-            match_genes(each.var, self.source.adata, recipe.genes, query.gene_symbols, quiet=True)
-            for each in (values, raw)
-        )
-        in_x, in_raw = (recipe.variable_genes.isin(var.index).sum() for var in matched)
+        match = partial(match_genes, reference=self.source.adata, genes=recipe.genes, gene_symbols=query.gene_symbols)
+        in_x, in_raw = (recipe.variable_genes.isin(match(each.var, quiet=True).index).sum() for each in (values, raw))
         if in_raw <= in_x or raw.state not in ("counts", "log"):
             return values
         warn(
@@ -280,8 +236,8 @@ class ScanpyPCs(PCASpace):
         if values is not source and recipe.target_sum is not None and values.target_sum is not None:
             ratio = recipe.target_sum / values.target_sum  # they differ if each was normalised to its own median
             depth = ratio if abs(np.log(ratio)) > _TOTAL_TOLERANCE else 1.0
-        to_pcs = ValuesToPCs(columns, factor.astype(np.float32), offset.astype(np.float32), depth, projection)
-        return Rows(values.matrix, to_pcs)
+        factor, offset = factor.astype(np.float32), offset.astype(np.float32)
+        return Rows(values.matrix, partial(_values_to_pcs, columns, projection, factor, offset, depth))
 
     def _check_can_normalise(self, counts: Expression) -> None:
         if self.source.state != "log":
@@ -300,6 +256,28 @@ class ScanpyPCs(PCASpace):
                 "The query's counts are subset to the reference's genes, but the reference was normalised over more. "
                 "Map the counts of all genes."
             )
+
+
+def _values_to_pcs(
+    columns: np.ndarray, projection: GeneProjection, factor: np.ndarray, offset: np.ndarray, depth: float, block: Any
+) -> np.ndarray:
+    """Return the float32 PCs of a block of log-normalised or scaled genes.
+
+    ``values * factor + offset`` undoes the block's own scaling. `depth` is the reference's target sum over the block's.
+    """
+    values: Any = Columns("The query", columns)(block)
+    if offset.any():
+        values = to_dense(values) * factor + offset
+        values[np.abs(values) < _ROUNDING] = 0
+        logged = as_csr(values.astype(np.float32, copy=False))
+    else:
+        logged = as_csr(values).astype(np.float32)
+        logged.sort_indices()  # the order of summation must not follow the query's order of genes
+        logged.data *= factor[logged.indices]
+    if depth != 1:
+        logged.data = np.log1p(np.expm1(np.maximum(logged.data, 0)) * np.float32(depth))
+    runner = BlockRunner()
+    return projection.project(projection.scaled(logged, runner), runner)
 
 
 def _fit_projection(source: Expression, used: np.ndarray, loadings: np.ndarray, scores: np.ndarray) -> GeneProjection:

@@ -6,10 +6,10 @@ PCs, and their positions in the embedding are corrected ones. A correction is re
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -18,24 +18,22 @@ from numpy.linalg import norm
 from ..._core.mapping import shrinkage_factors
 from ..._core.runtime import warn
 from ..._embedding import Columns, Rows, StoredReference
-from ..._select import PCA_KEYS, is_centred, pca_key, resemble, sample_rows, to_dense
+from ..._select import first_rows, follows_pcs, is_centred, is_lazy, nested_record, resemble, sample_rows, to_dense
 from ..._utils import log
-from .space import ConvertedQuery, Query, ReferenceSpace, unconverted_rows
+from .space import ConvertedQuery, Query, unconverted_rows
 
 _MAX_RECOMPUTATION_ERROR = 0.01
 _MIN_CENTRED_CELLS = 10  # fewer could be centred by chance
+# A query looks like empty droplets if its median cell has fewer than min(50, 1% of all) genes.
+_MIN_GENES, _MIN_GENE_SHARE = 50, 0.01
 
 
 @dataclass(frozen=True)
-class PCASpace(ReferenceSpace):
+class PCASpace(ABC):
     """Principal components or a batch correction of them. A subclass knows how one tool computes them from genes."""
 
-    #: The key of the uncorrected PCs in `obsm`. The reference may have lost that entry.
-    pca: str
-
-    @abstractmethod
-    def computed_the_pca(self) -> bool:
-        """Return True if this subclass's tool computed the PCA."""
+    reference: StoredReference
+    pca: str  # the key of the uncorrected PCs in `obsm`, which the reference may have lost
 
     @abstractmethod
     def project(self, query: Query) -> Rows:
@@ -48,23 +46,6 @@ class PCASpace(ReferenceSpace):
     @abstractmethod
     def fitted_shape(self) -> tuple[int, int]:
         """Return the numbers of cells and genes that the PCA was fitted to."""
-
-    @classmethod
-    def find(cls, reference: StoredReference) -> Self | None:
-        """Accept a reference that was embedded from this tool's PCs, or from values that resemble them."""
-        adata, key = reference.adata, reference.use_rep
-        stored = pca_key(adata)
-        is_pca = key in (*PCA_KEYS, stored) or (pca_record(adata, key) and key in adata.varm)
-        space = cls(reference, key if is_pca else stored or "X_pca")
-        if is_pca or (stored and space._is_correction_of(sample_rows(adata.obsm[stored]))):
-            return space if space.computed_the_pca() else None
-        if stored:
-            return None
-        try:
-            recomputed = space.recompute() if space.computed_the_pca() else None
-            return space if recomputed is not None and space._is_correction_of(_sample_pcs(recomputed)) else None
-        except ValueError:  # the reference has no PCA, or too little is left of it
-            return None
 
     def convert(self, query: Query) -> ConvertedQuery:
         """Use an entry of the query's `obsm` if it is on the reference's axes, and otherwise project its genes."""
@@ -85,10 +66,9 @@ class PCASpace(ReferenceSpace):
         if projected is None:
             assert entry is not None
             converted = use_stored(query, entry, reference if entry == key else self._with_stored_pcs(), entry)
-        elif is_joint_pca:
-            converted = projected
         else:
-            converted = replace(projected, shrinkage=_shrinkage(reference, self.pca, *self.fitted_shape()))
+            shrinkage = None if is_joint_pca else _shrinkage(reference, self.pca, *self.fitted_shape())
+            converted = replace(projected, shrinkage=shrinkage)
         if converted.reference.uncorrected is not None:
             log.notify(
                 f"The reference's `obsm[{key!r}]` looks like a batch correction of its PCs, so neighbours are searched "
@@ -99,17 +79,16 @@ class PCASpace(ReferenceSpace):
     def searchable(self) -> StoredReference:
         """Return the reference, set to be searched in the PCs that `project` leads to: stored or recomputed ones."""
         adata, recomputed = self.reference.adata, self.recompute()
-        if recomputed is None:
-            if self.pca in adata.obsm and self.has_original_pcs() is not False:
-                return self._with_stored_pcs()
-        else:
-            pcs = _sample_pcs(recomputed)
+        if recomputed is None and self.pca in adata.obsm and self.has_original_pcs() is not False:
+            return self._with_stored_pcs()
+        if recomputed is not None:
+            pcs = sample_pcs(recomputed)
             if self.pca in adata.obsm:
                 stored = sample_rows(adata.obsm[self.pca])[:, : self.reference.n_features]
                 if stored.shape == pcs.shape and norm(pcs - stored) <= _MAX_RECOMPUTATION_ERROR * norm(stored):
                     return self._with_stored_pcs()
             # The stored PCs were deleted or corrected in place, unless it is the genes that have changed.
-            if not (self.pca in adata.obsm and self.has_original_pcs()) and self._is_correction_of(pcs):
+            if not (self.pca in adata.obsm and self.has_original_pcs()) and is_correction_of(self.reference, pcs):
                 return replace(self.reference, uncorrected=recomputed)
         problem = "does not match the `X` or counts that it was computed from" if self.pca in adata.obsm else "is gone"
         raise ValueError(
@@ -123,7 +102,6 @@ class PCASpace(ReferenceSpace):
         return None if variance is None else _agree([self.first_pc().var(dtype=np.float64, ddof=1)], variance)
 
     def first_pc(self) -> np.ndarray:
-        """Return the stored first PC of all reference cells."""
         return to_dense(self.reference.adata.obsm[self.pca][:, :1])[:, 0]
 
     def choose_entry(self, query: Query) -> str | None:
@@ -142,11 +120,9 @@ class PCASpace(ReferenceSpace):
         except ValueError as error:
             warn(f"The query's `obsm[{entry!r}]` is assumed to be on the reference's axes, unchecked. {error}")
             return None
-        if resemble(sample_rows(query.adata.obsm[entry]), _sample_pcs(projected.rows)):
+        if resemble(sample_rows(query.adata.obsm[entry]), sample_pcs(projected.rows)):
             return None
-        log.notify(
-            f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes, so its genes are mapped."
-        )
+        log.notify(f"The query's `obsm[{entry!r}]` does not seem to be on the reference's axes. Its genes are mapped.")
         return projected
 
     def _with_stored_pcs(self) -> StoredReference:
@@ -154,10 +130,6 @@ class PCASpace(ReferenceSpace):
             return self.reference
         columns = Columns(f"`adata_ref.obsm[{self.pca!r}]`", slice(self.reference.n_features))
         return replace(self.reference, uncorrected=Rows(self.reference.adata.obsm[self.pca], columns))
-
-    def _is_correction_of(self, pcs: np.ndarray) -> bool:
-        """Return True if the embedded matrix resembles `pcs`, which are those of the reference's `sample_rows`."""
-        return resemble(pcs, sample_rows(self.reference.rows().matrix)[:, : self.reference.n_features])
 
 
 def use_stored(query: Query, use_rep: str, reference: StoredReference, key: str) -> ConvertedQuery:
@@ -181,14 +153,23 @@ def is_from_own_pca(query: AnnData, key: str, reference: AnnData, pca: str) -> b
         )
     if not is_apart or key == pca or pca not in query.obsm:
         return is_apart
-    pcs = sample_rows(query.obsm[pca])
-    return resemble(pcs, sample_rows(query.obsm[key])[:, : pcs.shape[1]])
+    return follows_pcs(query.obsm[key], query.obsm[pca])
+
+
+def warn_of_empty_droplets(counts: Any) -> None:
+    """Warn of unfiltered counts, since mapping has no quality control and labels every empty droplet."""
+    rows = first_rows(counts) if is_lazy(counts) else sample_rows(counts)
+    n_genes = np.median(np.asarray((rows != 0).sum(axis=1)))
+    if n_genes < min(_MIN_GENES, _MIN_GENE_SHARE * counts.shape[1]):
+        warn(
+            f"The query's median cell has only {n_genes:g} of {counts.shape[1]:,} genes, as an empty droplet does, and "
+            "all cells are mapped. If the matrix is unfiltered, map the filtered one."
+        )
 
 
 def pca_record(adata: AnnData, key: str) -> Mapping[str, Any]:
     """Return what `sc.pp.pca` recorded in `uns` about ``obsm[key]``, if anything."""
-    record = adata.uns.get("pca" if key == "X_pca" else key)
-    return record if isinstance(record, Mapping) else {}
+    return nested_record(adata.uns, "pca" if key == "X_pca" else key)
 
 
 def pca_loadings(adata: AnnData, key: str) -> np.ndarray | None:
@@ -197,7 +178,13 @@ def pca_loadings(adata: AnnData, key: str) -> np.ndarray | None:
     return next((np.nan_to_num(np.asarray(adata.varm[name])) for name in names if name in adata.varm), None)
 
 
-def _sample_pcs(genes: Rows) -> np.ndarray:
+def is_correction_of(reference: StoredReference, pcs: np.ndarray) -> bool:
+    """Return True if the embedded matrix resembles `pcs`, which are those of the reference's `sample_rows`."""
+    return resemble(pcs, sample_rows(reference.rows().matrix)[:, : reference.n_features])
+
+
+def sample_pcs(genes: Rows) -> np.ndarray:
+    """Return the PCs of the `sample_rows`."""
     return genes.prepare(sample_rows(genes.matrix))
 
 

@@ -1,31 +1,32 @@
-"""A query's batches: sampling them for `correct_batch`, and telling the user about a shift."""
+"""Mapping a converted query block by block, correcting its batches, and telling the user about a shift."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from ..._core.mapping import MAX_CELLS_FITTED, MIN_BATCH_SIZE, Alignment
+from ..._core.mapping import MAX_CELLS_FITTED, MAX_CELLS_SCORED, MIN_BATCH_SIZE, Alignment, Mapper, ShrinkageCorrection
 from ..._core.runtime import Matrix, Workers, warn
-from ..._embedding import Rows
-from ..._select import find_batches, quote_names
+from ..._embedding import Columns, Rows, keep_rows
+from ..._select import find_batches, is_lazy, quote_names
 from ..._utils import log
+from .space import ConvertedQuery
 
+#: Labels, which are transferred by a vote, or fractions, which are averaged.
+Label: TypeAlias = pd.Categorical | np.ndarray
 _MAX_MEDIAN_NOVELTY = 3  # well above the median of a blood cell type that a reference lacks
 
 
 @dataclass(frozen=True)
 class Batches:
-    """The batch of each cell."""
-
     codes: np.ndarray
-    #: The column of `obs` and its values, or None and nothing if the query is one batch.
-    column: str | None = None
+    column: str | None = None  # the column of `obs` and its values, or None and nothing if the query is one batch
     names: tuple[object, ...] = ()
 
     @classmethod
@@ -47,7 +48,7 @@ class Batches:
 
     def sample(self, rows: Rows, cells: pd.Index, n_jobs: int) -> list[Matrix]:
         """Read some rows of each batch, in random order."""
-        order = shuffled(cells)
+        order = _shuffled(cells)
         order = order[np.argsort(self.codes[order], kind="stable")]
         drawn = [each[:MAX_CELLS_FITTED] for each in self._split(order)]
         read = np.sort(np.concatenate(drawn))
@@ -86,12 +87,61 @@ class Batches:
         return f"{quote_names(name for name, flag in zip(self.names, flags, strict=True) if flag)} in {self.column!r}"
 
 
-def shuffled(cells: pd.Index) -> np.ndarray:
+def map_query(
+    query: ConvertedQuery, cells: pd.Index, batches: Batches | None, labels: Iterable[Label], n_jobs: int
+) -> list[Any]:
+    """Return the coordinates, the novelty, and for each label its codes and confidence, or its mean."""
+    rows = query.rows
+    if not is_lazy(rows.matrix):  # any bad value is then found before the reference is indexed
+        rows = Rows(rows.load(n_jobs), Columns("The query"))
+    reference = query.reference.load(n_jobs)
+    mapper = reference.mapper(n_jobs)
+    unshrink = None if query.shrinkage is None else ShrinkageCorrection(reference.matrix, query.shrinkage)
+    alignment = Alignment(mapper.known, unshrink)
+    encoded = [
+        mapper.one_hot_labels(values.codes) if isinstance(values, pd.Categorical) else mapper.mean_values(values)
+        for values in labels
+    ]
+    if batches is None:
+        tested = np.sort(_shuffled(cells)[:MAX_CELLS_SCORED])
+        sample, *results = rows.map(_MapBlock(mapper, alignment, encoded, None, tested), n_jobs)
+        _warn_if_shifted(alignment, sample, results[1], n_jobs)
+        return results
+    if not alignment.can_shift:
+        raise ValueError(
+            "`correct_batch` needs a reference whose cells can be moved: dense features under a metric such as "
+            "'euclidean' or 'cosine'. Embed the reference from principal components."
+        )
+    samples = batches.sample(rows, cells, n_jobs)
+    with Workers(n_jobs) as workers:
+        alignment = alignment.corrected_for(samples, workers)
+    _, *results = rows.map(_MapBlock(mapper, alignment, encoded, batches.codes, np.empty(0, int)), n_jobs)
+    batches.report(alignment, samples, results[1])
+    return results
+
+
+@dataclass(frozen=True)
+class _MapBlock:
+    """The `Job` that maps a block of the query. Its first result is those of the rows `kept` that lie in the block."""
+
+    mapper: Mapper
+    alignment: Alignment
+    labels: Sequence[sparse.csr_array | np.ndarray]
+    batches: np.ndarray | None
+    kept: np.ndarray
+
+    def __call__(self, block: Matrix, start: int, workers: Workers) -> list[Any]:
+        batches = None if self.batches is None else self.batches[start : start + block.shape[0]]
+        results = self.mapper.annotate(block, batches, self.alignment, self.labels, workers)
+        return [*keep_rows(self.kept, block, start, workers), *results]
+
+
+def _shuffled(cells: pd.Index) -> np.ndarray:
     """Return a pseudo-random order of the rows that depends on the cells' names, and not on their present order."""
     return np.argsort(pd.util.hash_array(cells.to_numpy(dtype=object), categorize=False), kind="stable")
 
 
-def warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n_jobs: int) -> None:
+def _warn_if_shifted(alignment: Alignment, sample: Matrix, novelty: np.ndarray, n_jobs: int) -> None:
     """Warn if an uncorrected query does not fit the reference."""
     remedy = "pass `correct_batch=True`, or the column that names its batches"
     if (median := np.median(novelty)) > _MAX_MEDIAN_NOVELTY:
