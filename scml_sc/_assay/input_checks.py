@@ -32,7 +32,7 @@ def check_not_peaks(adata: AnnData) -> None:
     """Raise a `ValueError` if the variables are peaks, for which neither the recipe for genes nor its PCA is meant."""
     if not detect(adata).is_peaks:
         return
-    cause = f"The variables are peaks, such as {adata.var_names[0]!r}, and are embedded from a space such as LSI."
+    cause = f"The variables are peaks, such as {adata.var_names[0]!r}, and need a reduced space such as LSI."
     if spaces := _representations(adata, adata.obsm):
         raise ValueError(f"{cause} `adata.obsm` holds {quote_names(spaces)}: pass `use_rep={spaces[0]!r}`, or another.")
     raise ValueError(f"{cause} Compute one, for example with muon or SnapATAC2, and name it with `use_rep`.")

@@ -50,7 +50,9 @@ def find_earlier(adata: AnnData, align_to: Any, n_components: int, obsm_key: str
         names = f" The first names are {quote_names(adata.obs_names[:2])} in `adata`, "
         names += f"and {quote_names(table.index[:2])} in `align_to`."
     elif len(earlier) != adata.n_obs:
-        raise ValueError(f"`align_to` has {len(earlier):,} rows for {adata.n_obs:,} cells. Pass a named DataFrame.")
+        raise ValueError(
+            f"`align_to` has {len(earlier):,} rows for {adata.n_obs:,} cells. Pass a DataFrame with their names."
+        )
 
     n_old = int((~np.isnan(earlier[:, 0])).sum())
     n_needed = max(min(_MIN_CELLS, adata.n_obs), 0 if table is None else int(_MIN_SHARE * min(adata.n_obs, n_earlier)))

@@ -32,7 +32,8 @@ class MissingLayerError(KeyError, ValueError):
 
 def check_layer(adata: AnnData, layer: str | None) -> None:
     if layer is not None and layer not in layer_names(adata):
-        raise MissingLayerError(f"No layer {layer!r} in `adata.layers`, which has: {quote_names(layer_names(adata))}.")
+        names = quote_names(layer_names(adata))
+        raise MissingLayerError(f"No layer {layer!r} in `adata.layers`, which holds: {names}.")
 
 
 def slot_name(layer: str | None) -> str:

@@ -76,7 +76,9 @@ def pca_key(adata: AnnData) -> str | None:
 
 def _obsm_source(adata: AnnData, key: str, n_pcs: int | None) -> Source:
     if not isinstance(key, str) or key not in adata.obsm:
-        raise ValueError(f"`use_rep={key!r}` is neither 'X' nor a key of `adata.obsm` ({quote_names(adata.obsm)}).")
+        raise ValueError(
+            f"`use_rep={key!r}` is neither 'X' nor in `adata.obsm`, which holds: {quote_names(adata.obsm)}."
+        )
     values, slot = adata.obsm[key], f"`adata.obsm[{key!r}]`"
     if isinstance(values, pd.DataFrame):
         values = as_matrix(values.iloc[:, :n_pcs], slot)

@@ -146,12 +146,11 @@ def _structure_scores(
     for basis, points in embeddings.items():
         name = f"the embedding {basis!r}"
         embedded = pair_distances(points, name, seed=seed)
+        nearest = structure.exact_neighbors(points, queries, n_neighbors)
         rows[basis] = {
             "congruence": cosine(distances, embedded),
             "rank_correlation": cosine(ranks, centered_ranks(embedded, name)),
-            "neighbor_recall": structure.shared_fraction(
-                neighbors, structure.exact_neighbors(points, queries, n_neighbors)
-            ),
+            "neighbor_recall": structure.shared_fraction(neighbors, nearest),
             "broken_necks": count_broken_necks(find_islands(points)[cells], pairs),
         }
     return rows

@@ -40,7 +40,7 @@ _DEFAULT_COFACTOR = _Default(5)
 def arcsinh(
     adata: AnnData,
     *,
-    cofactor: ArrayLike | Mapping[str, float] | Literal["auto"] = _DEFAULT_COFACTOR,
+    cofactor: float | ArrayLike | Mapping[str, float] | pd.Series | Literal["auto"] = _DEFAULT_COFACTOR,
     markers: Iterable[str] | Iterable[bool] | None = None,
     layer: str | None = None,
     key_added: str | None = None,

@@ -101,8 +101,8 @@ def control_quality(
         filters[f"Over {max_pct_mito:g}% mitochondrial"] = much_mito
         if not mitochondrial.any():
             warn(
-                f"No mitochondrial gene was found among names such as {quote_names(var.index[:3])}, so no cell was "
-                "dropped for them. Flag those genes in `adata.var['mt']`, or pass `max_pct_mito=100` if there are none."
+                f"No mitochondrial gene was found among names such as {quote_names(var.index[:3])}, so `max_pct_mito` "
+                "dropped no cell. Flag those genes in `adata.var['mt']`, or pass `max_pct_mito=100` if there are none."
             )
     metrics = {"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent}
     return Quality(cells, genes, metrics, mitochondrial, gene_totals[genes], dropped, filters)

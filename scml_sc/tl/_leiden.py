@@ -77,7 +77,9 @@ def leiden(
     """
     check_key(key_added)
     if adata.uns.get(key_added) is not None and not has_entries(adata.uns[key_added], "params/resolution"):
-        raise ValueError(f"`adata.uns[{key_added!r}]` would be overwritten. Pass another `key_added`.")
+        raise ValueError(
+            f"`adata.uns[{key_added!r}]` would be overwritten, but is not Leiden's. Pass another `key_added`."
+        )
     resolution = check_real("resolution", resolution, 0)
     seed, n_jobs = as_seed(random_state), resolve_n_jobs(n_jobs)
     graph = find_graph(adata, DEFAULT_GRAPH if neighbors_key is None else neighbors_key)

@@ -53,7 +53,9 @@ def unconverted_rows(query: Query, reference: StoredReference, use_rep: str) -> 
     elif use_rep in adata.obsm:
         name, matrix = f"`adata.obsm[{use_rep!r}]`", adata.obsm[use_rep]
     else:
-        raise ValueError(f"`use_rep={use_rep!r}` is neither 'X' nor a key of `adata.obsm` ({quote_names(adata.obsm)}).")
+        raise ValueError(
+            f"`use_rep={use_rep!r}` is neither 'X' nor in `adata.obsm`, which holds: {quote_names(adata.obsm)}."
+        )
     matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
     _select.check_shape(matrix, name)
     if use_rep == "X" and reference.features is not None:
