@@ -26,6 +26,7 @@ class SCML(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     The method samples landmarks, lays them out and places the other rows around them. Each row is one cell. An option
     that is `None` takes the default of the chosen `flavor`. For an AnnData, use :func:`scml_sc.tl.scml`.
+    It works in a scikit-learn pipeline. Once fitted, it keeps a copy of the rows that it embedded, and can be pickled.
 
     Parameters
     ----------

@@ -38,7 +38,8 @@ def compare(
 
     By default, the representation is the one recorded for the first scML embedding in `bases`, or else the one that
     :func:`scml_sc.tl.scml` would choose. All embeddings are scored on the same sampled pairs, cells and splits, and
-    each score equals that of the function of the same name.
+    each score equals that of the function of the same name. Distances are Euclidean, whatever metric made an embedding.
+    K-means runs on the labelled cells with as many clusters as there are labels, and CDC runs on all cells.
 
     Parameters
     ----------

@@ -53,7 +53,7 @@ def prepare(
     Parameters
     ----------
     adata
-        The cells. A lazy marker panel stays lazy, and lazy counts are loaded.
+        The cells. A lazy marker panel stays lazy, and lazy counts, `obs`, `var` and `uns` are loaded.
     preprocess
         The method: ``"scrna"``, ``"arcsinh"`` or ``"none"``. Default: ``"auto"``, which chooses from the data.
     use_rep, layer

@@ -117,6 +117,12 @@ def recipe_scrna(
         If the values are not raw counts, or if quality control would drop most cells by default.
         `adata` is then unchanged.
 
+    Notes
+    -----
+    On Linux, `X` and ``layers["counts"]`` share large column indices until either changes them. This keeps two file
+    descriptors open, and a memory monitor may count those pages twice. Ctrl-C is not heard while the input is converted
+    to CSR, or during vst. If `n_top_genes` covers all genes, vst is skipped and `var` has no statistics to plot.
+
     Examples
     --------
     >>> import anndata, numpy as np, scml_sc

@@ -38,7 +38,8 @@ def cdc(
     ratio
         Fraction of internal cells, strictly between 0 and 1. Lower it to split clusters that touch. Default: 0.95.
     basis
-        Embedding in `obsm` to cluster, with or without the prefix ``X_``, of 2 to 5 dimensions. Default: ``"scml"``.
+        Embedding in `obsm` to cluster, with or without the prefix ``X_``, of 2 to 5 dimensions. Above 2 it builds a
+        convex hull for each cell, which is much slower. Default: ``"scml"``.
     {n_jobs}
     key_added
         Name to use instead of ``"cdc"`` in the keys below. Default: None.

@@ -77,6 +77,13 @@ def fidelity(
     value of `groupby` on each side, or without it the islands' numbers. ``strength`` is the evidence, as a multiple of
     the threshold for reporting. ``x_1``, ``y_1``, ``x_2`` and ``y_2`` are the coordinates of the two sides.
 
+    Notes
+    -----
+    Scanpy does not record which graph a UMAP drew, so it is compared with the input of the graph ``"neighbors"``. Nor
+    does it record the `n_pcs` of a t-SNE, so pass that again. Changes to the input of other tools' embeddings are not
+    always noticed. Of over a million cells that are not in memory, 250,000 are checked. The chance holes in a very thin
+    line of many cells may be reported as false contacts, and a small population may be named after its neighbour.
+
     Examples
     --------
     >>> import anndata, numpy as np, scml_sc

@@ -103,6 +103,13 @@ def scml(
     ``obs["scml_sampled"]``
         Whether a cell was in the sample, if one was drawn.
 
+    Notes
+    -----
+    For `align_to`, at least 20 cells must match, and 5% of the smaller set. With only a few dozen, a lineage can break.
+    FCS events are matched only through an AnnData that was read from files of the same names. Of a stored graph, at
+    most 200 neighbours of each cell are used. A sample depends on the order of the rows, but not on chunks or workers.
+    It is safe to fork after a call, unless pynndescent was used.
+
     Examples
     --------
     >>> import scanpy as sc, scml_sc

@@ -107,6 +107,14 @@ def ingest(
     ``uns["scml_ingest"]``
         The options, and the names of these columns.
 
+    Notes
+    -----
+    Genes that the query lacks count as having the reference's mean, so do not subset it to its own variable genes.
+    A streamed reference is represented by its sample, labels included.
+
+    The warning about a batch effect misses a shifted minority of the query, and can be a false alarm for a reference of
+    under a few hundred cells or a query of one rare type. Novelty can stay high throughout a corrected batch.
+
     Examples
     --------
     >>> import scanpy as sc, scml_sc
