@@ -8,6 +8,9 @@ import real_data
 import store_outputs
 
 N_CELLS = 400  # in each simulated download
+# The comparison with UMAP in retina.ipynb and levine.ipynb, cut to one seed, one UMAP and one other setting of CDC.
+SHORT_COMPARISON = {"N_SEEDS": 1, "MIN_DISTS": [0.5], "CDC_SEARCH": {"k": [20], "ratio": [0.8]}}
+UMAP, PAPER, DEFAULT, COMPACT = "UMAP, min_dist=0.5", "scML, paper", "scML, default", "scML, compactness=1"
 
 
 def run_as_stored(kernel, name, folder, **changes):
@@ -29,6 +32,12 @@ def value_of(kernel, expression):
 
 def table_of(kernel, expression):
     return pd.DataFrame(**value_of(kernel, f"({expression}).to_dict('split')"))
+
+
+def accuracies(kernel, trials):
+    """The mean ACC of each picture (rows) with each clustering (columns)."""
+    table = table_of(kernel, trials)
+    return table.pivot_table("ACC", table.columns[0], "clustering")
 
 
 def outputs(notebook):

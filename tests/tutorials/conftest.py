@@ -31,3 +31,13 @@ def folder(tmp_path):
     """A stand-in for tutorials/, so that simulated downloads stay out of the real data/."""
     (tmp_path / "tutorials").mkdir()
     return tmp_path / "tutorials"
+
+
+@pytest.fixture
+def less_work(kernel):
+    """Score fewer pairs of cells, and give UMAP the 200 epochs that it takes for over 10,000 cells, not 500."""
+    modules = "from functools import partial; from scanpy import tl; from scml_sc.metrics import _compare\n"
+    kernel.printed_by(modules + "tl.umap = partial(tl.umap, maxiter=200)")
+    kernel.printed_by("_compare.pair_distances = partial(_compare.pair_distances, max_pairs=100_000)")
+    yield
+    kernel.printed_by(modules + "tl.umap, _compare.pair_distances = tl.umap.func, _compare.pair_distances.func")

@@ -4,9 +4,24 @@ import pandas as pd
 import published_layouts
 import pytest
 import real_data
-from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
+from notebooks import (
+    COMPACT,
+    DEFAULT,
+    N_CELLS,
+    PAPER,
+    SHORT_COMPARISON,
+    UMAP,
+    accuracies,
+    count_figures,
+    downloads,
+    printed,
+    run_as_stored,
+    stored_figures,
+    table_of,
+    value_of,
+)
 
-pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200), pytest.mark.usefixtures("less_work")]
 
 MARKERS = published_layouts.LEVINE_MARKERS
 PATH = ["HSC", "HSPC", "pro-B", "pre-B", "mature B"]
@@ -18,7 +33,7 @@ def written(folder, stem):
 
 
 def test_levine_downloads_and_transforms_the_published_file(kernel, folder):
-    notebook = kernel.run("levine", folder, {})
+    notebook = kernel.run("levine", folder, SHORT_COMPARISON)
 
     events = published_layouts.levine_events(N_CELLS)
     assert downloads(folder) == {published_layouts.LEVINE_FILE}
@@ -26,7 +41,7 @@ def test_levine_downloads_and_transforms_the_published_file(kernel, folder):
     assert count_figures(notebook) == stored_figures("levine") - ("No joined stages" in printed(notebook))
     np.testing.assert_allclose(value_of(kernel, "adata.X"), np.arcsinh(events[MARKERS] / 5), atol=1e-5)
     assert value_of(kernel, "list(links.index)") == [*PATH, "plasma"]
-    assert value_of(kernel, "scores.loc['scml', 'knn_accuracy']") > 0.7
+    assert accuracies(kernel, "trials").loc[DEFAULT, "K-means"] > 0.5
     result = written(folder, "levine32")
     np.testing.assert_allclose(result[MARKERS], events[MARKERS], rtol=1e-4, atol=1e-4)
     np.testing.assert_array_equal(result["label"], events["label"].fillna(-1))
@@ -38,7 +53,8 @@ def test_levine_gates_an_fcs_file_without_labels_and_leaves_it_alone(kernel, fol
     mine.parent.mkdir(parents=True)
     mine.write_bytes(content := published_layouts.as_fcs(events))
     mine.with_name("mine_scml.fcs").write_text("an earlier run's result")
-    notebook = kernel.run("levine", folder, {"FILE": str(mine), "LABELS": None, "QC": {"DNA1": (250, 350)}})
+    settings = {"FILE": str(mine), "LABELS": None, "QC": {"DNA1": (250, 350)}}
+    notebook = kernel.run("levine", folder, settings | SHORT_COMPARISON)
 
     assert "No lineage to follow" in printed(notebook)
     assert value_of(kernel, "markers") == MARKERS
@@ -51,17 +67,21 @@ def test_levine_gates_an_fcs_file_without_labels_and_leaves_it_alone(kernel, fol
 def test_levine_follows_numbered_gates_from_a_table_and_names_those_it_lacks(kernel, folder):
     events = published_layouts.levine_events(N_CELLS, copies=False)
     events.to_csv(folder / "mine.csv", index=False)
-    notebook = kernel.run("levine", folder, {"FILE": "mine.csv", "LINEAGE": {7: "CD4", "Tregs": "Treg", 10: "mono"}})
+    settings = {"FILE": "mine.csv", "LINEAGE": {7: "CD4", "Tregs": "Treg", 10: "mono"}}
+    notebook = kernel.run("levine", folder, settings | SHORT_COMPARISON | {"N_SEEDS": 2})
 
     assert "Not among the labels: Tregs\n" in printed(notebook)
     assert "No joined stages" in printed(notebook)
     assert value_of(kernel, "lineage.n_obs") == events["label"].isin([7, 10]).sum()
     assert value_of(kernel, "markers") == MARKERS
     assert len(written(folder, "mine")) == len(events)
+    assert value_of(kernel, "list(trials.groupby(['picture', 'clustering']).size())") == [2] * 4 * 3
+    for key in (UMAP, DEFAULT):  # the second seed drew them anew
+        assert not value_of(kernel, f"np.array_equal(redrawn.obsm[{key!r}], adata.obsm[{key!r}])")
 
 
 def test_levine_text_is_true_of_the_real_cells(kernel, folder):
-    notebook = run_as_stored(kernel, "levine", folder)
+    notebook = run_as_stored(kernel, "levine", folder, **SHORT_COMPARISON)
 
     assert not downloads(folder)
     assert count_figures(notebook) == stored_figures("levine")
@@ -114,10 +134,15 @@ def check_the_markers_switch_in_order(kernel):
 
 def check_the_papers_comparison(kernel):
     scores, sweep = table_of(kernel, "scores"), table_of(kernel, "sweep")
-    assert list(scores.index) == ["umap", "scml_paper", "scml"]
-    assert scores["knn_accuracy"].min() > 0.9
-    assert scores["rank_correlation"].idxmax() == "scml"
-    assert (scores["cdc_accuracy"] > scores["kmeans_accuracy"]).all()
+    assert list(scores.index) == [UMAP, PAPER, DEFAULT, COMPACT]
+    assert scores["congruence"].min() > 0.9
+    assert scores["rank_correlation"][[DEFAULT, COMPACT]].min() > scores["rank_correlation"][[UMAP, PAPER]].max()
+    assert scores["neighbor_recall"].idxmin() == PAPER
+
+    accuracy = accuracies(kernel, "trials")
+    assert accuracy["CDC"].min() > accuracy["K-means"].max()
+    assert accuracy.loc[[DEFAULT, COMPACT], "CDC"].min() > 0.9
+    assert accuracy.loc[UMAP, "CDC, best"] > accuracy.loc[PAPER, "CDC, best"] - 0.02
 
     assert len(sweep) == 4
     assert (np.diff(sweep["n_landmarks"]) < 0).all()
