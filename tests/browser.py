@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image
 
 PATIENCE_SECONDS = 120
+WINDOW = {"width": 1300, "height": 850}
 _FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -113,7 +114,8 @@ class Notebook:
         self.page.evaluate(script, code)
         if (failure := self.output.locator("[data-mime-type='application/vnd.jupyter.stderr']")).count():
             raise RuntimeError(failure.first.inner_text())
-        self.page.wait_for_function(f"{_PLOT}?.get('isPointsDrawn') && !{_PLOT}.get('isDrawing')")
+        # The plot opens with two points of its own. The cells come with the number of their colouring.
+        self.page.wait_for_function(f"{_PLOT}?.get('points')[0]?.[3] && !{_PLOT}.get('isDrawing')")
         self.canvas.wait_for(state="visible")  # it has no width until the widget's layout arrives, which can be later
 
     def pixels(self):
@@ -134,7 +136,7 @@ class Notebook:
         self.page.mouse.down()
         for position in path:
             self.move(position)
-            self._pass_a_frame()
+            self.pass_a_frame()
         self.page.mouse.up()
 
     def lasso(self, corners):
@@ -147,7 +149,21 @@ class Notebook:
         box.fill(text)
         box.press("Enter")
 
-    def _pass_a_frame(self):
+    def screen_positions(self, rows):
+        """Return the pixels at which the plot has drawn these cells."""
+        return np.array(self.page.evaluate(f"rows => rows.map(row => {_PLOT}.getScreenPosition(row))", rows))
+
+    @contextmanager
+    def no_time_to_load(self):
+        """Make anywidget's time limit for loading a widget run out at once, as it does on a busy machine."""
+        self.page.evaluate("() => { window.realTimeout = AbortSignal.timeout; }")
+        self.page.evaluate("() => { AbortSignal.timeout = () => realTimeout.call(AbortSignal, 0); }")
+        try:
+            yield
+        finally:
+            self.page.evaluate("() => { AbortSignal.timeout = realTimeout; }")
+
+    def pass_a_frame(self):
         """The plot reads the mouse once a frame, so a quicker hand would cut corners."""
         self.page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
@@ -200,6 +216,6 @@ def open_notebook(folder):
     with _server(folder) as address, sync_playwright() as playwright:
         chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_FLAGS)
         try:
-            yield Notebook(chromium.new_page(viewport={"width": 1300, "height": 850}), address)
+            yield Notebook(chromium.new_page(viewport=WINDOW), address)
         finally:
             chromium.close()

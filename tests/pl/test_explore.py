@@ -41,9 +41,9 @@ def drawn_colors(widget):
     return np.array(widget._plot.color)[widget._plot.points[:, 2].astype(int)]
 
 
-def static_colors(adata, color):
+def static_colors(adata, color, **limits):
     """Return each cell's colour in `pl.scml`, which draws the cells in an order of its own."""
-    ax = scml_sc.pl.scml(adata.copy(), color=color, show=False)
+    ax = scml_sc.pl.scml(adata.copy(), color=color, show=False, **limits)
     ax.figure.canvas.draw()
     dots = ax.collections[0]
     rows = pd.Index(adata.obsm["X_scml"][:, 0]).get_indexer(np.ma.getdata(dots.get_offsets())[:, 0])
@@ -82,6 +82,55 @@ def test_one_extreme_cell_does_not_darken_the_others(adata):
     brightness = drawn_colors(widget)[adata.obs["marker"] == 2, 1]  # viridis is greener towards its top
     assert brightness.min() > mpl.colormaps["viridis"](0.7)[1]
     assert "(maximum 10)" in widget._legend.value
+
+
+@needs_extra
+@pytest.mark.parametrize(
+    ("limits", "is_capped", "is_raised"),
+    [
+        ({"vmin": -0.5, "vmax": 1}, True, True),
+        ({"vmax": "p90"}, True, False),
+        ({"vmin": "p10"}, False, True),
+        ({"vmin": -9, "vmax": 9}, False, False),
+    ],
+)
+def test_limits_are_those_of_the_static_plot_and_the_legend_tells_of_values_beyond(adata, limits, is_capped, is_raised):
+    widget = scml_sc.pl.explore(adata, color="type", **limits)
+    widget.color = "score"
+    np.testing.assert_allclose(drawn_colors(widget), static_colors(adata, "score", **limits), atol=1 / 255)
+    assert [sign in widget._legend.value for sign in ("capped at", "≥", "≤")] == [is_capped, is_capped, is_raised]
+
+
+@needs_extra
+def test_the_selection_takes_names_or_a_mask(adata):
+    widget, names = scml_sc.pl.explore(adata), list(adata.obs_names[[2, 7]])
+    mask = adata.obs_names.isin(names)
+    masks = [mask, mask.tolist(), pd.Series(mask, adata.obs_names), pd.array(np.where(mask, True, None), "boolean")]
+    for cells in [names[::-1] * 2, set(names), pd.Index(names), np.array(names), pd.Series(names, [5, 6]), *masks]:
+        widget.selection = None
+        assert widget.selection.empty
+        widget.selection = cells
+        assert list(widget.selection) == names
+    widget.selection = []
+    assert widget.selection.empty
+
+
+@needs_extra
+def test_a_bad_selection_is_refused_and_the_last_one_kept(adata):
+    widget, flag = scml_sc.pl.explore(adata), adata.obs["flag"]
+    widget.selection = "cell3"
+    for cells, error, cause in [
+        (["cell1", "nobody"], KeyError, "obs_names.*Not found: 'nobody'"),
+        ([0, 1], KeyError, "names.*mask"),
+        (flag.to_numpy()[1:], ValueError, f"each of the {adata.n_obs} cells"),
+        (flag[::-1], ValueError, "in order"),
+        (flag.to_numpy()[:, None], TypeError, "1-D"),
+        (adata[:2], TypeError, "AnnData"),
+        (3, TypeError, "int"),
+    ]:
+        with pytest.raises(error, match=cause):
+            widget.selection = cells
+    assert list(widget.selection) == ["cell3"]
 
 
 @needs_extra
@@ -152,7 +201,7 @@ def test_the_data_are_read_where_they_lie_and_not_changed(adata, form, tmp_path)
     widget = scml_sc.pl.explore(given, color="type")
     for color in ("flag", "score", "Gene3"):
         widget.color = color
-    widget._plot.selection = np.array([7, 2], dtype=np.uint32)
+    widget.selection = expected.obs_names[[7, 2]]
 
     np.testing.assert_allclose(drawn_colors(widget), static_colors(expected, "Gene3"), atol=1 / 255)
     assert list(widget.selection) == list(expected.obs_names[[2, 7]])
@@ -170,10 +219,12 @@ def test_later_columns_can_be_shown_but_not_other_cells(adata):
     widget.color = "later"
     assert "later" in widget._box.options
 
-    widget._plot.selection = np.array([1], dtype=np.uint32)
+    widget.selection = "cell1"
     adata.obs_names = adata.obs_names[::-1]
     with pytest.raises(ValueError, match=r"cells of `adata`.*`pl\.explore`"):
         widget.color = "type"
+    with pytest.raises(ValueError, match="cells of `adata`"):
+        widget.selection = np.arange(adata.n_obs) < 5
     assert (widget.color, list(widget.selection)) == ("later", ["cell1"])
 
 
@@ -196,6 +247,10 @@ def test_bad_input_is_refused_before_a_widget_is_made(adata, monkeypatch):
     with pytest.raises(KeyError, match=r"'Gene3x'.*`adata.obs`.*'type'") as caught:
         scml_sc.pl.explore(adata, color="Gene3x")
     assert "gene_symbols" not in str(caught.value)
+    with pytest.raises(ValueError, match="percentile"):
+        scml_sc.pl.explore(adata, vmax="high")
+    with pytest.raises(ValueError, match="below"):
+        scml_sc.pl.explore(adata, color="type", vmin=2, vmax=1)
     with pytest.raises(ValueError, match=r"shape \(0, "):
         scml_sc.pl.explore(adata[:0])
 

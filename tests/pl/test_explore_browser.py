@@ -11,6 +11,7 @@ import pytest
 from matplotlib import colormaps
 from matplotlib.colors import to_rgba_array
 from matplotlib.path import Path
+from PIL import Image
 from scipy import ndimage
 
 pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(600)]
@@ -61,22 +62,30 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("jupyter")
     CELLS.write_h5ad(folder / "cells.h5ad")
     with browser.open_notebook(folder) as notebook:
-        notebook.run("import anndata, scml_sc; adata = anndata.read_h5ad('cells.h5ad')")
+        notebook.run("import anndata, scml_sc")
         yield notebook
 
 
 @pytest.fixture
-def notebook(lab):
-    """The page, with a new widget. Whatever a test does there, the page must ask for nothing from elsewhere."""
+def watched(lab):
+    """The page. Whatever a test does there, it must throw no error and ask for nothing from elsewhere."""
     lab.errors.clear()
-    lab.show("widget = scml_sc.pl.explore(adata, color='kind'); widget")
+    lab.page.set_viewport_size(browser.WINDOW)
+    lab.run("adata = anndata.read_h5ad('cells.h5ad')")
     yield lab
     addresses = [urlsplit(address.removeprefix("blob:")) for address in lab.requests]
     assert {address.hostname for address in addresses if address.scheme != "data"} == {"127.0.0.1"}
-    # jupyter-scatter reports each colouring that came too early, which is then offered again. anywidget reports a first
-    # widget that takes over two seconds to load, as on a busy machine, and then draws it.
+    # jupyter-scatter reports each colouring that came too early, which is then offered again. anywidget reports a
+    # widget that takes over two seconds to load, as on a busy machine, whose state is then asked for again.
     harmless = ("previous draw call has not yet finished", "Failed to initialize model")
     assert [error for error in lab.errors if not any(words in error for words in harmless)] == []
+
+
+@pytest.fixture
+def notebook(watched):
+    """The page, with a new widget."""
+    watched.show("widget = scml_sc.pl.explore(adata, color='kind'); widget")
+    return watched
 
 
 def dots(notebook):
@@ -102,6 +111,23 @@ def wait_for_text(notebook, text):
     notebook.output.get_by_text(text, exact=True).first.wait_for()
 
 
+def wait_for_selection(notebook, where, expected):
+    """Wait until just the expected cells keep their full colour, and the kernel names them."""
+    notebook.page.mouse.move(0, 0)  # the cell under the mouse is in full colour too
+    x, y = where.astype(int).T
+
+    def in_full_color():
+        return np.abs(notebook.pixels()[y, x] - 255 * by_kind()[:, :3]).max(axis=1) <= 2
+
+    browser.until(lambda: np.array_equal(in_full_color(), expected), "the selection in the plot")
+    browser.until(lambda: notebook.value("list(widget.selection)") == list(CELLS.obs_names[expected]), "the names")
+    wait_for_text(notebook, f"{expected.sum()} of {len(POINTS)} cells selected")
+
+
+def legend(notebook):
+    return notebook.output.locator(".widget-html").last
+
+
 def tooltip(notebook, place, name):
     notebook.move(place)
     notebook.output.locator(".cell-value-text").get_by_text(name, exact=True).wait_for()
@@ -110,7 +136,7 @@ def tooltip(notebook, place, name):
 
 def test_every_cell_appears_in_its_place_and_colour(notebook):
     wait_for_colors(notebook, positions(notebook), by_kind())
-    assert notebook.output.locator(".widget-html").last.inner_text().split() == ["kind", "B", "NK", "T", "NA"]
+    assert legend(notebook).inner_text().split() == ["kind", "B", "NK", "T", "NA"]
 
 
 def test_a_lasso_returns_the_cells_inside_it_and_outlasts_recolouring(notebook):
@@ -131,6 +157,102 @@ def test_a_lasso_returns_the_cells_inside_it_and_outlasts_recolouring(notebook):
 
     notebook.canvas.dblclick(position={"x": 10, "y": 10})
     browser.until(lambda: notebook.value("list(widget.selection)") == [], "an empty selection")
+
+
+def test_a_lasso_may_end_on_the_cell_where_it_began_and_escape_keeps_it(notebook):
+    where = positions(notebook)
+    step, first = np.ptp(where[:, 0]) / 18, np.argmin(np.abs(where - where.mean(axis=0)).sum(axis=1))
+    corners = where[first] + 2 + step * np.array([(0, 0), (4.4, 0.4), (4.4, 3.4), (0.4, 3.4)])
+    inside = Path(corners).contains_points(where)
+    assert inside.sum() == 12
+    notebook.lasso(corners)
+    wait_for_selection(notebook, where, inside)
+
+    notebook.page.locator(".cm-content").first.click()
+    notebook.page.keyboard.press("Escape")
+    notebook.pass_a_frame()
+    wait_for_selection(notebook, where, inside)
+
+    notebook.drag([where[first]])  # a click still selects one cell
+    wait_for_selection(notebook, where, np.arange(len(where)) == first)
+
+
+def test_a_selection_from_python_shows_in_the_plot(notebook):
+    where, is_b = positions(notebook), (CELLS.obs["kind"] == "B").to_numpy()
+    notebook.run("widget.selection = adata.obs_names[[9, 4]]")
+    wait_for_selection(notebook, where, np.isin(np.arange(len(where)), [4, 9]))
+    notebook.run("widget.selection = None")
+    wait_for_colors(notebook, where, by_kind())
+
+    # These arrive while the plot is opening.
+    notebook.show(
+        "widget = scml_sc.pl.explore(adata); display(widget)\n"
+        "widget.color = 'kind'; widget.selection = adata.obs['kind'] == 'B'"
+    )
+    wait_for_selection(notebook, where, is_b)
+
+
+def test_a_marker_lights_up_its_cells_and_the_legend_tells_of_the_cap(watched):
+    is_positive = POINTS[:, 1] > -20
+    marker = 2.0 * is_positive
+    marker[np.argmin(is_positive)] = 36
+    watched.run(f"marked = adata.copy(); marked.X[:, 1] = {marker.tolist()}")
+    watched.show("widget = scml_sc.pl.explore(marked, color='MS4A1'); widget")
+    where = positions(watched)
+    x, y = where[is_positive].astype(int).T
+    wait_for_colors(watched, where[marker == 0], colormaps["viridis"]([0.0]))
+    assert watched.pixels()[y, x, 1].min() > 255 * colormaps["viridis"](0.5)[1]  # it is greener towards its top
+    legend(watched).get_by_text("(maximum 36)").wait_for()
+
+    watched.show("widget = scml_sc.pl.explore(marked, vmin=1, vmax=6); widget")
+    watched.type_color("MS4A1")
+    wait_for_colors(watched, where, colormaps["viridis"]((marker - 1) / 5))
+    legend(watched).get_by_text("capped at 6 (maximum 36)").wait_for()
+
+
+def test_a_changed_column_is_drawn_anew_when_its_name_is_entered_again(notebook):
+    where = positions(notebook)
+    notebook.run("adata.obs['level'] = adata.X[:, 0]")
+    notebook.type_color("level")
+    wait_for_colors(notebook, where, by_number(CELLS.X[:, 0]))
+    notebook.run("adata.obs['level'] = adata.X[:, 1]")
+    notebook.type_color("level")
+    wait_for_colors(notebook, where, by_number(CELLS.X[:, 1]))
+
+    notebook.type_color("levle")
+    notebook.output.get_by_role("alert").wait_for()
+    notebook.run("adata.obs['level'] = -adata.X[:, 0]")
+    notebook.type_color("level")
+    wait_for_colors(notebook, where, by_number(-CELLS.X[:, 0]))
+
+
+def test_a_narrow_window_shows_every_cell_at_first_and_after_a_reset(notebook):
+    def wait_for_all_cells():
+        browser.until(lambda: len(dots(notebook)) == len(POINTS), "a dot for each cell")
+
+    notebook.page.set_viewport_size({**browser.WINDOW, "width": 700})
+    browser.until(lambda: notebook.canvas.bounding_box()["width"] < 400, "a narrow plot")
+    wait_for_all_cells()
+
+    notebook.show("widget = scml_sc.pl.explore(adata, color='kind'); widget")
+    wait_for_all_cells()
+    notebook.drag([(20, 20), (80, 20), (140, 20)])
+    browser.until(lambda: len(dots(notebook)) < len(POINTS), "the pan")
+    notebook.output.get_by_role("button", name="Reset View").click()
+    wait_for_all_cells()
+
+
+def test_the_download_holds_the_view_and_leaves_it_on_the_screen(notebook):
+    where = positions(notebook)
+    wait_for_colors(notebook, where, by_kind())
+    with notebook.page.expect_download() as download:
+        notebook.output.get_by_role("button", name="Download View").click()
+    x, y = where.astype(int).T
+    with Image.open(download.value.path()) as image:
+        np.testing.assert_allclose(np.asarray(image)[y, x], 255 * by_kind(), atol=2)
+    notebook.pass_a_frame()
+    wait_for_colors(notebook, where, by_kind())
+    assert notebook.output.get_by_role("button", name="Full Screen").count() == 0
 
 
 def test_the_box_and_python_recolour_and_a_wrong_name_changes_nothing(notebook):
@@ -161,15 +283,26 @@ def test_the_last_of_several_quick_colourings_is_drawn(notebook):
     wait_for_colors(notebook, positions(notebook), by_number(CELLS.X[:, 1]))
 
 
-def test_the_highest_value_lies_on_top(notebook):
-    notebook.run("adata.obsm['heap'] = 0 * adata.obsm['X_scml']")
-    notebook.show("widget = scml_sc.pl.explore(adata, basis='heap', color='score'); widget")
-    centre, highest = np.array([notebook.pixels().shape[1::-1]]) / 2, colormaps["viridis"]([1.0])
-    wait_for_colors(notebook, centre, highest)
-    notebook.run("widget.color = None")
-    wait_for_colors(notebook, centre, to_rgba_array(["lightgray"]))
-    notebook.run("widget.color = 'CD3E'")
-    wait_for_colors(notebook, centre, highest)
+def test_the_highest_value_lies_on_top(watched):
+    watched.run("adata.obsm['heap'] = 0 * adata.obsm['X_scml']")
+    watched.show("widget = scml_sc.pl.explore(adata, basis='heap', color='score'); widget")
+    centre, highest = np.array([watched.pixels().shape[1::-1]]) / 2, colormaps["viridis"]([1.0])
+    wait_for_colors(watched, centre, highest)
+    watched.run("widget.color = None")
+    wait_for_colors(watched, centre, to_rgba_array(["lightgray"]))
+    watched.run("widget.color = 'CD3E'")
+    wait_for_colors(watched, centre, highest)
+
+
+def test_a_plot_that_is_slow_to_load_still_hears_the_kernel(watched):
+    watched.run("adata.obsm['heap'] = 0 * adata.obsm['X_scml']")
+    with watched.no_time_to_load():
+        watched.show("widget = scml_sc.pl.explore(adata, basis='heap', color='score'); widget")
+    assert any("Failed to initialize model" in error for error in watched.errors)
+    centre = np.array([watched.pixels().shape[1::-1]]) / 2
+    wait_for_colors(watched, centre, colormaps["viridis"]([1.0]))
+    watched.type_color("")
+    wait_for_colors(watched, centre, to_rgba_array(["lightgray"]))
 
 
 def test_dragging_pans_and_the_wheel_zooms_and_recolouring_keeps_the_view(notebook):
