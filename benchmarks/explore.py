@@ -1,89 +1,74 @@
-"""Time `pl.explore` on simulated cells, in JupyterLab and Chromium.
+"""Take the manual's screenshot of `pl.explore`: real blood cells in JupyterLab, with a lasso around the B cells.
 
-    python benchmarks/explore.py 1000000 --screenshots FOLDER
+    python benchmarks/explore.py DATA docs/images
 
-It needs the extra `dev`, and `chromium` on the PATH. The browser draws without a graphics card. Each step in it is
-timed until the result is on the screen.
+DATA is the folder of the tests' real data. It needs the extra `dev`, and `chromium` on the PATH.
 """
 
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import anndata
 import numpy as np
-import pandas as pd
-from scipy import sparse
+from PIL import Image
+
+import scml_sc
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import browser
 
-N_GENES = 30_000
-N_TYPES = 20
+_CODE = """widget = scml_sc.pl.explore(adata, color="cell_type")
+widget"""
 
 
-def simulate(n_cells: int) -> anndata.AnnData:
-    """Return round clusters, and as many genes as the box would offer for real data. Only the first has counts."""
-    rng = np.random.default_rng(0)
-    types = rng.integers(N_TYPES, size=n_cells)
-    counts = sparse.csr_matrix(rng.poisson(types / 4)[:, None].astype(np.float32))
-    counts.resize(n_cells, N_GENES)
-    return anndata.AnnData(
-        counts,
-        obs=pd.DataFrame({"type": pd.Categorical(types)}, index=[f"cell{row}" for row in range(n_cells)]),
-        var=pd.DataFrame(index=[f"Gene{place}" for place in range(N_GENES)]),
-        obsm={"X_scml": rng.uniform(-25, 25, (N_TYPES, 2))[types] + rng.normal(size=(n_cells, 2))},
-    )
+def embedded(data: Path) -> anndata.AnnData:
+    """Embed the blood cells of pbmc3k that have a label in Seurat's tutorial."""
+    cells = anndata.read_h5ad(data / "rna/pbmc3k.h5ad")
+    cells = cells[cells.obs["label"].notna()].copy()
+    adata = anndata.AnnData(cells.X, obs=cells.obs["label"].to_frame("cell_type"), var=cells.var[[]])
+    scml_sc.pp.prepare(adata)
+    scml_sc.tl.scml(adata)
+    return adata
 
 
-def measure(notebook: browser.Notebook, screenshots: Path | None) -> None:
-    """Print the seconds that each step takes."""
-
-    @contextmanager
-    def step(name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        print(f"{name:<20}{time.perf_counter() - start:>6.1f} s", flush=True)
-        if screenshots:
-            notebook.page.screenshot(path=screenshots / f"{name}.png")
-
-    def share_of(color: tuple[int, int, int]) -> float:
-        return (np.abs(notebook.pixels() - color).max(axis=2) <= 2).mean()
-
+def screenshot(notebook: browser.Notebook, rows: np.ndarray) -> Image.Image:
+    """Lasso the bulk of the cells in `rows`, and return a picture of the notebook's cell."""
+    notebook.page.set_viewport_size({"width": 1000, "height": 850})
     notebook.run("import anndata, scml_sc; adata = anndata.read_h5ad('cells.h5ad')")
-    with step("call"):
-        notebook.run("widget = scml_sc.pl.explore(adata, color='type')")
-    with step("first picture"):
-        notebook.show("widget")
-        browser.until(lambda: share_of((255, 255, 255)) < 0.995, "the cells")
-    with step("recolour"):
-        notebook.type_color("Gene0")
-        browser.until(lambda: share_of((68, 1, 84)) > 0, "the lowest colour of viridis")
-    with step("lasso"):
-        height, width = notebook.pixels().shape[:2]
-        notebook.lasso([(5, 5), (width / 2, 5), (width / 2, height - 5), (5, height - 5)])
-        notebook.output.get_by_text("cells selected").wait_for()
-    print(f"The lasso holds {notebook.value('len(widget.selection)'):,} cells.")
+    notebook.show(_CODE)
+    pixels = notebook.screen_positions(rows.tolist())
+    centre = np.median(pixels, axis=0)
+    radii = 1.25 * np.quantile(np.abs(pixels - centre), 0.97, axis=0) + 8
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    notebook.lasso(centre + radii * np.column_stack([np.cos(angles), np.sin(angles)]))
+    notebook.output.get_by_text("cells selected").wait_for()
+    notebook.page.mouse.move(0, 0)
+    notebook.pass_a_frame()
+    frame = notebook.page.locator(".jp-Cell").first.bounding_box()
+    box = frame["x"], frame["y"], frame["x"] + frame["width"], frame["y"] + frame["height"]
+    return Image.open(io.BytesIO(notebook.page.screenshot())).crop(box)
 
 
 def main() -> None:
-    """Run the benchmark."""
+    """Write explore.png."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("n_cells", type=int, nargs="?", default=1_000_000)
-    parser.add_argument("--screenshots", type=Path, metavar="FOLDER", help="save the page after each step")
+    parser.add_argument("data", type=Path, help="folder of the real data")
+    parser.add_argument("out", type=Path, help="folder for explore.png")
     args = parser.parse_args()
     if lacking := browser.lacking():
         parser.error(f"not installed: {', '.join(lacking)}")
+    adata = embedded(args.data)
+    args.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        simulate(args.n_cells).write_h5ad(Path(folder) / "cells.h5ad")
+        adata.write_h5ad(Path(folder) / "cells.h5ad")
         with browser.open_notebook(Path(folder)) as notebook:
-            measure(notebook, args.screenshots)
+            image = screenshot(notebook, np.flatnonzero(adata.obs["cell_type"] == "B"))
+    image.save(args.out / "explore.png", optimize=True)
 
 
 if __name__ == "__main__":
