@@ -1,7 +1,7 @@
 import anndata
 import pytest
 
-from scml_sc._cli import main
+from scml_sc._cli import _commands, main  # noqa: F401  (it reads the signatures of functions that some tests replace)
 
 
 @pytest.fixture(autouse=True)
