@@ -1,9 +1,9 @@
+import numpy as np
 import pandas as pd
 import published_layouts
 import pytest
 from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, table_of, value_of
 
-pytest.importorskip("harmonypy")  # not installed on Windows
 pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
 
 MYELOID = ["CD14+ Monocytes", "CD16+ Monocytes", "DC"]
@@ -29,6 +29,8 @@ def test_kang_downloads_the_cells_and_finds_the_planted_response(kernel, folder)
     assert count_figures(notebook) == stored_figures("kang")
     assert value_of(kernel, "agrees.mean()") > 0.9
     assert table_of(kernel, "response").loc[["CD14+ Monocytes", "CD4+ T cells"], "up"].between(28, 45).all()
+    report = (folder.parent / "data/results/kang_report.html").read_text(encoding="utf-8")
+    assert all(word in report for word in ("ctrl", "stim", "batch_key=condition"))
 
 
 def test_kang_takes_a_file_without_labels_and_with_a_third_condition(kernel, folder):
@@ -61,7 +63,7 @@ def test_kang_on_real_cells_shows_what_its_text_says(kernel, folder):
     stimulated = table_of(kernel, "pd.crosstab(adata.obs['condition'], adata.obs['leiden'], normalize='columns')")
     leads = by_type.idxmax().value_counts()
     assert set(leads.index) == {*MYELOID, *LYMPHOCYTES}
-    assert leads[["CD14+ Monocytes", "CD4+ T cells"]].min() > 1
+    assert leads[["CD14+ Monocytes", "CD4+ T cells", "B"]].min() > 1
     lobes = stimulated.loc["stim", by_type.loc["CD14+ Monocytes"].nlargest(2).index]
     assert lobes.min() < 0.5 < lobes.max()
 
@@ -70,7 +72,7 @@ def test_kang_on_real_cells_shows_what_its_text_says(kernel, folder):
     assert highest.pop("CD3D") in T_CELLS
     assert list(highest) == ["CD8+ T cells", "NK cells", "B", *MYELOID, "T"]
 
-    assert 0.003 < value_of(kernel, "(adata.obs['scml_fidelity'] < 0.5).mean()") < 0.025
+    assert 0.001 < value_of(kernel, "(adata.obs['scml_fidelity'] < 0.5).mean()") < 0.015
     contacts = table_of(kernel, "adata.uns['scml_fidelity']['false_contacts']")
     assert not contacts[["group_1", "group_2"]].isin(["CD4+ T cells", "CD8+ T cells", "NK cells"]).all(axis=1).any()
 
@@ -97,3 +99,16 @@ def test_kang_on_real_cells_shows_what_its_text_says(kernel, folder):
     assert (stim - ctrl).loc[MYELOID, ["IL8", "IL1B", "CD14"]].max(axis=None) < 0
     assert shares.loc["CD14+ Monocytes, stim", "CD14"] < 0.5 < shares.loc["CD14+ Monocytes, ctrl", "CD14"]
     assert shares.loc[[f"{name}, stim" for name in T_CELLS], "CXCL10"].max() < 0.5
+
+    check_the_revised_figure(kernel)
+
+
+def check_the_revised_figure(kernel):
+    submitted = np.array(value_of(kernel, "reference.obsm['X_scml']"))
+    radius = np.linalg.norm(submitted - submitted.mean(axis=0))
+    moved = {
+        key: np.linalg.norm(value_of(kernel, f"adata[reference.obs_names].obsm[{key!r}]") - submitted) / radius
+        for key in ("revised", "uncorrected")
+    }
+    assert moved["revised"] < min(0.4, 0.75 * moved["uncorrected"])
+    assert mixing(kernel, "revised")[MYELOID].max() < 0.1
