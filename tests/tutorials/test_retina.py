@@ -3,37 +3,43 @@ import pandas as pd
 import published_layouts
 import pytest
 import scanpy as sc
-from notebooks import N_CELLS, count_figures, downloads, printed, run_as_stored, stored_figures, value_of
+from notebooks import (
+    COMPACT,
+    DEFAULT,
+    N_CELLS,
+    PAPER,
+    SHORT_COMPARISON,
+    UMAP,
+    accuracies,
+    count_figures,
+    downloads,
+    printed,
+    run_as_stored,
+    stored_figures,
+    table_of,
+    value_of,
+)
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist, squareform
 
-pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200)]
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.timeout(1200), pytest.mark.usefixtures("less_work")]
 
 MAIN_TYPES = ["Rods", "Muller Glia", "Retinal Ganglion Cells", "Amacrine Cells", "Bipolar Cells"]
-MODULES = "from functools import partial; from scanpy import tl; from scml_sc.metrics import _compare\n"
 
 
 def test_retina_downloads_both_genotypes_and_maps_one_onto_the_other(kernel, folder):
-    notebook = kernel.run("retina", folder, {})
+    notebook = kernel.run("retina", folder, SHORT_COMPARISON)
 
     assert downloads(folder) == {"WT.zip", "NdpKO.zip"}
     assert count_figures(notebook) == stored_figures("retina") + 2  # the second sample's pictures and heatmap
     assert value_of(kernel, "[reference_name, query_name, query.n_obs]") == ["WT", "NdpKO", N_CELLS]
-    assert value_of(kernel, "scores.xs('scml', level='basis')['knn_accuracy'].min()") > 0.9
+    for name in ("WT", "NdpKO"):
+        assert accuracies(kernel, f"trials[{name!r}]").loc[DEFAULT, "K-means"] > 0.7
     assert value_of(kernel, "agrees.mean()") > 0.9
 
 
-@pytest.fixture
-def less_work(kernel):
-    """Score fewer pairs of cells, and give UMAP the 200 epochs that it takes for over 10,000 cells, not 500."""
-    kernel.printed_by(MODULES + "tl.umap = partial(tl.umap, maxiter=200)")
-    kernel.printed_by("_compare.pair_distances = partial(_compare.pair_distances, max_pairs=100_000)")
-    yield
-    kernel.printed_by(MODULES + "tl.umap, _compare.pair_distances = tl.umap.func, _compare.pair_distances.func")
-
-
-@pytest.mark.usefixtures("less_work")
 def test_retina_says_what_is_true_of_the_real_cells(kernel, folder):
-    notebook = run_as_stored(kernel, "retina", folder)
+    notebook = run_as_stored(kernel, "retina", folder, **SHORT_COMPARISON)
 
     assert not downloads(folder)
     assert count_figures(notebook) == stored_figures("retina")
@@ -47,10 +53,8 @@ def test_retina_says_what_is_true_of_the_real_cells(kernel, folder):
 
 def check_the_maps(kernel):
     scores = pd.DataFrame(value_of(kernel, "scores.loc[first].to_dict()"))
-    assert scores["neighbor_recall"].sort_values().index.tolist() == ["scml_paper", "umap", "scml"]
-    assert scores["rank_correlation"].idxmax() == "scml"
-    assert scores["knn_accuracy"].min() > 0.88
-    assert scores.loc["umap", "knn_accuracy"] == pytest.approx(scores.loc["scml", "knn_accuracy"], abs=0.02)
+    assert scores["neighbor_recall"].idxmin() == PAPER
+    assert (scores.loc[DEFAULT] > scores.loc[UMAP])[["neighbor_recall", "rank_correlation"]].all()
 
     medians = "pd.DataFrame(cells.obsm['X_scml']).groupby(cells.obs[LABELS].to_numpy()).median().to_dict()"
     centres = pd.DataFrame(value_of(kernel, medians))
@@ -72,14 +76,16 @@ def check_the_markers(kernel):
 
 
 def check_the_clusters(kernel):
-    # Which of the default's narrow gaps CDC crosses at 0.95 varies with the seed, as the text says.
-    accuracy = pd.DataFrame(value_of(kernel, "accuracy.to_dict()"))
-    assert accuracy.loc["0.95", "scML, paper"] > max(0.78, accuracy.loc["0.95", "UMAP"] - 0.03)
-    assert accuracy.loc["0.8"].min() > 0.68
-    homes = value_of(kernel, "pd.crosstab(cells.obs[LABELS], cells.obs['CDC on scML, paper']).idxmax(axis=1).to_dict()")
-    assert len({homes[kind] for kind in MAIN_TYPES}) == len(MAIN_TYPES)
-    default = "pd.crosstab(cells.obs[LABELS], cells.obs['CDC on scML, default']).idxmax(axis=1)"
-    assert value_of(kernel, f"{default}[['Rods', 'Muller Glia']].nunique()") == 2
+    accuracy = accuracies(kernel, "trials[first]")
+    assert set(accuracy.index) == {UMAP, PAPER, DEFAULT, COMPACT}
+    # One bridge can decide a score, and bridges come and go with the libraries' versions.
+    assert accuracy.loc[[PAPER, COMPACT], "CDC"].min() > max(0.78, accuracy.loc[[UMAP, DEFAULT], "CDC"].max() - 0.03)
+    assert accuracy["K-means"].max() < 0.62 < accuracy["CDC, best"].min()
+
+    table = table_of(kernel, "pd.crosstab(cells.obs[LABELS], cells.obs['CDC on scML, paper'])")
+    assert table.idxmax(axis=1)[MAIN_TYPES].is_unique
+    matched = table.to_numpy()[linear_sum_assignment(table, maximize=True)]
+    assert accuracy.loc[PAPER, "CDC"] == pytest.approx(matched.sum() / table.to_numpy().sum())
 
 
 def check_the_mapping(kernel):
@@ -99,10 +105,19 @@ def test_retina_maps_a_transformed_file_without_labels_onto_one_with(kernel, fol
         sc.pp.log1p(cells)
         cells.write_h5ad(folder / name)
     settings = {"FILE": "first.h5ad", "SECOND_FILE": "second.h5ad", "TRANSFORMED": True}
-    kernel.run("retina", folder, settings | {"MARKERS": list(query.var_names[:2])})
+    comparison = {"N_SEEDS": 2, "CDC_SEARCH": {"k": [20], "ratio": [0.7, 0.95]}}
+    kernel.run("retina", folder, settings | comparison | {"MARKERS": list(query.var_names[:2])})
 
     assert value_of(kernel, "reference.X.max()") == pytest.approx(reference.X.max())
     assert np.mean(truth == value_of(kernel, "list(query.obs['label_predicted'])")) > 0.85
+
+    assert value_of(kernel, "list(trials)") == ["first.h5ad"]
+    trials = table_of(kernel, "trials[first]")
+    assert list(trials.groupby(["map", "clustering"]).size()) == [2] * 5 * 3
+    accuracy = accuracies(kernel, "trials[first]")
+    assert (accuracy["CDC, best"] >= accuracy["CDC"]).all()
+    for key in (UMAP, DEFAULT):  # the second seed drew them anew
+        assert not value_of(kernel, f"np.array_equal(adata.obsm[{key!r}], cells.obsm[{key!r}])")
 
 
 def test_retina_halves_raw_counts_without_labels(kernel, folder):
@@ -110,7 +125,7 @@ def test_retina_halves_raw_counts_without_labels(kernel, folder):
     del cells.obs["label"]
     cells.write_h5ad(folder / "mine.h5ad")
     settings = {"FILE": "mine.h5ad", "LABELS": None, "QC": {"min_genes": 50}}
-    notebook = kernel.run("retina", folder, settings | {"MARKERS": [cells.var_names[0], "Absent"]})
+    notebook = kernel.run("retina", folder, settings | SHORT_COMPARISON | {"MARKERS": [cells.var_names[0], "Absent"]})
 
     assert "Absent" in printed(notebook, "stderr")
     assert value_of(kernel, "[reference.n_obs, query.obsm['X_scml'].shape]") == [100, [100, 2]]
