@@ -36,31 +36,26 @@ def scaled(counts: AnnData, genes: pd.Index | None = None) -> AnnData:
     return adata
 
 
-def scores(query: AnnData, reference: AnnData, given: pd.Series, basis: str) -> dict[str, float]:
-    """Score the labels that were given to the query, and its places among the reference's cells."""
+def label_scores(query: AnnData, given: pd.Series) -> dict[str, float]:
+    """Score the labels that were given to the query."""
     true, given = query.obs["label"].astype(str), given.astype(str)
-    around = KNeighborsClassifier(5).fit(reference.obsm[basis], reference.obs["label"].astype(str))
-    return {
-        "Labels": accuracy_score(true, given),
-        "Mean over types": balanced_accuracy_score(true, given),
-        "Places": around.score(query.obsm[basis], true),
-    }
+    return {"Labels": accuracy_score(true, given), "Mean over types": balanced_accuracy_score(true, given)}
 
 
 def compare(query: AnnData, counts: AnnData) -> Iterator[dict[str, object]]:
     """Yield a row for each method."""
     reference = by_recipe(counts)
+    around = KNeighborsClassifier(5).fit(reference.obsm["X_scml"], reference.obs["label"])
     for name, correct_batch in {"`tl.ingest`": False, "`correct_batch=True`": True}.items():
         mapped = scml_sc.tl.ingest(query, reference, obs="label", correct_batch=correct_batch, copy=True)
-        yield {"Method": name, **scores(mapped, reference, mapped.obs["label_predicted"], "X_scml")}
+        places = around.score(mapped.obsm["X_scml"], query.obs["label"])
+        yield {"Method": name, **label_scores(query, mapped.obs["label_predicted"]), "Places": places}
     reference = scaled(counts)
     sc.pp.pca(reference, 50)
     sc.pp.neighbors(reference)
-    sc.tl.umap(reference)
     mapped = scaled(query, reference.var_names)
-    sc.tl.ingest(mapped, reference, obs="label", embedding_method="umap")
-    given, mapped.obs["label"] = mapped.obs["label"], query.obs["label"]
-    yield {"Method": "`sc.tl.ingest`", **scores(mapped, reference, given, "X_umap")}
+    sc.tl.ingest(mapped, reference, obs="label", embedding_method="pca")  # "umap" fails with umap-learn 0.6
+    yield {"Method": "`sc.tl.ingest`", **label_scores(query, mapped.obs["label"])}
 
 
 def measure(data: Path) -> Texts:

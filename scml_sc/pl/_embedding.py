@@ -110,12 +110,13 @@ def _side_by_side(scatter: Scatter, bases: list[str], ax: _Panels, titles: Any) 
     elif isinstance(titles, str) or len(titles) != n_panels:
         raise ValueError(f"This plot has {n_panels} panels, so `title` must be a list of {n_panels} titles.")
     panels = fig.get_panels(ax, n_panels, (side, side))
+    width = min(scatter.n_columns, len(bases)) if ax is None and len(keys) == 1 else len(bases)
     for number, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         row, column = divmod(number, len(bases))
-        scatter.draw_square(panel, bases[column], row, resize=ax is None, legend=column == len(bases) - 1)
+        scatter.draw_square(panel, bases[column], row, resize=ax is None, legend=column == width - 1)
         panel.title.set_text(title)
     if ax is None:
-        fig.arrange(fig.in_rows(panels, scatter.n_columns if len(keys) == 1 else len(bases)), **scatter.spacing)
+        fig.arrange(fig.in_rows(panels, width), **scatter.spacing)
     return panels
 
 

@@ -88,6 +88,11 @@ def test_edges_come_from_the_graph_that_is_named():
         assert len(pl.scml(adata, edges=True, neighbors_key=key, show=False).collections[1].get_segments()) == n_edges
 
 
+def test_bases_in_several_rows_have_their_legend_after_the_first():
+    panels = pl.scml(islands(200), basis=["scml", "X_umap", "scml"], color="kind", ncols=2, show=False)
+    assert [panel.get_legend() is not None for panel in panels] == [False, True, False]
+
+
 def test_bases_stand_side_by_side_with_one_key_for_each_colour():
     adata = islands(200)
     panels = np.reshape(

@@ -83,9 +83,6 @@ def save_report(
     groupby = _given_or_found("groupby", groupby, population_column(adata.obs))
     split_by = _given_or_found("split_by", split_by, condition_column(adata.obs) or samples)
     sizes = {name: len(obs_categories(adata, name).categories) for name in (groupby, split_by, samples) if name}
-    if groupby and sizes[groupby] > _MAX_GROUPS:
-        raise ValueError(f"{groupby!r} has over {_MAX_GROUPS} values, too many to name. Pass another `groupby`.")
-
     n_samples = f" from {sizes[samples]:,} samples" if samples else ""
     n_samples += "" if samples in (None, "sample") else f" (the values of {samples!r})"
     summary = f"{adata.n_obs:,} cells{n_samples}. This page describes the data, and tests no difference."
@@ -108,13 +105,22 @@ def _cluster_sections(
     groups, means = None, pd.DataFrame()
     note = "No column holds clusters or cell types, so there are no markers or shares to show."
     if groupby is not None:
-        means = cluster_means(adata, groups := obs_categories(adata, groupby), layer)
+        groups = obs_categories(adata, groupby)
+        n_unlabelled, smallest = (
+            groups.isna().sum(),
+            groups.value_counts().sort_values(kind="stable").index[:-_MAX_GROUPS],
+        )
+        means = cluster_means(adata, groups := groups.remove_categories(smallest), layer)
         groups = groups.rename_categories(name_clusters(means))
         note = f"Each dot is a cell, coloured by {groupby!r}."
         if list(groups.categories) != list(map(str, means.index)):
             note += " A cluster is named by its most distinctive markers, if it has any."
-        if groups.isna().any():
-            note += f" The {groups.isna().sum():,} cells that have no value there are grey."
+        if n_unlabelled:
+            note += f" The {n_unlabelled:,} cells that have no value there are grey."
+        if len(smallest):
+            caveat = f"The {len(smallest):,} smallest groups in {groupby!r} are grey, and count as having no label."
+            warn(f"{caveat} A report names {_MAX_GROUPS} at most, so find fewer clusters or pass another `groupby`.")
+            note += f" {caveat}"
         if clusters_miss_correction(adata, basis_key(adata, basis), groupby):
             caveat = f"The clusters in {groupby!r} were found without the batch correction that the picture has."
             warn(f"{caveat} Find them again with `scml_sc.tl.leiden`, on a graph of the corrected values.")
