@@ -284,7 +284,7 @@ def test_a_report_names_the_largest_of_too_many_clusters():
     rng = np.random.default_rng(0)
     adata = anndata.AnnData(obs={"leiden": pd.Categorical(codes.astype(str))}, obsm={"X_scml": rng.random((314, 2))})
     with pytest.warns(UserWarning, match="The 8 smallest groups"):
-        io.write_report(adata, "study.html")
+        io.write_report(adata, "study.html", groupby="leiden")
     assert "The 8 smallest groups" in section("The cells")
     shares = copied_table().iloc[0].drop("cells")
     assert set(shares.index) == {*map(str, range(8, 110)), "no label"}

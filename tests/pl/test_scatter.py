@@ -89,7 +89,9 @@ def test_edges_come_from_the_graph_that_is_named():
 
 
 def test_bases_in_several_rows_have_their_legend_after_the_first():
-    panels = pl.scml(islands(200), basis=["scml", "X_umap", "scml"], color="kind", ncols=2, show=False)
+    adata = islands(200)
+    adata.obsm["third"] = -adata.obsm["X_scml"]
+    panels = pl.scml(adata, basis=["scml", "X_umap", "third"], color="kind", ncols=2, show=False)
     assert [panel.get_legend() is not None for panel in panels] == [False, True, False]
 
 
