@@ -118,7 +118,7 @@ def scml(
     >>> adata.obsm["X_scml"].shape
     (700, 2)
     """
-    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    options = {name: value for name, value in dict(locals()).items() if name in _OPTIONS}
 
     # Choose the input.
     named = given_options(n_pcs=n_pcs, use_rep=use_rep, layer=layer)

@@ -282,10 +282,14 @@ def test_chromium_shows_the_report_and_asks_for_nothing_else(labelled):
 def test_a_report_names_the_largest_of_too_many_clusters():
     codes = np.repeat(np.arange(110), np.r_[np.full(8, 1), np.full(102, 3)])
     rng = np.random.default_rng(0)
-    adata = anndata.AnnData(obs={"leiden": pd.Categorical(codes.astype(str))}, obsm={"X_scml": rng.random((314, 2))})
-    with pytest.warns(UserWarning, match="The 8 smallest groups"):
+    adata = anndata.AnnData(
+        obs={"leiden": pd.Categorical.from_codes(codes, list(map(str, range(110))))},
+        obsm={"X_scml": rng.random((314, 2))},
+    )
+    with pytest.warns(UserWarning, match="The 8 smallest groups") as caught:
         io.write_report(adata, "study.html", groupby="leiden")
+    assert caught.pop(UserWarning).filename == __file__
     assert "The 8 smallest groups" in section("The cells")
     shares = copied_table().iloc[0].drop("cells")
-    assert set(shares.index) == {*map(str, range(8, 110)), "no label"}
+    assert list(shares.index) == [*map(str, range(8, 110)), "no label"]
     assert shares["no label"] == pytest.approx(100 * 8 / 314, abs=0.01)

@@ -14,7 +14,7 @@ from scipy import sparse
 #: A dense array or a CSR matrix of cells by features.
 Matrix = Any
 Seed = int | np.random.Generator | np.random.RandomState | None
-_SKIPPED_PACKAGES = ("scml_sc", "sklearn")  # scikit-learn wraps the estimator's methods
+_SKIPPED_PACKAGES = ("scml_sc", "sklearn", "contextlib")  # the last two wrap functions of ours
 
 
 def warn(message: str) -> None:

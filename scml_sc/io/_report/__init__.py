@@ -106,11 +106,10 @@ def _cluster_sections(
     note = "No column holds clusters or cell types, so there are no markers or shares to show."
     if groupby is not None:
         groups = obs_categories(adata, groupby)
-        n_unlabelled, smallest = (
-            groups.isna().sum(),
-            groups.value_counts().sort_values(kind="stable").index[:-_MAX_GROUPS],
-        )
-        means = cluster_means(adata, groups := groups.remove_categories(smallest), layer)
+        n_unlabelled = groups.isna().sum()
+        smallest = groups.value_counts().sort_values(kind="stable").index[:-_MAX_GROUPS]
+        groups = groups.set_categories(groups.categories[~groups.categories.isin(smallest)])  # keeps their order
+        means = cluster_means(adata, groups, layer)
         groups = groups.rename_categories(name_clusters(means))
         note = f"Each dot is a cell, coloured by {groupby!r}."
         if list(groups.categories) != list(map(str, means.index)):
