@@ -86,12 +86,14 @@ def test_fcs_files_come_back_with_coordinates_and_clusters():
 
 
 def test_a_revised_figure_keeps_its_cells_in_place():
-    assert main(["embed", "counts/donor1", "counts/donor2", "-o", "submitted.h5ad"]) == 0
+    assert main(["embed", "counts/donor1", "counts/donor2", "-o", "submitted.h5ad", "--leiden"]) == 0
     submitted = anndata.read_h5ad("submitted.h5ad")
     submitted.obsm["X_scml"] *= -1  # an arrangement that a new run would not find by itself
     submitted.write_h5ad("submitted.h5ad")
     before = submitted.obsm["X_scml"]
-    for revised in (follow("keeping-a-picture.md")["adata"], anndata.read_h5ad("revised.h5ad")):
+    labelled = follow("keeping-a-picture.md")["adata"]
+    assert list(labelled.obs["leiden_predicted"][:400]) == list(submitted.obs["leiden"])
+    for revised in (labelled, anndata.read_h5ad("revised.h5ad")):
         assert revised.n_obs == 600
         assert (revised.obsm["X_scml"][:400] - before).std() < 0.3 * before.std()
 

@@ -199,7 +199,7 @@ def _warn_if_samples_apart(adata: AnnData, key: str) -> None:
             first, second = (quote_names(samples.categories[side], 8) for side in (is_first, ~is_first))
             warn(
                 f"The cells of {first} hardly mix with those of {second}. If that is a batch effect, and not their "
-                f"biology, pass `correct_batch={column!r}`."
+                f"biology, pass `correct_batch={column!r}`, or better the column of your batches if that is another."
             )
             return
 

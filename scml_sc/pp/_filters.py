@@ -102,7 +102,7 @@ def control_quality(
         if not mitochondrial.any():
             warn(
                 f"No mitochondrial gene was found among names such as {quote_names(var.index[:3])}, so `max_pct_mito` "
-                "dropped no cell. Flag those genes in `adata.var['mt']`, or pass `max_pct_mito=100` if there are none."
+                "dropped no cell. If there are any, flag them in `adata.var['mt']`. If not, pass `max_pct_mito=100`."
             )
     metrics = {"n_genes_by_counts": detected, "total_counts": totals, "pct_counts_mt": percent}
     return Quality(cells, genes, metrics, mitochondrial, gene_totals[genes], dropped, filters)

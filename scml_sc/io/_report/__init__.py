@@ -134,7 +134,7 @@ def _cluster_sections(
         return
     if not means.empty:
         note = (
-            f"The mean of each marker or gene on a logarithmic scale, over at most {MAX_CELLS_AVERAGED:,} cells of "
+            f"The mean of each marker or gene, after the arcsinh or log, over at most {MAX_CELLS_AVERAGED:,} cells of "
             "each cluster. The colours of each column run from its lowest cluster to its highest."
         )
         yield page.section("Markers", note, figures.heatmap(means.set_axis(groups.categories)))
@@ -167,7 +167,7 @@ def _filled(values: pd.Categorical, label: str) -> pd.Categorical:
 
 def _dropped_section(adata: AnnData) -> str:
     if DROPPED_KEY not in adata.uns:
-        return page.section("Cells lost", "No step of scml_sc has recorded a dropped cell.")
+        return page.section("Cells lost", "scml_sc has no record of dropping any cells.")
     record = adata.uns[DROPPED_KEY]
     table = record.pivot_table("dropped", "sample", "step", "sum", fill_value=0, observed=True, sort=False)
     table.insert(0, "Read", record.groupby("sample", observed=True)["before"].max())
