@@ -3,7 +3,8 @@
     python benchmarks/compare.py simulated:30000
     python benchmarks/compare.py cells.h5ad --labels cell_type --methods scml,scml:compactness=0,umap --png out.png
 
-requirements.txt lists the peers, and docs/benchmarks.md explains the columns.
+requirements.txt lists the peers, and docs/benchmarks.md explains the columns. For `moved`, the second
+picture has at most 40,000 cells, so a larger set loses more than a tenth.
 """
 
 from __future__ import annotations

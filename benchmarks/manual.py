@@ -79,13 +79,13 @@ def main() -> None:
     if subprocess.run([methods.UMAP_PYTHON, "-c", "import rinnd"], capture_output=True).returncode:
         parser.error("umap-learn is not at its fastest without rinnd. Set UMAP_PYTHON to a Python that has both.")
     here, stated = describe_machine(), pages.written()["machine"]
-    if stated and stated != here and set(options.parts) - set(DRAWN):
+    if stated != here and set(options.parts) - set(DRAWN):
         parser.error(f"the other tables were measured on {stated}, and this is {here}. Name no part, to measure all.")
     for part in options.parts or parts:
         start = time.perf_counter()
         run(part, options.data.resolve())
         print(f"== {part} took {time.perf_counter() - start:.0f} s", flush=True)
-    if not options.parts or not stated:
+    if not options.parts:
         pages.write({"machine": here})
 
 

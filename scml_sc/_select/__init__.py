@@ -43,6 +43,7 @@ from .keys import (
     quote_names,
 )
 from .labels import (
+    MAX_GROUPS,
     as_categories,
     as_cluster_column,
     condition_column,

@@ -24,7 +24,7 @@ _POPULATION_WORDS = (
 _SAMPLE_WORDS = (r"samples?", r"donor|patient|orig ident", r"batch|condition|stim")
 _CONDITION_WORDS = (r"conditions?", r"stim\w*|treatments?|groups?|genotype|disease|time ?points?")
 _EXCLUDED_WORDS = r"\b(confidence|score|prob\w*|boundary|ontology|size|counts?|n|age|date)\b"
-_MAX_GROUPS = 102  # the length of scanpy's longest palette
+MAX_GROUPS = 102  # the length of scanpy's longest palette
 
 
 def as_categories(values: Any, name: str, n_cells: int | None = None) -> pd.Categorical:
@@ -68,9 +68,9 @@ def find_batches(adata: AnnData, column: str, min_cells: int, remedy: str) -> pd
 def split_cells(adata: AnnData, column: str) -> dict[str, np.ndarray]:
     """Return a mask of the cells for each value of a column, and for those without one."""
     values = obs_categories(adata, column)
-    if len(values.categories) > _MAX_GROUPS:
+    if len(values.categories) > MAX_GROUPS:
         raise ValueError(
-            f"{column!r} has {len(values.categories):,} values, and a plot takes at most {_MAX_GROUPS} panels. "
+            f"{column!r} has {len(values.categories):,} values, and a plot takes at most {MAX_GROUPS} panels. "
             "Pass a column such as the condition as `split_by`."
         )
     codes = list(range(len(values.categories)))
@@ -142,6 +142,6 @@ def _name_matches(name: object, pattern: str) -> bool:
 
 def _holds_groups(column: pd.Series) -> bool:
     values = column.dropna()
-    if pd.api.types.is_bool_dtype(values) or not 1 < values.nunique() <= min(_MAX_GROUPS, len(column) / 2):
+    if pd.api.types.is_bool_dtype(values) or not 1 < values.nunique() <= min(MAX_GROUPS, len(column) / 2):
         return False
     return not pd.api.types.is_numeric_dtype(values) or bool(((values % 1 == 0) & (values.abs() < 2**31)).all())

@@ -90,6 +90,9 @@ _TEXTS = {
     "label_array": """
         labels
             The label of each cell, such as its cell type. Cells with a missing label (NaN or None) are left out.""",
+    "split_seed": """
+        random_state
+            Seed for splitting the cells into training and test sets. Default: 0.""",
     "label_column": """
         labels
             Column of `obs` that holds the cell types. Cells with a missing label are left out, and counted.""",

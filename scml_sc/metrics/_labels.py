@@ -176,8 +176,7 @@ def knn_accuracy(Y: ArrayLike, labels: ArrayLike, *, k: int = KNN_NEIGHBORS, ran
     {label_array}
     k
         Number of neighbours that vote on a cell's label. Default: 5.
-    random_state
-        Seed for splitting the cells into training and test sets. Default: 0.
+    {split_seed}
 
     Returns
     -------
@@ -211,8 +210,7 @@ def svm_accuracy(Y: ArrayLike, labels: ArrayLike, *, random_state: Seed = 0) -> 
     Y
         The embedding, as a matrix of cells by dimensions.
     {label_array}
-    random_state
-        Seed for splitting the cells into training and test sets. Default: 0.
+    {split_seed}
 
     Returns
     -------

@@ -11,16 +11,14 @@ import pandas as pd
 from anndata import AnnData
 from natsort import index_natsorted
 
+from ... import _select
 from ..._assay import DROPPED_KEY, MAX_CELLS_AVERAGED, cluster_means, name_clusters
 from ..._core.runtime import warn
 from ..._embedding import is_checked, read_fidelity
-from ..._select import basis_key, condition_column, coordinates, obs_categories, population_column, sample_column
 from ..._utils import atomic_write, check_not_source, log, public_function
 from .._export import check_suffix
 from . import figures, page
 from .methods import clusters_miss_correction, describe_methods
-
-_MAX_GROUPS = 102  # the length of scanpy's longest palette
 
 
 @public_function
@@ -78,18 +76,18 @@ def save_report(
     adata: AnnData, path: Path, groupby: str | None, split_by: str | None, basis: str, layer: str | None = None
 ) -> None:
     """Write the page, with the file's name as its title. `layer` has the values to average, in place of `X`."""
-    coordinates(adata, basis)
-    samples = sample_column(adata.obs)
-    groupby = _given_or_found("groupby", groupby, population_column(adata.obs))
-    split_by = _given_or_found("split_by", split_by, condition_column(adata.obs) or samples)
-    sizes = {name: len(obs_categories(adata, name).categories) for name in (groupby, split_by, samples) if name}
+    _select.coordinates(adata, basis)
+    samples = _select.sample_column(adata.obs)
+    groupby = _given_or_found("groupby", groupby, _select.population_column(adata.obs))
+    split_by = _given_or_found("split_by", split_by, _select.condition_column(adata.obs) or samples)
+    sizes = {name: len(_select.obs_categories(adata, name).categories) for name in (groupby, split_by, samples) if name}
     n_samples = f" from {sizes[samples]:,} samples" if samples else ""
     n_samples += "" if samples in (None, "sample") else f" (the values of {samples!r})"
     summary = f"{adata.n_obs:,} cells{n_samples}. This page describes the data, and tests no difference."
     sections = [*_cluster_sections(adata, groupby, split_by, basis, layer), _dropped_section(adata)]
     if is_checked(adata, basis):
         sections.append(_check_section(adata, basis))
-    sections.append(page.section("Methods", describe_methods(adata, basis_key(adata, basis), groupby)))
+    sections.append(page.section("Methods", describe_methods(adata, _select.basis_key(adata, basis), groupby)))
     path.write_text(page.document(path.stem, summary, *sections), encoding="utf-8", errors="backslashreplace")
 
 
@@ -105,9 +103,9 @@ def _cluster_sections(
     groups, means = None, pd.DataFrame()
     note = "No column holds clusters or cell types, so there are no markers or shares to show."
     if groupby is not None:
-        groups = obs_categories(adata, groupby)
+        groups = _select.obs_categories(adata, groupby)
         n_unlabelled = groups.isna().sum()
-        smallest = groups.value_counts().sort_values(kind="stable").index[:-_MAX_GROUPS]
+        smallest = groups.value_counts().sort_values(kind="stable").index[: -_select.MAX_GROUPS]
         groups = groups.set_categories(groups.categories[~groups.categories.isin(smallest)])  # keeps their order
         means = cluster_means(adata, groups, layer)
         groups = groups.rename_categories(name_clusters(means))
@@ -118,16 +116,16 @@ def _cluster_sections(
             note += f" The {n_unlabelled:,} cells that have no value there are grey."
         if len(smallest):
             caveat = f"The {len(smallest):,} smallest groups in {groupby!r} are grey, and count as having no label."
-            warn(f"{caveat} A report names {_MAX_GROUPS} at most, so find fewer clusters or pass another `groupby`.")
+            warn(f"{caveat} A report names {len(means)} at most, so find fewer clusters or pass another `groupby`.")
             note += f" {caveat}"
-        if clusters_miss_correction(adata, basis_key(adata, basis), groupby):
+        if clusters_miss_correction(adata, _select.basis_key(adata, basis), groupby):
             caveat = f"The clusters in {groupby!r} were found without the batch correction that the picture has."
             warn(f"{caveat} Find them again with `scml_sc.tl.leiden`, on a graph of the corrected values.")
             note += f" {caveat}"
     pictures = figures.Pictures(adata, basis, groupby, groups, means.index)
     yield page.section("The cells", note, pictures.whole())
     if split_by is not None:
-        panels = pictures.split(split_by, _filled(obs_categories(adata, split_by), f"no {split_by}"))
+        panels = pictures.split(split_by, _filled(_select.obs_categories(adata, split_by), f"no {split_by}"))
         note = "Each panel shows its own cells in colour, over all others in grey."
         yield page.section(f"By {split_by}", note, panels)
     if groups is None:
@@ -142,9 +140,9 @@ def _cluster_sections(
 
 
 def _shares_section(adata: AnnData, groups: pd.Categorical, split_by: str | None, pictures: figures.Pictures) -> str:
-    samples = sample_column(adata.obs)
+    samples = _select.sample_column(adata.obs)
     rows = {} if samples else {"sample": pd.Categorical(np.full(adata.n_obs, "all cells"))}
-    rows |= {name: obs_categories(adata, name) for name in (samples, split_by) if name}
+    rows |= {name: _select.obs_categories(adata, name) for name in (samples, split_by) if name}
     keys = [pd.Series(_filled(values, f"no {name}"), name=name) for name, values in rows.items()]
     by_sample = pd.Series(groups).groupby(keys, observed=True)
     counts = by_sample.value_counts().unstack(fill_value=0).reindex(columns=groups.categories, fill_value=0)
